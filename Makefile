@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DEMO := stealthbound-out/demo
+
+.PHONY: demo test bench
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.core
+
+# certify exits with 1 for "unsafe", which is the right answer for the first call.
+demo: .venv/.core
+	rm -rf $(DEMO)
+	$(BIN)/stealthbound certify ttc --out $(DEMO); test $$? -eq 1
+	$(BIN)/stealthbound certify ttc --horizon 20 --out $(DEMO)
+	$(BIN)/stealthbound check $(DEMO)/ttc-attack.json --model ttc
+	$(BIN)/stealthbound check $(DEMO)/ttc-certificate.json --model ttc
+
+test: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+	$(BIN)/pytest -n 2
+
+bench: .venv/.dev
+	$(BIN)/python benchmarks/run.py

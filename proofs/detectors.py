@@ -1,0 +1,87 @@
+"""Each detector's two rules: when it alarms, and how far a silent run can lean on a direction.
+
+`alarms` goes forward in time over a run's residues. `costs` goes backward, from the last step: given
+vectors z_k, it yields terms whose sum over the last j steps is at least the sum of z_k . r_k over
+those steps, for every j and for every run that raises no alarm and begins j steps from the end.
+The `weights` are the certificate's hints: any non-negative ones give a true bound. Vectors,
+weights and costs are integers on one scale, and every rounding is upward.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from operator import mul
+from typing import ClassVar
+
+from .exact import Matrix, definite_inverse, divide_up, integers, sqrt_up, times_up
+from .scaled import Scaled
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """What the detectors share: a threshold, and q = r' S_inv r."""
+
+    S_inv: Matrix
+    threshold: Fraction
+
+    @cached_property
+    def S(self) -> Matrix:
+        return definite_inverse(self.S_inv)
+
+    @cached_property
+    def _integer_S(self) -> tuple[list[list[int]], int]:
+        return integers(self.S)
+
+    @property
+    def largest_q(self) -> Fraction:
+        """No step of a silent run has a larger q."""
+        return self.threshold
+
+    @cached_property
+    def largest_residue(self) -> list[int]:
+        """No step of a silent run has a larger |r_i|."""
+        return [sqrt_up(times_up(1, row[i] * self.largest_q)) for i, row in enumerate(self.S)]
+
+    def square(self, z: Sequence[int]) -> int:
+        """z' S z, rounded up. By Cauchy and Schwarz, z . r <= sqrt(z' S z q)."""
+        rows, denominator = self._integer_S
+        return divide_up(sum(map(mul, z, [sum(map(mul, row, z)) for row in rows])), denominator)
+
+    def excess(self, z: Sequence[int], price: int) -> int:
+        """The most that z . r - price q can be, with q <= largest_q."""
+        square, cap = self.square(z), self.largest_q
+        if price and square * cap.denominator <= 4 * price * price * cap.numerator:
+            return divide_up(square, 4 * price)
+        return sqrt_up(times_up(square, cap)) + times_up(-price, cap)
+
+
+@dataclass(frozen=True)
+class ChiSquared(Quadratic):
+    """Alarms when the sum of q over the last `window` steps reaches the threshold."""
+
+    kind: ClassVar[str] = "chi2"
+    window: int
+
+    def alarms(self, residues: Iterable[Scaled]) -> Iterator[bool]:
+        weight = Scaled.matrix(self.S_inv)
+        recent: deque[Scaled] = deque()
+        g = Scaled.of([Fraction(0)])
+        for r in residues:
+            recent.append(r.dot(weight(r)))
+            g += recent[-1]
+            if len(recent) > self.window:
+                g -= recent.popleft()
+            yield g.compare(0, self.threshold) >= 0
+
+    def costs(self, zs: Iterable[Sequence[int]], weights: Sequence[int]) -> Iterator[int]:
+        # Add weight_k (threshold - g_k) >= 0 for each step. Then q_k is priced by the weights of
+        # the windows that hold it: its own and the later ones, which come earlier here.
+        price = 0
+        for j, (z, weight) in enumerate(zip(zs, weights)):
+            price += weight - (weights[j - self.window] if j >= self.window else 0)
+            yield times_up(weight, self.threshold) + self.excess(z, price)
+
+
+Detector = ChiSquared

@@ -1,0 +1,108 @@
+"""The loop that a proof is about, in exact numbers.
+
+    u_k      = clip(-K xhat_k), or clip(-K (xhat_k + M r_k)) where M is given
+    ua_k     = clip(u_k + au_k)
+    y_k      = C x_k + D ua_k + v_k + ay_k
+    r_k      = y_k - C xhat_k - D u_k
+    x_k+1    = A x_k + B ua_k + w_k
+    xhat_k+1 = A xhat_k + B u_k + L r_k
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from .detectors import Detector
+from .exact import ZERO, Matrix, Range, Vector
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The noise that a claim covers.
+
+    `none`: w = v = 0. `bounded`: |w_k| <= process_bound and |v_k| <= sensor_bound, entry by entry.
+    `gaussian`: w_k = G a_k and v_k = H b_k, and all a_k, b_k stacked have norm at most kappa.
+    """
+
+    mode: Literal["none", "bounded", "gaussian"] = "none"
+    process_bound: Vector = ()
+    sensor_bound: Vector = ()
+    G: Matrix = ()
+    H: Matrix = ()
+    kappa: Fraction = ZERO
+
+
+class Limit(NamedTuple):
+    """A safety limit: row . x stays in the range."""
+
+    name: str
+    row: Vector
+    range: Range
+
+
+class Face(NamedTuple):
+    """One side of a limit: row . x <= level. For a lower side, both are negated."""
+
+    name: str
+    sign: Literal[1, -1]
+    row: Vector
+    level: Fraction
+
+
+@dataclass(frozen=True)
+class Loop:
+    name: str
+    dt: Fraction
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    K: Matrix
+    L: Matrix
+    M: Matrix | None
+    detector: Detector | None
+    noise: Noise
+    # One range for each channel. An honest channel has [0, 0], an unlimited one [-inf, inf].
+    actuator_attack: tuple[Range, ...]
+    sensor_attack: tuple[Range, ...]
+    input_limits: tuple[Range, ...]
+    output_limits: tuple[Range, ...]
+    safe: tuple[Limit, ...]
+    initial: tuple[Range, ...]
+    # The range of x_0 - xhat_0. None says that xhat_0 = 0 wherever x_0 is.
+    initial_error: tuple[Range, ...] | None
+    # Further limits that x_0 is known to meet.
+    initial_limits: tuple[Limit, ...] = ()
+    # The typed numbers behind the derived ones. No claim rests on them: they are kept so that
+    # the proof can be compared with a model file.
+    sources: Mapping[str, Matrix] = field(default_factory=dict)
+
+    @cached_property
+    def faces(self) -> tuple[Face, ...]:
+        faces: list[Face] = []
+        for name, row, (low, high) in self.safe:
+            if high != math.inf:
+                faces.append(Face(name, 1, row, Fraction(high)))
+            if low != -math.inf:
+                faces.append(Face(name, -1, tuple(-entry for entry in row), Fraction(-low)))
+        return tuple(faces)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether the negative of every stealthy run is a stealthy run."""
+        ranges = (
+            *self.actuator_attack,
+            *self.sensor_attack,
+            *self.input_limits,
+            *self.output_limits,
+            *self.initial,
+            *(self.initial_error or ()),
+            *(limit.range for limit in self.initial_limits),
+        )
+        return all(each.symmetric for each in ranges)

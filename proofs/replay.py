@@ -1,0 +1,119 @@
+"""Attacks, and their replay through the loop's equations with no rounding at all."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+from .exact import NOTHING, Matrix, Range, Rejected, Vector, dot
+from .loop import Face, Loop
+from .scaled import Scaled
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that decides a run. Each table has a row for each step.
+
+    `process` and `sensor` hold w and v; under Gaussian noise they hold a and b, with w = G a and
+    v = H b, so that the noise's norm can be checked exactly.
+    """
+
+    x0: Vector
+    xhat0: Vector
+    sensor_attack: Matrix
+    actuator_attack: Matrix
+    process: Matrix
+    sensor: Matrix
+
+    @property
+    def steps(self) -> int:
+        return len(self.sensor_attack)
+
+
+class Step(NamedTuple):
+    """The reading and the residue of step k, and x_k+1."""
+
+    y: Scaled
+    r: Scaled
+    x: Scaled
+
+
+def trace(loop: Loop, run: Run) -> Iterator[Step]:
+    """Step the loop's equations."""
+    A, B, C, D, K, L = map(Scaled.matrix, (loop.A, loop.B, loop.C, loop.D, loop.K, loop.L))
+    M, G, H = map(Scaled.matrix, (loop.M or (), loop.noise.G, loop.noise.H))
+    x, xhat = Scaled.of(run.x0), Scaled.of(run.xhat0)
+    for rows in zip(run.sensor_attack, run.actuator_attack, run.process, run.sensor, strict=True):
+        ay, au, w, v = map(Scaled.of, rows)
+        if loop.noise.mode == "gaussian":
+            w, v = G(w), H(v)
+        # A filtered estimate needs D = 0, so that the residue is known before the input.
+        u = -K(xhat if loop.M is None else xhat + M(C(x - xhat) + v + ay))
+        ua = u + au
+        y = C(x) + D(ua) + v + ay
+        r = y - C(xhat) - D(u)
+        x, xhat = A(x) + B(ua) + w, A(xhat) + B(u) + L(r)
+        yield Step(y, r, x)
+
+
+def stealthy_end(loop: Loop, run: Run) -> Scaled:
+    """The run's last state, once it is shown that the run is allowed and raises no alarm."""
+    _check_start(loop, run)
+    _check_inputs(loop, run)
+    end = Scaled.of(run.x0)
+
+    def residues() -> Iterator[Scaled]:
+        nonlocal end
+        for k, step in enumerate(trace(loop, run)):
+            if not step.y.within(loop.output_limits):
+                raise Rejected(f"a reading leaves its range at step {k}, which is an alarm")
+            end = step.x
+            yield step.r
+
+    alarms = loop.detector.alarms(residues()) if loop.detector else (False for _ in residues())
+    for k, alarm in enumerate(alarms):
+        if alarm:
+            raise Rejected(f"the detector alarms at step {k}")
+    return end
+
+
+def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
+    """The face that the run crosses at its last step (the furthest, if several), and row . x."""
+    end = stealthy_end(loop, run)
+    values = [(face, Scaled.of(face.row).dot(end).entry(0)) for face in loop.faces]
+    crossed = [(face, value) for face, value in values if value > face.level]
+    if not crossed:
+        raise Rejected(f"the state is inside the safe set at step {run.steps}")
+    return max(crossed, key=lambda pair: (pair[1] - pair[0].level) / (abs(pair[0].level) or 1))
+
+
+def _check_start(loop: Loop, run: Run) -> None:
+    _require("x0", [run.x0], loop.initial)
+    if not all(limit.range.holds(dot(limit.row, run.x0)) for limit in loop.initial_limits):
+        raise Rejected("x0 is outside the initial set")
+    if loop.initial_error is None:
+        _require("xhat0", [run.xhat0], [NOTHING] * len(run.xhat0))
+    else:
+        error = tuple(x - xhat for x, xhat in zip(run.x0, run.xhat0, strict=True))
+        _require("x0 - xhat0", [error], loop.initial_error)
+
+
+def _check_inputs(loop: Loop, run: Run) -> None:
+    _require("sensor_attack", run.sensor_attack, loop.sensor_attack)
+    _require("actuator_attack", run.actuator_attack, loop.actuator_attack)
+    noise = loop.noise
+    if noise.mode == "gaussian":
+        if sum(dot(row, row) for row in (*run.process, *run.sensor)) > noise.kappa**2:
+            raise Rejected("the noise is larger than kappa")
+    elif noise.mode == "bounded":
+        _require("process noise", run.process, [Range(-b, b) for b in noise.process_bound])
+        _require("sensor noise", run.sensor, [Range(-b, b) for b in noise.sensor_bound])
+    elif any(any(row) for row in (*run.process, *run.sensor)):
+        raise Rejected("the run has noise, and the claim allows none")
+
+
+def _require(name: str, rows: Sequence[Vector], ranges: Sequence[Range]) -> None:
+    for k, row in enumerate(rows):
+        for i, (value, allowed) in enumerate(zip(row, ranges, strict=True)):
+            if not allowed.holds(value):
+                raise Rejected(f"{name}: entry {i} is out of its range at step {k}")
