@@ -1,11 +1,11 @@
 """The loop that a proof is about, in exact numbers.
 
-    u_k      = clip(-K xhat_k), or clip(-K (xhat_k + M r_k)) where M is given
-    ua_k     = clip(u_k + au_k)
-    y_k      = C x_k + D ua_k + v_k + ay_k
-    r_k      = y_k - C xhat_k - D u_k
-    x_k+1    = A x_k + B ua_k + w_k
-    xhat_k+1 = A xhat_k + B u_k + L r_k
+u_k      = clip(-K xhat_k), or clip(-K (xhat_k + M r_k)) where M is given
+ua_k     = clip(u_k + au_k)
+y_k      = C x_k + D ua_k + v_k + ay_k
+r_k      = y_k - C xhat_k - D u_k
+x_k+1    = A x_k + B ua_k + w_k
+xhat_k+1 = A xhat_k + B u_k + L r_k
 """
 
 import math

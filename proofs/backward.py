@@ -1,0 +1,218 @@
+"""The backward pass, which turns multipliers into upper bounds.
+
+Whatever the multipliers z_k are, the system's equations give
+
+    p_k+1 . s_k+1 = z_k . t_k + (G' p_k+1 - J' z_k) . d_k + p_k . s_k,    p_k = F' p_k+1 - H' z_k.
+
+Start from p_N = the objective and sum over the steps. Bounding each term by the most that it can be
+over its range bounds the objective at step N. The system is the same at every step, so stopping
+after j steps bounds it at step j.
+
+The costate p is kept in fixed point. Each coefficient carries a radius that covers the rounding so
+far, and the radius is paid for. An `exact` pass takes enough digits that nothing is rounded.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from itertools import accumulate, takewhile
+from operator import itemgetter, mul
+
+from .exact import ONE, Extended, Range, Rejected, integers, sqrt_up, times_up
+from .growth import growth
+from .system import Form, System, combine, transpose
+
+DIGITS = 60
+
+Gain = Mapping[int, Form]
+"""Rules for some of a step's multipliers: for a signal, a form over p_k+1 and the given numbers.
+The other signals take the given numbers, in order. Rules let a certificate cancel an unlimited
+input exactly, which no rounded number could."""
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """The numbers behind one bound. Any values give a true bound; good ones give a tight one."""
+
+    steps: int
+    given: Sequence[Sequence[float]] = ()
+    """For each step, a number for each signal that has no rule. Empty where all have one."""
+    weights: Sequence[float] = ()
+    """For each step, the detector's weight. Empty stands for zeros."""
+    start: Sequence[float] = ()
+    """One for each of the loop's initial limits."""
+    exact: bool = False
+
+
+class _Rows:
+    """Linear forms over (p, given numbers), as integers over a denominator."""
+
+    def __init__(self, forms: Sequence[Form], denominator: int, size: int) -> None:
+        self.forms = [
+            {j: c.numerator * (denominator // c.denominator) for j, c in form.items()}
+            for form in forms
+        ]
+        self.norms = [sum(abs(c) for j, c in form.items() if j < size) for form in self.forms]
+        # The two spare indices make itemgetter return a tuple however few there are.
+        self._rows = [(itemgetter(*form, 0, 0), tuple(form.values())) for form in self.forms]
+
+    def __call__(self, vector: Sequence[int]) -> list[int]:
+        return [sum(map(mul, values, pick(vector))) for pick, values in self._rows]
+
+
+def multiplier_forms(system: System, gain: Gain) -> list[Form]:
+    """Every signal's multiplier, as a form over p and the given numbers."""
+    given = iter(range(system.size, system.size + len(system.signals)))
+    return [gain[i] if i in gain else {next(given): ONE} for i in range(len(system.signals))]
+
+
+def coefficient_forms(system: System, z: Sequence[Form]) -> list[Form]:
+    """F' p - H' z, and then G' p - J' z."""
+    count = system.size + len(system.inputs)
+    watched = transpose([signal.form for signal in system.signals], count)
+    return [
+        combine([(1, column), *((-c, z[i]) for i, c in uses.items())])
+        for column, uses in zip(transpose(system.update, count), watched)
+    ]
+
+
+class Recursion:
+    """The backward pass of one system. Step k uses gains[k], and the last gain serves the rest."""
+
+    def __init__(self, system: System, gains: Sequence[Gain], horizon: int) -> None:
+        self.system, self.horizon = system, horizon
+        size = system.size
+        self._widths = [len(system.signals) - len(gain) for gain in gains]
+        stages: list[list[Form]] = []
+        for gain, width in zip(gains, self._widths):
+            if not all(0 <= i < len(system.signals) for i in gain) or not all(
+                0 <= j < size + width for form in gain.values() for j in form
+            ):
+                raise Rejected("a gain does not fit the loop")
+            z = multiplier_forms(system, gain)
+            stages.append(coefficient_forms(system, z) + z)
+        start = transpose(system.start, len(system.origin))
+        for i, limit in enumerate(system.loop.initial_limits):
+            for form, entry in zip(start, limit.row):
+                form[size + i] = -entry
+        start += [{size + i: ONE} for i in range(len(system.loop.initial_limits))]
+        self._origin = [*system.origin, *(limit.range for limit in system.loop.initial_limits)]
+        self.denominator = math.lcm(
+            *{c.denominator for forms in (*stages, start) for f in forms for c in f.values()}
+        )
+        self._costate = [_Rows(forms[:size], self.denominator, size) for forms in stages]
+        self._terms = [_Rows(forms[size:], self.denominator, size) for forms in stages]
+        self._start = _Rows(start, self.denominator, size)
+
+    @cached_property
+    def _drift(self) -> int:
+        """How far, in units of the last place, the rounded costate can be from the true one."""
+        size = self.system.size
+        matrix = [[form.get(j, 0) for j in range(size)] for form in self._costate[0].forms]
+        return self.horizon * growth(matrix, self.denominator, self.horizon)
+
+    def bounds(
+        self, objective: Sequence[Fraction], multipliers: Multipliers, first: int
+    ) -> list[Extended]:
+        """Upper bounds on objective . s_k over the stealthy runs, for k = first..steps."""
+        steps, denominator = multipliers.steps, self.denominator
+        self._validate(multipliers, first)
+        exact = multipliers.exact or len(self._widths) > 1
+        (p,), own = integers([objective])
+        fine = 10**DIGITS
+        spare = own * (denominator**steps if exact else 1 << self._drift.bit_length())
+        unit = fine * spare
+
+        def fixed(numbers: Iterable[float]) -> list[int]:
+            ratios = (number.as_integer_ratio() for number in numbers)
+            return [top * fine // bottom * spare for top, bottom in ratios]
+
+        p = [entry * (unit // own) for entry in p]
+        costates, terms, rounded = [p], [], False
+        for k in reversed(range(steps)):
+            stage = min(k, len(self._widths) - 1)
+            vector = p + fixed(multipliers.given[k]) if self._widths[stage] else p
+            terms.append(self._terms[stage](vector))
+            product = self._costate[stage](vector)
+            rounded = rounded or any(entry % denominator for entry in product)
+            p = [entry // denominator for entry in product]
+            costates.append(p)
+
+        # From here on the scale is unit * denominator, and lists run from the last step back.
+        drift = self._drift if rounded else 0
+        weights = [w * denominator for w in fixed(reversed(multipliers.weights))] or [0] * steps
+        costs, squares = self._costs(list(zip(*terms)), drift, weights)
+        origin = [_support(each, drift * n) for each, n in zip(self._origin, self._start.norms)]
+        start, kappa = fixed(multipliers.start), self.system.loop.noise.kappa
+        bounds: list[Extended] = []
+        for j in range(first, steps + 1):
+            initial = [most(c) for most, c in zip(origin, self._start(costates[j] + start))]
+            if j >= len(costs) or None in initial:
+                bounds.append(math.inf)
+            else:
+                total = costs[j] + sum(filter(None, initial)) + times_up(sqrt_up(squares[j]), kappa)
+                bounds.append(Fraction(total, unit * denominator))
+        return bounds
+
+    def _costs(
+        self, columns: Sequence[Sequence[int]], drift: int, weights: Sequence[int]
+    ) -> tuple[list[int], list[int]]:
+        """Running sums of the terms' bounds, and of the Gaussian inputs' squared coefficients.
+
+        The first list ends before the first step that has an unbounded term.
+        """
+        system, steps = self.system, len(weights)
+        radii = [drift * norm for norm in self._terms[0].norms]
+        ranges = [each.range for each in (*system.inputs, *system.signals)]
+        residues = range(len(system.inputs), len(system.inputs) + system.residues)
+        costs: list[Iterable[int | None]] = [[0] * steps]
+        squares: list[Iterable[int]] = [[0] * steps]
+        for i, (column, radius, allowed) in enumerate(zip(columns, radii, ranges)):
+            if i in residues or not (radius or any(column)):
+                continue
+            if allowed is None:
+                squares.append([(abs(c) + radius) ** 2 for c in column])
+            else:
+                costs.append(map(_support(allowed, radius), column))
+        if (detector := system.loop.detector) and steps:
+            costs.append(detector.costs(zip(*(columns[i] for i in residues)), weights))
+            lost = sum(radii[i] * most for i, most in zip(residues, detector.largest_residue))
+            costs.append([lost] * steps)
+        finite = takewhile(lambda step: None not in step, zip(*costs))
+        return (
+            list(accumulate(map(sum, finite), initial=0)),  # pyright: ignore[reportArgumentType]
+            list(accumulate(map(sum, zip(*squares)), initial=0)),
+        )
+
+    def _validate(self, multipliers: Multipliers, first: int) -> None:
+        steps = multipliers.steps
+        if not 0 <= first <= steps <= self.horizon:
+            raise Rejected("a bound's steps lie outside the horizon")
+        widths = (self._widths + self._widths[-1:] * steps)[:steps]
+        if (
+            [len(row) for row in multipliers.given] != (widths if any(widths) else [])
+            or len(multipliers.weights) not in (0, steps)
+            or len(multipliers.start) != len(self.system.loop.initial_limits)
+        ):
+            raise Rejected("a bound's multipliers do not fit the loop")
+        if any(weight < 0 for weight in multipliers.weights):
+            raise Rejected("a detector weight is negative")
+
+
+def _support(allowed: Range, radius: int) -> Callable[[int], int | None]:
+    """c -> the most that c' t can be, for t in the range and c' within the radius of c.
+
+    None stands for no bound.
+    """
+    low, high = (end if isinstance(end, Fraction) else None for end in allowed)
+    lost = times_up(radius, max(abs(low or Fraction(0)), abs(high or Fraction(0))))
+
+    def most(c: int) -> int | None:
+        if (high is None and c + radius > 0) or (low is None and c - radius < 0):
+            return None
+        end = high if c > 0 else low
+        return lost if end is None else times_up(c, end) + lost
+
+    return most

@@ -1,0 +1,99 @@
+"""The checker: does a proof establish its claim about the loop that it states?"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from .certificate import Table
+from .claims import Attack, Escapes, Proof, Reach, Returns, Safe, axes
+from .exact import Extended, Rejected
+from .loop import Face, Loop
+from .replay import replay
+from .risk import risk
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the checker worked out on the way to accepting a proof."""
+
+    count: int = 0
+    """The dual bounds that the claim rests on."""
+    risk: Fraction | None = None
+    alarm_by: int | None = None
+    crossing: tuple[Face, Fraction] | None = None
+    """For a run: the face that it crosses, and row . x there."""
+
+
+def establish(proof: Proof) -> Findings:
+    """Raises Rejected unless the proof holds."""
+    loop, claim, horizon = proof.loop, proof.claim, proof.horizon
+    if loop.detector:
+        _ = loop.detector.S  # rejects an S_inv that is not positive definite
+    steps = range(horizon + 1)
+    match claim:
+        case Attack():
+            crossing = _crossing(proof, loop)
+            if claim.quickest and proof.run and proof.run.steps:
+                _inside(_table(proof, loop), loop, range(proof.run.steps))
+            return Findings(crossing=crossing)
+        case Escapes():
+            if proof.run and proof.run.steps != horizon:
+                raise Rejected("the run does not end at the horizon")
+            return Findings(crossing=_crossing(proof, claim.region.loop(loop)))
+        case Safe():
+            table = _table(proof, loop)
+            _inside(table, loop, steps)
+        case Reach():
+            table = _table(proof, loop)
+            for i in range(len(loop.states)):
+                _below(table, loop, i, 1, [claim.upper[k][i] for k in steps])
+                _below(table, loop, i, -1, [-claim.lower[k][i] for k in steps])
+        case Returns():
+            region = claim.region.loop(loop)
+            table = _table(proof, region)
+            _inside(table, region, steps[-1:])
+            if claim.stays_safe:
+                _inside(table, loop, steps)
+            for i, peak in enumerate(claim.peak):
+                for sign in (1, -1):
+                    _below(table, loop, i, sign, [peak] * len(steps))
+    chance = None
+    if loop.noise.mode == "gaussian":
+        chance = risk(loop.noise.kappa, table.count)
+        if proof.risk is None or chance > proof.risk:
+            raise Rejected(
+                f"{table.count} dual bounds at this kappa give a risk of {float(chance):.6g}, "
+                "which is more than the proof states"
+            )
+    return Findings(table.count, chance, table.alarm_by)
+
+
+def _table(proof: Proof, loop: Loop) -> Table:
+    if proof.certificate is None:
+        raise Rejected("the claim needs a certificate, and the file has none")
+    return Table(loop, proof.certificate, proof.horizon)
+
+
+def _crossing(proof: Proof, loop: Loop) -> tuple[Face, Fraction]:
+    if proof.run is None:
+        raise Rejected("the claim needs a run, and the file has none")
+    if proof.run.steps > proof.horizon:
+        raise Rejected("the run is longer than the horizon")
+    return replay(loop, proof.run)
+
+
+def _inside(table: Table, loop: Loop, steps: range) -> None:
+    if not loop.faces:
+        raise Rejected("the safe set has no limit, so there is nothing to prove")
+    for face in loop.faces:
+        for step, value in zip(steps, table.upper(face.row, steps)):
+            if value > face.level:
+                side = "upper" if face.sign > 0 else "lower"
+                raise Rejected(f"the {side} limit of {face.name} is not proved at step {step}")
+
+
+def _below(table: Table, loop: Loop, state: int, sign: int, stated: list[Extended]) -> None:
+    row = axes(len(loop.states), sign)[state]
+    steps = [step for step, value in enumerate(stated) if value != float("inf")]
+    for step, value in zip(steps, table.upper(row, steps)):
+        if value > stated[step]:
+            raise Rejected(f"the bound on {loop.states[state]} is not proved at step {step}")

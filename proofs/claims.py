@@ -1,0 +1,123 @@
+"""What a proof can claim."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from typing import ClassVar, Literal
+
+from .certificate import Certificate
+from .exact import FREE, NOTHING, Extended, Range, Vector
+from .loop import Limit, Loop
+from .replay import Run
+
+
+@dataclass(frozen=True)
+class Safe:
+    """No attack at any step up to the horizon."""
+
+    kind: ClassVar[str] = "safe"
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Every stealthy run has lower[k][i] <= x_k[i] <= upper[k][i]."""
+
+    kind: ClassVar[str] = "reach"
+    lower: Sequence[Sequence[Extended]]
+    upper: Sequence[Sequence[Extended]]
+
+
+@dataclass(frozen=True)
+class Attack:
+    """The run is an attack. If `quickest`, the certificate rules out every earlier step."""
+
+    kind: ClassVar[str] = "attack"
+    quickest: bool = False
+
+
+@dataclass(frozen=True)
+class Region:
+    """The safe set shrunk by `depth`, as a set to start from with no attacker and no detector."""
+
+    depth: Fraction
+    estimate: Literal["zero", "exact"]
+
+    def loop(self, loop: Loop) -> Loop:
+        """The loop that starts in the region, and whose safe set is the region."""
+        limits = tuple(
+            Limit(name, row, Range(low * self.depth, high * self.depth))
+            for name, row, (low, high) in loop.safe
+        )
+        units = axes(len(loop.states))
+        box = [FREE] * len(units)
+        for limit in limits:
+            if limit.row in units:
+                box[units.index(limit.row)] = box[units.index(limit.row)].meet(limit.range)
+        return replace(
+            loop,
+            detector=None,
+            actuator_attack=(NOTHING,) * len(loop.inputs),
+            sensor_attack=(NOTHING,) * len(loop.outputs),
+            output_limits=(FREE,) * len(loop.outputs),
+            safe=limits,
+            initial=tuple(box),
+            initial_error=None if self.estimate == "zero" else (NOTHING,) * len(units),
+            initial_limits=tuple(limit for limit in limits if limit.row not in units),
+        )
+
+
+@dataclass(frozen=True)
+class Returns:
+    """Every run from the region is back in it at the horizon, with |x[i]| <= peak[i] on the way.
+
+    If `stays_safe`, none leaves the safe set on the way.
+    """
+
+    kind: ClassVar[str] = "invariant"
+    region: Region
+    peak: Sequence[Extended]
+    stays_safe: bool
+
+
+@dataclass(frozen=True)
+class Escapes:
+    """The run starts in the region, and is outside it at the horizon."""
+
+    kind: ClassVar[str] = "escape"
+    region: Region
+
+
+Claim = Safe | Reach | Attack | Returns | Escapes
+
+
+@dataclass(frozen=True)
+class Proof:
+    loop: Loop
+    horizon: int
+    claim: Claim
+    certificate: Certificate | None = None
+    run: Run | None = None
+    risk: Fraction | None = None
+    """Under Gaussian noise, the most that the chance of the certificate's failure may be."""
+    overrides: Mapping[str, str | int | Fraction] = field(default_factory=dict)
+    """The settings that were not the model file's. The loop above already has them."""
+
+
+def axes(size: int, sign: int = 1) -> list[Vector]:
+    """The rows that pick out each state, or its negative."""
+    zero, one = Fraction(0), Fraction(sign)
+    return [(zero,) * i + (one,) + (zero,) * (size - i - 1) for i in range(size)]
+
+
+def float_up(value: Extended) -> float:
+    """A double that is at least the value, both as it is and as its shortest decimal."""
+    if not isinstance(value, Fraction):
+        return value
+    try:
+        nearest = float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -1e308
+    if nearest >= value and Fraction(repr(nearest)) >= value:
+        return nearest
+    return math.nextafter(nearest, math.inf)

@@ -1,0 +1,182 @@
+"""The proof file: one JSON object, described in docs/proof-format.md."""
+
+import json
+import math
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from .backward import Gain, Multipliers
+from .certificate import Bound, Certificate
+from .claims import Attack, Claim, Escapes, Proof, Reach, Region, Returns, Safe
+from .fields import Field, ProofFormatError, plain
+from .loop import Loop
+from .loop_format import MOST_STEPS, loop_data, read_loop
+from .replay import Run
+
+FORMAT = "stealthbound-proof"
+VERSION = 1
+MOST_BYTES = 500_000_000
+_MOST_INDEX = 10**9
+
+
+def dumps(proof: Proof) -> str:
+    """The file's text: a line for each top-level field, so that `head` shows what is claimed."""
+    claim: dict[str, Any] = {"kind": proof.claim.kind, "horizon": proof.horizon, "risk": proof.risk}
+    for each in fields(proof.claim):
+        value = getattr(proof.claim, each.name)
+        claim |= vars(value) if isinstance(value, Region) else {each.name: value}
+    data = {
+        "format": FORMAT,
+        "version": VERSION,
+        "claim": plain(claim),
+        "overrides": plain(dict(proof.overrides)),
+        "loop": loop_data(proof.loop),
+        "run": plain(vars(proof.run)) if proof.run else None,
+        "certificate": _certificate_data(proof.certificate) if proof.certificate else None,
+    }
+    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in data.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def loads(text: str | bytes) -> Proof:
+    try:
+        data = Field(json.loads(text, object_pairs_hook=_no_repeats))
+    except RecursionError:
+        raise ProofFormatError("it is nested too deeply to be a proof") from None
+    except ValueError as error:
+        raise ProofFormatError(f"it is not whole, valid JSON ({error})") from None
+    data["format"].choice([FORMAT])
+    if data["version"].integer(1, _MOST_INDEX) > VERSION:
+        data["version"].fail(f"version {VERSION} at most: upgrade stealthbound to read this file")
+    data.only("format", "version", "claim", "overrides", "loop", "run", "certificate")
+    loop = read_loop(data["loop"])
+    horizon = data["claim"]["horizon"].integer(0, MOST_STEPS)
+    return Proof(
+        loop=loop,
+        horizon=horizon,
+        claim=_claim(data["claim"], horizon, len(loop.states)),
+        certificate=_certificate(data["certificate"], loop) if data["certificate"] else None,
+        run=_run(data["run"], loop) if data["run"] else None,
+        risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
+        overrides={
+            Field(key, "overrides").text(): _override(entry)
+            for key, entry in data["overrides"].entries()
+        },
+    )
+
+
+def load_proof(path: str | Path) -> Proof:
+    """Read a proof file. Whether it holds is for `checker.establish` to say."""
+    try:
+        with open(path, "rb") as file:
+            text = b"".join(file.read(2**20) for _ in range(MOST_BYTES // 2**20))
+            if file.read(1):
+                raise ProofFormatError(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
+        return loads(text)
+    except OSError as error:
+        raise ProofFormatError(
+            f"{path}: cannot read it: {error.strerror}. Check the path."
+        ) from None
+    except ProofFormatError as error:
+        raise ProofFormatError(
+            f"{path}: {error}. Give a proof file as stealthbound wrote it, or make it again."
+        ) from None
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    data = dict(pairs)
+    if len(data) < len(pairs):
+        raise ValueError("an object repeats a key")
+    return data
+
+
+def _override(data: Field) -> Any:
+    if type(data.value) is int:
+        return data.value
+    is_name = isinstance(data.value, str) and data.value[:1] not in "-0123456789"
+    return data.text() if is_name else data.number()
+
+
+def _claim(data: Field, horizon: int, n: int) -> Claim:
+    kind = data["kind"].choice(["safe", "reach", "attack", "invariant", "escape"])
+    shared = ("kind", "horizon", "risk")
+    if kind == "safe":
+        data.only(*shared)
+        return Safe()
+    if kind == "attack":
+        return Attack(data.only(*shared, "quickest")["quickest"].flag())
+    if kind == "reach":
+        data.only(*shared, "lower", "upper")
+        lower, upper = (
+            [[end.end(infinity) for end in row.items(n)] for row in data[key].items(horizon + 1)]
+            for key, infinity in (("lower", -math.inf), ("upper", math.inf))
+        )
+        return Reach(lower, upper)
+    estimate = "zero" if data["estimate"].choice(["zero", "exact"]) == "zero" else "exact"
+    region = Region(data["depth"].positive(), estimate)
+    if kind == "escape":
+        data.only(*shared, "depth", "estimate")
+        return Escapes(region)
+    data.only(*shared, "depth", "estimate", "peak", "stays_safe")
+    peak = [end.end(math.inf) for end in data["peak"].items(n)]
+    return Returns(region, peak, data["stays_safe"].flag())
+
+
+def _run(data: Field, loop: Loop) -> Run:
+    data.only(*(each.name for each in fields(Run)))
+    n, m, noise = len(loop.states), len(loop.outputs), loop.noise
+    widths = (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (n, m)
+    steps = len(data["sensor_attack"].items())
+    return Run(
+        x0=data["x0"].vector(n),
+        xhat0=data["xhat0"].vector(n),
+        sensor_attack=data["sensor_attack"].matrix(steps, m),
+        actuator_attack=data["actuator_attack"].matrix(steps, len(loop.inputs)),
+        process=data["process"].matrix(steps, widths[0]),
+        sensor=data["sensor"].matrix(steps, widths[1]),
+    )
+
+
+def _certificate_data(certificate: Certificate) -> dict[str, Any]:
+    return {
+        "rows": plain(certificate.rows),
+        "gains": [
+            plain([[signal, list(form.items())] for signal, form in gain.items()])
+            for gain in certificate.gains
+        ],
+        "bounds": [
+            {"row": bound.row, "first": bound.first} | vars(bound.multipliers)
+            for bound in certificate.bounds
+        ],
+    }
+
+
+def _certificate(data: Field, loop: Loop) -> Certificate:
+    data.only("rows", "gains", "bounds")
+    return Certificate(
+        rows=data["rows"].matrix(None, len(loop.states)),
+        gains=[_gain(item) for item in data["gains"].items()],
+        bounds=[_bound(item) for item in data["bounds"].items()],
+    )
+
+
+def _gain(data: Field) -> Gain:
+    def pairs(table: Field) -> list[tuple[int, Field]]:
+        items = (item.items(2) for item in table.items())
+        return [(index.integer(0, _MOST_INDEX), value) for index, value in items]
+
+    return {i: {j: entry.number() for j, entry in pairs(form)} for i, form in pairs(data)}
+
+
+def _bound(data: Field) -> Bound:
+    data.only("row", "first", *(each.name for each in fields(Multipliers)))
+    multipliers = Multipliers(
+        steps=data["steps"].integer(0, MOST_STEPS),
+        given=[row.doubles() for row in data["given"].items()],
+        weights=data["weights"].doubles(),
+        start=data["start"].doubles(),
+        exact=data["exact"].flag(),
+    )
+    row = data["row"].integer(0, _MOST_INDEX) if data["row"] else None
+    return Bound(row, data["first"].integer(0, MOST_STEPS), multipliers)

@@ -1,0 +1,105 @@
+"""The loop, as a proof file states it."""
+
+from dataclasses import fields
+from typing import Any
+
+from .detectors import ChiSquared, Detector
+from .exact import FREE, Vector
+from .fields import Field, plain
+from .loop import Limit, Loop, Noise
+
+MOST_STEPS = 1_000_000
+MOST_NAMES = 2000
+
+
+def loop_data(loop: Loop) -> dict[str, Any]:
+    data = {each.name: getattr(loop, each.name) for each in fields(loop)}
+    noise, detector = loop.noise, loop.detector
+    kept = {"none": (), "bounded": ("process_bound", "sensor_bound")}.get(
+        noise.mode, ("G", "H", "kappa")
+    )
+    data["noise"] = {key: getattr(noise, key) for key in ("mode", *kept)}
+    data["detector"] = {"kind": detector.kind if detector else "none"} | {
+        each.name: getattr(detector, each.name) for each in (fields(detector) if detector else ())
+    }
+    for key in ("safe", "initial_limits"):
+        data[key] = [limit._asdict() for limit in data[key]]
+    data["sources"] = dict(loop.sources)
+    return plain(data)
+
+
+def read_loop(data: Field) -> Loop:
+    data.only(*(each.name for each in fields(Loop)))
+    states, inputs, outputs = (_names(data[key]) for key in ("states", "inputs", "outputs"))
+    n, p, m = len(states), len(inputs), len(outputs)
+    loop = Loop(
+        name=data["name"].text(),
+        dt=data["dt"].positive(),
+        states=states,
+        inputs=inputs,
+        outputs=outputs,
+        A=data["A"].matrix(n, n),
+        B=data["B"].matrix(n, p),
+        C=data["C"].matrix(m, n),
+        D=data["D"].matrix(m, p),
+        K=data["K"].matrix(p, n),
+        L=data["L"].matrix(n, m),
+        M=data["M"].matrix(n, m) if data["M"] else None,
+        detector=_detector(data["detector"], m),
+        noise=_noise(data["noise"], n, m),
+        actuator_attack=data["actuator_attack"].ranges(p),
+        sensor_attack=data["sensor_attack"].ranges(m),
+        input_limits=data["input_limits"].ranges(p),
+        output_limits=data["output_limits"].ranges(m),
+        safe=_limits(data["safe"], n),
+        initial=data["initial"].ranges(n),
+        initial_error=data["initial_error"].ranges(n) if data["initial_error"] else None,
+        initial_limits=_limits(data["initial_limits"], n),
+        sources={key: entry.matrix(None, None) for key, entry in data["sources"].entries()},
+    )
+    if loop.M is not None and any(any(row) for row in loop.D):
+        data["D"].fail("zeros, because the controller acts on the filtered estimate")
+    if any(each != FREE for each in loop.input_limits):
+        data["input_limits"].fail("no limits: this version has no rule for saturation")
+    return loop
+
+
+def _names(data: Field) -> tuple[str, ...]:
+    names = tuple(item.text() for item in data.items())
+    if not 1 <= len(names) <= MOST_NAMES or len(set(names)) < len(names):
+        data.fail(f"1 to {MOST_NAMES} different names")
+    return names
+
+
+def _limits(data: Field, n: int) -> tuple[Limit, ...]:
+    items = (item.only(*Limit._fields) for item in data.items())
+    return tuple(Limit(i["name"].text(), i["row"].vector(n), i["range"].range()) for i in items)
+
+
+def _detector(data: Field, m: int) -> Detector | None:
+    if data["kind"].choice(["none", "chi2"]) == "none":
+        data.only("kind")
+        return None
+    data.only("kind", "S_inv", "threshold", "window")
+    shared = data["S_inv"].matrix(m, m), data["threshold"].positive()
+    return ChiSquared(*shared, data["window"].integer(1, MOST_STEPS))
+
+
+def _noise(data: Field, n: int, m: int) -> Noise:
+    mode = data["mode"].choice(["none", "bounded", "gaussian"])
+    if mode == "bounded":
+        data.only("mode", "process_bound", "sensor_bound")
+        return Noise("bounded", _sizes(data["process_bound"], n), _sizes(data["sensor_bound"], m))
+    if mode == "gaussian":
+        data.only("mode", "G", "H", "kappa")
+        G, H = data["G"].matrix(n, None), data["H"].matrix(m, None)
+        return Noise("gaussian", G=G, H=H, kappa=data["kappa"].positive())
+    data.only("mode")
+    return Noise()
+
+
+def _sizes(data: Field, count: int) -> Vector:
+    sizes = data.vector(count)
+    if min(sizes) < 0:
+        data.fail("bounds that are not negative")
+    return sizes
