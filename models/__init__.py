@@ -1,0 +1,32 @@
+"""The loop as data: model files, detectors and simulation."""
+
+from .build import model_from_dict
+from .detectors import ChiSquared, Detector
+from .errors import InputError
+from .files import write_atomically, write_new
+from .load import bundled_models, load_model, parse_model
+from .model import Constraint, Model, Range
+from .overrides import with_detector
+from .simulation import NoiseMode, Simulation, simulate
+from .stepper import Step, Stepper
+
+__all__ = [
+    "ChiSquared",
+    "Constraint",
+    "Detector",
+    "InputError",
+    "Model",
+    "NoiseMode",
+    "Range",
+    "Simulation",
+    "Step",
+    "Stepper",
+    "bundled_models",
+    "load_model",
+    "model_from_dict",
+    "parse_model",
+    "simulate",
+    "with_detector",
+    "write_atomically",
+    "write_new",
+]

@@ -1,5 +1,46 @@
-"""The error that bad input raises."""
+"""The error that bad input raises, and the phrases that its messages share."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from difflib import get_close_matches
 
 
 class InputError(ValueError):
     """Something that the user gave is wrong. The message says what, where, and what to do."""
+
+
+@contextmanager
+def located(source: str) -> Iterator[None]:
+    """Put the name of the file in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Advice for an unknown word: the nearest known one, or else the choices."""
+    choices = list(known)
+    by_folded = {choice.casefold(): choice for choice in choices}
+    if nearest := get_close_matches(word.casefold(), by_folded, n=1):
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    if not choices:
+        return "Remove it."
+    return f"Choose from: {', '.join(choices[:12])}{', ...' if len(choices) > 12 else '.'}"
+
+
+def describe(value: object) -> str:
+    """A short account of a value, to follow the word 'found'."""
+    if isinstance(value, bool):
+        return f"the boolean {str(value).lower()}"
+    if isinstance(value, str):
+        return f"the text {value[:40]!r}"
+    if isinstance(value, Mapping):
+        return "a table"
+    if isinstance(value, list | tuple):
+        return f"a list of {len(value)}"
+    try:
+        text = str(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits.
+        return "a very long number"
+    return text if len(text) <= 40 else f"{text[:37]}..."

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .detectors import Detector
-
-Array = NDArray[np.float64]
-ExactMatrix = tuple[tuple[Fraction, ...], ...]
+from .errors import InputError
+from .linalg import Array, factor, solve_definite, symmetric
+from .residues import Residues
+from .values import ExactMatrix
 
 
 class Range(NamedTuple):
@@ -74,3 +75,39 @@ class Model:
     typed: Mapping[str, ExactMatrix] = field(default_factory=dict)
     """The matrices that were typed, exactly. A, B, C, D, K, L, M, W or V is here unless it was
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""
+
+    @cached_property
+    def residues(self) -> Residues:
+        """The law of the residues when there is no attack."""
+        return Residues(self.A, self.C, self.L, *self._covariances())
+
+    @cached_property
+    def S_inv(self) -> Array:
+        """The inverse of S, exactly symmetric."""
+        S = self.residues.S if self.S is None else self.S
+        return symmetric(solve_definite(S, np.eye(len(S))))
+
+    @cached_property
+    def noise_factors(self) -> tuple[Array, Array]:
+        """G and H with G G' = W and H H' = V. Each has as many columns as its rank."""
+        W, V = self._covariances()
+        return factor(W), factor(V)
+
+    @property
+    def white(self) -> bool:
+        """Whether residues are uncorrelated between steps, as they are under the Kalman gain."""
+        return self.residues.white
+
+    @cached_property
+    def false_alarm_rate(self) -> float:
+        """The detector's long-run share of alarms with no attack. Limits play no part in it."""
+        return 0.0 if self.detector is None else self.detector.false_alarm_rate(self.residues)
+
+    def _covariances(self) -> tuple[Array, Array]:
+        if self.W is None or self.V is None:
+            raise InputError(
+                f"{self.source}: noise.{'process' if self.W is None else 'sensor'}: missing, and "
+                "gaussian noise needs it. Add the covariances process and sensor to [noise], or "
+                "choose another noise mode, such as none."
+            )
+        return self.W, self.V

@@ -1,0 +1,139 @@
+"""From the tables of a model file to a validated Model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from pathlib import PurePath
+from typing import Any
+
+from .detectors import build_detector
+from .dynamics import Dynamics
+from .errors import InputError, located, suggest
+from .model import Constraint, Model, Range
+from .schema import ConstraintTable, ModelFile, validate
+from .values import interval, vector, whole_number
+
+FREE = Range(-math.inf, math.inf)
+ZERO = Range(Fraction(0), Fraction(0))
+
+
+def model_from_dict(data: Mapping[str, Any], source: str = "model") -> Model:
+    """The model that a nested dict, shaped like a model file, describes.
+
+    Numbers may be ints, floats, Fractions or Decimals, and lists may be numpy arrays. A float
+    stands for its shortest decimal, so 0.1 is one tenth. `source` is for messages.
+    """
+    with located(source):
+        return _build(validate(data), source)
+
+
+def _build(file: ModelFile, source: str) -> Model:
+    loop = Dynamics(file)
+    states = _names(file.plant.states, "states", "x", loop.sizes["states"], "row of A")
+    inputs = _names(file.plant.inputs, "inputs", "u", loop.sizes["inputs"], "column of B")
+    outputs = _names(file.plant.outputs, "outputs", "y", loop.sizes["outputs"], "row of C")
+    for name in inputs:
+        if name in outputs:
+            raise InputError(
+                f"plant.outputs: duplicate name '{name}', which is also an input's. "
+                "Rename one, so that [attack] and [limits] can tell them apart."
+            )
+    attack = _ranges(file.attack, "attack", inputs + outputs, "an input or an output", ZERO)
+    limits = _ranges(file.limits, "limits", inputs + outputs, "an input or an output", FREE)
+
+    def box(table: Mapping[str, Any], field: str, default: Range) -> tuple[Range, ...]:
+        return _ranges(table, field, states, "a state", default)
+
+    return Model(
+        name=(PurePath(source).stem or "model") if file.name is None else _name(file.name, "name"),
+        source=source,
+        horizon=None if file.horizon is None else whole_number(file.horizon, "horizon"),
+        dt=loop.dt,
+        states=states,
+        inputs=inputs,
+        outputs=outputs,
+        A=loop.A,
+        B=loop.B,
+        C=loop.C,
+        D=loop.D,
+        K=loop.K,
+        L=loop.L,
+        M=loop.M,
+        W=loop.W,
+        V=loop.V,
+        S=None if loop.residues is None else loop.residues.S,
+        process_bound=_bound(file.noise.process_bound, "noise.process_bound", len(states), "state"),
+        sensor_bound=_bound(file.noise.sensor_bound, "noise.sensor_bound", len(outputs), "output"),
+        detector=build_detector(file.detector, loop.residues, "detector.{}".format),
+        actuator_attack=attack[: len(inputs)],
+        sensor_attack=attack[len(inputs) :],
+        input_limits=limits[: len(inputs)],
+        output_limits=limits[len(inputs) :],
+        safe=box(file.safe, "safe", FREE),
+        constraints=_constraints(file.constraint, states),
+        preferred=None if file.preferred is None else box(file.preferred, "preferred", FREE),
+        initial=box(file.initial, "initial", ZERO),
+        initial_error=box(file.initial_error, "initial_error", ZERO),
+        typed=loop.typed,
+    )
+
+
+def _name(name: str, field: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise InputError(f"{field}: found {name[:40]!r}. Give a name of printable characters.")
+    return name
+
+
+def _names(given: list[str] | None, key: str, letter: str, count: int, per: str) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{letter}{i + 1}" for i in range(count))
+    field = f"plant.{key}"
+    if len(given) != count:
+        raise InputError(
+            f"{field}: wanted a list of {count}, found {len(given)}. Give one name for each {per}."
+        )
+    for i, name in enumerate(given):
+        if _name(name, field) in given[:i]:
+            raise InputError(f"{field}: duplicate name '{name}'. Give each its own.")
+    return tuple(given)
+
+
+def _ranges(
+    table: Mapping[str, Any], field: str, names: Sequence[str], what: str, default: Range
+) -> tuple[Range, ...]:
+    for name in table:
+        if name not in names:
+            raise InputError(f"{field}.{name}: not the name of {what}. {suggest(name, names)}")
+    return tuple(
+        Range(*interval(table[name], f"{field}.{name}")) if name in table else default
+        for name in names
+    )
+
+
+def _bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:
+    if value is None:
+        return None
+    bound = vector(value, field, length, per)
+    if min(bound) < 0:
+        raise InputError(
+            f"{field}: found {float(min(bound)):g}. Each bound is a size, so make it 0 or more."
+        )
+    return bound
+
+
+def _constraints(tables: list[ConstraintTable], states: Sequence[str]) -> tuple[Constraint, ...]:
+    constraints: list[Constraint] = []
+    taken = set(states)
+    for i, table in enumerate(tables, 1):
+        field = f"constraint[{i}]"
+        if (name := _name(table.name, f"{field}.name")) in taken:
+            raise InputError(
+                f"{field}.name: duplicate name '{name}', already that of a state or a constraint. "
+                "Give it its own."
+            )
+        taken.add(name)
+        row = vector(table.row, f"{field}.row", len(states), "state")
+        if not any(row):
+            raise InputError(f"{field}.row: all zeros, which limits nothing. Weigh some state.")
+        constraints.append(Constraint(name, row, Range(*interval(table.range, f"{field}.range"))))
+    return tuple(constraints)

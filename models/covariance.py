@@ -1,0 +1,39 @@
+"""Validation of covariances and cost weights."""
+
+import numpy as np
+
+from .errors import InputError
+from .linalg import Array, symmetric, unit_diagonal
+
+# Applies after scaling to a unit diagonal, so that a state in small units cannot hide a fault.
+ROUND_OFF = 1e-8
+
+
+def semidefinite(X: Array, field: str) -> Array:
+    """X made exactly symmetric, if it is symmetric and positive semidefinite up to round-off."""
+    diagonal = np.diag(X)
+    if diagonal.min() < 0:
+        i = int(diagonal.argmin())
+        raise InputError(
+            f"{field}: not positive semidefinite: diagonal entry {i + 1} is {diagonal[i]:g}. "
+            "Make it 0 or more."
+        )
+    allowed = np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
+    for i, j in np.argwhere(np.abs(X - X.T) > ROUND_OFF * allowed)[:1]:
+        raise InputError(
+            f"{field}: not symmetric: row {i + 1}, column {j + 1} is {X[i, j]:.12g}, but row "
+            f"{j + 1}, column {i + 1} is {X[j, i]:.12g}. Make them equal."
+        )
+    X = symmetric(X)
+    advice = "Check the entries off the diagonal; a singular matrix needs all of its digits."
+    for i, j in np.argwhere(np.abs(X) > (1 + ROUND_OFF) * allowed)[:1]:
+        raise InputError(
+            f"{field}: indefinite, not positive semidefinite: row {i + 1}, column {j + 1} is "
+            f"{X[i, j]:.12g}, but the diagonal limits its size to {allowed[i, j]:.12g}. {advice}"
+        )
+    if (least := np.linalg.eigvalsh(unit_diagonal(X)[0])[0]) < -ROUND_OFF:
+        raise InputError(
+            f"{field}: indefinite, not positive semidefinite: scaled to a unit diagonal, it has "
+            f"the eigenvalue {least:.3g}. {advice}"
+        )
+    return X

@@ -1,0 +1,64 @@
+"""What every kind of detector provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from fractions import Fraction
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg import Array
+from ..residues import Residues
+
+Label = Callable[[str], str]
+"""Gives the name by which messages call a setting: a key of the file, or a flag."""
+
+
+class Statistic(Protocol):
+    """A detector's memory, for a batch of runs."""
+
+    def step(self, r: Array) -> Array:
+        """Take this step's residues, [run][output], and give each run's statistic."""
+        ...
+
+    def reset(self, runs: NDArray[np.bool_]) -> None:
+        """Make the marked runs forget their past."""
+        ...
+
+
+@dataclass(frozen=True)
+class Detector(ABC):
+    """Alarms when its statistic reaches the threshold. Further fields are its parameters."""
+
+    kind: ClassVar[str]
+    threshold: Fraction
+    far: Fraction | None
+    """The false-alarm rate that the threshold was derived from, if it was."""
+
+    @classmethod
+    def parameter_names(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.name not in ("threshold", "far")]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.parameter_names()}
+
+    @classmethod
+    @abstractmethod
+    def read_parameters(cls, given: Mapping[str, Any], label: Label) -> dict[str, Any]:
+        """Validate the kind's own parameters, and fill in the defaults."""
+
+    @classmethod
+    @abstractmethod
+    def threshold_for(cls, far: float, residues: Residues, **parameters: Any) -> float:
+        """The threshold that has this false-alarm rate."""
+
+    @abstractmethod
+    def false_alarm_rate(self, residues: Residues) -> float:
+        """The long-run share of steps with an alarm when there is no attack."""
+
+    @abstractmethod
+    def stepper(self, S_inv: Array, runs: int) -> Statistic:
+        """The statistic of a batch of runs, before their first step."""

@@ -1,0 +1,70 @@
+"""The kinds of detector, and building one from its settings."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+from ..errors import InputError, describe, suggest
+from ..residues import Residues
+from ..values import number, positive
+from .base import Detector, Label
+from .chi2 import ChiSquared
+
+KINDS: dict[str, type[Detector]] = {
+    ChiSquared.kind: ChiSquared,
+}
+_NOT_YET = ("cusum", "mewma")
+
+
+def build_detector(
+    settings: Mapping[str, Any], residues: Residues | None, label: Label
+) -> Detector | None:
+    """The detector that a [detector] table describes, or None for the kind `none`."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    cls = _kind(given, label)
+    known = ["kind", "threshold", "far", *cls.parameter_names()] if cls else ["kind"]
+    for key in given:
+        if key not in known:
+            advice = suggest(key, known) if cls else "Remove it, or choose another kind."
+            raise InputError(f"{label(key)}: unknown to the detector '{given['kind']}'. {advice}")
+    if cls is None:
+        return None
+    parameters = cls.read_parameters(given, label)
+    if ("threshold" in given) == ("far" in given):
+        found = "both" if "far" in given else "neither"
+        raise InputError(
+            f"{label('threshold')}, {label('far')}: found {found}. "
+            "Give exactly one: each decides the other."
+        )
+    if residues is None:
+        raise InputError(
+            f"{label('kind')}: '{cls.kind}' needs the residue's covariance. "
+            "Add the covariances process and sensor to [noise]."
+        )
+    if "threshold" in given:
+        return cls(positive(given["threshold"], label("threshold")), None, **parameters)
+    far = number(given["far"], label("far"))
+    if not 0 < float(far) < 1:
+        raise InputError(
+            f"{label('far')}: found {describe(given['far'])}. "
+            "Give a rate strictly between 0 and 1, such as 0.05 for 5%."
+        )
+    threshold = cls.threshold_for(float(far), residues, **parameters)
+    return cls(Fraction(repr(threshold)), far, **parameters)
+
+
+def _kind(given: Mapping[str, Any], label: Label) -> type[Detector] | None:
+    kind, field, choices = given.get("kind"), label("kind"), [*KINDS, "none"]
+    listed = f"Choose from: {', '.join(choices)}."
+    if kind is None:
+        for key in given:
+            if "'kind'" in (advice := suggest(key, ["kind"])):
+                raise InputError(f"{label(key)}: unknown key. {advice}")
+        raise InputError(f"{field}: missing. {listed}")
+    if not isinstance(kind, str):
+        raise InputError(f"{field}: found {describe(kind)}. {listed}")
+    if kind in choices:
+        return KINDS.get(kind)
+    if kind in _NOT_YET:
+        raise InputError(f"{field}: the detector '{kind}' is not supported yet. {listed}")
+    raise InputError(f"{field}: unknown detector {kind!r}. {suggest(kind, choices)}")
