@@ -1,0 +1,100 @@
+"""A solver behind a pipe. Run as a script; it imports nothing of the package's.
+
+Each line in is a JSON request: `solver`, an SMT-LIB `script` of declarations and assertions, the
+`names` whose values are wanted, and perhaps a term to `maximize`. Each line out is a JSON reply:
+a `status` with the `values` as pairs of hexadecimal integers, or an `error`.
+"""
+
+import contextlib
+import ctypes
+import importlib
+import json
+import os
+import queue
+import signal
+import sys
+import threading
+from fractions import Fraction
+from typing import Any
+
+Reply = dict[str, Any]
+_PR_SET_PDEATHSIG = 1
+
+
+def ask_z3(script: str, names: list[str], maximize: str | None) -> Reply:
+    z3: Any = importlib.import_module("z3")
+    # A context for each query, so that no answer depends on the queries before it.
+    context = z3.Context()
+    solver = z3.Optimize(ctx=context) if maximize else z3.SimpleSolver(ctx=context)
+    # Unlike the z3 program, which drops what it cannot parse and goes on, this raises.
+    solver.from_string(script + (f"(maximize {maximize})" if maximize else ""))
+    status = str(solver.check())
+    if status == "unknown":
+        return {"error": f"it answered unknown ({solver.reason_unknown()})"}
+    if status == "unsat":
+        return {"status": status}
+    if maximize and str(z3.OptimizeObjective(solver, 0, True).upper_values()[0]) != "0":
+        return {"status": "unbounded"}
+    model = solver.model()
+    values = [model.eval(z3.Real(name, context), model_completion=True) for name in names]
+    return _sat([Fraction(value.as_string()) for value in values])
+
+
+def ask_cvc5(script: str, names: list[str], maximize: str | None) -> Reply:
+    if maximize:
+        return {"error": "it does not optimise"}
+    cvc5: Any = importlib.import_module("cvc5")
+    solver = cvc5.Solver(cvc5.TermManager())
+    solver.setOption("strict-parsing", "true")
+    solver.setOption("produce-models", "true")
+    parser = cvc5.InputParser(solver)
+    parser.setStringInput(cvc5.InputLanguage.SMT_LIB_2_6, script, "query")
+    symbols = parser.getSymbolManager()
+    while not (command := parser.nextCommand()).isNull():
+        if "error" in (said := command.invoke(solver, symbols)):
+            return {"error": said}
+    result = solver.checkSat()
+    if result.isUnsat():
+        return {"status": "unsat"}
+    if not result.isSat():
+        return {"error": f"it answered {result}"}
+    terms = {term.getSymbol(): term for term in symbols.getDeclaredTerms()}
+    return _sat([solver.getValue(terms[name]).getRealValue() for name in names])
+
+
+def _sat(values: list[Fraction]) -> Reply:
+    # Hexadecimal, because Python refuses to read very long decimal integers.
+    return {"status": "sat", "values": [[hex(v.numerator), hex(v.denominator)] for v in values]}
+
+
+def _read(requests: queue.SimpleQueue[str]) -> None:
+    for line in sys.stdin:
+        requests.put(line)
+    # The pipe closes when the parent dies, however it dies, and even in the middle of a query.
+    os._exit(0)
+
+
+def main() -> None:
+    sys.set_int_max_str_digits(0)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+        # cvc5 holds the interpreter's lock while it solves, so `_read` would not notice.
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    requests: queue.SimpleQueue[str] = queue.SimpleQueue()
+    # Loading a library while another thread waits on standard input can hang on Windows.
+    for name in sys.argv[1:]:
+        importlib.import_module(name)
+    threading.Thread(target=_read, args=(requests,), daemon=True).start()
+    while True:
+        request = json.loads(requests.get())
+        try:
+            ask = {"z3": ask_z3, "cvc5": ask_cvc5}[request["solver"]]
+            reply = ask(request["script"], request["names"], request["maximize"])
+        except Exception as error:
+            reply = {"error": f"{type(error).__name__}: {error}"}
+        print(json.dumps(reply), flush=True)
+
+
+if __name__ == "__main__":
+    main()
