@@ -1,0 +1,204 @@
+import random
+from dataclasses import replace
+from fractions import Fraction
+from math import inf
+
+import numpy as np
+import pytest
+from pysmt.environment import get_env
+
+from stealthbound.models import InputError, load_model, model_from_dict
+from stealthbound.proofs.exact import FREE, NOTHING, ZERO, Range
+from stealthbound.proofs.loop import Limit
+from stealthbound.proofs.replay import Run, trace
+from stealthbound.verify.encoding import Encoding
+from stealthbound.verify.engine import Budget
+from stealthbound.verify.setting import exact_loop
+from stealthbound.verify.smt_linear import Condensed, value_of
+from stealthbound.verify.smt_solver import Solver, SolverFailure
+from stealthbound.verify.smtlib import Printer, query_text
+from stealthbound.verify.witness import Inputs
+
+SOLVERS = ("z3", "cvc5")
+STEPS = 3
+
+
+@pytest.fixture(scope="module")
+def solver():
+    with Solver("cvc5", Budget(300)) as each:
+        yield each
+
+
+@pytest.fixture
+def ttc():
+    return exact_loop(load_model("ttc"))
+
+
+def random_model(seed):
+    """Three states, two inputs, two sensors; a filtered estimate if the seed is odd, else a D."""
+    rng = np.random.default_rng(seed)
+
+    def matrix(rows, columns):
+        return rng.uniform(-1, 1, (rows, columns)).round(2).tolist()
+
+    plant = {"time": "discrete", "dt": 1, "A": matrix(3, 3), "B": matrix(3, 2), "C": matrix(2, 3)}
+    controller = {"Q": np.eye(3).tolist(), "R": np.eye(2).tolist()}
+    return model_from_dict(
+        {
+            "format": 1,
+            "plant": plant | ({} if seed % 2 else {"D": matrix(2, 2)}),
+            "controller": controller | ({"estimate": "filtered"} if seed % 2 else {}),
+            "noise": {
+                "process": [[0.4, 0.1, 0], [0.1, 0.9, -0.2], [0, -0.2, 0.3]],
+                "sensor": [[0.5, 0.1], [0.1, 0.2]],
+                "process_bound": [1, 1, 1],
+                "sensor_bound": [1, 1],
+            },
+            "detector": {"kind": "chi2", "window": 2, "threshold": 9},
+            "attack": {"y1": [-inf, inf], "y2": [-1, 2], "u2": [-2, 1]},
+            "safe": {"x1": [-4, 5]},
+        }
+    )
+
+
+def random_run(seed, noisy):
+    rng = random.Random(seed)
+
+    def vector(*sizes):
+        return tuple(size * Fraction(rng.randint(-99, 99), 100) for size in sizes)
+
+    def table(*sizes):
+        return tuple(vector(*sizes) for _ in range(STEPS))
+
+    start = vector(1, 1, 1), vector(1, 1, 1)
+    return Run(*start, table(1, 1), table(0, 1), table(*[noisy] * 3), table(noisy, noisy))
+
+
+def verdicts(solver, text):
+    return {solver.check(text.removesuffix("(check-sat)\n"), by=by).status for by in SOLVERS}
+
+
+@pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
+@pytest.mark.parametrize("seed", range(4))
+def test_encoding_checker_and_simulator_step_alike(solver, seed, noise):
+    model, run = random_model(seed), random_run(seed, noise != "none")
+    loop = exact_loop(model, noise, Fraction(5))
+    encoding = Encoding(loop)
+    steps = encoding.steps(STEPS)
+    formulas = [step.equations for step in steps]
+    given = {f"xhat_0_{i}": value for i, value in enumerate(run.xhat0)}
+    pins = [(encoding.x(0), run.x0), ([encoding.make.get_symbol(n) for n in given], run.xhat0)]
+    tables = run.sensor_attack, run.actuator_attack, run.process, run.sensor
+    for step, *rows in zip(steps, *tables):
+        pins += zip((step.ay, step.au, step.process, step.sensor), rows)
+    formulas += [encoding.within(terms, [Range(v, v) for v in row]) for terms, row in pins]
+    status, values = solver.check(*Printer().script(formulas))
+
+    assert status == "sat"
+    assert encoding.run(values.__getitem__, STEPS) == run
+    played = Inputs.of(loop, run).play(model)
+    for k, (step, traced) in enumerate(zip(steps, trace(loop, run))):
+        triples = (
+            (step.y, traced.y, played.y[0, k]),
+            (step.r, traced.r, played.r[0, k]),
+            (encoding.x(k + 1), traced.x, played.x[0, k + 1]),
+        )
+        for terms, exact, floats in triples:
+            solved = [values[term.symbol_name()] for term in terms]
+            assert solved == [exact.entry(i) for i in range(len(terms))]
+            assert floats == pytest.approx([float(value) for value in solved])
+        r = [values[term.symbol_name()] for term in step.r]
+        q = sum(r[i] * loop.detector.S_inv[i][j] * r[j] for i in range(2) for j in range(2))
+        shares = (values[z.symbol_name()] ** 2 / cap for z, _, cap in step.squares[-2:])
+        assert loop.detector.threshold * sum(shares) == q
+
+
+@pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
+@pytest.mark.parametrize("seed", range(2))
+def test_solving_the_equations_keeps_the_states(seed, noise):
+    free = (FREE,) * 2
+    loop = replace(exact_loop(random_model(seed), noise, Fraction(5)), sensor_attack=free)
+    system = Condensed(Encoding(replace(loop, initial=(FREE,) * 3)), lambda: None)
+    form = system.form((Fraction(1), Fraction(-2), Fraction(3)), STEPS)
+    rng = random.Random(seed)
+    point = {name: Fraction(rng.randint(-9, 9), 7) for name in form if name}
+    *_, last = trace(loop, system.run(point, STEPS))
+    assert value_of(form, point) == last.x.entry(0) - 2 * last.x.entry(1) + 3 * last.x.entry(2)
+
+
+@pytest.mark.parametrize(("limit", "expected"), [("7.544", "sat"), ("7.545", "unsat")])
+def test_both_solvers_decide_the_quadratic_query(solver, ttc, limit, expected):
+    safe = (ttc.safe[0]._replace(range=Range(-inf, Fraction(limit))),)
+    loop = replace(ttc, safe=safe, initial=(Range(ZERO, Fraction(15, 2)), Range(9, 9)))
+    # One step moves D by 0.1 V + 0.005 u, whatever the sensor says.
+    text = query_text(loop, 1, first=1)
+    assert "QF_NRA" in text
+    assert verdicts(solver, text) == {expected}
+
+
+def test_both_solvers_read_gaussian_noise():
+    loop = exact_loop(random_model(0), "gaussian", Fraction(5))
+    text = query_text(loop, 3).replace("(check-sat)", "(assert false)")
+    with Solver("cvc5", Budget(60)) as solver:
+        assert verdicts(solver, text) == {"unsat"}
+
+
+def test_a_later_alarm_does_not_spoil_an_attack(solver, ttc):
+    # D starts outside, and is read honestly, so every run alarms at step 0.
+    loop = replace(
+        ttc,
+        detector=None,
+        sensor_attack=(NOTHING,),
+        output_limits=(Range(-1, 1),),
+        initial=(Range(26, 27), NOTHING),
+    )
+    assert "QF_LRA" in query_text(loop, 3)
+    assert verdicts(solver, query_text(loop, 3)) == {"sat"}
+    assert verdicts(solver, query_text(loop, 3, first=1)) == {"unsat"}
+
+
+@pytest.mark.parametrize(("most", "expected"), [(8, "sat"), (7, "unsat")])
+def test_a_zero_estimate_and_initial_limits(solver, ttc, most, expected):
+    # With xhat_0 = 0 there is no input at step 0, so D_1 = D_0 + 0.1 V_0.
+    loop = replace(
+        ttc,
+        detector=None,
+        initial_error=None,
+        initial_limits=(Limit("sum", ttc.A[0], Range(-inf, Fraction(most))),),
+        safe=(ttc.safe[0]._replace(range=Range(-inf, Fraction(7))),),
+    )
+    assert verdicts(solver, query_text(loop, 1, first=1)) == {expected}
+
+
+def test_hostile_names_stay_comments(solver, ttc):
+    plain = replace(ttc, detector=None)
+    name = 'x|"\n(assert false)\r(assert false)\u2028\x00'
+    safe = tuple(limit._replace(name=name) for limit in plain.safe)
+    hostile = replace(
+        plain, name=name, states=(name, name), inputs=(name,), outputs=(name,), safe=safe
+    )
+
+    def commands(loop):
+        return [line for line in query_text(loop, 3).splitlines() if not line.startswith(";")]
+
+    assert commands(hostile) == commands(plain)
+    assert verdicts(solver, query_text(hostile, 3)) == {"sat"}
+
+
+@pytest.mark.parametrize("by", SOLVERS)
+def test_a_parse_error_is_no_verdict(solver, by):
+    with pytest.raises(SolverFailure):
+        solver.check("(set-logic QF_LRA)(declare-const x Real)(assert (< x y))", by=by)
+
+
+def test_the_global_environment_is_left_alone(ttc):
+    before = len(get_env().formula_manager.formulae)
+    query_text(ttc, 2)
+    assert len(get_env().formula_manager.formulae) == before
+
+
+def test_floats_and_input_limits_are_refused(ttc):
+    with pytest.raises(TypeError):
+        Encoding(ttc).number(0.1)
+    with pytest.raises(InputError, match="limits on inputs"):
+        Encoding(replace(ttc, input_limits=(Range(-1, 1),)))

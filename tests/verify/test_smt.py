@@ -1,0 +1,247 @@
+import subprocess
+from dataclasses import replace
+from fractions import Fraction
+from math import inf
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from stealthbound.models import InputError, load_model, model_from_dict
+from stealthbound.proofs.exact import FREE, NOTHING, ONE, ZERO, Range, decimal
+from stealthbound.proofs.loop import Limit
+from stealthbound.verify import smt, smt_search, smt_solver
+from stealthbound.verify.engine import Budget
+from stealthbound.verify.kinds import is_new, kind_of
+from stealthbound.verify.setting import exact_loop
+from stealthbound.verify.smt import SmtEngine
+from stealthbound.verify.witness import confirmed
+
+pytestmark = pytest.mark.filterwarnings("ignore:Constraint.*too many subexpressions")
+
+FIRST, SECOND = (ONE, ZERO), (ZERO, ONE)
+SMALL = {
+    "format": 1,
+    "plant": {
+        "time": "discrete",
+        "dt": 1,
+        "A": [[1.05, 0.2], [-0.3, 0.6]],
+        "B": [[0.5], [0.8]],
+        "C": [[1, 0.4], [0.2, -1]],
+        "D": [[0.1], [-0.3]],
+    },
+    "noise": {
+        "process": [[0.04, 0.01], [0.01, 0.09]],
+        "sensor": [[0.05, 0.01], [0.01, 0.02]],
+        "process_bound": [0.1, 0.2],
+        "sensor_bound": [0.05, 0.3],
+    },
+    "controller": {"K": [[0.7, 0.3]]},
+    "observer": {"L": [[0.5, 0.1], [-0.1, -0.3]]},
+    "detector": {"kind": "chi2", "window": 2, "threshold": 7},
+    "attack": {"y1": [-inf, inf], "y2": [-1, 2], "u1": [-0.1, 0.3]},
+    "safe": {"x1": [-4, 5]},
+    "initial": {"x1": [-0.2, 0.5]},
+    "initial_error": {"x2": [-0.1, 0.05]},
+}
+
+
+@pytest.fixture
+def ttc():
+    return exact_loop(load_model("ttc"))
+
+
+@pytest.fixture
+def children(monkeypatch):
+    started, start = [], subprocess.Popen
+
+    def record(*args, **kwargs):
+        started.append(start(*args, **kwargs))
+        return started[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", record)
+    return started
+
+
+def limited(loop, low, high, row=FIRST):
+    ends = (end if abs(end) == inf else decimal(end) for end in (low, high))
+    return replace(loop, safe=(Limit("limit", row, Range(*ends)),))
+
+
+def worst_case(loop, steps):
+    """The largest first state, from a cone program that shares nothing with the encoding."""
+    A, B, C, D, K, L = (np.array(getattr(loop, name), dtype=float) for name in "ABCDKL")
+    whiten = np.linalg.cholesky(np.array(loop.detector.S_inv, dtype=float)).T
+    constraints, ball, residues, noise = [], [], [], loop.noise
+
+    def free(ranges):
+        value = cp.Variable(len(ranges))
+        for i, (low, high) in enumerate(ranges):
+            if low != -inf:
+                constraints.extend([float(low) <= value[i], value[i] <= float(high)])
+        return value
+
+    x = free(loop.initial)
+    xhat = x - free(loop.initial_error)
+    for _ in range(steps):
+        w = v = np.zeros(2)
+        if noise.mode == "bounded":
+            w = free([(-b, b) for b in noise.process_bound])
+            v = free([(-b, b) for b in noise.sensor_bound])
+        elif noise.mode == "gaussian":
+            ball += [cp.Variable(2), cp.Variable(2)]
+            w, v = np.array(noise.G, float) @ ball[-2], np.array(noise.H, float) @ ball[-1]
+        u = -K @ xhat
+        ua = u + free(loop.actuator_attack)
+        r = C @ x + D @ ua + v + free(loop.sensor_attack) - C @ xhat - D @ u
+        x, xhat = A @ x + B @ ua + w, A @ xhat + B @ u + L @ r
+        residues.append(whiten @ r)
+        recent = cp.hstack(residues[-loop.detector.window :])
+        constraints.append(cp.norm(recent) <= float(loop.detector.threshold) ** 0.5)
+    if ball:
+        constraints.append(cp.norm(cp.hstack(ball)) <= float(noise.kappa))
+    return cp.Problem(cp.Maximize(x[0]), constraints).solve(solver=cp.CLARABEL)
+
+
+def test_the_quickest_attack_on_ttc(ttc, children):
+    reports = []
+    decision = SmtEngine().decide(ttc, 35, Budget(300, lambda *report: reports.append(report)))
+    assert (decision.safe_through, decision.run.steps, decision.reason) == (30, 31, "")
+    assert confirmed(ttc, decision.run)
+    entries = [*decision.run.x0, *decision.run.xhat0, *(a for (a,) in decision.run.sensor_attack)]
+    assert all(entry == decimal(float(entry)) for entry in entries)
+    assert all(abs(x) < span.high for x, span in zip(decision.run.x0, ttc.initial))
+    assert reports[-1] == ("proving steps", 36, 36)
+    assert [child.poll() is None for child in children] == [False]
+
+
+@pytest.mark.parametrize(
+    ("noise", "steps", "solver"), [("none", 5, "cvc5"), ("bounded", 4, "z3"), ("gaussian", 3, "z3")]
+)
+def test_limits_either_side_of_the_worst_case(noise, steps, solver):
+    loop = exact_loop(model_from_dict(SMALL), noise, Fraction(3))
+    worst, engine = worst_case(loop, steps), SmtEngine(solver=solver)
+    safe = engine.decide(limited(loop, -inf, worst * 1.0001), steps, Budget(120), first=steps)
+    assert (safe.safe_through, safe.run, safe.reason, safe.alarm_by) == (steps, None, "", None)
+    tight = limited(loop, -inf, worst * 0.9999)
+    unsafe = engine.decide(tight, steps, Budget(120), first=steps)
+    assert unsafe.safe_through == steps - 1
+    assert confirmed(tight, unsafe.run)
+
+
+def test_a_limit_that_is_only_touched_is_safe(ttc):
+    assert SmtEngine().decide(limited(ttc, -7.5, 7.5), 0, Budget(60)).safe_through == 0
+
+
+def test_extent_is_tight_and_holds_the_truth():
+    loop = exact_loop(model_from_dict(SMALL))
+    extent = SmtEngine().extent(loop, [FIRST], 3, Budget(120))
+    assert (extent.reason, extent.unbounded, extent.upper[0][0]) == ("", frozenset(), 0.5)
+    for k in (1, 2, 3):
+        assert -1e-7 < extent.upper[0][k] / worst_case(loop, k) - 1 < 2e-6
+
+
+def test_an_unbounded_reach_is_marked_and_attacked(ttc):
+    loop = replace(ttc, actuator_attack=(Range(ZERO, inf),))
+    extent = SmtEngine().extent(loop, [SECOND, (ZERO, -ONE)], 1, Budget(60))
+    assert extent.unbounded == {(0, 1)}
+    assert [float(bound) for bound in extent.upper[1]] == pytest.approx([9, 15.92667])
+    assert SmtEngine().decide(loop, 5, Budget(60)).run.steps == 1
+
+
+def test_every_run_alarms(ttc):
+    # The estimate starts with the wrong speed, which the honest sensor shows at step 1.
+    loop = replace(ttc, sensor_attack=(NOTHING,), initial_error=(NOTHING, Range(5, 6)))
+    decision = SmtEngine().decide(loop, 4, Budget(60))
+    assert (decision.safe_through, decision.alarm_by) == (4, 1)
+    extent = SmtEngine().extent(loop, [FIRST], 3, Budget(60))
+    assert (extent.upper[0][2:], extent.alarm_by) == ((-inf, -inf), 1)
+
+
+def test_an_empty_initial_set_is_bad_input(ttc):
+    loop = replace(ttc, initial_limits=(Limit("far", FIRST, Range(8, 9)),))
+    with pytest.raises(InputError, match="initial set is empty"):
+        SmtEngine().decide(loop, 1, Budget(60))
+
+
+def test_variants_differ_in_kind(ttc):
+    loop = replace(limited(ttc, -3, 3), initial=(Range(-1, 1),) * 2, actuator_attack=(FREE,))
+    known = SmtEngine().decide(loop, 4, Budget(60)).run
+    others = SmtEngine().variants(loop, known, 4, 4, Budget(60))
+    kinds = {kind_of(loop, run) for run in (known, *others)}
+    assert len(kinds) == 5
+    assert {kind.sign for kind in kinds} == {1, -1}
+    assert len({kind.start for kind in kinds}) > 1
+    assert all(confirmed(loop, run) for run in others)
+
+
+def test_a_nudge_across_a_border_is_not_a_new_attack(ttc):
+    loop = replace(ttc, actuator_attack=(FREE,))
+    run = SmtEngine().decide(limited(loop, -inf, 25), 1, Budget(60)).run
+    starts = [(Fraction(5, 2) + Fraction(side, 10**6), ZERO) for side in (1, -1)]
+    one, other = (
+        replace(run, x0=x0, xhat0=x0, sensor_attack=((ZERO,),), actuator_attack=((10**4 * ONE,),))
+        for x0 in starts
+    )
+    assert kind_of(loop, one) != kind_of(loop, other)
+    assert not is_new(loop, one, [other])
+
+
+def test_a_time_out_keeps_what_was_proved(ttc):
+    def progress(doing, done, total):
+        if done == 3:
+            budget.left = Budget(0).left
+
+    budget = Budget(60, progress)
+    decision = SmtEngine().decide(ttc, 35, budget)
+    assert (decision.safe_through, decision.run) == (2, None)
+    assert "time limit" in decision.reason
+
+
+ZEROS = '{"status": "sat", "values": [["0", "1"]] * len(request["names"])}'
+
+
+@pytest.mark.parametrize(
+    ("action", "reason"),
+    [
+        ("time.sleep(600)", "time limit"),
+        ("sys.exit(1)", "stopped"),
+        ("print('unsat')", "cannot be read"),
+        ("""say({"status": "sat", "values": [["nan", "0"]]})""", "cannot be read"),
+        ("""say({"error": "it answered unknown"})""", "unknown"),
+        ("""say({"status": "unsat"})""", "could not be confirmed"),
+        (f"say({ZEROS})", "could not be confirmed"),
+        (f"say({ZEROS.replace('0', 'ff')})", "does not meet"),
+    ],
+)
+def test_a_broken_solver_gives_no_verdict(ttc, action, reason, tmp_path, monkeypatch, children):
+    worker = tmp_path / "worker.py"
+    worker.write_text(
+        "import json, sys, time\n"
+        "def say(reply): print(json.dumps(reply))\n"
+        "for request in map(json.loads, sys.stdin):\n"
+        f"    {action}\n"
+        "    sys.stdout.flush()\n"
+    )
+    monkeypatch.setattr(smt_solver, "WORKER", worker)
+    seconds = 0.3 if "sleep" in action else 60
+    decision = SmtEngine().decide(ttc, 3, Budget(seconds))
+    assert (decision.safe_through, decision.run) == (-1, None)
+    assert reason in decision.reason
+    extent = SmtEngine().extent(ttc, [FIRST], 1, Budget(seconds))
+    assert (extent.upper, extent.unbounded) == (((inf, inf),), frozenset())
+    assert reason in extent.reason
+    assert all(child.poll() is not None for child in children)
+
+
+def test_a_model_that_does_not_replay_is_no_attack(ttc, monkeypatch):
+    monkeypatch.setattr(smt_search, "rounded", lambda loop, run: replace(run, x0=(ZERO, ZERO)))
+    decision = SmtEngine().decide(limited(ttc, -inf, 7.52), 1, Budget(60))
+    assert (decision.safe_through, decision.run) == (0, None)
+    assert "step 1" in decision.reason
+
+
+def test_a_missing_cvc5_says_how_to_install_it(monkeypatch):
+    monkeypatch.setattr(smt.importlib.util, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"stealthbound\[cvc5\]"):
+        SmtEngine(solver="cvc5")
