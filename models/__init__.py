@@ -1,16 +1,18 @@
 """The loop as data: model files, detectors and simulation."""
 
 from .build import model_from_dict
+from .bundled import Catalogue, bundled_models, catalogue
 from .detectors import ChiSquared, Detector
 from .errors import InputError
 from .files import write_atomically, write_new
-from .load import bundled_models, load_model, parse_model
+from .load import load_model, parse_model
 from .model import Constraint, Model, Range
 from .overrides import with_detector
 from .simulation import NoiseMode, Simulation, simulate
 from .stepper import Step, Stepper
 
 __all__ = [
+    "Catalogue",
     "ChiSquared",
     "Constraint",
     "Detector",
@@ -22,6 +24,7 @@ __all__ = [
     "Step",
     "Stepper",
     "bundled_models",
+    "catalogue",
     "load_model",
     "model_from_dict",
     "parse_model",

@@ -5,12 +5,15 @@ from .claims import Proof
 from .exact import Rejected
 from .fields import ProofFormatError
 from .format import dumps, load_proof, loads
+from .result import CheckResult, check_proof
 
 __all__ = [
+    "CheckResult",
     "Findings",
     "Proof",
     "ProofFormatError",
     "Rejected",
+    "check_proof",
     "dumps",
     "establish",
     "load_proof",

@@ -18,13 +18,15 @@ class Bound:
     """Which of the certificate's rows it bounds. None bounds the constant 0: a result below zero
     shows that no run stays silent for so long."""
     first: int
+    schedule: int
+    """Which of the certificate's schedules of gains it uses."""
     multipliers: Multipliers
 
 
 @dataclass(frozen=True)
 class Certificate:
     rows: Sequence[Vector]
-    gains: Sequence[Gain]
+    schedules: Sequence[Sequence[Gain]]
     bounds: Sequence[Bound]
 
 
@@ -37,11 +39,14 @@ class Table:
         self._used: set[tuple[Vector | None, int]] = set()
         self.alarm_by: int | None = None
         system = System(loop)
-        recursion = Recursion(system, certificate.gains or [{}], horizon)
+        recursions = [Recursion(system, gains or [{}], horizon) for gains in certificate.schedules]
         nothing = (ZERO,) * len(loop.states)
         for bound in certificate.bounds:
             if bound.row is not None and not 0 <= bound.row < len(certificate.rows):
                 raise Rejected("a bound names a row that the certificate does not have")
+            if not 0 <= bound.schedule < len(recursions):
+                raise Rejected("a bound names a schedule that the certificate does not have")
+            recursion = recursions[bound.schedule]
             row = nothing if bound.row is None else certificate.rows[bound.row]
             values = recursion.bounds(system.objective(row), bound.multipliers, bound.first)
             self._record(None if bound.row is None else row, enumerate(values, bound.first))

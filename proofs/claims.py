@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import ClassVar, Literal
 
 from .certificate import Certificate
-from .exact import FREE, NOTHING, Extended, Range, Vector
+from .exact import FREE, NOTHING, Extended, Vector
 from .loop import Limit, Loop
 from .replay import Run
 
@@ -46,8 +46,7 @@ class Region:
     def loop(self, loop: Loop) -> Loop:
         """The loop that starts in the region, and whose safe set is the region."""
         limits = tuple(
-            Limit(name, row, Range(low * self.depth, high * self.depth))
-            for name, row, (low, high) in loop.safe
+            Limit(name, row, allowed.scaled(self.depth)) for name, row, allowed in loop.safe
         )
         units = axes(len(loop.states))
         box = [FREE] * len(units)

@@ -1,6 +1,6 @@
 """Each detector's two rules: when it alarms, and how far a silent run can lean on a direction.
 
-`alarms` goes forward in time over a run's residues. `costs` goes backward, from the last step: given
+`alarms` goes forward in time over a run's residues. `costs` goes backward from the last step. Given
 vectors z_k, it yields terms whose sum over the last j steps is at least the sum of z_k . r_k over
 those steps, for every j and for every run that raises no alarm and begins j steps from the end.
 The `weights` are the certificate's hints: any non-negative ones give a true bound. Vectors,

@@ -33,6 +33,10 @@ class Range(NamedTuple):
     def meet(self, other: "Range") -> "Range":
         return Range(max(self.low, other.low), min(self.high, other.high))
 
+    def scaled(self, factor: Fraction) -> "Range":
+        """The range times a positive number."""
+        return Range(*(end * factor if isinstance(end, Fraction) else end for end in self))
+
     @property
     def bounded(self) -> bool:
         return self.low != -math.inf and self.high != math.inf

@@ -98,9 +98,9 @@ class Field:
         if type(value) is float and math.isfinite(value):
             return decimal(value)
         is_ratio = isinstance(value, str) and _RATIO.fullmatch(value)
-        if (type(value) is int or is_ratio) and abs(exact := Fraction(value)) < 1.7e308:
-            return exact
-        self.fail('a finite number, or a ratio such as "1/3"')
+        if not (type(value) is int or is_ratio) or abs(exact := Fraction(value)) > 1.7e308:
+            self.fail('a finite number, or a ratio such as "1/3"')
+        return exact
 
     def positive(self) -> Fraction:
         if (value := self.number()) <= 0:

@@ -141,22 +141,23 @@ def _run(data: Field, loop: Loop) -> Run:
 def _certificate_data(certificate: Certificate) -> dict[str, Any]:
     return {
         "rows": plain(certificate.rows),
-        "gains": [
-            plain([[signal, list(form.items())] for signal, form in gain.items()])
-            for gain in certificate.gains
+        "schedules": [
+            plain([[[i, list(form.items())] for i, form in gain.items()] for gain in gains])
+            for gains in certificate.schedules
         ],
         "bounds": [
-            {"row": bound.row, "first": bound.first} | vars(bound.multipliers)
+            {"row": bound.row, "first": bound.first, "schedule": bound.schedule}
+            | vars(bound.multipliers)
             for bound in certificate.bounds
         ],
     }
 
 
 def _certificate(data: Field, loop: Loop) -> Certificate:
-    data.only("rows", "gains", "bounds")
+    data.only("rows", "schedules", "bounds")
     return Certificate(
         rows=data["rows"].matrix(None, len(loop.states)),
-        gains=[_gain(item) for item in data["gains"].items()],
+        schedules=[[_gain(gain) for gain in item.items()] for item in data["schedules"].items()],
         bounds=[_bound(item) for item in data["bounds"].items()],
     )
 
@@ -170,7 +171,7 @@ def _gain(data: Field) -> Gain:
 
 
 def _bound(data: Field) -> Bound:
-    data.only("row", "first", *(each.name for each in fields(Multipliers)))
+    data.only("row", "first", "schedule", *(each.name for each in fields(Multipliers)))
     multipliers = Multipliers(
         steps=data["steps"].integer(0, MOST_STEPS),
         given=[row.doubles() for row in data["given"].items()],
@@ -179,4 +180,5 @@ def _bound(data: Field) -> Bound:
         exact=data["exact"].flag(),
     )
     row = data["row"].integer(0, _MOST_INDEX) if data["row"] else None
-    return Bound(row, data["first"].integer(0, MOST_STEPS), multipliers)
+    first, schedule = (data[key].integer(0, _MOST_INDEX) for key in ("first", "schedule"))
+    return Bound(row, first, schedule, multipliers)

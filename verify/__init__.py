@@ -1,0 +1,31 @@
+"""The questions, each a function from a model to a frozen result."""
+
+from ..proofs import CheckResult
+from .certification import Approach, CertifyResult, certify
+from .invariance import InvariantResult, invariant
+from .matching import check
+from .playback import SimulateResult, simulate
+from .reachability import ReachResult, reach
+from .results import Evidence, Verdict
+from .setting import Options
+from .synthesis import Attack, AttackResult, attack
+
+__all__ = [
+    "Approach",
+    "Attack",
+    "AttackResult",
+    "CertifyResult",
+    "CheckResult",
+    "Evidence",
+    "InvariantResult",
+    "Options",
+    "ReachResult",
+    "SimulateResult",
+    "Verdict",
+    "attack",
+    "certify",
+    "check",
+    "invariant",
+    "reach",
+    "simulate",
+]

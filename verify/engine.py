@@ -34,6 +34,10 @@ class Budget:
             raise OutOfTime(f"the time limit of {self.seconds:g} s ran out")
         return seconds
 
+    @property
+    def spent(self) -> bool:
+        return time.monotonic() >= self._end
+
     def report(self, doing: str, done: int, total: int) -> None:
         if self._progress:
             self._progress(doing, done, total)

@@ -14,8 +14,8 @@ from stealthbound.proofs.replay import Run, trace
 from stealthbound.verify.encoding import Encoding
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.setting import exact_loop
-from stealthbound.verify.smt_linear import Condensed, value_of
-from stealthbound.verify.smt_solver import Solver, SolverFailure
+from stealthbound.verify.smt.linear import Condensed, value_of
+from stealthbound.verify.smt.solver import Solver, SolverFailure
 from stealthbound.verify.smtlib import Printer, query_text
 from stealthbound.verify.witness import Inputs
 

@@ -16,11 +16,11 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..proofs.exact import ONE, Extended
-from .encoding import Values
-from .smt_linear import Condensed, Form, Row, combine, script_of, sum_text, value_of
-from .smt_refute import refute
-from .smt_solver import Solver, SolverFailure
+from ...proofs.exact import ONE, Extended
+from ..encoding import Values
+from .linear import Condensed, Form, Row, combine, script_of, sum_text, value_of
+from .refute import refute
+from .solver import Solver, SolverFailure
 
 # Breakpoints are dyadic, because the solver's time goes with the length of its numbers.
 _COARSE = tuple(Fraction(i, 4) for i in (-4, -2, -1, 0, 1, 2, 4))

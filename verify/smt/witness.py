@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from ..proofs.exact import FREE, ONE, Matrix, Range, Vector, decimal
-from ..proofs.loop import Loop
-from ..proofs.replay import Run
+from ...proofs.exact import FREE, ONE, Matrix, Range, Vector, decimal
+from ...proofs.loop import Loop
+from ...proofs.replay import Run
 
 
 def tightened(loop: Loop, margin: Fraction) -> Loop:

@@ -7,9 +7,9 @@ here exactly, so a wrong answer from it proves nothing. A second solver must say
 
 from collections.abc import Sequence
 
-from ..proofs.exact import ONE, ZERO
-from .smt_linear import Form, Row, combine, script_of
-from .smt_solver import Solver, SolverFailure
+from ...proofs.exact import ONE, ZERO
+from .linear import Form, Row, combine, script_of
+from .solver import Solver, SolverFailure
 
 
 def refute(solver: Solver, rows: Sequence[Row], goal: Row | None) -> None:

@@ -9,15 +9,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from ..models.errors import InputError
-from ..proofs.exact import Extended, Vector
-from ..proofs.loop import Face, Loop
-from ..proofs.replay import Run
-from .engine import Budget, Decision, Extent, OutOfTime
-from .kinds import is_new, narrowed
-from .smt_search import Outcome, Search
-from .smt_solver import Name, Solver, SolverFailure
-from .witness import confirmed
+from ...models.errors import InputError
+from ...proofs.exact import Extended, Vector
+from ...proofs.loop import Face, Loop
+from ...proofs.replay import Run
+from ..engine import Budget, Decision, Extent, OutOfTime
+from ..kinds import is_new, narrowed
+from ..witness import confirmed
+from .search import Outcome, Search
+from .solver import Name, Solver, SolverFailure
 
 # Rounds of cuts that one face at one step gets before later steps have their turn.
 _ROUNDS = 4

@@ -10,11 +10,11 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
-from .encoding import Values
-from .engine import Budget
+from ..encoding import Values
+from ..engine import Budget
 
 Name = Literal["z3", "cvc5"]
-WORKER = Path(__file__).with_name("smt_worker.py")
+WORKER = Path(__file__).with_name("worker.py")
 
 
 class SolverFailure(Exception):

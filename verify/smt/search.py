@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Literal
 
-from ..proofs.exact import ZERO, Extended, Vector, decimal
-from ..proofs.loop import Face, Loop
-from ..proofs.replay import Run
-from .encoding import Encoding
-from .smt_linear import Condensed, Form
-from .smt_polytope import Peak, Polytopes
-from .smt_solver import Solver
-from .smt_witness import rounded, tightened
-from .witness import confirmed
+from ...proofs.exact import ZERO, Extended, Vector, decimal
+from ...proofs.loop import Face, Loop
+from ...proofs.replay import Run
+from ..encoding import Encoding
+from ..witness import confirmed
+from .linear import Condensed, Form
+from .polytope import Peak, Polytopes
+from .solver import Solver
+from .witness import rounded, tightened
 
 # How far inside its bounds an attack is sought. The second is for loops that magnify rounding,
 # the last two for attacks that only just succeed.

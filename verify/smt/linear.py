@@ -14,10 +14,10 @@ from typing import Literal
 
 from pysmt.fnode import FNode
 
-from ..proofs.exact import ONE, ZERO, Vector, integers, sqrt_up, times_up
-from ..proofs.replay import Run
-from .encoding import Encoding, Square, Values, constant
-from .smtlib import number
+from ...proofs.exact import ONE, ZERO, Vector, integers, sqrt_up, times_up
+from ...proofs.replay import Run
+from ..encoding import Encoding, Square, Values, constant
+from ..smtlib import number
 
 Form = dict[str, Fraction]
 """A linear form: the coefficient of each unknown, and under the name "" the constant."""

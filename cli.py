@@ -1,0 +1,21 @@
+"""The command line. Each command parses, calls one function, and prints its result."""
+
+import typer
+
+from .commands import verification
+from .commands.shared import register
+
+app = typer.Typer(
+    help="What a stealthy attacker can do to your control loop, with proofs that anyone can check.",
+    epilog="Exit codes: 0 safe, done or valid; 1 unsafe, rejected, or no attack exists; "
+    "2 bad input; 3 unknown; 4 a fault of ours.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+register(app, verification.COMMANDS)
+
+
+def main() -> None:
+    app()

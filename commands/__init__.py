@@ -1,0 +1,1 @@
+"""The commands. Each imports the code that it calls only when it runs."""

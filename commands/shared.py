@@ -1,0 +1,123 @@
+"""What the commands share: flags, output, and exit codes."""
+
+import inspect
+import json
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+DONE, NEGATIVE, BAD_INPUT, UNKNOWN, FAULT = range(5)
+EXIT_CODES = {"safe": DONE, "unsafe": NEGATIVE, "unknown": UNKNOWN}
+
+ModelArgument = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled name such as ttc.")
+]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    data: Callable[[], Mapping[str, Any]]
+    lines: Callable[[], Iterable[str]]
+    code: int = DONE
+
+
+Command = TypeVar("Command", bound=Callable[..., Outcome])
+
+# name: (type, default, metavar, help)
+_FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
+    "horizon": (int | None, None, "STEPS", "The last step to cover. Default: the model's."),
+    "noise": (str | None, None, "none|bounded|gaussian", "The noise. Default: gaussian."),
+    "risk": (float | None, None, "P", "Gaussian: the chance of failure allowed. Default: 1e-6."),
+    "sigmas": (float | None, None, "KAPPA", "Gaussian: kappa itself, in place of --risk."),
+    "detector": (str | None, None, "chi2|none", "The detector's kind, in place of the model's."),
+    "window": (int | None, None, "STEPS", "The chi2 detector's window."),
+    "threshold": (float | None, None, "T", "The detector's threshold."),
+    "far": (float | None, None, "RATE", "Set the threshold from this false-alarm rate."),
+    "engine": (str | None, None, "auto|smt|conic", "Default: auto, whose proofs can be checked."),
+    "solver": (str | None, None, "z3|cvc5", "What the smt engine runs. Default: z3."),
+    "timeout": (float | None, None, "SECONDS", "Stop the search after this long. Default: 300."),
+    "smtlib": (bool, False, None, "Also write the question as SMT-LIB."),
+    "out": (Path, Path("stealthbound-out"), "DIR", "The folder for the files written."),
+    "json": (bool, False, None, "Print one JSON object."),
+}
+DETECTOR = ("detector", "window", "threshold", "far")
+NOISE = ("noise", "risk", "sigmas")
+SEARCH = ("engine", "solver", "timeout", "smtlib", "out", "progress")
+QUESTION = ("horizon", *NOISE, *DETECTOR, *SEARCH)
+
+
+def flags(*names: str) -> Callable[[Command], Command]:
+    """Give a command these shared flags, which reach it as keywords. `progress` is no flag: it is
+    a callback that shows progress on standard error."""
+
+    def mark(command: Command) -> Command:
+        command.__dict__["shared"] = names
+        return command
+
+    return mark
+
+
+def register(app: typer.Typer, commands: Mapping[str, Callable[..., Outcome]]) -> None:
+    for name, command in commands.items():
+        app.command(name, help=command.__doc__)(_wrapped(command))
+
+
+def _wrapped(command: Callable[..., Outcome]) -> Callable[..., None]:
+    shared = (*command.__dict__.get("shared", ()), "json")
+
+    def run(**arguments: Any) -> None:
+        raise typer.Exit(_perform(command, arguments, "progress" in shared))
+
+    own = inspect.signature(command).parameters.values()
+    parameters = [each for each in own if each.kind is not each.VAR_KEYWORD]
+    for name in (name for name in shared if name in _FLAGS):
+        kind, default, metavar, text = _FLAGS[name]
+        option = typer.Option(f"--{name}", metavar=metavar, help=text, show_default=bool(default))
+        parameters.append(
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=default,
+                annotation=Annotated[kind, option],
+            )
+        )
+    run.__dict__["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run
+
+
+def _perform(command: Callable[..., Outcome], arguments: dict[str, Any], progress: bool) -> int:
+    from ..report.terminal import ProgressLine, say
+
+    as_json = arguments.pop("json")
+    try:
+        with ProgressLine() as line:
+            outcome = command(**arguments, **({"progress": line} if progress else {}))
+        lines = [json.dumps(outcome.data(), allow_nan=False)] if as_json else list(outcome.lines())
+    except Exception as error:
+        code = BAD_INPUT if _is_bad_input(error) else FAULT
+        message = str(error)
+        if code == FAULT:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            message = (
+                f"a fault in stealthbound, not in your input: {error!r} at "
+                f"{Path(place.filename).name}:{place.lineno}. Please report it."
+            )
+        say(f"error: {message}".splitlines(), sys.stderr)
+        if as_json:
+            say([json.dumps({"error": message})])
+        return code
+    say(lines)
+    return outcome.code
+
+
+def _is_bad_input(error: Exception) -> bool:
+    from ..models.errors import InputError
+    from ..proofs import ProofFormatError
+
+    return isinstance(error, InputError | ProofFormatError)

@@ -1,0 +1,119 @@
+"""The commands that ask about one loop."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..report import text
+from .shared import (
+    DETECTOR,
+    DONE,
+    EXIT_CODES,
+    NEGATIVE,
+    NOISE,
+    QUESTION,
+    SEARCH,
+    UNKNOWN,
+    ModelArgument,
+    Outcome,
+    flags,
+)
+
+
+@flags(*QUESTION)
+def certify(model: ModelArgument, **options: Any) -> Outcome:
+    """Prove that no stealthy attack exists, or find the quickest."""
+    from .. import verify
+
+    result = verify.certify(model, **options)
+    return Outcome(result.as_dict, lambda: text.certified(result), EXIT_CODES[result.verdict])
+
+
+@flags(*QUESTION)
+def reach(model: ModelArgument, **options: Any) -> Outcome:
+    """Bound how far a stealthy attacker can push each state."""
+    from .. import verify
+
+    result = verify.reach(model, **options)
+    return Outcome(
+        result.as_dict, lambda: text.reached(result), DONE if result.complete else UNKNOWN
+    )
+
+
+@flags(*QUESTION)
+def attack(
+    model: ModelArgument,
+    count: Annotated[int, Option(help="How many attacks of different kinds to look for.")] = 1,
+    **options: Any,
+) -> Outcome:
+    """Find the quickest attack, and write it as JSON and CSV."""
+    from .. import verify
+
+    result = verify.attack(model, count=count, **options)
+    code = {"unsafe": DONE, "safe": NEGATIVE, "unknown": UNKNOWN}[result.verdict]
+    return Outcome(result.as_dict, lambda: text.attacked(result), code)
+
+
+def check(
+    proof: Annotated[Path, Argument(metavar="PROOF", help="A certificate or an attack.")],
+    model: Annotated[str | None, Option(help="Also require it to be about this model.")] = None,
+) -> Outcome:
+    """Check a proof file exactly, and say what it claims."""
+    if model is None:
+        from ..proofs import check_proof
+
+        result = check_proof(proof)
+    else:
+        from .. import verify
+
+        result = verify.check(proof, model=model)
+    return Outcome(result.as_dict, lambda: text.checked(result), DONE if result.valid else NEGATIVE)
+
+
+@flags(*NOISE, *DETECTOR, *SEARCH)
+def invariant(
+    model: ModelArgument,
+    steps: Annotated[int, Option(help="The step at which runs must be back in the region.")],
+    depth: Annotated[float | None, Option(help="Test this share of the safe set.")] = None,
+    grid: Annotated[float, Option(help="The spacing of the depths that are tried.")] = 0.1,
+    estimate: Annotated[str, Option(metavar="zero|exact", help="Where xhat starts.")] = "zero",
+    **options: Any,
+) -> Outcome:
+    """Find the region that the loop returns to when nobody attacks."""
+    from .. import verify
+
+    options |= {"steps": steps, "depth": depth, "grid": grid, "estimate": estimate}
+    result = verify.invariant(model, **options)
+    return Outcome(result.as_dict, lambda: text.region(result), EXIT_CODES[result.verdict])
+
+
+@flags("horizon", "noise", *DETECTOR, "out")
+def simulate(
+    model: ModelArgument,
+    attack: Annotated[Path | None, Option(help="An attack to play: JSON or CSV.")] = None,
+    index: Annotated[int, Option(help="Which attack, if the file lists several.")] = 1,
+    runs: Annotated[int, Option(help="How many runs.")] = 1,
+    seed: Annotated[int, Option(help="The noise's seed.")] = 0,
+    **options: Any,
+) -> Outcome:
+    """Run the loop, with or without an attack."""
+    from .. import verify
+
+    result = verify.simulate(model, attack=attack, index=index, runs=runs, seed=seed, **options)
+    return Outcome(result.as_dict, lambda: text.simulated(result))
+
+
+def models(
+    name: Annotated[str | None, Argument(help="Print this one's file, to start from.")] = None,
+) -> Outcome:
+    """List the bundled plants."""
+    from ..models import catalogue
+
+    result = catalogue(name)
+    return Outcome(result.as_dict, lambda: text.listed(result))
+
+
+COMMANDS = {
+    each.__name__: each for each in (certify, reach, attack, check, invariant, simulate, models)
+}

@@ -1,0 +1,114 @@
+"""A proof's claim in words. The words come from the loop that was checked, and nothing else."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import fields
+from fractions import Fraction
+
+from .claims import Attack, Escapes, Proof, Reach, Returns, Safe
+from .exact import FREE, NOTHING, Extended, Range
+from .loop import Loop
+from .loop_format import loop_data
+
+
+def number(value: Extended | int, digits: int = 10) -> str:
+    try:
+        return f"{float(value) + 0.0:.{digits}g}"
+    except OverflowError:
+        return "more than 1e308" if value > 0 else "less than -1e308"
+
+
+def claim_text(proof: Proof) -> str:
+    loop, claim, horizon = proof.loop, proof.claim, proof.horizon
+    limits = _ranges([limit.name for limit in loop.safe], [limit.range for limit in loop.safe])
+    match claim:
+        case Safe():
+            text = f"safe: no stealthy attack breaks {limits} at any step up to {horizon}"
+        case Reach():
+            text = f"reach: every stealthy run keeps to the stated bounds up to step {horizon}"
+        case Attack():
+            step = proof.run.steps if proof.run else "?"
+            text = f"unsafe: a stealthy attack breaks {limits} at step {step}"
+            text += ", and none does sooner" if claim.quickest else ""
+        case Returns() | Escapes():
+            region = f"{number(claim.region.depth)} times the safe set ({limits})"
+            start = "xhat0 = 0" if claim.region.estimate == "zero" else "xhat0 = x0"
+            text = (
+                f"invariant: every run from {region} is back in it at step {horizon}"
+                + (", and stays in the safe set on the way" if claim.stays_safe else "")
+                if isinstance(claim, Returns)
+                else f"not invariant: a run from {region} is outside it at step {horizon}"
+            )
+            return f"{text}. {_subject(proof)}: no attacker, {start}; {noise_text(proof)}."
+    return f"{text}. {_subject(proof)}: {'; '.join(assumptions(proof))}."
+
+
+def assumptions(proof: Proof) -> list[str]:
+    loop = proof.loop
+    held = [
+        _ranges(names, ranges, NOTHING)
+        for names, ranges in (
+            (loop.outputs, loop.sensor_attack),
+            (loop.inputs, loop.actuator_attack),
+        )
+    ]
+    limits = _ranges((*loop.inputs, *loop.outputs), (*loop.input_limits, *loop.output_limits), FREE)
+    error = _ranges(loop.states, loop.initial_error or (), NOTHING)
+    return [
+        detector_text(loop),
+        "attacker adds to " + (", ".join(filter(None, held)) or "nothing"),
+        *([f"limits {limits}"] if limits else []),
+        "start " + (_ranges(loop.states, loop.initial, NOTHING) or "at zero"),
+        *([f"initial error {error}"] if error else []),
+        *(["estimate starts at zero"] if loop.initial_error is None else []),
+        *(
+            [f"{len(loop.initial_limits)} further limits on the start"]
+            if loop.initial_limits
+            else []
+        ),
+        noise_text(proof),
+    ]
+
+
+def detector_text(loop: Loop) -> str:
+    if (detector := loop.detector) is None:
+        return "no detector"
+    names = [each.name for each in fields(detector) if each.name != "S_inv"]
+    return f"{detector.kind} detector, " + ", ".join(
+        f"{name} {number(getattr(detector, name))}" for name in reversed(names)
+    )
+
+
+def noise_text(proof: Proof) -> str:
+    noise = proof.loop.noise
+    if noise.mode == "gaussian":
+        risk = "" if proof.risk is None else f", risk {number(proof.risk, 3)}"
+        return f"gaussian noise (kappa {number(noise.kappa, 7)}{risk})"
+    return "no noise" if noise.mode == "none" else "bounded noise"
+
+
+def overrides_text(proof: Proof) -> str:
+    return ", ".join(
+        f"{key} {number(value) if isinstance(value, Fraction) else value}"
+        for key, value in proof.overrides.items()
+    )
+
+
+def fingerprint(loop: Loop) -> str:
+    """Changes when any number of the loop does, the ones that the words leave out too."""
+    return hashlib.sha256(json.dumps(loop_data(loop)).encode()).hexdigest()[:12]
+
+
+def _subject(proof: Proof) -> str:
+    text = f"Loop {proof.loop.name} ({fingerprint(proof.loop)})"
+    return f"{text}, asked with {overrides_text(proof)}" if proof.overrides else text
+
+
+def _ranges(names: Sequence[str], ranges: Sequence[Range], skip: Range | None = None) -> str:
+    shown = [
+        f"{name} in [{number(each.low)}, {number(each.high)}]"
+        for name, each in zip(names, ranges)
+        if each != skip
+    ]
+    return ", ".join(shown if len(shown) <= 12 else [*shown[:10], f"{len(shown) - 10} more"])

@@ -1,0 +1,223 @@
+"""Each result as a few plain lines."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ..proofs.wording import assumptions, noise_text, number
+from .terminal import table
+
+if TYPE_CHECKING:
+    from ..models import Catalogue
+    from ..proofs import CheckResult
+    from ..verify import (
+        Approach,
+        AttackResult,
+        CertifyResult,
+        InvariantResult,
+        ReachResult,
+        SimulateResult,
+    )
+    from ..verify.results import Result
+
+_EVIDENCE = {
+    "certificate": "a certificate, checked in exact arithmetic",
+    "replay": "a run, replayed in exact arithmetic",
+    "solver": "the SMT solver's refutation, with no certificate; --engine auto gives one",
+}
+_MOST_COLUMNS = 4
+
+
+def line(label: str, text: str) -> str:
+    return f"  {label + ':':<10}{text}"
+
+
+def certified(result: CertifyResult) -> Iterator[str]:
+    name, closest = result.statement.loop.name, result.closest
+    if result.verdict == "unsafe":
+        assert closest
+        yield f"UNSAFE: a stealthy attack takes {name} out of its safe set at {_when(closest)}."
+        yield line("limit", _against(closest))
+        yield line("sooner", _sooner(result))
+        if result.statement.loop.noise.mode != "none":
+            yield line("noise", _help_from_noise(result))
+        if result.covert:
+            yield line(
+                "note",
+                "with every sensor in hand, the attacker can hide what it does to an actuator. "
+                "No residue detector helps; only ranges limit it",
+            )
+    elif result.verdict == "safe":
+        yield f"SAFE: no stealthy attack takes {name} out of its safe set up to {_end(result)}."
+        loop = result.statement.loop
+        if not any(low or high for low, high in (*loop.sensor_attack, *loop.actuator_attack)):
+            yield line("note", "the attacker holds no channel: see [attack] in the model")
+    else:
+        yield f"UNKNOWN: {name} is neither proved safe nor broken up to {_end(result)}."
+        if result.safe_through >= 0:
+            yield line("so far", f"no attack up to step {result.safe_through}")
+    if closest and result.verdict != "unsafe":
+        yield line("closest", f"{_against(closest, bound=True)}, at {_when(closest)}")
+    yield from _alarms(result.every_run_alarms_by)
+    yield from footer(result)
+
+
+def attacked(result: AttackResult) -> Iterator[str]:
+    yield from certified(result.certification)
+    if result.attacks:
+        rows = [
+            [str(i), _when(each.crossing), _against(each.crossing), f"{each.proof}, {each.csv}"]
+            for i, each in enumerate(result.attacks, 1)
+        ]
+        yield ""
+        yield from table([["attack", "when", "limit", "files"], *rows])
+        if len(rows) < result.wanted:
+            yield f"  No more than {len(rows)} of different kinds were found."
+
+
+def reached(result: ReachResult) -> Iterator[str]:
+    loop, horizon = result.statement.loop, result.horizon
+    opening = "REACH" if result.complete else "INCOMPLETE"
+    yield f"{opening}: proved bounds on the stealthy runs of {loop.name} up to {_end(result)}."
+
+    def span(low: float, high: float) -> str:
+        return "no run" if low > high else f"[{number(low, 6)}, {number(high, 6)}]"
+
+    overall = list(map(span, result.lower.min(axis=0), result.upper.max(axis=0)))
+    if len(loop.states) <= _MOST_COLUMNS:
+        steps = sorted({round(horizon * tenth / 10) for tenth in range(11)})
+        rows = [[str(k), *map(span, result.lower[k], result.upper[k])] for k in steps]
+        yield from table([["step", *loop.states], *rows, ["all", *overall]])
+    else:
+        last = map(span, result.lower[-1], result.upper[-1])
+        yield from table(
+            [["state", "all steps", f"step {horizon}"], *zip(loop.states, overall, last)]
+        )
+    for state, step in result.unbounded:
+        yield line("no bound", f"{state} is unbounded from step {step}: no signal sees the push")
+    yield from _alarms(result.every_run_alarms_by)
+    yield from footer(result)
+
+
+def region(result: InvariantResult) -> Iterator[str]:
+    loop, end = result.statement.loop, _end(result)
+    share = f"{result.depth:g} times the safe set" if result.depth else ""
+    if result.verdict == "safe":
+        yield f"HOLDS: every run of {loop.name} from {share} is back in that region at {end}."
+    elif result.verdict == "unknown":
+        yield f"UNKNOWN: it is not settled whether {loop.name} returns to a region at {end}."
+    elif share:
+        yield f"FAILS: a run of {loop.name} from {share} is outside that region at {end}."
+    else:
+        yield f"FAILS: at no depth on the grid is every run of {loop.name} back at {end}."
+    if result.peak:
+        peaks = (f"|{name}| <= {number(peak, 6)}" for name, peak in zip(loop.states, result.peak))
+        yield line("peak", ", ".join(peaks))
+        way = {
+            True: "every run stays in the safe set",
+            False: f"a run LEAVES the safe set, at step {result.leaves_at}",
+            None: "whether runs stay in the safe set is not settled",
+        }
+        yield line("way", way[result.stays_safe])
+    start = "at zero" if result.estimate == "zero" else "exact"
+    yield from footer(
+        result, ["no attacker", f"estimate starts {start}", noise_text(result.statement)]
+    )
+
+
+def checked(result: CheckResult) -> Iterator[str]:
+    yield "VALID: the proof holds." if result.valid else f"REJECTED: {result.reason}."
+    yield line("claim", result.claim)
+    if result.findings and result.findings.alarm_by is not None:
+        yield from _alarms(result.findings.alarm_by)
+    if result.valid:
+        about = (
+            f"the loop is that of {result.model}" if result.model else "not compared: use --model"
+        )
+        yield line("model", about)
+
+
+def simulated(result: SimulateResult) -> Iterator[str]:
+    data = result.as_dict()
+    attack = "under attack" if result.attacked else "with no attack"
+    runs = "1 run" if data["runs"] == 1 else f"{data['runs']} runs"
+    yield f"SIMULATED: {runs} of {data['model']}, {data['steps']} steps, {attack}."
+    yield line("noise", result.noise)
+    yield line("alarms", f"on {data['alarm_rate']:.2%} of steps")
+    if data["runs"] == 1:
+        alarm, unsafe = data["first_alarm"], data["first_unsafe_step"]
+        yield line("first", "no alarm" if alarm is None else f"alarm at step {alarm}")
+        yield line("safe set", "never left" if unsafe is None else f"left at step {unsafe}")
+    else:
+        silent = f"{data['stealthy_unsafe_share']:.2%} with no alarm before"
+        yield line("safe set", f"left in {data['unsafe_share']:.2%} of runs, in {silent}")
+    if result.csv:
+        yield line("wrote", str(result.csv))
+
+
+def listed(result: Catalogue) -> Iterator[str]:
+    if result.text is not None:
+        yield from result.text.splitlines()
+        return
+    rows = [
+        [each.name, *(str(len(x)) for x in (each.states, each.inputs, each.outputs)), each.summary]
+        for each in result.models
+    ]
+    yield from table([["name", "states", "inputs", "outputs", "what it is"], *rows])
+
+
+def footer(result: Result, assumed: list[str] | None = None) -> Iterator[str]:
+    if result.reason:
+        yield line("open", result.reason)
+    yield line("assumes", "; ".join(assumed or assumptions(result.statement)))
+    if result.evidence:
+        yield line("evidence", _EVIDENCE[result.evidence])
+    for path in filter(None, (result.proof, result.smtlib)):
+        yield line("wrote", str(path))
+
+
+def _end(result: Result) -> str:
+    return f"step {result.horizon} ({number(result.horizon * result.statement.loop.dt, 6)} s)"
+
+
+def _when(approach: Approach) -> str:
+    return f"step {approach.step} ({number(approach.time, 6)} s)"
+
+
+def _against(approach: Approach, bound: bool = False) -> str:
+    relation = "reaches" if not bound else "<=" if approach.side == "upper" else ">="
+    return (
+        f"{approach.name} {relation} {number(approach.value, 7)}, "
+        f"{number(abs(approach.margin), 3)} {'inside' if bound else 'past'} "
+        f"its {approach.side} limit of {number(approach.limit)}"
+    )
+
+
+def _sooner(result: CertifyResult) -> str:
+    if result.attack_step == 0:
+        return "the initial set is not inside the safe set"
+    if result.first_unsafe_step is not None:
+        return "no attack is quicker (proved)"
+    proved = f"none up to step {result.safe_through}; " if result.safe_through >= 0 else ""
+    return f"{proved}a quicker attack is not ruled out"
+
+
+def _help_from_noise(result: CertifyResult) -> str:
+    if result.needs_noise is False:
+        return "the attacker needs no help from it"
+    opening = "this attack needs its help" if result.needs_noise else "this attack uses its help"
+    if result.step_without_noise is not None:
+        return (
+            f"{opening}; with no noise, the attacker succeeds at step {result.step_without_noise}"
+        )
+    if result.safe_without_noise:
+        return f"{opening}; with no noise, the loop is safe up to step {result.horizon}"
+    return f"{opening}; whether one succeeds with no noise is not settled"
+
+
+def _alarms(step: int | None) -> Iterator[str]:
+    if step is not None:
+        yield line(
+            "note", f"every run alarms by step {step}, so later steps say nothing of the plant"
+        )

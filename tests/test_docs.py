@@ -1,0 +1,43 @@
+"""The examples in the README and the docs are run, page by page, and their output is compared."""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from running import run
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'^```(console|python|toml title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
+def test_examples(page, here):
+    names = {}
+    for kind, title, body in BLOCK.findall(page.read_text()):
+        if title:
+            (here / title).write_text(body)
+        elif kind == "python":
+            exec(body, names)
+        else:
+            for example in re.split(r"^\$ ", body, flags=re.MULTILINE)[1:]:
+                command, _, shown = example.partition("\n")
+                command, _, target = command.partition(" > ")
+                program, *arguments = shlex.split(command)
+                result = run(*arguments)
+                assert program == "stealthbound" and result.exit_code in (0, 1), result.output
+                if target:
+                    (here / target).write_text(result.stdout)
+                elif shown.strip():
+                    same = doctest.OutputChecker().check_output
+                    assert same(shown, result.stdout, doctest.ELLIPSIS), result.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target

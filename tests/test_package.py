@@ -1,0 +1,56 @@
+"""The layout's rules, and the package as it is installed."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+MAY_IMPORT = {
+    "proofs": set(),
+    "models": set(),
+    "verify": {"proofs", "models"},
+    "report": {"proofs", "models", "verify"},
+    "commands": {"proofs", "models", "verify", "report"},
+}
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_run_one_way(folder):
+    for path in (ROOT / folder).rglob("*.py"):
+        depth = len(path.relative_to(ROOT).parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                assert {name.split(".")[0] for name in names} <= MAY_IMPORT[folder], path
+
+
+def test_the_wheel_runs_the_main_job_away_from_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    left_out = shutil.ignore_patterns(
+        ".*", "*.egg-info", "__pycache__", "build", "stealthbound-out"
+    )
+    shutil.copytree(ROOT, source, ignore=left_out)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    for folder in MAY_IMPORT:
+        for path in (source / folder).rglob("*.*"):
+            assert (site / "stealthbound" / path.relative_to(source)).exists()
+    (tmp_path / "models.py").write_text("raise SystemExit('the user has a models.py')")
+    code = (
+        "import sys; sys.modules['torch'] = None\n"
+        "from stealthbound import verify\n"
+        f"assert verify.__file__.startswith({str(site)!r}), verify.__file__\n"
+        "assert verify.certify('ttc').first_unsafe_step == 23"
+    )
+    # -S keeps the editable install's import hook out of the way.
+    paths = os.pathsep.join([str(site), *(each for each in sys.path if "site-packages" in each)])
+    environment = os.environ | {"PYTHONPATH": paths}
+    subprocess.run([sys.executable, "-S", "-c", code], check=True, cwd=tmp_path, env=environment)

@@ -1,0 +1,149 @@
+"""Runs as CSV, and reading an attack back from any of the forms that we write it in."""
+
+import csv
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..models import InputError, Model, Simulation
+from ..models.text import read_text
+from ..proofs import ProofFormatError, loads
+from .witness import Inputs
+
+
+def _columns(model: Model) -> dict[str, list[str]]:
+    """The headers of each signal. The prefix also keeps a name from being read as a formula."""
+    signals = {
+        "sensor_attack": ("ay", model.outputs),
+        "actuator_attack": ("au", model.inputs),
+        "w": ("w", model.states),
+        "v": ("v", model.outputs),
+        "x": ("x", model.states),
+        "xhat": ("xhat", model.states),
+        "u": ("u", model.inputs),
+        "y": ("y", model.outputs),
+        "r": ("r", model.outputs),
+    }
+    return {key: [f"{tag}_{name}" for name in names] for key, (tag, names) in signals.items()}
+
+
+def attack_csv(model: Model, inputs: Inputs, played: Simulation) -> str:
+    """A row for each step of the simulation's first run. The last row has only the states."""
+    headers = _columns(model) | {"statistic": ["statistic"], "alarm": ["alarm"]}
+    tables = [
+        getattr(inputs, key) if hasattr(inputs, key) else getattr(played, key)[0] + 0
+        for key in headers
+    ]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["step", "time", *(name for names in headers.values() for name in names)])
+    for k in range(inputs.step + 1):
+        row: list[Any] = [k, float(k * model.dt)]
+        for table, names in zip(tables, headers.values()):
+            row += np.atleast_1d(table[k]).tolist() if k < len(table) else [""] * len(names)
+        writer.writerow(row)
+    return text.getvalue()
+
+
+def read_attack(path: str | Path, model: Model, index: int = 1) -> Inputs:
+    """From an attack's proof file, its CSV, or the output of `attack --json`.
+
+    `index` picks one of several, counting from 1.
+    """
+    try:
+        text = read_text(Path(path))
+        data = _from_json(text, index) if text.lstrip()[:1] == "{" else _from_csv(text, model)
+        return _fitted(data, model)
+    except (InputError, ProofFormatError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _from_json(text: str, index: int) -> dict[str, Any]:
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not whole, valid JSON ({error}). Make the file again.") from None
+    if "format" in data:
+        proof = loads(text)
+        if proof.run is None:
+            raise InputError("found a certificate, which holds no run. Give an attack's file.")
+        return vars(Inputs.of(proof.loop, proof.run))
+    attacks = data.get("attacks", [data])
+    if not isinstance(attacks, list) or not all(isinstance(each, dict) for each in attacks):
+        raise InputError("attacks: wanted a list of objects, as `attack --json` prints.")
+    if index > len(attacks):
+        raise InputError(f"attacks: found {len(attacks)}, so there is no number {index}.")
+    return attacks[index - 1]
+
+
+def _from_csv(text: str, model: Model) -> dict[str, Any]:
+    columns = _columns(model)
+    wanted = [*columns["sensor_attack"], *columns["actuator_attack"]]
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    try:
+        lines = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(row)]
+    except csv.Error as error:
+        raise InputError(f"not readable as CSV ({error}). Save it again as CSV.") from None
+    places = {name.strip().casefold(): i for i, name in enumerate(lines[0] if lines else [])}
+    injected = [places[name.casefold()] for name in wanted if name.casefold() in places]
+    if not injected:
+        raise InputError(f"found no column of injections. Name one of: {', '.join(wanted)}.")
+    rows = [row + [""] * (len(lines[0]) - len(row)) for row in lines[1:]]
+    steps = len(rows) - (bool(rows) and not any(rows[-1][i].strip() for i in injected))
+
+    def cell(row: int, name: str) -> float:
+        if name.casefold() not in places:
+            return 0.0
+        value = rows[row][places[name.casefold()]]
+        try:
+            return float(value)
+        except (ValueError, IndexError):
+            raise InputError(f"row {row + 2}, {name}: wanted a number, found {value!r}.") from None
+
+    data: dict[str, Any] = {
+        key: [[cell(k, name) for name in columns[key]] for k in range(steps)]
+        for key in ("sensor_attack", "actuator_attack", "w", "v")
+    }
+    for key in ("x", "xhat"):
+        if rows and any(name.casefold() in places for name in columns[key]):
+            data[f"{key}0"] = [cell(0, name) for name in columns[key]]
+    return data
+
+
+def _fitted(data: dict[str, Any], model: Model) -> Inputs:
+    """The arrays in the model's shapes. What is left out is zero, and xhat0 is x0."""
+    n, p, m = len(model.states), len(model.inputs), len(model.outputs)
+    tables = [data[key] for key in ("sensor_attack", "actuator_attack") if key in data]
+    if not tables or not hasattr(tables[0], "__len__"):
+        raise InputError("sensor_attack: missing. Give a list with a row for each step.")
+    steps = len(tables[0])
+
+    def array(key: str, *shape: int, default: Any = 0.0) -> np.ndarray:
+        if data.get(key) is None:
+            return np.zeros(shape) + default
+        try:
+            values = np.array(data[key], dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"{key}: wanted numbers, in rows of equal length.") from None
+        if values.shape != shape and (values.size or math.prod(shape)):
+            raise InputError(
+                f"{key}: wanted the shape {shape} for {model.name}, found {values.shape}. "
+                "Give an attack that was made for this model."
+            )
+        if not np.isfinite(values).all():
+            raise InputError(f"{key}: found NaN or inf. Give finite numbers.")
+        return values.reshape(shape)
+
+    x0 = array("x0", n)
+    return Inputs(
+        x0=x0,
+        xhat0=array("xhat0", n, default=x0),
+        sensor_attack=array("sensor_attack", steps, m),
+        actuator_attack=array("actuator_attack", steps, p),
+        w=array("w", steps, n),
+        v=array("v", steps, m),
+    )

@@ -1,0 +1,199 @@
+"""Is there a stealthy attack within the horizon?"""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+from ..models import InputError, Model
+from ..proofs import Proof, Rejected
+from ..proofs.claims import Attack, Safe, float_up
+from ..proofs.exact import NOTHING, Extended
+from ..proofs.loop import Face, Loop, Noise
+from ..proofs.replay import Run
+from .engine import Decision
+from .results import Evidence, Result, Verdict, checked, finite, write_query
+from .setting import Options, Setting, settle
+from .witness import confirmed
+
+
+@dataclass(frozen=True)
+class Approach:
+    """Where a run, or a bound, stands against one safety limit."""
+
+    name: str
+    side: str
+    """`upper` or `lower`."""
+    limit: float
+    step: int
+    time: float
+    value: float
+
+    @staticmethod
+    def of(loop: Loop, face: Face, step: int, value: Extended) -> "Approach":
+        side = "upper" if face.sign > 0 else "lower"
+        limit, time = float(face.sign * face.level), float(step * loop.dt)
+        return Approach(face.name, side, limit, step, time, face.sign * float_up(value))
+
+    @property
+    def margin(self) -> float:
+        """The distance to the limit: negative beyond it."""
+        return self.limit - self.value if self.side == "upper" else self.value - self.limit
+
+    def as_dict(self) -> dict[str, Any]:
+        value, margin = finite([self.value, self.margin])
+        return vars(self) | {"value": value, "margin": margin}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CertifyResult(Result):
+    verdict: Verdict
+    safe_through: int
+    """No attack at steps 0..safe_through; -1 if not even step 0 is proved."""
+    first_unsafe_step: int | None = None
+    """The least step with an attack, where it is proved to be the least."""
+    attack_step: int | None = None
+    closest: Approach | None = None
+    """The limit that the attack crosses; or else the one that the proved bounds come nearest."""
+    needs_noise: bool | None = None
+    """Whether an attack this quick needs the noise's help. None if that was not settled."""
+    step_without_noise: int | None = None
+    """The step of the quickest attack found that needs no noise."""
+    safe_without_noise: bool | None = None
+    every_run_alarms_by: int | None = None
+    """Set if no run gets past this step without an alarm, which makes later steps safe."""
+    covert: bool = False
+    """The attacker holds every sensor and some actuator, so no residue detector can help."""
+    bounds: tuple[tuple[float, ...], ...] = ()
+    """[face][step]: the proved upper bounds on the rows of `statement.loop.faces`."""
+
+    def as_dict(self) -> dict[str, Any]:
+        names = ("safe_through", "first_unsafe_step", "attack_step", "needs_noise")
+        names += ("step_without_noise", "safe_without_noise", "every_run_alarms_by", "covert")
+        data = {"verdict": self.verdict} | super().as_dict()
+        data |= {name: getattr(self, name) for name in names}
+        data["closest"] = self.closest and self.closest.as_dict()
+        if self.verdict is Verdict.UNKNOWN:
+            data["bounds"] = [
+                {"name": face.name, "side": "upper" if face.sign > 0 else "lower"}
+                | {"values": finite(face.sign * value for value in values)}
+                for face, values in zip(self.statement.loop.faces, self.bounds)
+            ]
+        return data
+
+
+def certify(model: Model | str | Path, **options: Unpack[Options]) -> CertifyResult:
+    """Prove that no stealthy attack leaves the safe set within the horizon, or find the quickest.
+
+    `model` is a Model, a file, or a bundled name. See `Options` for the rest.
+    """
+    return decide(settle(model, **options))
+
+
+def decide(setting: Setting, *, explain: bool = True) -> CertifyResult:
+    """`explain` also asks whether an attack needs the noise."""
+    loop = setting.loop()
+    if not loop.faces:
+        raise InputError(
+            f"{setting.model.source}: safe: found no limit, so there is nothing to attack. "
+            "Add the range of a state to [safe], or a [[constraint]]."
+        )
+    query = write_query(setting, loop)
+    decision = setting.engine.decide(loop, setting.horizon, setting.budget)
+    result = CertifyResult(
+        statement=setting.statement(loop, Safe()),
+        engine=setting.engine_name,
+        smtlib=query,
+        verdict=Verdict.UNKNOWN,
+        reason=decision.reason or None,
+        safe_through=decision.safe_through,
+        closest=_closest(loop, decision),
+        every_run_alarms_by=decision.alarm_by,
+        covert=NOTHING not in loop.sensor_attack and set(loop.actuator_attack) != {NOTHING},
+        bounds=tuple(tuple(map(float_up, values)) for values in decision.upper),
+    )
+    try:
+        if decision.run:
+            return _unsafe(setting, result, decision, decision.run, explain)
+        if decision.safe_through >= setting.horizon:
+            return _safe(setting, result, decision)
+    except Rejected as rejection:
+        reason = f"the checker rejected what the search found: {rejection}"
+        return replace(result, reason=reason, safe_through=-1, closest=None, bounds=())
+    return result
+
+
+def attack_proof(setting: Setting, loop: Loop, run: Run) -> Proof:
+    return Proof(loop, setting.horizon, Attack(), run=run, overrides=setting.overrides)
+
+
+def _safe(setting: Setting, result: CertifyResult, decision: Decision) -> CertifyResult:
+    if decision.certificate is None:
+        return replace(result, verdict=Verdict.SAFE, evidence=Evidence.SOLVER, reason=None)
+    proof = replace(result.statement, certificate=decision.certificate)
+    proof, _, path = checked(setting, proof, "certificate")
+    return replace(
+        result, verdict=Verdict.SAFE, evidence=Evidence.CERTIFICATE, statement=proof, proof=path
+    )
+
+
+def _unsafe(
+    setting: Setting, result: CertifyResult, decision: Decision, run: Run, explain: bool
+) -> CertifyResult:
+    loop = result.statement.loop
+    if loop.noise.mode == "none":
+        result = replace(result, needs_noise=False, step_without_noise=run.steps)
+    elif explain:
+        result, run = _without_noise(setting, result, run)
+    quickest = decision.safe_through == run.steps - 1
+    proof = attack_proof(setting, loop, run)
+    if quickest and decision.certificate:
+        proof = replace(proof, claim=Attack(quickest=True), certificate=decision.certificate)
+    proof, findings, path = checked(setting, proof, "attack")
+    assert findings.crossing
+    return replace(
+        result,
+        verdict=Verdict.UNSAFE,
+        evidence=Evidence.REPLAY,
+        statement=proof,
+        proof=path,
+        first_unsafe_step=run.steps if quickest else None,
+        attack_step=run.steps,
+        closest=Approach.of(loop, findings.crossing[0], run.steps, findings.crossing[1]),
+    )
+
+
+def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[CertifyResult, Run]:
+    """Ask again with no noise. If that attack is as quick, it is the one to report."""
+    loop = result.statement.loop
+    calm = setting.engine.decide(replace(loop, noise=Noise()), setting.horizon, setting.budget)
+    needs_noise = True if calm.safe_through >= run.steps else None
+    if calm.run and calm.run.steps <= run.steps:
+        needs_noise, quiet = False, calm.run
+        if loop.noise.mode == "gaussian":
+            quiet = replace(
+                quiet,
+                process=tuple(row[: len(loop.noise.G[0])] for row in quiet.process),
+                sensor=tuple(row[: len(loop.noise.H[0])] for row in quiet.sensor),
+            )
+        run = quiet if confirmed(loop, quiet) else run
+    proved_safe = True if calm.safe_through >= setting.horizon else None
+    return replace(
+        result,
+        needs_noise=needs_noise,
+        step_without_noise=calm.run.steps if calm.run else None,
+        safe_without_noise=False if calm.run else proved_safe,
+    ), run
+
+
+def _closest(loop: Loop, decision: Decision) -> Approach | None:
+    gaps = [
+        (float_up(face.level - value) / (abs(float(face.level)) or 1), -step, i)
+        for i, (face, values) in enumerate(zip(loop.faces, decision.upper))
+        for step, value in enumerate(values[: decision.safe_through + 1])
+        if abs(value) != math.inf
+    ]
+    if not gaps:
+        return None
+    _, back, i = min(gaps)
+    return Approach.of(loop, loop.faces[i], -back, decision.upper[i][-back])

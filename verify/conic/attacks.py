@@ -1,0 +1,103 @@
+"""From a solver's answer to an attack that replays."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...models.model import Array
+from ...proofs.exact import FREE, Matrix, Range, Vector, decimal
+from ...proofs.loop import Face
+from ...proofs.replay import Run
+from ..witness import confirmed
+from .floats import Floats
+from .program import Program, Solution
+from .prover import Prover
+from .solver import SolverFailure, Status
+
+# A wide margin survives any replay; a narrow one is left for limits close to the worst case.
+MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
+# Unlimited inputs are tried at these multiples of their scale, so that attacks stay modest.
+CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
+
+
+def find_attack(prover: Prover, face: Face, step: int, unbounded: bool) -> Run | None:
+    """A run that crosses the face at this step, confirmed exactly."""
+    floats, scales = prover.floats, prover.scales.through(step)
+    objective = floats.objective(face.row)
+    tries = [(margin, np.inf) for margin in MARGINS]
+    if unbounded or _has_loose_variables(floats):
+        capped = [(MARGINS[0], cap) for cap in CAPS]
+        tries = capped if unbounded else [capped[2], *tries, (MARGINS[1], CAPS[2])]
+    for margin, cap in tries:
+        try:
+            program = Program(floats, scales, step, margin, cap)
+            solution = program.maximise(objective, prover.budget.left())
+        except SolverFailure:
+            continue
+        if solution.status is Status.SOLVED and solution.value > face.level:
+            for run in runs_of(floats, solution):
+                if confirmed(prover.loop, run):
+                    return run
+    return None
+
+
+def _has_loose_variables(floats: Floats) -> bool:
+    """Whether some variable has an open range and is not held by the detector."""
+    system = floats.system
+    held = "residue" if system.loop.detector else None
+    inputs = (each.range for each in system.inputs if each.role != held)
+    return not all(each is None or each.bounded for each in (*inputs, *system.origin))
+
+
+def runs_of(floats: Floats, solution: Solution) -> Iterator[Run]:
+    """The solution as a run, two ways.
+
+    The solver's states meet the dynamics only to its tolerance. Stepping them afresh from its
+    inputs removes that error, unless the plant is unstable and magnifies it instead.
+    """
+    origin = np.clip(solution.origin, *floats.origin_ranges.T)
+    path = solution.path.copy()
+    path[0, : floats.size] = floats.start @ origin
+    for k in range(len(path) - 1):
+        path[k + 1, : floats.size] = floats.update @ path[k]
+    for each in (path, solution.path):
+        if np.isfinite(each).all():
+            yield _run(floats, origin, each[:-1])
+
+
+def _run(floats: Floats, origin: Array, path: Array) -> Run:
+    system, loop = floats.system, floats.system.loop
+    n, m, noise = len(loop.states), len(loop.outputs), loop.noise
+    widths = (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (n, m)
+    tables = {
+        "process": np.zeros((len(path), widths[0])),
+        "sensor": np.zeros((len(path), widths[1])),
+        "actuator": np.zeros((len(path), len(loop.inputs))),
+    }
+    for j, each in enumerate(system.inputs):
+        if each.role in tables:
+            tables[each.role][:, each.channel] = path[:, floats.size + j]
+    process, sensor = (
+        [Range(-most, most) for most in bound] or [FREE] * width
+        for bound, width in zip((noise.process_bound, noise.sensor_bound), widths)
+    )
+    x0 = _within(origin[:n].tolist(), loop.initial)
+    xhat0 = [decimal(0.0)] * n
+    for i, (low, high) in enumerate(loop.initial_error or ()):
+        xhat0[i] = Range(x0[i] - high, x0[i] - low).clip(decimal(origin[i] - origin[n + i]))
+    return Run(
+        x0=x0,
+        xhat0=tuple(xhat0),
+        sensor_attack=_table(path @ floats.injection.T, loop.sensor_attack),
+        actuator_attack=_table(tables["actuator"], loop.actuator_attack),
+        process=_table(tables["process"], process),
+        sensor=_table(tables["sensor"], sensor),
+    )
+
+
+def _within(values: Sequence[float], ranges: Sequence[Range]) -> Vector:
+    return tuple(allowed.clip(decimal(value)) for value, allowed in zip(values, ranges))
+
+
+def _table(values: Array, ranges: Sequence[Range]) -> Matrix:
+    return tuple(_within(row, ranges) for row in values.tolist())

@@ -1,0 +1,61 @@
+"""The checker's linear system, in doubles."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from ...models.model import Array
+from ...proofs.exact import Range
+from ...proofs.system import Form, System
+
+
+def dense(forms: Sequence[Form], count: int) -> Array:
+    matrix = np.zeros((len(forms), count))
+    for row, form in zip(matrix, forms):
+        row[list(form)] = [float(value) for value in form.values()]
+    return matrix
+
+
+def ends(ranges: Sequence[Range]) -> Array:
+    """[range][low, high]."""
+    return np.array(ranges, dtype=float).reshape(-1, 2)
+
+
+def size_of(limits: Array) -> Array:
+    """The largest magnitude in each range; inf where an end is open."""
+    return np.abs(limits).max(axis=-1, initial=0.0)
+
+
+class Floats:
+    """s+ = update [s; d], t = watched [s; d], s_0 = start origin."""
+
+    def __init__(self, system: System) -> None:
+        loop = system.loop
+        self.system, self.size, self.residues = system, system.size, system.residues
+        self.width = system.size + len(system.inputs)
+        self.update = dense(system.update, self.width)
+        self.watched = dense([signal.form for signal in system.signals], self.width)
+        self.injection = dense(system.injection, self.width)
+        self.start = dense(system.start, len(system.origin))
+        self.kappa = float(loop.noise.kappa)
+        self.gaussian = np.array([each.range is None for each in system.inputs], dtype=bool)
+        self.input_ranges = ends([each.range or Range(-np.inf, np.inf) for each in system.inputs])
+        self.signal_ranges = ends([signal.range for signal in system.signals])
+        self.origin_ranges = ends(system.origin)
+        self.limit_ranges = ends([limit.range for limit in loop.initial_limits])
+        self.limit_rows = np.zeros((len(loop.initial_limits), len(system.origin)))
+        for row, limit in zip(self.limit_rows, loop.initial_limits):
+            row[: len(limit.row)] = limit.row
+        self.signal_sizes = size_of(self.signal_ranges)
+        self.whiten = np.zeros((0, 0))
+        """q = |whiten r|^2."""
+        if detector := loop.detector:
+            S_inv = np.array(detector.S_inv, dtype=float)
+            unit = np.sqrt(np.diag(S_inv))
+            self.whiten = np.linalg.cholesky(S_inv / np.outer(unit, unit)).T * unit
+            variances = np.array([float(row[i]) for i, row in enumerate(detector.S)])
+            self.signal_sizes[: self.residues] = np.sqrt(variances * float(detector.largest_q))
+
+    def objective(self, row: Sequence[Fraction]) -> Array:
+        return np.array(self.system.objective(row), dtype=float)

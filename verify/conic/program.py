@@ -1,0 +1,145 @@
+"""The worst value of one row at one step, as a second-order cone program."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...models.model import Array
+from .floats import Floats
+from .scales import Scales
+from .silence import keep_silent
+from .solver import Answer, Cones, Indices, Status
+
+# A limit this many times larger than its variable only harms the solver's accuracy. Leaving it
+# out loosens the program, which is safe: its multiplier is then zero.
+_FAR_AWAY = 1e8
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: Status
+    value: float
+    size: float
+    origin: Array
+    path: Array
+    """[step][s, d], for steps 0..N. The last row's inputs are zero."""
+    costates: Array
+    """[step][s]: p_k+1."""
+    multipliers: Array
+    """[step][signal]."""
+    weights: Array
+    start: Array
+    binding_signals: NDArray[np.bool_]
+    binding_inputs: NDArray[np.bool_]
+    binding_origin: NDArray[np.bool_]
+
+
+class _Ranges:
+    """Rows that keep linear forms in their ranges, a margin inside where there is room."""
+
+    def __init__(
+        self, cones: Cones, columns: Indices, values: Array, ranges: Array, margin: float
+    ) -> None:
+        columns, values = np.broadcast_arrays(columns, values)
+        self._shape = columns.shape[:-1]
+        low, high = (np.broadcast_to(ranges[..., i], self._shape) for i in (0, 1))
+        sizes = cones.row_sizes(columns, values)
+        inset = margin * np.minimum(sizes, high - low)
+        fixed = low == high
+        self._blocks: list[tuple[NDArray[np.bool_], int, Indices]] = []
+        for cone, sign, side, wanted in (
+            ("=", 1, high, fixed & ((sizes > 0) | (high != 0))),
+            ("<=", 1, high - inset, ~fixed & (high < _FAR_AWAY * sizes)),
+            ("<=", -1, -low - inset, ~fixed & (-low < _FAR_AWAY * sizes)),
+        ):
+            kind = "=" if cone == "=" else "<="
+            rows = cones.add(kind, columns[wanted], sign * values[wanted], side[wanted])
+            self._blocks.append((wanted, sign, rows))
+
+    def multipliers(self, answer: Answer) -> Array:
+        result = np.zeros(self._shape)
+        for wanted, sign, rows in self._blocks:
+            result[wanted] += sign * answer.duals[rows]
+        return result
+
+    def binding(self, answer: Answer) -> NDArray[np.bool_]:
+        result = self._blocks[0][0].copy()
+        for wanted, _, rows in self._blocks[1:]:
+            result[wanted] |= answer.active[rows]
+        return result
+
+
+class Program:
+    """The stealthy runs of `steps` steps.
+
+    `margin` pulls every constraint inside by that share. `cap` limits each unlimited variable to
+    that many times its scale.
+    """
+
+    def __init__(
+        self, floats: Floats, scales: Scales, steps: int, margin: float = 0.0, cap: float = np.inf
+    ) -> None:
+        self._floats, self._steps = floats, steps
+        size = floats.size
+        cones = self._cones = Cones(np.zeros(0))
+        self._origin = origin = cones.variables(scales.origin)
+        self._path = path = cones.variables(scales.steps[:steps])
+        self._end = cones.variables(scales.steps[steps, :size])
+        states = np.vstack([path[:, :size], self._end])
+        inputs = path[:, size:]
+
+        _define(cones, states[:1], origin[None], floats.start)
+        self._dynamics = _define(cones, states[1:], path, floats.update)
+
+        def boxed(columns: Indices, ranges: Array) -> _Ranges:
+            most = np.where(cones.scale[columns] > 0, cones.scale[columns], 1.0)[..., None] * cap
+            capped = np.where(np.isinf(ranges), most * np.array([-1.0, 1.0]), ranges)
+            return _Ranges(cones, columns[..., None], np.ones(1), capped, margin)
+
+        self._origin_box = boxed(origin, floats.origin_ranges)
+        self._input_box = boxed(inputs, floats.input_ranges)
+        self._limits = _Ranges(cones, origin[None], floats.limit_rows, floats.limit_ranges, margin)
+        used = np.flatnonzero(floats.watched.any(axis=0))
+        self._signals = _Ranges(
+            cones, path[:, None, used], floats.watched[:, used], floats.signal_ranges, margin
+        )
+        self._silence = None
+        if (detector := floats.system.loop.detector) and steps:
+            whitened = floats.whiten @ floats.watched[: floats.residues, used]
+            self._silence = keep_silent(cones, detector, path[:, used], whitened, margin)
+        if noise := inputs[:, floats.gaussian].ravel().tolist():
+            values = np.concatenate([[0.0], np.full(len(noise), -1 / floats.kappa)])
+            side = np.concatenate([[1 - margin], np.zeros(len(noise))])
+            cones.add(len(side), np.array([0, *noise])[:, None], values[:, None], side)
+
+    def maximise(self, objective: Array, seconds: float) -> Solution:
+        floats = self._floats
+        answer = self._cones.solve(self._end, objective, seconds)
+        path = np.zeros((self._steps + 1, floats.width))
+        path[:-1], path[-1, : floats.size] = answer.x[self._path], answer.x[self._end]
+        multipliers, weights = self._signals.multipliers(answer), np.zeros(0)
+        if self._silence:
+            whitened, weights = self._silence(answer.duals)
+            multipliers[:, : floats.residues] = whitened @ floats.whiten
+        return Solution(
+            status=answer.status,
+            value=answer.value,
+            size=answer.size,
+            origin=answer.x[self._origin],
+            path=path,
+            costates=answer.duals[self._dynamics],
+            multipliers=multipliers,
+            weights=np.maximum(weights, 0.0),
+            start=self._limits.multipliers(answer),
+            binding_signals=self._signals.binding(answer),
+            binding_inputs=self._input_box.binding(answer),
+            binding_origin=self._origin_box.binding(answer),
+        )
+
+
+def _define(cones: Cones, results: Indices, sources: Indices, matrix: Array) -> Indices:
+    """results[k] = matrix sources[k], for each k."""
+    shape = (*results.shape, sources.shape[1])
+    columns = np.concatenate([results[..., None], np.broadcast_to(sources[:, None], shape)], axis=2)
+    return cones.add("=", columns, np.column_stack([np.ones(len(matrix)), -matrix]), 0.0)

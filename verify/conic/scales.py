@@ -1,0 +1,98 @@
+"""How large each variable of the cone program is likely to be, step by step.
+
+An interior-point solver is accurate only on variables of about one. Units far apart, and states
+that grow with the horizon, both break that. The sizes come from a Kalman filter that treats each
+input as noise as large as its range, and each watched signal as a measurement of zero that is as
+accurate as its range is wide. A change of units changes them in proportion.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...models.model import Array
+from .floats import Floats, size_of
+
+# An unlimited input is taken as this many times what it needs to be noticed.
+_SPREAD = 10.0
+_LAGS = 40
+
+
+@dataclass(frozen=True)
+class Scales:
+    origin: Array
+    steps: Array
+    """[step][s, d], for steps 0..N. A zero says that the variable is always zero."""
+
+    def around(self, origin: Array, path: Array) -> "Scales":
+        """The sizes that a solution really has, for a second try."""
+        seen = np.maximum.accumulate(np.abs(path), axis=0)
+        later = np.vstack([seen[1:], seen[-1:]])
+        return Scales(
+            np.maximum(np.abs(origin), 1e-3 * self.origin),
+            np.maximum(later, 1e-4 * self.steps[: len(path)]),
+        )
+
+
+class Estimator:
+    """Computes the scales as far as they are asked for."""
+
+    def __init__(self, floats: Floats) -> None:
+        self._floats = floats
+        feed = floats.update[:, floats.size :], floats.watched[:, floats.size :]
+        self._inputs = _sizes(floats, floats.input_ranges, floats.gaussian, *feed)
+        none = np.zeros(len(floats.origin_ranges), dtype=bool)
+        unseen = np.zeros((len(floats.watched), len(none)))
+        self._origin = _sizes(floats, floats.origin_ranges, none, floats.start, unseen)
+        self._covariance = (floats.start * self._origin**2) @ floats.start.T
+        self._states = np.sqrt(np.diag(self._covariance))
+        self._peak = self._states
+        self._rows: list[Array] = []
+
+    def through(self, step: int) -> Scales:
+        while len(self._rows) <= step:
+            self._advance()
+        return Scales(self._origin, np.array(self._rows[: step + 1]))
+
+    def _advance(self) -> None:
+        floats, size = self._floats, self._floats.size
+        joint = np.diag(np.concatenate([np.zeros(size), self._inputs**2]))
+        joint[:size, :size] = self._covariance
+        for row, width in zip(floats.watched, floats.signal_sizes):
+            shared = joint @ row
+            variance = float(row @ shared)
+            if np.isfinite(width) and variance > 0:
+                joint -= np.outer(shared, shared / (variance + max(width**2, 1e-6 * variance)))
+        inputs = np.maximum(np.sqrt(np.abs(np.diag(joint)[size:])), 1e-3 * self._inputs)
+        self._rows.append(np.concatenate([self._states, inputs]))
+        self._covariance = floats.update @ joint @ floats.update.T
+        self._covariance = (self._covariance + self._covariance.T) / 2
+        # The floors keep a state that cancels, or dies away, from getting a size near zero.
+        states = np.sqrt(np.abs(np.diag(self._covariance)))
+        states = np.maximum(states, 1e-4 * np.abs(floats.update) @ self._rows[-1])
+        self._peak = np.maximum(self._peak, states)
+        self._states = np.maximum(states, 1e-12 * self._peak)
+
+
+def _sizes(floats: Floats, ranges: Array, gaussian: Array, moved: Array, seen: Array) -> Array:
+    """Each variable's range, or for an open or vast one, what it takes for it to be noticed.
+
+    `moved` is its effect on the next state, `seen` its direct effect on the watched signals.
+    """
+    sizes = np.where(gaussian, floats.kappa, size_of(ranges))
+    loop, size = floats.system.loop, floats.size
+    widths = np.where(floats.signal_sizes > 0, floats.signal_sizes, np.inf)[:, None]
+    faces = np.array([floats.objective(face.row) for face in loop.faces]).reshape(-1, size)
+    levels = np.array([abs(float(face.level)) or np.inf for face in loop.faces])[:, None]
+    noticed = np.max(np.abs(seen) / widths, axis=0, initial=0.0)
+    harmful = np.zeros_like(noticed)
+    for _ in range(min(size, _LAGS) + 1):
+        effect = np.abs(floats.watched[:, :size] @ moved) / widths
+        noticed = np.maximum(noticed, np.max(effect, axis=0, initial=0.0))
+        harmful = np.maximum(harmful, np.max(np.abs(faces @ moved) / levels, axis=0, initial=0.0))
+        moved = floats.update[:, :size] @ moved
+    with np.errstate(divide="ignore"):
+        natural = np.where(noticed > 0, _SPREAD / noticed, np.where(harmful > 0, 1 / harmful, 1.0))
+    floor = np.abs(np.clip(0.0, ranges[:, 0], ranges[:, 1]))
+    vast = np.isinf(sizes) | ((noticed > 0) & (sizes > 100 * natural))
+    return np.where(vast, np.maximum(natural, floor), sizes)

@@ -1,0 +1,182 @@
+"""The preferred region: the least multiple of the safe set that every run returns to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, Literal, Unpack
+
+from ..models import InputError, Model
+from ..models.values import positive, whole_number
+from ..proofs import Rejected
+from ..proofs.certificate import Certificate
+from ..proofs.claims import Escapes, Region, Returns, axes
+from ..proofs.exact import ONE, ZERO, Extended
+from ..proofs.loop import Loop
+from ..proofs.loop_format import MOST_STEPS
+from .engine import Decision
+from .results import Evidence, Result, Verdict, checked, finite, stated, write_query
+from .setting import Options, Setting, choice, settle
+
+
+@dataclass(frozen=True, kw_only=True)
+class InvariantResult(Result):
+    verdict: Verdict
+    """`safe`: every run from the region is back in it at the last step."""
+    estimate: str
+    depth: float | None = None
+    """The depth that was given, or the least on the grid that holds."""
+    peak: tuple[float, ...] | None = None
+    """A proved bound on each state's magnitude at every step on the way."""
+    stays_safe: bool | None = None
+    """Whether no run leaves the safe set on the way. None if that was not settled."""
+    leaves_at: int | None = None
+    """A step at which some run is outside the safe set."""
+
+    def as_dict(self) -> dict[str, Any]:
+        return (
+            {"verdict": self.verdict}
+            | super().as_dict()
+            | {
+                "steps": self.horizon,
+                "estimate": self.estimate,
+                "depth": self.depth,
+                "peak": self.peak and finite(self.peak),
+                "stays_safe": self.stays_safe,
+                "leaves_at": self.leaves_at,
+            }
+        )
+
+
+def invariant(
+    model: Model | str | Path,
+    *,
+    steps: int,
+    depth: float | None = None,
+    grid: float = 0.1,
+    estimate: Literal["zero", "exact"] = "zero",
+    **options: Unpack[Options],
+) -> InvariantResult:
+    """Is every run from depth x the safe set back in it after `steps`, with no attack?
+
+    Without `depth`, finds the least multiple of `grid`, up to 1, for which it is. `estimate` sets
+    xhat_0 to zero or to x_0. See `Options` for the rest.
+    """
+    options["horizon"] = whole_number(steps, "--steps", most=MOST_STEPS)
+    setting = settle(model, **options)
+    estimate = choice(estimate, "--estimate", ("zero", "exact"))
+    spacing = _share(grid, "--grid") if depth is None else _share(depth, "--depth")
+    n = len(setting.model.states)
+    # The region's faces at the last step; the axes for the peak, and the faces, at every step.
+    count = len({*axes(n), *axes(n, -1), *(face.row for face in setting.loop().faces)}) * steps
+    loop = setting.loop(count)
+    _require_box(setting, loop)
+    decisions: dict[int, Decision] = {}
+
+    def holds(multiple: int) -> bool:
+        region = Region(spacing * multiple, estimate).loop(loop)
+        decisions[multiple] = setting.engine.decide(region, steps, setting.budget, first=steps)
+        return decisions[multiple].safe_through >= steps
+
+    multiple = _least(holds, int(1 / spacing) if depth is None else 1)
+    region = Region(spacing * multiple, estimate)
+    decision = decisions[multiple]
+    result = InvariantResult(
+        statement=setting.statement(loop, Escapes(region), count),
+        engine=setting.engine_name,
+        smtlib=write_query(setting, region.loop(loop), steps),
+        verdict=Verdict.UNKNOWN,
+        estimate=estimate,
+        reason=next((each.reason for each in decisions.values() if each.reason), None),
+    )
+    try:
+        if decision.safe_through >= steps or depth is not None:
+            result = _on_the_way(setting, result, region, decision)
+        if decision.run:
+            proof = replace(result.statement, claim=Escapes(region), run=decision.run, risk=None)
+            proof, _, path = checked(setting, replace(proof, certificate=None), "escape")
+            changes = {"evidence": Evidence.REPLAY, "statement": proof, "proof": path}
+            result = replace(result, verdict=Verdict.UNSAFE, **changes)
+    except Rejected as rejection:
+        reason = f"the checker rejected what the search found: {rejection}"
+        return replace(result, verdict=Verdict.UNKNOWN, reason=reason)
+    return result
+
+
+def _least(holds: Callable[[int], bool], most: int) -> int:
+    """The least of 1..most that holds, or `most` if none does.
+
+    The worst value of a face is a * depth + b, with b >= 0 from the noise, and its limit is
+    level * depth. So a depth that holds makes every larger one hold.
+    """
+    if not holds(most):
+        return most
+    fails = 0
+    while fails + 1 < most:
+        middle = (fails + most) // 2 if fails else 1
+        fails, most = (fails, middle) if holds(middle) else (middle, most)
+    return most
+
+
+def _on_the_way(
+    setting: Setting, result: InvariantResult, region: Region, decision: Decision
+) -> InvariantResult:
+    loop, steps = result.statement.loop, setting.horizon
+    n, start = len(loop.states), region.loop(loop)
+    extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, setting.budget)
+    peak: list[Extended] = [stated(max(*extent.upper[i], *extent.upper[n + i])) for i in range(n)]
+    way = setting.engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
+    stays = way.safe_through >= steps
+    result = replace(
+        result,
+        depth=float(region.depth),
+        peak=tuple(float(value) for value in peak),
+        stays_safe=False if way.run else stays or None,
+        leaves_at=way.run.steps if way.run else None,
+        reason=result.reason or extent.reason or (None if way.run else way.reason) or None,
+    )
+    if decision.safe_through < steps:
+        return result
+    proof = replace(result.statement, claim=Returns(region, peak, stays))
+    if decision.certificate is None:
+        return replace(result, verdict=Verdict.SAFE, evidence=Evidence.SOLVER, statement=proof)
+    parts = [decision.certificate, extent.certificate, way.certificate if stays else None]
+    proof = replace(proof, certificate=_merged([part for part in parts if part]))
+    proof, _, path = checked(setting, proof, "invariant")
+    return replace(
+        result, verdict=Verdict.SAFE, evidence=Evidence.CERTIFICATE, statement=proof, proof=path
+    )
+
+
+def _merged(parts: Sequence[Certificate]) -> Certificate:
+    rows, schedules, bounds = [], [], []
+    for part in parts:
+        for bound in part.bounds:
+            row = None if bound.row is None else bound.row + len(rows)
+            bounds.append(replace(bound, row=row, schedule=bound.schedule + len(schedules)))
+        rows += part.rows
+        schedules += part.schedules
+    return Certificate(rows, schedules, bounds)
+
+
+def _share(value: float, flag: str) -> Fraction:
+    share = positive(value, flag)
+    if not 1e-12 <= share <= 1:
+        raise InputError(f"{flag}: found {value}. Give a share of the safe set, from 1e-12 to 1.")
+    return share
+
+
+def _require_box(setting: Setting, loop: Loop) -> None:
+    source = setting.model.source
+    for name, allowed in zip(loop.states, Region(ONE, "zero").loop(loop).initial):
+        if not allowed.bounded:
+            raise InputError(
+                f"{source}: safe.{name}: found no finite range, and the region is a multiple of "
+                f"the safe set. Give {name} both limits in [safe]."
+            )
+    for name, _, allowed in loop.safe:
+        if not allowed.holds(ZERO):
+            raise InputError(
+                f"{source}: safe: the range of {name} leaves out 0, where the controller steers. "
+                "State the limits relative to the operating point."
+            )

@@ -1,0 +1,87 @@
+"""How far can a stealthy attacker push each state?"""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..models import Model
+from ..models.linalg import Array
+from ..proofs import Rejected
+from ..proofs.claims import Reach, axes, float_up
+from ..proofs.exact import Range
+from ..proofs.loop import Limit, Loop
+from .results import Evidence, Result, checked, finite, stated, write_query
+from .setting import Options, Setting, settle
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReachResult(Result):
+    lower: Array
+    upper: Array
+    """[step][state]: proved bounds. Infinite where there is none. Where no run is stealthy for
+    that long, lower is inf and upper is -inf."""
+    complete: bool
+    """The search ended, and every infinite bound is the truth."""
+    unbounded: tuple[tuple[str, int], ...] = ()
+    """Each state that can be pushed without limit, with the first step at which it can."""
+    every_run_alarms_by: int | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        return super().as_dict() | {
+            "complete": self.complete,
+            "unbounded": [{"state": state, "step": step} for state, step in self.unbounded],
+            "every_run_alarms_by": self.every_run_alarms_by,
+            "lower": [finite(row) for row in self.lower.tolist()],
+            "upper": [finite(row) for row in self.upper.tolist()],
+        }
+
+
+def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
+    """Proved bounds on every state at every step, over all stealthy runs. See `Options`."""
+    return bound_states(settle(model, **options))
+
+
+def bound_states(setting: Setting) -> ReachResult:
+    n, horizon = len(setting.model.states), setting.horizon
+    count = max(2 * n, len(setting.loop().faces)) * horizon
+    loop = setting.loop(count)
+    extent = setting.engine.extent(loop, axes(n) + axes(n, -1), horizon, setting.budget)
+    claimed = [[stated(value) for value in values] for values in extent.upper]
+    claim = Reach([[-value for value in row] for row in zip(*claimed[n:])], list(zip(*claimed[:n])))
+    table = np.array([[float_up(value) for value in values] for values in extent.upper])
+    proof, path, reason = setting.statement(loop, claim, count), None, extent.reason
+    evidence = Evidence.SOLVER
+    if extent.certificate:
+        try:
+            proof = replace(proof, certificate=extent.certificate)
+            proof, _, path = checked(setting, proof, "reach")
+            evidence = Evidence.CERTIFICATE
+        except Rejected as rejection:
+            table[:], evidence = math.inf, None
+            reason = f"the checker rejected what the search found: {rejection}"
+    missing = {(int(i), int(k)) for i, k in np.argwhere(table == math.inf)} - extent.unbounded
+    first: dict[str, int] = {}
+    for row, step in sorted(extent.unbounded, key=lambda pair: (pair[1], pair[0] % n)):
+        first.setdefault(loop.states[row % n], step)
+    return ReachResult(
+        statement=proof,
+        engine=setting.engine_name,
+        evidence=evidence,
+        reason=reason or None,
+        proof=path,
+        smtlib=write_query(setting, _envelope(loop, claim)) if setting.smtlib else None,
+        lower=-table[n:].T + 0.0,
+        upper=table[:n].T,
+        complete=not missing and not (reason and setting.budget.spent),
+        unbounded=tuple(first.items()),
+        every_run_alarms_by=extent.alarm_by,
+    )
+
+
+def _envelope(loop: Loop, claim: Reach) -> Loop:
+    """The loop whose safe set is the box around all the bounds."""
+    ranges = map(Range, map(min, zip(*claim.lower)), map(max, zip(*claim.upper)))
+    return replace(loop, safe=tuple(map(Limit, loop.states, axes(len(loop.states)), ranges)))

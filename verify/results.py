@@ -1,0 +1,113 @@
+"""What every question's result has, and the gate that each proof passes on its way out."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from ..models import write_new
+from ..proofs import Findings, Proof, ProofFormatError, Rejected, dumps, establish, loads
+from ..proofs.claims import float_up
+from ..proofs.exact import Extended, decimal
+from ..proofs.fields import plain
+from ..proofs.loop import Loop
+from .setting import Setting
+
+
+class Verdict(StrEnum):
+    SAFE = "safe"
+    UNSAFE = "unsafe"
+    UNKNOWN = "unknown"
+
+
+class Evidence(StrEnum):
+    CERTIFICATE = "certificate"
+    """A certificate that the exact checker accepted."""
+    REPLAY = "replay"
+    """A run that was replayed in exact arithmetic."""
+    SOLVER = "solver"
+    """An SMT solver's `unsat`, which nothing else has checked."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    statement: Proof
+    """The loop, horizon, risk and overrides that the question was about. Where `evidence` is a
+    certificate or a replay, this is the checked proof."""
+    engine: str
+    evidence: Evidence | None = None
+    reason: str | None = None
+    """What is left open, and why."""
+    proof: Path | None = None
+    """The proof file, where one was written."""
+    smtlib: Path | None = None
+
+    @property
+    def horizon(self) -> int:
+        return self.statement.horizon
+
+    @property
+    def kappa(self) -> float | None:
+        noise = self.statement.loop.noise
+        return float(noise.kappa) if noise.mode == "gaussian" else None
+
+    def as_dict(self) -> dict[str, Any]:
+        """The result as JSON data."""
+        statement = self.statement
+        return {
+            "model": statement.loop.name,
+            "states": list(statement.loop.states),
+            "horizon": self.horizon,
+            "noise": statement.loop.noise.mode,
+            "kappa": self.kappa,
+            "risk": None if statement.risk is None else float(statement.risk),
+            "threshold": float(d.threshold) if (d := statement.loop.detector) else None,
+            "overrides": plain(dict(statement.overrides)),
+            "engine": self.engine,
+            "evidence": self.evidence,
+            "reason": self.reason,
+            "proof": self.proof and str(self.proof),
+            "smtlib": self.smtlib and str(self.smtlib),
+        }
+
+
+def finite(values: Iterable[float]) -> list[float | None]:
+    """For JSON, which has no infinity."""
+    return [value if math.isfinite(value) else None for value in values]
+
+
+def stated(value: Extended) -> Extended:
+    """A short number at or above the bound, to be claimed in its place."""
+    rounded = float_up(value)
+    return decimal(rounded) if math.isfinite(rounded) else math.inf
+
+
+def checked(setting: Setting, proof: Proof, suffix: str) -> tuple[Proof, Findings, Path | None]:
+    """Put the proof through the checker as its file will hold it, and then write that file.
+
+    Raises Rejected if the checker does not accept it.
+    """
+    if setting.sigmas and proof.risk is not None:
+        proof = replace(proof, risk=Fraction(1))  # the checker's count gives the risk, below
+    try:
+        text = dumps(proof)
+        findings = establish(loads(text))
+    except (ProofFormatError, ValueError) as error:
+        raise Rejected(f"the proof does not fit its file format: {error}") from error
+    if setting.sigmas and findings.risk is not None:
+        proof = replace(proof, risk=decimal(float_up(findings.risk)))
+        text = dumps(proof)
+    name = f"{proof.loop.name}-{suffix}.json"
+    return proof, findings, write_new(setting.out, name, text) if setting.out else None
+
+
+def write_query(setting: Setting, loop: Loop, first: int = 0) -> Path | None:
+    """If asked to, write as SMT-LIB: is there an attack at a step from `first` to the horizon?"""
+    if not (setting.smtlib and setting.out):
+        return None
+    from .smtlib import query_text
+
+    return write_new(setting.out, f"{loop.name}.smt2", query_text(loop, setting.horizon, first))

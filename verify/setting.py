@@ -1,0 +1,237 @@
+"""From a model and the shared options to the exact loop that a question is about."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from statistics import NormalDist
+from typing import Any, Literal, TypedDict, Unpack, get_args
+
+from .. import models
+from ..models import InputError, Model, NoiseMode, load_model, with_detector
+from ..models.errors import suggest
+from ..models.values import positive, whole_number
+from ..proofs.claims import Claim, Proof, axes
+from ..proofs.detectors import ChiSquared
+from ..proofs.exact import FREE, ZERO, Matrix, Range, decimal
+from ..proofs.loop import Limit, Loop, Noise
+from ..proofs.loop_format import MOST_STEPS
+from ..proofs.risk import risk as risk_of
+from .engine import Budget, Engine, Progress
+
+EngineName = Literal["auto", "conic", "smt"]
+DEFAULT_RISK = Fraction(1, 10**6)
+DEFAULT_TIMEOUT = 300.0
+DETECTOR_OPTIONS = ("detector", "window", "threshold", "far")
+
+
+class Options(TypedDict, total=False):
+    """What every question takes. None, like leaving one out, gives the default."""
+
+    horizon: int | None
+    """The last step covered. Default: the model's."""
+    noise: NoiseMode | None
+    """Default: gaussian."""
+    risk: float | None
+    """Under Gaussian noise, the chance allowed for the proof to fail. Default: 1e-6."""
+    sigmas: float | None
+    """Under Gaussian noise, kappa itself, in place of `risk`."""
+    detector: str | None
+    window: int | None
+    threshold: float | Fraction | None
+    far: float | None
+    engine: EngineName | None
+    """Default: auto, which is the conic engine, because its `safe` comes with a certificate."""
+    solver: Literal["z3", "cvc5"] | None
+    """What the smt engine runs. Default: z3."""
+    timeout: float | None
+    """Seconds for the search. Default: 300."""
+    out: str | Path | None
+    """The folder for proof files. Default: nothing is written."""
+    smtlib: bool | None
+    """Also write the question to `out`, as SMT-LIB."""
+    progress: Progress | None
+
+
+@dataclass(frozen=True)
+class Setting:
+    model: Model
+    horizon: int
+    noise: NoiseMode
+    risk: Fraction | None
+    sigmas: Fraction | None
+    engine: Engine
+    engine_name: str
+    budget: Budget
+    overrides: Mapping[str, Any]
+    out: Path | None
+    smtlib: bool
+
+    def statement(self, loop: Loop, claim: Claim, count: int | None = None) -> Proof:
+        """A claim about the loop, with no evidence yet. `count` is as for `loop`."""
+        risk = self.risk
+        if self.sigmas:
+            risk = risk_of(self.sigmas, len(loop.faces) * self.horizon if count is None else count)
+        return Proof(loop, self.horizon, claim, risk=risk, overrides=self.overrides)
+
+    def loop(self, count: int | None = None) -> Loop:
+        """The exact loop, with a kappa that lets `count` dual bounds meet the risk.
+
+        The default count is a bound for each face at each step.
+        """
+        loop = exact_loop(self.model, self.noise, self.sigmas or Fraction(1))
+        if self.risk is None:
+            return loop
+        kappa = kappa_for(self.risk, len(loop.faces) * self.horizon if count is None else count)
+        return replace(loop, noise=replace(loop.noise, kappa=kappa))
+
+
+def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
+    """Load the model, and check the options against it."""
+    given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
+    for key in given.keys() - Options.__annotations__.keys():
+        raise InputError(f"{key}: unknown option. {suggest(key, list(Options.__annotations__))}")
+    changes = {key: given[key] for key in DETECTOR_OPTIONS if key in given}
+    model = with_detector(load_model(model), **changes)
+    if any(each != FREE for each in model.input_limits):
+        raise InputError(
+            f"{model.source}: limits: found a limit on an input, and proofs do not cover "
+            "saturation yet. Remove it to ask about the loop without it."
+        )
+    if (horizon := given.get("horizon", model.horizon)) is None:
+        raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
+    horizon = whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
+    noise = choice(given.get("noise", "gaussian"), "--noise", get_args(NoiseMode))
+    risk, sigmas = _confidence(given, noise)
+    name = choice(given.get("engine", "auto"), "--engine", get_args(EngineName))
+    seconds = given.get("timeout", DEFAULT_TIMEOUT)
+    seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
+    overrides = {"horizon": horizon} if horizon != model.horizon else {}
+    overrides |= {"noise": noise} | {
+        key: value if isinstance(value, str | int | Fraction) else decimal(value)
+        for key, value in changes.items()
+    }
+    return Setting(
+        model=model,
+        horizon=horizon,
+        noise=noise,
+        risk=risk,
+        sigmas=sigmas,
+        engine=_engine(name, given.get("solver")),
+        engine_name="smt" if name == "smt" else "conic",
+        budget=Budget(seconds, given.get("progress")),
+        overrides=overrides,
+        out=Path(given["out"]) if "out" in given else None,
+        smtlib=bool(given.get("smtlib")),
+    )
+
+
+def choice(value: Any, flag: str, allowed: Sequence[str]) -> Any:
+    if value not in allowed:
+        raise InputError(f"{flag}: found {value!r}. {suggest(str(value), allowed)}")
+    return value
+
+
+def kappa_for(risk: Fraction, count: int) -> Fraction:
+    """The normal quantile of risk / count, rounded up until the checker agrees."""
+    count = max(count, 1)
+    estimate = -NormalDist().inv_cdf(min(float(risk) / count, 0.49))
+    millionths, step = math.ceil(estimate * 10**6), 1
+    while risk_of(Fraction(millionths, 10**6), count) > risk:
+        millionths, step = millionths + step, 2 * step
+    return Fraction(millionths, 10**6)
+
+
+def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) -> Loop:
+    """The model in exact numbers: typed ones as typed, derived ones as their shortest decimals."""
+
+    def matrix(name: str) -> Matrix:
+        return model.typed.get(name) or _matrix(getattr(model, name))
+
+    detector = None
+    if model.detector:
+        shared = _matrix(model.S_inv), model.detector.threshold
+        detector = ChiSquared(*shared, **model.detector.parameters)
+    sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
+    if model.detector and model.detector.far:
+        sources["far"] = ((model.detector.far,),)
+    boxes = zip(model.states, axes(len(model.states)), _ranges(model.safe))
+    return Loop(
+        name=model.name,
+        dt=model.dt,
+        states=model.states,
+        inputs=model.inputs,
+        outputs=model.outputs,
+        A=matrix("A"),
+        B=matrix("B"),
+        C=matrix("C"),
+        D=matrix("D"),
+        K=matrix("K"),
+        L=matrix("L"),
+        M=None if model.M is None else matrix("M"),
+        detector=detector,
+        noise=_noise(model, noise, Fraction(kappa)),
+        actuator_attack=_ranges(model.actuator_attack),
+        sensor_attack=_ranges(model.sensor_attack),
+        input_limits=_ranges(model.input_limits),
+        output_limits=_ranges(model.output_limits),
+        safe=(
+            *(Limit(*box) for box in boxes if box[2] != FREE),
+            *(Limit(name, row, *_ranges([allowed])) for name, row, allowed in model.constraints),
+        ),
+        initial=_ranges(model.initial),
+        initial_error=_ranges(model.initial_error),
+        sources=sources,
+    )
+
+
+def _matrix(array: Any) -> Matrix:
+    return tuple(tuple(decimal(e) if e else ZERO for e in row) for row in array.tolist())
+
+
+def _ranges(ranges: Sequence[models.Range]) -> tuple[Range, ...]:
+    return tuple(Range(*(e if abs(e) == math.inf else Fraction(e) for e in r)) for r in ranges)
+
+
+def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
+    if mode == "gaussian":
+        G, H = map(_matrix, model.noise_factors)
+        return Noise("gaussian", G=G, H=H, kappa=kappa)
+    if mode == "none":
+        return Noise()
+    if model.process_bound is None or model.sensor_bound is None:
+        key = "process_bound" if model.process_bound is None else "sensor_bound"
+        raise InputError(
+            f"{model.source}: noise.{key}: missing, and bounded noise needs it. "
+            f"Add {key} to [noise], or choose another noise mode."
+        )
+    return Noise("bounded", model.process_bound, model.sensor_bound)
+
+
+def _confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, Fraction | None]:
+    flags = [f"--{key}" for key in ("risk", "sigmas") if key in given]
+    if noise != "gaussian":
+        if flags:
+            raise InputError(f"{flags[0]}: applies to gaussian noise, not {noise}. Leave it out.")
+        return None, None
+    if len(flags) == 2:
+        raise InputError("--risk, --sigmas: found both. Give one: each decides the other.")
+    if "sigmas" in given:
+        return None, positive(given["sigmas"], "--sigmas")
+    risk = positive(given.get("risk", DEFAULT_RISK), "--risk")
+    if not 1e-250 <= risk < 1:
+        raise InputError(f"--risk: found {float(risk):g}. Give a chance from 1e-250 to below 1.")
+    return risk, None
+
+
+def _engine(name: str, solver: str | None) -> Engine:
+    if name == "smt":
+        from .smt import SmtEngine
+
+        return SmtEngine(solver=choice(solver or "z3", "--solver", ("z3", "cvc5")))
+    if solver:
+        raise InputError("--solver: applies to the smt engine. Add --engine smt, or leave it out.")
+    from .conic import ConicEngine
+
+    return ConicEngine()

@@ -1,0 +1,79 @@
+"""The quickest attack, and others that differ from it in kind."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+from ..models import Model, write_new
+from ..models.values import whole_number
+from ..proofs import Proof
+from ..proofs.replay import replay
+from .attack_files import attack_csv
+from .certification import Approach, CertifyResult, attack_proof, decide
+from .results import Verdict, checked
+from .setting import Options, Setting, settle
+from .witness import Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Attack(Inputs):
+    """A run with no alarm before `step`, whose state is then outside the safe set."""
+
+    crossing: Approach
+    proof: Path | None = None
+    csv: Path | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        arrays = ("x0", "xhat0", "sensor_attack", "actuator_attack", "w", "v")
+        return {
+            "step": self.step,
+            "crossing": self.crossing.as_dict(),
+            "proof": self.proof and str(self.proof),
+            "csv": self.csv and str(self.csv),
+        } | {name: getattr(self, name).tolist() for name in arrays}
+
+
+@dataclass(frozen=True)
+class AttackResult:
+    attacks: tuple[Attack, ...]
+    """The quickest comes first. There are fewer than asked for if no more kinds were found."""
+    wanted: int
+    certification: CertifyResult
+    """With no attack, this says whether none exists (`safe`) or none was found (`unknown`)."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.certification.verdict
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.certification.as_dict() | {"attacks": [a.as_dict() for a in self.attacks]}
+
+
+def attack(
+    model: Model | str | Path, *, count: int = 1, **options: Unpack[Options]
+) -> AttackResult:
+    """Up to `count` attacks that differ in face, sign, start or shape. See `Options`."""
+    count = whole_number(count, "--count", most=1000)
+    setting = settle(model, **options)
+    found = decide(setting)
+    loop, run = found.statement.loop, found.statement.run
+    if found.verdict is not Verdict.UNSAFE or run is None:
+        return AttackResult((), count, found)
+    attacks = [_described(setting, found.statement, found.proof)]
+    if count > 1:
+        others = setting.engine.variants(loop, run, count - 1, setting.horizon, setting.budget)
+        for other in sorted(others, key=lambda each: each.steps):
+            proof, _, path = checked(setting, attack_proof(setting, loop, other), "attack")
+            attacks.append(_described(setting, proof, path))
+    return AttackResult(tuple(attacks), count, found)
+
+
+def _described(setting: Setting, proof: Proof, path: Path | None) -> Attack:
+    assert proof.run
+    face, value = replay(proof.loop, proof.run)
+    inputs = Inputs.of(proof.loop, proof.run)
+    result = Attack(**vars(inputs), crossing=Approach.of(proof.loop, face, inputs.step, value))
+    if path is None:
+        return result
+    table = attack_csv(setting.model, inputs, inputs.play(setting.model))
+    return replace(result, proof=path, csv=write_new(path.parent, f"{path.stem}.csv", table))
