@@ -10,11 +10,13 @@ import pytest
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.proofs.exact import FREE, NOTHING, ONE, ZERO, Range, decimal
 from stealthbound.proofs.loop import Limit
-from stealthbound.verify import smt, smt_search, smt_solver
+from stealthbound.verify import smt
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.kinds import is_new, kind_of
 from stealthbound.verify.setting import exact_loop
 from stealthbound.verify.smt import SmtEngine
+from stealthbound.verify.smt import search as smt_search
+from stealthbound.verify.smt import solver as smt_solver
 from stealthbound.verify.witness import confirmed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Constraint.*too many subexpressions")
