@@ -34,8 +34,17 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "noise": (str | None, None, "none|bounded|gaussian", "The noise. Default: gaussian."),
     "risk": (float | None, None, "P", "Gaussian: the chance of failure allowed. Default: 1e-6."),
     "sigmas": (float | None, None, "KAPPA", "Gaussian: kappa itself, in place of --risk."),
-    "detector": (str | None, None, "chi2|none", "The detector's kind, in place of the model's."),
+    "detector": (
+        str | None,
+        None,
+        "chi2|cusum|mewma|none",
+        "The detector's kind, in place of the model's.",
+    ),
     "window": (int | None, None, "STEPS", "The chi2 detector's window."),
+    "bias": (float | None, None, "B", "The cusum detector's bias."),
+    "beta": (float | None, None, "B", "The mewma detector's weight on the newest residue."),
+    "protect": (list[str] | None, None, "CHANNEL", "Take it from the attacker. Repeatable."),
+    "authenticate": (list[str] | None, None, "SENSOR=F/P", "It is authentic F steps in every P."),
     "threshold": (float | None, None, "T", "The detector's threshold."),
     "far": (float | None, None, "RATE", "Set the threshold from this false-alarm rate."),
     "engine": (str | None, None, "auto|smt|conic", "Default: auto, whose proofs can be checked."),
@@ -45,10 +54,10 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "out": (Path, Path("stealthbound-out"), "DIR", "The folder for the files written."),
     "json": (bool, False, None, "Print one JSON object."),
 }
-DETECTOR = ("detector", "window", "threshold", "far")
+DETECTOR = ("detector", "window", "bias", "beta", "threshold", "far")
 NOISE = ("noise", "risk", "sigmas")
 SEARCH = ("engine", "solver", "timeout", "smtlib", "out", "progress")
-QUESTION = ("horizon", *NOISE, *DETECTOR, *SEARCH)
+QUESTION = ("horizon", *NOISE, *DETECTOR, "protect", "authenticate", *SEARCH)
 
 
 def flags(*names: str) -> Callable[[Command], Command]:

@@ -2,6 +2,7 @@
 
 from .build import model_from_dict
 from .bundled import Catalogue, bundled_models, catalogue
+from .channels import with_authentication, with_protected
 from .detectors import ChiSquared, Detector
 from .errors import InputError
 from .files import write_atomically, write_new
@@ -29,7 +30,9 @@ __all__ = [
     "model_from_dict",
     "parse_model",
     "simulate",
+    "with_authentication",
     "with_detector",
+    "with_protected",
     "write_atomically",
     "write_new",
 ]

@@ -6,6 +6,7 @@ from fractions import Fraction
 from pathlib import PurePath
 from typing import Any
 
+from .channels import with_authentication
 from .detectors import build_detector
 from .dynamics import Dynamics
 from .errors import InputError, located, suggest
@@ -44,7 +45,7 @@ def _build(file: ModelFile, source: str) -> Model:
     def box(table: Mapping[str, Any], field: str, default: Range) -> tuple[Range, ...]:
         return _ranges(table, field, states, "a state", default)
 
-    return Model(
+    model = Model(
         name=(PurePath(source).stem or "model") if file.name is None else _name(file.name, "name"),
         source=source,
         horizon=None if file.horizon is None else whole_number(file.horizon, "horizon"),
@@ -76,6 +77,9 @@ def _build(file: ModelFile, source: str) -> Model:
         initial_error=box(file.initial_error, "initial_error", ZERO),
         typed=loop.typed,
     )
+    for name, table in file.authentication.items():
+        model = with_authentication(model, name, table.steps, table.period, "authentication")
+    return model
 
 
 def _name(name: str, field: str) -> str:

@@ -30,6 +30,14 @@ class Constraint(NamedTuple):
     range: Range
 
 
+class Authentication(NamedTuple):
+    """The output with this index cannot be forged for `steps` steps in a row in every `period`."""
+
+    sensor: int
+    steps: int
+    period: int
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A discrete-time loop, validated, with everything derived that the model file implies.
@@ -72,6 +80,7 @@ class Model:
     preferred: tuple[Range, ...] | None
     initial: tuple[Range, ...]
     initial_error: tuple[Range, ...]
+    authentication: tuple[Authentication, ...] = ()
     typed: Mapping[str, ExactMatrix] = field(default_factory=dict)
     """The matrices that were typed, exactly. A, B, C, D, K, L, M, W or V is here unless it was
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""

@@ -14,6 +14,8 @@ def with_detector(
     *,
     detector: str | None = None,
     window: int | None = None,
+    bias: float | Fraction | Decimal | None = None,
+    beta: float | Fraction | Decimal | None = None,
     threshold: float | Fraction | Decimal | None = None,
     far: float | Fraction | Decimal | None = None,
 ) -> Model:
@@ -24,6 +26,7 @@ def with_detector(
     over to another kind of detector.
     """
     flags = {"kind": detector, "window": window, "threshold": threshold, "far": far}
+    flags |= {"bias": bias, "beta": beta}
     flags = {key: value for key, value in flags.items() if value is not None}
     if not flags:
         return model

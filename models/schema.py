@@ -53,6 +53,11 @@ class ConstraintTable(Table):
     range: Any
 
 
+class AuthenticationTable(Table):
+    steps: Any
+    period: Any
+
+
 class ModelFile(Table):
     format: Any
     name: StrictStr | None = None
@@ -63,6 +68,7 @@ class ModelFile(Table):
     observer: ObserverTable = ObserverTable.model_construct()
     detector: dict[str, Any]
     attack: dict[str, Any] = {}
+    authentication: dict[str, AuthenticationTable] = {}
     limits: dict[str, Any] = {}
     safe: dict[str, Any] = {}
     preferred: dict[str, Any] | None = None
@@ -77,6 +83,7 @@ _TABLES: dict[str, type[Table]] = {
     "controller": ControllerTable,
     "observer": ObserverTable,
     "constraint": ConstraintTable,
+    "authentication": AuthenticationTable,
 }
 _IF_MISSING = {
     "plant": "Add a [plant] table with time, A, B and C. Is the file cut off?",

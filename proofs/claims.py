@@ -99,7 +99,7 @@ class Proof:
     run: Run | None = None
     risk: Fraction | None = None
     """Under Gaussian noise, the most that the chance of the certificate's failure may be."""
-    overrides: Mapping[str, str | int | Fraction] = field(default_factory=dict)
+    overrides: Mapping[str, str | int | Fraction | list[str]] = field(default_factory=dict)
     """The settings that were not the model file's. The loop above already has them."""
 
 

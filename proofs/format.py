@@ -94,6 +94,8 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _override(data: Field) -> Any:
     if type(data.value) is int:
         return data.value
+    if isinstance(data.value, list):
+        return [item.text() for item in data.items()]
     is_name = isinstance(data.value, str) and data.value[:1] not in "-0123456789"
     return data.text() if is_name else data.number()
 

@@ -9,14 +9,15 @@ xhat_k+1 = A xhat_k + B u_k + L r_k
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from itertools import product
 from typing import Literal, NamedTuple
 
 from .detectors import Detector
-from .exact import ZERO, Matrix, Range, Vector
+from .exact import FREE, ZERO, Matrix, Range, Vector
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,27 @@ class Face(NamedTuple):
     level: Fraction
 
 
+class Authentication(NamedTuple):
+    """A sensor that cannot be forged for `steps` steps in a row in every `period`."""
+
+    sensor: int
+    steps: int
+    period: int
+    phase: int | None = None
+    """Where in the period step 0 falls. None covers every phase."""
+
+    @property
+    def phases(self) -> Sequence[int]:
+        return range(self.period) if self.phase is None else [self.phase]
+
+    def is_authentic(self, step: int, phase: int) -> bool:
+        return (step + phase) % self.period < self.steps
+
+
+Phase = tuple[int, ...]
+"""A phase for each authenticated sensor."""
+
+
 @dataclass(frozen=True)
 class Loop:
     name: str
@@ -79,6 +101,8 @@ class Loop:
     initial_error: tuple[Range, ...] | None
     # Further limits that x_0 is known to meet.
     initial_limits: tuple[Limit, ...] = ()
+    # The attack range of an authenticated sensor always holds 0.
+    authentication: tuple[Authentication, ...] = ()
     # The typed numbers behind the derived ones. No claim rests on them: they are kept so that
     # the proof can be compared with a model file.
     sources: Mapping[str, Matrix] = field(default_factory=dict)
@@ -92,6 +116,15 @@ class Loop:
             if low != -math.inf:
                 faces.append(Face(name, -1, tuple(-entry for entry in row), Fraction(-low)))
         return tuple(faces)
+
+    @cached_property
+    def phases(self) -> tuple[Phase, ...]:
+        """All the phases that the loop may start in. With no authentication, the one empty one."""
+        return tuple(product(*(each.phases for each in self.authentication)))
+
+    @property
+    def saturates(self) -> bool:
+        return any(each != FREE for each in self.input_limits)
 
     @cached_property
     def symmetric(self) -> bool:

@@ -1,15 +1,17 @@
 """The loop, as a proof file states it."""
 
+import math
 from dataclasses import fields
 from typing import Any
 
-from .detectors import ChiSquared, Detector
-from .exact import FREE, Vector
+from .detectors import KINDS, ChiSquared, Cusum, Detector, Mewma
+from .exact import ZERO, Vector
 from .fields import Field, plain
-from .loop import Limit, Loop, Noise
+from .loop import Authentication, Limit, Loop, Noise
 
 MOST_STEPS = 1_000_000
 MOST_NAMES = 2000
+MOST_PHASES = 10_000
 
 
 def loop_data(loop: Loop) -> dict[str, Any]:
@@ -22,8 +24,8 @@ def loop_data(loop: Loop) -> dict[str, Any]:
     data["detector"] = {"kind": detector.kind if detector else "none"} | {
         each.name: getattr(detector, each.name) for each in (fields(detector) if detector else ())
     }
-    for key in ("safe", "initial_limits"):
-        data[key] = [limit._asdict() for limit in data[key]]
+    for key in ("safe", "initial_limits", "authentication"):
+        data[key] = [each._asdict() for each in data[key]]
     data["sources"] = dict(loop.sources)
     return plain(data)
 
@@ -55,12 +57,13 @@ def read_loop(data: Field) -> Loop:
         initial=data["initial"].ranges(n),
         initial_error=data["initial_error"].ranges(n) if data["initial_error"] else None,
         initial_limits=_limits(data["initial_limits"], n),
+        authentication=_authentication(data["authentication"], m),
         sources={key: entry.matrix(None, None) for key, entry in data["sources"].entries()},
     )
     if loop.M is not None and any(any(row) for row in loop.D):
         data["D"].fail("zeros, because the controller acts on the filtered estimate")
-    if any(each != FREE for each in loop.input_limits):
-        data["input_limits"].fail("no limits: this version has no rule for saturation")
+    if not all(loop.sensor_attack[each.sensor].holds(ZERO) for each in loop.authentication):
+        data["sensor_attack"].fail("a range that holds 0 for each authenticated sensor")
     return loop
 
 
@@ -76,13 +79,33 @@ def _limits(data: Field, n: int) -> tuple[Limit, ...]:
     return tuple(Limit(i["name"].text(), i["row"].vector(n), i["range"].range()) for i in items)
 
 
+def _authentication(data: Field, m: int) -> tuple[Authentication, ...]:
+    result: list[Authentication] = []
+    for item in data.items():
+        period = item.only(*Authentication._fields)["period"].integer(1, MOST_PHASES)
+        sensor, steps = item["sensor"].integer(0, m - 1), item["steps"].integer(1, period)
+        phase = item["phase"].integer(0, period - 1) if item["phase"] else None
+        result.append(Authentication(sensor, steps, period, phase))
+        if math.prod(each.period for each in result) > MOST_PHASES or len(result) > m:
+            data.fail(f"at most {MOST_PHASES} phases in all")
+    return tuple(result)
+
+
 def _detector(data: Field, m: int) -> Detector | None:
-    if data["kind"].choice(["none", "chi2"]) == "none":
+    if (kind := data["kind"].choice(["none", *KINDS])) == "none":
         data.only("kind")
         return None
-    data.only("kind", "S_inv", "threshold", "window")
+    data.only("kind", *(each.name for each in fields(KINDS[kind])))
     shared = data["S_inv"].matrix(m, m), data["threshold"].positive()
-    return ChiSquared(*shared, data["window"].integer(1, MOST_STEPS))
+    if kind == "chi2":
+        return ChiSquared(*shared, data["window"].integer(1, MOST_STEPS))
+    if kind == "cusum":
+        if data["bias"].number() < 0:
+            data["bias"].fail("a number that is not negative")
+        return Cusum(*shared, data["bias"].number())
+    if data["beta"].positive() > 1:
+        data["beta"].fail("a number above 0 and at most 1")
+    return Mewma(*shared, data["beta"].positive())
 
 
 def _noise(data: Field, n: int, m: int) -> Noise:

@@ -49,7 +49,8 @@ def trace(loop: Loop, run: Run) -> Iterator[Step]:
             w, v = G(w), H(v)
         # A filtered estimate needs D = 0, so that the residue is known before the input.
         u = -K(xhat if loop.M is None else xhat + M(C(x - xhat) + v + ay))
-        ua = u + au
+        u = u.clip(loop.input_limits)
+        ua = (u + au).clip(loop.input_limits)
         y = C(x) + D(ua) + v + ay
         r = y - C(xhat) - D(u)
         x, xhat = A(x) + B(ua) + w, A(xhat) + B(u) + L(r)
@@ -87,6 +88,18 @@ def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
     return max(crossed, key=lambda pair: (pair[1] - pair[0].level) / (abs(pair[0].level) or 1))
 
 
+def phases_of(loop: Loop, run: Run) -> tuple[int, ...]:
+    """For each authenticated sensor, a phase in which the run leaves its authentic steps alone."""
+    phases: list[int] = []
+    for each in loop.authentication:
+        forged = {k % each.period for k, row in enumerate(run.sensor_attack) if row[each.sensor]}
+        fitting = (p for p in each.phases if not any(each.is_authentic(k, p) for k in forged))
+        if (phase := next(fitting, None)) is None:
+            raise Rejected(f"the run forges {loop.outputs[each.sensor]} at an authentic step")
+        phases.append(phase)
+    return tuple(phases)
+
+
 def _check_start(loop: Loop, run: Run) -> None:
     _require("x0", [run.x0], loop.initial)
     if not all(limit.range.holds(dot(limit.row, run.x0)) for limit in loop.initial_limits):
@@ -101,6 +114,7 @@ def _check_start(loop: Loop, run: Run) -> None:
 def _check_inputs(loop: Loop, run: Run) -> None:
     _require("sensor_attack", run.sensor_attack, loop.sensor_attack)
     _require("actuator_attack", run.actuator_attack, loop.actuator_attack)
+    phases_of(loop, run)
     noise = loop.noise
     if noise.mode == "gaussian":
         if sum(dot(row, row) for row in (*run.process, *run.sensor)) > noise.kappa**2:

@@ -43,6 +43,19 @@ class Scaled:
     def __sub__(self, other: "Scaled") -> "Scaled":
         return self + -other
 
+    def __mul__(self, factor: Fraction) -> "Scaled":
+        values = [value * factor.numerator for value in self.values]
+        return Scaled(values, self.denominator * factor.denominator)
+
+    def clip(self, ranges: Sequence[Range]) -> "Scaled":
+        if self.within(ranges):
+            return self
+        kept, ends = list(self.values), [Fraction(0)] * len(ranges)
+        for i, (low, high) in enumerate(ranges):
+            if self.compare(i, low) < 0 or self.compare(i, high) > 0:
+                kept[i], ends[i] = 0, Fraction(low if self.compare(i, low) < 0 else high)
+        return Scaled(kept, self.denominator) + Scaled.of(ends)
+
     def dot(self, other: "Scaled") -> "Scaled":
         total = sum(map(mul, self.values, other.values))
         return Scaled([total], self.denominator * other.denominator)

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..models import InputError, Model, load_model, with_detector
+from ..models import InputError, Model, load_model
 from ..models.linalg import Array
 from ..proofs import CheckResult, Proof, check_proof
 from ..proofs.exact import Matrix
 from ..proofs.loop import Loop
-from .setting import DETECTOR_OPTIONS, exact_loop
+from .setting import MODEL_OPTIONS, exact_loop, overridden
 
 TOLERANCE = 1e-9
 """How far a derived number may differ, relative to its size. Machines round differently."""
@@ -32,11 +32,10 @@ def check(proof: Proof | str | Path, *, model: Model | str | Path | None = None)
 
 def _differences(proof: Proof, model: Model) -> Iterator[str]:
     stated, overrides = proof.loop, proof.overrides
-    for key in overrides.keys() - {"horizon", "noise", *DETECTOR_OPTIONS}:
+    for key in overrides.keys() - {"horizon", "noise", *MODEL_OPTIONS}:
         yield f"it overrides {key}, which this version does not know"
     try:
-        changes = {key: overrides[key] for key in DETECTOR_OPTIONS if key in overrides}
-        model = with_detector(model, **changes)  # pyright: ignore[reportArgumentType]
+        model = overridden(model, overrides)
         wanted = exact_loop(model, stated.noise.mode, stated.noise.kappa)
     except InputError as error:
         yield f"its settings do not apply to the model ({error})"

@@ -1,6 +1,7 @@
 """From a model and the shared options to the exact loop that a question is about."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -9,13 +10,21 @@ from statistics import NormalDist
 from typing import Any, Literal, TypedDict, Unpack, get_args
 
 from .. import models
-from ..models import InputError, Model, NoiseMode, load_model, with_detector
+from ..models import (
+    InputError,
+    Model,
+    NoiseMode,
+    load_model,
+    with_authentication,
+    with_detector,
+    with_protected,
+)
 from ..models.errors import suggest
 from ..models.values import positive, whole_number
 from ..proofs.claims import Claim, Proof, axes
-from ..proofs.detectors import ChiSquared
+from ..proofs.detectors import KINDS
 from ..proofs.exact import FREE, ZERO, Matrix, Range, decimal
-from ..proofs.loop import Limit, Loop, Noise
+from ..proofs.loop import Authentication, Limit, Loop, Noise
 from ..proofs.loop_format import MOST_STEPS
 from ..proofs.risk import risk as risk_of
 from .engine import Budget, Engine, Progress
@@ -23,7 +32,8 @@ from .engine import Budget, Engine, Progress
 EngineName = Literal["auto", "conic", "smt"]
 DEFAULT_RISK = Fraction(1, 10**6)
 DEFAULT_TIMEOUT = 300.0
-DETECTOR_OPTIONS = ("detector", "window", "threshold", "far")
+DETECTOR_OPTIONS = ("detector", "window", "bias", "beta", "threshold", "far")
+MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
 
 
 class Options(TypedDict, total=False):
@@ -41,6 +51,12 @@ class Options(TypedDict, total=False):
     window: int | None
     threshold: float | Fraction | None
     far: float | None
+    bias: float | None
+    beta: float | None
+    protect: Sequence[str] | None
+    """Channels to take away from the attacker."""
+    authenticate: Sequence[str] | None
+    """Schedules in place of the model's, each such as "position=2/10": 2 steps in every 10."""
     engine: EngineName | None
     """Default: auto, which is the conic engine, because its `safe` comes with a certificate."""
     solver: Literal["z3", "cvc5"] | None
@@ -92,13 +108,8 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     for key in given.keys() - Options.__annotations__.keys():
         raise InputError(f"{key}: unknown option. {suggest(key, list(Options.__annotations__))}")
-    changes = {key: given[key] for key in DETECTOR_OPTIONS if key in given}
-    model = with_detector(load_model(model), **changes)
-    if any(each != FREE for each in model.input_limits):
-        raise InputError(
-            f"{model.source}: limits: found a limit on an input, and proofs do not cover "
-            "saturation yet. Remove it to ask about the loop without it."
-        )
+    changes = {key: given[key] for key in MODEL_OPTIONS if key in given and given[key] != []}
+    model = overridden(load_model(model), changes)
     if (horizon := given.get("horizon", model.horizon)) is None:
         raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
     horizon = whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
@@ -108,10 +119,7 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
     seconds = given.get("timeout", DEFAULT_TIMEOUT)
     seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
     overrides = {"horizon": horizon} if horizon != model.horizon else {}
-    overrides |= {"noise": noise} | {
-        key: value if isinstance(value, str | int | Fraction) else decimal(value)
-        for key, value in changes.items()
-    }
+    overrides |= {"noise": noise} | {key: _recorded(value) for key, value in changes.items()}
     return Setting(
         model=model,
         horizon=horizon,
@@ -125,6 +133,31 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
         out=Path(given["out"]) if "out" in given else None,
         smtlib=bool(given.get("smtlib")),
     )
+
+
+def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
+    """The model with the options that change it applied."""
+    model = with_detector(
+        model, **{key: changes[key] for key in DETECTOR_OPTIONS if key in changes}
+    )
+    model = with_protected(model, _texts(changes.get("protect", [])))
+    for text in _texts(changes.get("authenticate", [])):
+        if not (match := re.fullmatch(r"(.+)=([0-9]{1,9})/([0-9]{1,9})", text)):
+            raise InputError(
+                f"--authenticate: found {text!r}. Write SENSOR=STEPS/PERIOD, as in position=2/10."
+            )
+        model = with_authentication(model, match[1], int(match[2]), int(match[3]), "--authenticate")
+    return model
+
+
+def _texts(value: Any) -> list[str]:
+    return list(map(str, value)) if isinstance(value, list | tuple) else [str(value)]
+
+
+def _recorded(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return _texts(value)
+    return value if isinstance(value, str | int | Fraction) else decimal(value)
 
 
 def choice(value: Any, flag: str, allowed: Sequence[str]) -> Any:
@@ -152,7 +185,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
     detector = None
     if model.detector:
         shared = _matrix(model.S_inv), model.detector.threshold
-        detector = ChiSquared(*shared, **model.detector.parameters)
+        detector = KINDS[model.detector.kind](*shared, **model.detector.parameters)
     sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
     if model.detector and model.detector.far:
         sources["far"] = ((model.detector.far,),)
@@ -182,6 +215,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         ),
         initial=_ranges(model.initial),
         initial_error=_ranges(model.initial_error),
+        authentication=tuple(Authentication(*each) for each in model.authentication),
         sources=sources,
     )
 
