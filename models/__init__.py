@@ -3,7 +3,7 @@
 from .build import model_from_dict
 from .bundled import Catalogue, bundled_models, catalogue
 from .channels import with_authentication, with_protected
-from .detectors import ChiSquared, Detector
+from .detectors import ChiSquared, Cusum, Detector, Mewma
 from .errors import InputError
 from .files import write_atomically, write_new
 from .load import load_model, parse_model
@@ -16,8 +16,10 @@ __all__ = [
     "Catalogue",
     "ChiSquared",
     "Constraint",
+    "Cusum",
     "Detector",
     "InputError",
+    "Mewma",
     "Model",
     "NoiseMode",
     "Range",

@@ -2,6 +2,8 @@
 
 from .base import Detector, Statistic
 from .chi2 import ChiSquared
+from .cusum import Cusum
+from .mewma import Mewma
 from .registry import KINDS, build_detector
 
-__all__ = ["KINDS", "ChiSquared", "Detector", "Statistic", "build_detector"]
+__all__ = ["KINDS", "ChiSquared", "Cusum", "Detector", "Mewma", "Statistic", "build_detector"]

@@ -9,11 +9,16 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..linalg import Array
 from ..residues import Residues
 
 Label = Callable[[str], str]
 """Gives the name by which messages call a setting: a key of the file, or a flag."""
+
+
+class RateOutOfRange(InputError):
+    """No threshold has the false-alarm rate asked for. The message gives the possible range."""
 
 
 class Statistic(Protocol):
@@ -46,6 +51,11 @@ class Detector(ABC):
         return {name: getattr(self, name) for name in self.parameter_names()}
 
     @classmethod
+    def flag_defaults(cls, outputs: int) -> dict[str, Any]:
+        """The parameters to use when a flag chooses this kind and gives none."""
+        return {}
+
+    @classmethod
     @abstractmethod
     def read_parameters(cls, given: Mapping[str, Any], label: Label) -> dict[str, Any]:
         """Validate the kind's own parameters, and fill in the defaults."""
@@ -58,6 +68,10 @@ class Detector(ABC):
     @abstractmethod
     def false_alarm_rate(self, residues: Residues) -> float:
         """The long-run share of steps with an alarm when there is no attack."""
+
+    def is_chi_squared(self, residues: Residues) -> bool:
+        """Whether the statistic follows a chi-squared law in the long run."""
+        return False
 
     @abstractmethod
     def stepper(self, S_inv: Array, runs: int) -> Statistic:

@@ -56,9 +56,12 @@ class ChiSquared(Detector):
         return level_for_tail(_weights(residues, window), far)
 
     def false_alarm_rate(self, residues: Residues) -> float:
-        if self.window == 1 or residues.white:
+        if self.is_chi_squared(residues):
             return float(chdtrc(self.window * len(residues.S), float(self.threshold)))
         return math.exp(log_tail(_weights(residues, self.window), float(self.threshold)))
+
+    def is_chi_squared(self, residues: Residues) -> bool:
+        return self.window == 1 or residues.white
 
     def stepper(self, S_inv: Array, runs: int) -> WindowedSum:
         return WindowedSum(S_inv, self.window, runs)

@@ -7,13 +7,16 @@ from typing import Any
 from ..errors import InputError, describe, suggest
 from ..residues import Residues
 from ..values import number, positive
-from .base import Detector, Label
+from .base import Detector, Label, RateOutOfRange
 from .chi2 import ChiSquared
+from .cusum import Cusum
+from .mewma import Mewma
 
 KINDS: dict[str, type[Detector]] = {
     ChiSquared.kind: ChiSquared,
+    Cusum.kind: Cusum,
+    Mewma.kind: Mewma,
 }
-_NOT_YET = ("cusum", "mewma")
 
 
 def build_detector(
@@ -49,7 +52,10 @@ def build_detector(
             f"{label('far')}: found {describe(given['far'])}. "
             "Give a rate strictly between 0 and 1, such as 0.05 for 5%."
         )
-    threshold = cls.threshold_for(float(far), residues, **parameters)
+    try:
+        threshold = cls.threshold_for(float(far), residues, **parameters)
+    except RateOutOfRange as error:
+        raise RateOutOfRange(f"{label('far')}: found {float(far):g}. {error}") from None
     return cls(Fraction(repr(threshold)), far, **parameters)
 
 
@@ -65,6 +71,4 @@ def _kind(given: Mapping[str, Any], label: Label) -> type[Detector] | None:
         raise InputError(f"{field}: found {describe(kind)}. {listed}")
     if kind in choices:
         return KINDS.get(kind)
-    if kind in _NOT_YET:
-        raise InputError(f"{field}: the detector '{kind}' is not supported yet. {listed}")
     raise InputError(f"{field}: unknown detector {kind!r}. {suggest(kind, choices)}")

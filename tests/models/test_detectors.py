@@ -81,7 +81,11 @@ def test_changing_the_kind():
         ({"threshold": math.nan}, "--threshold: found NaN"),
         ({"far": 1}, "--far"),
         ({"threshold": 1, "far": 0.1}, "found both"),
-        ({"detector": "cusum"}, "--detector: .* not supported yet"),
+        ({"detector": "cusum", "far": 0.3}, "--far: found 0.3.* above 0 and below 0.220671"),
+        ({"detector": "cusum", "bias": 0}, "--bias: .* above 0"),
+        ({"detector": "mewma", "beta": 1.01}, "--beta: .* above 0 and at most 1"),
+        ({"detector": "mewma", "beta": 0}, "--beta: .* above 0 and at most 1"),
+        ({"bias": 2}, "--bias: unknown to the detector 'chi2'"),
         ({"detector": "none", "window": 2}, "--window"),
     ],
 )

@@ -1,0 +1,96 @@
+"""A CUSUM's alarms by simulation, where its steps are not independent and alike.
+
+The seed is fixed, so the same loop always gives the same figures.
+"""
+
+import math
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg import Array
+from ..residues import Residues
+from .whitened import draws
+
+SEED = 0
+RUNS, WARM_UP, STEPS = 1024, 256, 4096
+LEAST_RATE = 1e-4
+"""The rate that gives about 400 alarms, and so a standard error of about 5%."""
+_RUNS_PER_STEP = 10_000
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+    """The standard error, from the spread between runs, and at least that of one alarm."""
+
+
+def alarm_rate(
+    residues: Residues, bias: float, threshold: float, offset: Array | None = None
+) -> Estimate:
+    """The long-run share of steps with an alarm. `offset` is added to each whitened residue."""
+    q = _quiet(residues) if offset is None else _sample(residues, offset)
+    s = np.zeros(RUNS)
+    for row in q[:WARM_UP]:
+        _advance(s, row - bias, threshold)
+    start, counts = s.copy(), np.zeros(RUNS)
+    for row in q[WARM_UP:]:
+        counts += _advance(s, row - bias, threshold)
+    if bias < len(residues.S) + (0 if offset is None else offset @ offset):
+        # The sum climbs steadily, in step across the runs, so an unfinished climb counts in part.
+        counts += (s - start) / threshold
+    error = max(float(counts.std()) / math.sqrt(RUNS), 1 / RUNS)
+    return Estimate(min(max(float(counts.mean()) / STEPS, 0.0), 1.0), error / STEPS)
+
+
+def threshold_for(far: float, residues: Residues, bias: float) -> float:
+    """The threshold at which the simulated rate is `far`, to four digits."""
+    low, high = 1e-6, 10 * len(residues.S) / far
+    while high > low * (1 + 1e-4):
+        middle = math.sqrt(low * high)
+        if alarm_rate(residues, bias, middle).value > far:
+            low = middle
+        else:
+            high = middle
+    return float(f"{high:.4g}")
+
+
+def alarm_chances(residues: Residues, bias: float, threshold: float, offsets: Array) -> Array:
+    """The chance of an alarm at each step, when these offsets begin after a quiet spell."""
+    s, source = np.zeros(_RUNS_PER_STEP), draws(residues, _RUNS_PER_STEP, SEED)
+    chances = [
+        _advance(s, ((z + d) ** 2).sum(axis=1) - bias, threshold).mean()
+        for d, z in zip(np.pad(offsets, ((WARM_UP, 0), (0, 0))), source)
+    ]
+    return np.array(chances[WARM_UP:])
+
+
+def run_length(residues: Residues, bias: float, threshold: float) -> float | None:
+    """The mean number of steps from s = 0 to the first alarm. None if a run outlasts the sample."""
+    s, lengths, waiting = np.zeros(RUNS), np.zeros(RUNS), np.ones(RUNS, dtype=bool)
+    for z in islice(draws(residues, RUNS, SEED), 4 * STEPS):
+        lengths += waiting
+        waiting &= ~_advance(s, (z**2).sum(axis=1) - bias, threshold)
+        if not waiting.any():
+            return float(lengths.mean())
+    return None
+
+
+def _advance(s: Array, change: Array, threshold: float) -> np.ndarray:
+    """Move the sums on in place, and say which alarm."""
+    np.maximum(s + change, 0.0, out=s)
+    alarm = s >= threshold
+    s[alarm] = 0
+    return alarm
+
+
+@lru_cache(maxsize=1)
+def _quiet(residues: Residues) -> Array:
+    return _sample(residues, np.zeros(len(residues.S)))
+
+
+def _sample(residues: Residues, offset: Array) -> Array:
+    source = islice(draws(residues, RUNS, SEED), WARM_UP + STEPS)
+    return np.array([np.einsum("ij,ij->i", z + offset, z + offset) for z in source])

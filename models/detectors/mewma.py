@@ -1,0 +1,88 @@
+"""The multivariate exponentially weighted moving average (MEWMA) detector."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc, chdtri
+
+from ..errors import InputError, describe
+from ..linalg import Array
+from ..residues import Residues
+from ..values import number
+from ..weighted_chi2 import level_for_tail, log_tail
+from .base import Detector, Label
+from .whitened import mean_covariance
+
+DEFAULT_BETA = Fraction(1, 10)
+# An average feels correlation in first order, so this is tighter than the test for whiteness.
+_UNIT_TOLERANCE = 1e-4
+
+
+class RunningMean:
+    def __init__(self, S_inv: Array, beta: float, runs: int) -> None:
+        self._S_inv = S_inv
+        self._beta = beta
+        self._f = np.zeros((runs, len(S_inv)))
+
+    def step(self, r: Array) -> Array:
+        beta = self._beta
+        self._f = f = (1 - beta) * self._f + beta * r
+        return ((f @ self._S_inv) * f).sum(axis=1) * (2 - beta) / beta
+
+    def reset(self, runs: NDArray[np.bool_]) -> None:
+        self._f[runs] = 0
+
+
+@dataclass(frozen=True)
+class Mewma(Detector):
+    """g_k = f_k' S^-1 f_k (2 - beta) / beta, where f_k = (1 - beta) f_k-1 + beta r_k, f_-1 = 0.
+
+    An alarm does not reset f.
+    """
+
+    kind: ClassVar[str] = "mewma"
+    beta: Fraction
+
+    @classmethod
+    def flag_defaults(cls, outputs: int) -> dict[str, Any]:
+        return {"beta": DEFAULT_BETA}
+
+    @classmethod
+    def read_parameters(cls, given: Mapping[str, Any], label: Label) -> dict[str, Any]:
+        advice = "Give a weight above 0 and at most 1, such as 0.1."
+        if "beta" not in given:
+            raise InputError(f"{label('beta')}: missing. {advice}")
+        beta = number(given["beta"], label("beta"))
+        if float(beta) <= 0 or beta > 1:
+            raise InputError(f"{label('beta')}: found {describe(given['beta'])}. {advice}")
+        return {"beta": beta}
+
+    @classmethod
+    def threshold_for(cls, far: float, residues: Residues, **parameters: Any) -> float:
+        weights = _weights(residues, parameters["beta"])
+        if weights is None:
+            return float(chdtri(len(residues.S), far))
+        return level_for_tail(weights, far)
+
+    def false_alarm_rate(self, residues: Residues) -> float:
+        weights = _weights(residues, self.beta)
+        if weights is None:
+            return float(chdtrc(len(residues.S), float(self.threshold)))
+        return math.exp(log_tail(weights, float(self.threshold)))
+
+    def is_chi_squared(self, residues: Residues) -> bool:
+        return _weights(residues, self.beta) is None
+
+    def stepper(self, S_inv: Array, runs: int) -> RunningMean:
+        return RunningMean(S_inv, float(self.beta), runs)
+
+
+def _weights(residues: Residues, beta: Fraction) -> Array | None:
+    """In the long run g is a sum of chi-squared(1) with these weights. None if all are 1."""
+    weights = np.linalg.eigvalsh(mean_covariance(residues, float(beta)))
+    return None if abs(weights - 1).max() <= _UNIT_TOLERANCE else np.maximum(weights, 1e-16)
