@@ -2,6 +2,7 @@
 
 from ..proofs import CheckResult
 from .certification import Approach, CertifyResult, certify
+from .exposure import ChannelsResult, channels
 from .invariance import InvariantResult, invariant
 from .matching import check
 from .playback import SimulateResult, simulate
@@ -15,6 +16,7 @@ __all__ = [
     "Attack",
     "AttackResult",
     "CertifyResult",
+    "ChannelsResult",
     "CheckResult",
     "Evidence",
     "InvariantResult",
@@ -24,6 +26,7 @@ __all__ = [
     "Verdict",
     "attack",
     "certify",
+    "channels",
     "check",
     "invariant",
     "reach",
