@@ -10,6 +10,7 @@ from .reachability import ReachResult, reach
 from .results import Evidence, Verdict
 from .setting import Options
 from .synthesis import Attack, AttackResult, attack
+from .tuning import TuneResult, tune
 
 __all__ = [
     "Approach",
@@ -23,6 +24,7 @@ __all__ = [
     "Options",
     "ReachResult",
     "SimulateResult",
+    "TuneResult",
     "Verdict",
     "attack",
     "certify",
@@ -31,4 +33,5 @@ __all__ = [
     "invariant",
     "reach",
     "simulate",
+    "tune",
 ]
