@@ -2,7 +2,7 @@
 
 import typer
 
-from .commands import channels, tuning, verification
+from .commands import channels, design, tuning, verification
 from .commands.shared import register
 
 app = typer.Typer(
@@ -15,6 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 register(app, verification.COMMANDS)
+register(app, design.COMMANDS)
 register(app, tuning.COMMANDS)
 register(app, channels.COMMANDS)
 

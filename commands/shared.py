@@ -30,7 +30,7 @@ Command = TypeVar("Command", bound=Callable[..., Outcome])
 
 # name: (type, default, metavar, help)
 _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
-    "horizon": (int | None, None, "STEPS", "The last step to cover. Default: the model's."),
+    "horizon": (str | None, None, "STEPS", "The last step to cover, or inf. Default: the model's."),
     "noise": (str | None, None, "none|bounded|gaussian", "The noise. Default: gaussian."),
     "risk": (float | None, None, "P", "Gaussian: the chance of failure allowed. Default: 1e-6."),
     "sigmas": (float | None, None, "KAPPA", "Gaussian: kappa itself, in place of --risk."),

@@ -88,9 +88,12 @@ def invariant(
     return Outcome(result.as_dict, lambda: text.region(result), EXIT_CODES[result.verdict])
 
 
-@flags("horizon", "noise", *DETECTOR, "out")
+@flags("noise", *DETECTOR, "out")
 def simulate(
     model: ModelArgument,
+    horizon: Annotated[
+        int | None, Option(help="How many steps. Default: the attack's, or the model's.")
+    ] = None,
     attack: Annotated[Path | None, Option(help="An attack to play: JSON or CSV.")] = None,
     index: Annotated[int, Option(help="Which attack, if the file lists several.")] = 1,
     runs: Annotated[int, Option(help="How many runs.")] = 1,
@@ -100,6 +103,7 @@ def simulate(
     """Run the loop, with or without an attack."""
     from .. import verify
 
+    options["horizon"] = horizon
     result = verify.simulate(model, attack=attack, index=index, runs=runs, seed=seed, **options)
     return Outcome(result.as_dict, lambda: text.simulated(result))
 

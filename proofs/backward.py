@@ -13,16 +13,17 @@ far, and the radius is paid for. An `exact` pass takes enough digits that nothin
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import accumulate, takewhile
 from operator import itemgetter, mul
 
-from .exact import ONE, Extended, Range, Rejected, integers, sqrt_up, times_up
+from .exact import FREE, ONE, Extended, Rejected, integers, sqrt_up, times_up
 from .growth import growth
-from .system import Form, System, combine, transpose
+from .support import clip_support, support
+from .system import Facts, Form, System, combine, transpose
 
 DIGITS = 60
 
@@ -94,11 +95,11 @@ class Recursion:
             z = multiplier_forms(system, gain)
             stages.append(coefficient_forms(system, z) + z)
         start = transpose(system.start, len(system.origin))
-        for i, limit in enumerate(system.loop.initial_limits):
+        for i, limit in enumerate(system.start_limits):
             for form, entry in zip(start, limit.row):
                 form[size + i] = -entry
-        start += [{size + i: ONE} for i in range(len(system.loop.initial_limits))]
-        self._origin = [*system.origin, *(limit.range for limit in system.loop.initial_limits)]
+        start += [{size + i: ONE} for i in range(len(system.start_limits))]
+        self._origin = [*system.origin, *(limit.range for limit in system.start_limits)]
         self.denominator = math.lcm(
             *{c.denominator for forms in (*stages, start) for f in forms for c in f.values()}
         )
@@ -114,7 +115,7 @@ class Recursion:
         return self.horizon * growth(matrix, self.denominator, self.horizon)
 
     def bounds(
-        self, objective: Sequence[Fraction], multipliers: Multipliers, first: int
+        self, objective: Sequence[Fraction], multipliers: Multipliers, first: int, facts: Facts
     ) -> list[Extended]:
         """Upper bounds on objective . s_k over the stealthy runs, for k = first..steps."""
         steps, denominator = multipliers.steps, self.denominator
@@ -143,8 +144,8 @@ class Recursion:
         # From here on the scale is unit * denominator, and lists run from the last step back.
         drift = self._drift if rounded else 0
         weights = [w * denominator for w in fixed(reversed(multipliers.weights))] or [0] * steps
-        costs, squares = self._costs(list(zip(*terms)), drift, weights)
-        origin = [_support(each, drift * n) for each, n in zip(self._origin, self._start.norms)]
+        costs, squares = self._costs(list(zip(*terms)), drift, weights, facts)
+        origin = [support(each, drift * n) for each, n in zip(self._origin, self._start.norms)]
         start, kappa = fixed(multipliers.start), self.system.loop.noise.kappa
         bounds: list[Extended] = []
         for j in range(first, steps + 1):
@@ -157,7 +158,7 @@ class Recursion:
         return bounds
 
     def _costs(
-        self, columns: Sequence[Sequence[int]], drift: int, weights: Sequence[int]
+        self, columns: Sequence[Sequence[int]], drift: int, weights: Sequence[int], facts: Facts
     ) -> tuple[list[int], list[int]]:
         """Running sums of the terms' bounds, and of the Gaussian inputs' squared coefficients.
 
@@ -165,21 +166,43 @@ class Recursion:
         """
         system, steps = self.system, len(weights)
         radii = [drift * norm for norm in self._terms[0].norms]
-        ranges = [each.range for each in (*system.inputs, *system.signals)]
-        residues = range(len(system.inputs), len(system.inputs) + system.residues)
+        inputs, back = len(system.inputs), range(steps - 1, -1, -1)
+        residues = range(inputs, inputs + system.residues)
+        apart = {
+            *residues,
+            *(i for gate in system.gates for i in (gate.input, inputs + gate.signal)),
+        }
         costs: list[Iterable[int | None]] = [[0] * steps]
         squares: list[Iterable[int]] = [[0] * steps]
-        for i, (column, radius, allowed) in enumerate(zip(columns, radii, ranges)):
-            if i in residues or not (radius or any(column)):
+        for i, (column, radius, each) in enumerate(
+            zip(columns, radii, (*system.inputs, *system.signals))
+        ):
+            if i in apart or not (radius or any(column)):
                 continue
-            if allowed is None:
+            if each.range is None:
                 squares.append([(abs(c) + radius) ** 2 for c in column])
-            else:
-                costs.append(map(_support(allowed, radius), column))
+                continue
+            usual, known = support(each.range, radius), facts.get(i - inputs, {})
+            special = {allowed: support(allowed, radius) for allowed in set(known.values())}
+            costs.append(
+                [(special[known[k]] if k in known else usual)(c) for k, c in zip(back, column)]
+            )
+        for signal, result, limits in system.gates if steps else ():
+            pair, known = (result, inputs + signal), facts.get(signal, {})
+            # The last step's coefficients come before any rounding.
+            errors = [(0, 0), *[(radii[result], radii[inputs + signal])] * steps]
+            costs.append(
+                [
+                    clip_support(limits, known.get(k, FREE), (a, b), error)
+                    for k, a, b, error in zip(back, *(columns[i] for i in pair), errors)
+                ]
+            )
         if (detector := system.loop.detector) and steps:
-            costs.append(detector.costs(zip(*(columns[i] for i in residues)), weights))
+            zs = list(zip(*(columns[i] for i in residues)))
             lost = sum(radii[i] * most for i, most in zip(residues, detector.largest_residue))
-            costs.append([lost] * steps)
+            costs += [detector.costs(zs, weights), [lost] * steps]
+            if system.warm:
+                costs.append([*[0] * (steps - 1), detector.memory(zs[-1])])
         finite = takewhile(lambda step: None not in step, zip(*costs))
         return (
             list(accumulate(map(sum, finite), initial=0)),  # pyright: ignore[reportArgumentType]
@@ -190,29 +213,14 @@ class Recursion:
         steps = multipliers.steps
         if not 0 <= first <= steps <= self.horizon:
             raise Rejected("a bound's steps lie outside the horizon")
+        if first < steps and (self.system.gates or self.system.warm):
+            raise Rejected("a bound that rests on facts about its own steps is used for others")
         widths = (self._widths + self._widths[-1:] * steps)[:steps]
         if (
             [len(row) for row in multipliers.given] != (widths if any(widths) else [])
             or len(multipliers.weights) not in (0, steps)
-            or len(multipliers.start) != len(self.system.loop.initial_limits)
+            or len(multipliers.start) != len(self.system.start_limits)
         ):
             raise Rejected("a bound's multipliers do not fit the loop")
         if any(weight < 0 for weight in multipliers.weights):
             raise Rejected("a detector weight is negative")
-
-
-def _support(allowed: Range, radius: int) -> Callable[[int], int | None]:
-    """c -> the most that c' t can be, for t in the range and c' within the radius of c.
-
-    None stands for no bound.
-    """
-    low, high = (end if isinstance(end, Fraction) else None for end in allowed)
-    lost = times_up(radius, max(abs(low or Fraction(0)), abs(high or Fraction(0))))
-
-    def most(c: int) -> int | None:
-        if (high is None and c + radius > 0) or (low is None and c - radius < 0):
-            return None
-        end = high if c > 0 else low
-        return lost if end is None else times_up(c, end) + lost
-
-    return most

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
 
 from .backward import Gain, Multipliers, Recursion
-from .exact import ZERO, Extended, Rejected, Vector
-from .loop import Loop
-from .system import System
+from .exact import FREE, ZERO, Extended, Range, Rejected, Vector
+from .loop import Loop, Phase
+from .system import Facts, System
 
 
 @dataclass(frozen=True)
@@ -24,58 +26,214 @@ class Bound:
 
 
 @dataclass(frozen=True)
+class Split:
+    """At this step, the gate's argument is either at most `at`, or at least `at`."""
+
+    gate: int
+    step: int
+    at: Fraction
+    below: "Case"
+    above: "Case"
+
+
+@dataclass(frozen=True)
+class Case:
+    """Some of the runs. A bound on a gate's argument is a fact for all that comes after it."""
+
+    bounds: Sequence[Bound]
+    split: Split | None = None
+
+
+@dataclass(frozen=True)
 class Certificate:
     rows: Sequence[Vector]
+    """Coefficients of the system's state s."""
     schedules: Sequence[Sequence[Gain]]
-    bounds: Sequence[Bound]
+    cases: Sequence[tuple[Phase, Case]]
+    linear: bool = False
+    """It is about the system without its clips, and shows that no clip ever acts."""
+    box: Sequence[Range] = ()
+    stride: "Certificate | None" = None
+    """For a claim about all time: the box that s stays in, and the bounds from a start in it."""
 
 
-class Table:
-    """Upper bounds on row . x_k over the stealthy runs, and how many dual bounds those rest on."""
+class Entry(NamedTuple):
+    value: Extended
+    bounds: int
+    """How many dual bounds it rests on."""
 
-    def __init__(self, loop: Loop, certificate: Certificate, horizon: int) -> None:
-        self._symmetric = loop.symmetric
-        self._upper: dict[Vector, dict[int, Extended]] = {}
-        self._used: set[tuple[Vector | None, int]] = set()
-        self.alarm_by: int | None = None
-        system = System(loop)
-        recursions = [Recursion(system, gains or [{}], horizon) for gains in certificate.schedules]
-        nothing = (ZERO,) * len(loop.states)
-        for bound in certificate.bounds:
-            if bound.row is not None and not 0 <= bound.row < len(certificate.rows):
-                raise Rejected("a bound names a row that the certificate does not have")
-            if not 0 <= bound.schedule < len(recursions):
-                raise Rejected("a bound names a schedule that the certificate does not have")
-            recursion = recursions[bound.schedule]
-            row = nothing if bound.row is None else certificate.rows[bound.row]
-            values = recursion.bounds(system.objective(row), bound.multipliers, bound.first)
-            self._record(None if bound.row is None else row, enumerate(values, bound.first))
 
-    def _record(self, row: Vector | None, values: Iterable[tuple[int, Extended]]) -> None:
-        if row is None:
-            silent = [step - 1 for step, value in values if value < 0]
-            if silent and (self.alarm_by is None or silent[0] < self.alarm_by):
-                self.alarm_by = silent[0]
-            return
-        known = self._upper.setdefault(row, {})
-        for step, value in values:
-            known[step] = min(known[step], value) if step in known else value
+@dataclass
+class _Found:
+    entries: dict[tuple[int, int, int], Entry] = field(default_factory=dict)
+    """By row, step, and how many steps of the pass lay before the run's first."""
+    empty: float = math.inf
+    """No run is stealthy up to this step."""
 
-    def upper(self, row: Vector, steps: Iterable[int]) -> list[Extended]:
-        """The bounds on one row. Each that is asked for joins the count."""
-        known = self._upper.get(row, {})
-        mirror = self._upper.get(tuple(-entry for entry in row), {}) if self._symmetric else {}
-        values: list[Extended] = []
-        for step in steps:
-            if self.alarm_by is not None and step > self.alarm_by:
-                self._used.add((None, self.alarm_by + 1))
-                values.append(-math.inf)
+    def get(self, key: tuple[int, int, int]) -> Entry:
+        return _NO_RUN if key[1] >= self.empty else self.entries.get(key, _NO_BOUND)
+
+
+_NO_BOUND, _NO_RUN = Entry(math.inf, 0), Entry(-math.inf, 0)
+
+
+def shifted(loop: Loop, phase: Phase, steps: int) -> Phase:
+    """The phase of a run that starts this many steps later."""
+    return tuple((p + steps) % each.period for p, each in zip(phase, loop.authentication))
+
+
+def _put(entries: dict, key: object, entry: Entry) -> None:
+    entries[key] = min(entries[key], entry) if key in entries else entry
+
+
+class Bounds:
+    """Upper bounds on row . s_k over a system's runs, and how many dual bounds those rest on."""
+
+    def __init__(self, system: System, certificate: Certificate, horizon: int) -> None:
+        self.system, self._rows = system, certificate.rows
+        self._symmetric = system.loop.symmetric and all(each.symmetric for each in system.origin)
+        self._recursions = [Recursion(system, g or [{}], horizon) for g in certificate.schedules]
+        self._arguments = {
+            system.argument(i, sign): (gate.signal, sign)
+            for i, gate in enumerate(system.gates)
+            for sign in (1, -1)
+        }
+        if any(len(row) != system.size for row in self._rows):
+            raise Rejected("a row of the certificate does not fit the loop")
+        self._lemmas = 0
+        self._used: dict[Vector, dict[int, int]] = {}
+        self._entries: dict[Vector, dict[tuple[int, Phase], Entry]] = {}
+        self._empty = dict.fromkeys(system.loop.phases, math.inf)
+        by_row = [self._entries.setdefault(row, {}) for row in self._rows]
+        for phase, case in certificate.cases:
+            if phase not in self._empty:
+                raise Rejected("a case is about a phase that the loop does not have")
+            found = self._case(case, phase, {}, math.inf)
+            self._empty[phase] = min(self._empty[phase], found.empty)
+            for (row, step, early), entry in found.entries.items():
+                _put(by_row[row], (step, shifted(system.loop, phase, early)), entry)
+
+    def _case(self, case: Case, phase: Phase, given: Facts, empty: float) -> _Found:
+        system, found = self.system, _Found(empty=empty)
+        known = {signal: dict(ranges) for signal, ranges in given.items()}
+        for bound in case.bounds:
+            has_row = bound.row is None or 0 <= bound.row < len(self._rows)
+            if not (has_row and 0 <= bound.schedule < len(self._recursions)):
+                raise Rejected("a bound names a row or a schedule that the certificate lacks")
+            row = (ZERO,) * system.size if bound.row is None else self._rows[bound.row]
+            steps = bound.multipliers.steps
+            values = self._recursions[bound.schedule].bounds(
+                row, bound.multipliers, bound.first, system.facts(row, steps, phase, known)
+            )
+            if bound.row is None:
+                self._lemmas += 1
+                found.empty = min(found.empty, steps if values[-1] < 0 else math.inf)
+            elif system.gates and steps and row in self._arguments:
+                self._lemmas += 1
+                signal, sign = self._arguments[row]
+                side = Range(-math.inf, values[-1]) if sign > 0 else Range(-values[-1], math.inf)
+                found.empty = min(found.empty, _narrow(known, signal, steps - 1, side))
             else:
-                self._used.add((row, step))
-                values.append(min(known.get(step, math.inf), mirror.get(step, math.inf)))
+                for step, value in enumerate(values, bound.first):
+                    _put(found.entries, (bound.row, step, steps - step), Entry(value, 1))
+        if split := case.split:
+            if split.gate >= len(system.gates):
+                raise Rejected("a split names a gate that the loop does not have")
+            sides: list[_Found] = []
+            for part, side in (
+                (split.below, Range(-math.inf, split.at)),
+                (split.above, Range(split.at, math.inf)),
+            ):
+                facts = {signal: dict(ranges) for signal, ranges in known.items()}
+                none = _narrow(facts, system.gates[split.gate].signal, split.step, side)
+                sides.append(self._case(part, phase, facts, min(found.empty, none)))
+            found.empty = max(side.empty for side in sides)
+            for key in sides[0].entries.keys() | sides[1].entries.keys():
+                below, above = (side.get(key) for side in sides)
+                _put(
+                    found.entries, key, Entry(max(below, above).value, below.bounds + above.bounds)
+                )
+        return found
+
+    @property
+    def empty(self) -> float:
+        """No run is stealthy up to this step, in any phase."""
+        return max(self._empty.values())
+
+    def most(self, row: Vector, steps: Iterable[int], delay: int = 0) -> list[Extended]:
+        """The bounds on one row. Each that is asked for joins the count.
+
+        `delay` puts off by that many steps the point from which there is known to be no run.
+        """
+        known = self._entries.get(row, {})
+        mirror = self._entries.get(tuple(-entry for entry in row), {}) if self._symmetric else {}
+        values: list[Extended] = []
+        counts: list[tuple[int, int]] = []
+        for step in steps:
+            entries = [
+                min(known.get((step, phase), _NO_BOUND), mirror.get((step, phase), _NO_BOUND))
+                for phase, empty in self._empty.items()
+                if step < empty + delay
+            ]
+            values.append(max(entries, default=_NO_RUN).value)
+            counts.append((step, sum(entry.bounds for entry in entries)))
+        # No noise acts before step 1.
+        self._used.setdefault(row, {}).update(pair for pair in counts if pair[0])
         return values
+
+    def require_unclipped(self, steps: range) -> None:
+        """In a linear system: the commands of the steps just before these are within their limits.
+
+        Then, step by step, each run of the loop is a run of the linear system. That a step has no
+        linear run cannot be used for its own command, which may be why it has none.
+        """
+        for i, (low, high) in enumerate(self.system.limits if self.system.linear else ()):
+            for sign, level in ((1, high), (-1, -low)):
+                if level == math.inf:
+                    continue
+                for step, value in zip(steps, self.most(self.system.argument(i, sign), steps, 1)):
+                    if value > level:
+                        raise Rejected(
+                            f"it is not proved that no input saturates at step {step - 1}"
+                        )
 
     @property
     def count(self) -> int:
-        """The dual bounds behind the answers so far. No noise acts before step 1."""
-        return sum(step > 0 for _, step in self._used)
+        """The dual bounds behind the answers so far. A mirrored answer uses each lemma's mirror."""
+        used = sum(sum(counts.values()) for counts in self._used.values())
+        return used + self._lemmas * (2 if self._symmetric else 1)
+
+
+def _narrow(facts: dict[int, dict[int, Range]], signal: int, step: int, side: Range) -> float:
+    """Add a fact. If that leaves no value, give the step up to which no run is stealthy."""
+    ranges = facts.setdefault(signal, {})
+    low, high = ranges[step] = ranges.get(step, FREE).meet(side)
+    return step + 1 if low > high else math.inf
+
+
+class Table:
+    """Upper bounds on row . x_k over the loop's stealthy runs."""
+
+    def __init__(self, loop: Loop, certificate: Certificate, horizon: int) -> None:
+        self._bounds = Bounds(System(loop, certificate.linear), certificate, horizon)
+        self._unclipped = 0
+
+    def upper(self, row: Vector, steps: Sequence[int]) -> list[Extended]:
+        last = max(steps, default=0)
+        self._bounds.require_unclipped(range(self._unclipped + 1, last + 1))
+        self._unclipped = max(self._unclipped, last)
+        return self._bounds.most(self._bounds.system.objective(row), steps)
+
+    def when(self, step: int) -> str:
+        return f"at step {step}"
+
+    @property
+    def alarm_by(self) -> int | None:
+        """Every run has alarmed at this step or before."""
+        empty, system = self._bounds.empty, self._bounds.system
+        known = not (system.linear and system.limits) or empty <= self._unclipped
+        return int(empty) - 1 if known and empty != math.inf else None
+
+    @property
+    def count(self) -> int:
+        return self._bounds.count

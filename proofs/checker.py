@@ -6,6 +6,7 @@ from fractions import Fraction
 from .certificate import Table
 from .claims import Attack, Escapes, Proof, Reach, Returns, Safe, axes
 from .exact import Extended, Rejected
+from .forever import Forever
 from .loop import Face, Loop
 from .replay import replay
 from .risk import risk
@@ -23,12 +24,25 @@ class Findings:
     """For a run: the face that it crosses, and row . x there."""
 
 
+class TooRisky(Rejected):
+    """The bounds hold, but kappa is too small for so many of them."""
+
+    def __init__(self, count: int, chance: Fraction) -> None:
+        super().__init__(
+            f"{count} dual bounds at this kappa give a risk of {float(chance):.6g}, "
+            "which is more than the proof states"
+        )
+        self.count = count
+
+
 def establish(proof: Proof) -> Findings:
     """Raises Rejected unless the proof holds."""
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
     if loop.detector:
         _ = loop.detector.S  # rejects an S_inv that is not positive definite
-    steps = range(horizon + 1)
+    steps = range(1 if proof.forever else horizon + 1)
+    if proof.forever and (loop.noise.mode == "gaussian" or not isinstance(claim, Safe | Reach)):
+        raise Rejected("only safety and reach, with no noise or bounded noise, hold for all time")
     match claim:
         case Attack():
             crossing = _crossing(proof, loop)
@@ -60,17 +74,14 @@ def establish(proof: Proof) -> Findings:
     if loop.noise.mode == "gaussian":
         chance = risk(loop.noise.kappa, table.count)
         if proof.risk is None or chance > proof.risk:
-            raise Rejected(
-                f"{table.count} dual bounds at this kappa give a risk of {float(chance):.6g}, "
-                "which is more than the proof states"
-            )
+            raise TooRisky(table.count, chance)
     return Findings(table.count, chance, table.alarm_by)
 
 
 def _table(proof: Proof, loop: Loop) -> Table:
     if proof.certificate is None:
         raise Rejected("the claim needs a certificate, and the file has none")
-    return Table(loop, proof.certificate, proof.horizon)
+    return (Forever if proof.forever else Table)(loop, proof.certificate, proof.horizon)
 
 
 def _crossing(proof: Proof, loop: Loop) -> tuple[Face, Fraction]:
@@ -88,7 +99,7 @@ def _inside(table: Table, loop: Loop, steps: range) -> None:
         for step, value in zip(steps, table.upper(face.row, steps)):
             if value > face.level:
                 side = "upper" if face.sign > 0 else "lower"
-                raise Rejected(f"the {side} limit of {face.name} is not proved at step {step}")
+                raise Rejected(f"the {side} limit of {face.name} is not proved {table.when(step)}")
 
 
 def _below(table: Table, loop: Loop, state: int, sign: int, stated: list[Extended]) -> None:
@@ -96,4 +107,4 @@ def _below(table: Table, loop: Loop, state: int, sign: int, stated: list[Extende
     steps = [step for step, value in enumerate(stated) if value != float("inf")]
     for step, value in zip(steps, table.upper(row, steps)):
         if value > stated[step]:
-            raise Rejected(f"the bound on {loop.states[state]} is not proved at step {step}")
+            raise Rejected(f"the bound on {loop.states[state]} is not proved {table.when(step)}")

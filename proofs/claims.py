@@ -59,6 +59,7 @@ class Region:
             actuator_attack=(NOTHING,) * len(loop.inputs),
             sensor_attack=(NOTHING,) * len(loop.outputs),
             output_limits=(FREE,) * len(loop.outputs),
+            authentication=(),
             safe=limits,
             initial=tuple(box),
             initial_error=None if self.estimate == "zero" else (NOTHING,) * len(units),
@@ -101,6 +102,9 @@ class Proof:
     """Under Gaussian noise, the most that the chance of the certificate's failure may be."""
     overrides: Mapping[str, str | int | Fraction | list[str]] = field(default_factory=dict)
     """The settings that were not the model file's. The loop above already has them."""
+    forever: bool = False
+    """The claim is about every step. `horizon` is then the length of the induction's stride, and a
+    table of bounds has one row."""
 
 
 def axes(size: int, sign: int = 1) -> list[Vector]:

@@ -6,8 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from .backward import Gain, Multipliers
-from .certificate import Bound, Certificate
+from .certificate_format import certificate_data, read_certificate
 from .claims import Attack, Claim, Escapes, Proof, Reach, Region, Returns, Safe
 from .fields import Field, ProofFormatError, plain
 from .loop import Loop
@@ -17,12 +16,12 @@ from .replay import Run
 FORMAT = "stealthbound-proof"
 VERSION = 1
 MOST_BYTES = 500_000_000
-_MOST_INDEX = 10**9
 
 
 def dumps(proof: Proof) -> str:
     """The file's text: a line for each top-level field, so that `head` shows what is claimed."""
     claim: dict[str, Any] = {"kind": proof.claim.kind, "horizon": proof.horizon, "risk": proof.risk}
+    claim["forever"] = proof.forever
     for each in fields(proof.claim):
         value = getattr(proof.claim, each.name)
         claim |= vars(value) if isinstance(value, Region) else {each.name: value}
@@ -33,7 +32,7 @@ def dumps(proof: Proof) -> str:
         "overrides": plain(dict(proof.overrides)),
         "loop": loop_data(proof.loop),
         "run": plain(vars(proof.run)) if proof.run else None,
-        "certificate": _certificate_data(proof.certificate) if proof.certificate else None,
+        "certificate": certificate_data(proof.certificate) if proof.certificate else None,
     }
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in data.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -47,16 +46,18 @@ def loads(text: str | bytes) -> Proof:
     except ValueError as error:
         raise ProofFormatError(f"it is not whole, valid JSON ({error})") from None
     data["format"].choice([FORMAT])
-    if data["version"].integer(1, _MOST_INDEX) > VERSION:
+    if data["version"].integer(1, 10**9) > VERSION:
         data["version"].fail(f"version {VERSION} at most: upgrade stealthbound to read this file")
     data.only("format", "version", "claim", "overrides", "loop", "run", "certificate")
     loop = read_loop(data["loop"])
     horizon = data["claim"]["horizon"].integer(0, MOST_STEPS)
+    forever = data["claim"]["forever"].flag()
     return Proof(
+        forever=forever,
         loop=loop,
         horizon=horizon,
-        claim=_claim(data["claim"], horizon, len(loop.states)),
-        certificate=_certificate(data["certificate"], loop) if data["certificate"] else None,
+        claim=_claim(data["claim"], 0 if forever else horizon, len(loop.states)),
+        certificate=read_certificate(data["certificate"]) if data["certificate"] else None,
         run=_run(data["run"], loop) if data["run"] else None,
         risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
         overrides={
@@ -102,7 +103,7 @@ def _override(data: Field) -> Any:
 
 def _claim(data: Field, horizon: int, n: int) -> Claim:
     kind = data["kind"].choice(["safe", "reach", "attack", "invariant", "escape"])
-    shared = ("kind", "horizon", "risk")
+    shared = ("kind", "horizon", "risk", "forever")
     if kind == "safe":
         data.only(*shared)
         return Safe()
@@ -138,49 +139,3 @@ def _run(data: Field, loop: Loop) -> Run:
         process=data["process"].matrix(steps, widths[0]),
         sensor=data["sensor"].matrix(steps, widths[1]),
     )
-
-
-def _certificate_data(certificate: Certificate) -> dict[str, Any]:
-    return {
-        "rows": plain(certificate.rows),
-        "schedules": [
-            plain([[[i, list(form.items())] for i, form in gain.items()] for gain in gains])
-            for gains in certificate.schedules
-        ],
-        "bounds": [
-            {"row": bound.row, "first": bound.first, "schedule": bound.schedule}
-            | vars(bound.multipliers)
-            for bound in certificate.bounds
-        ],
-    }
-
-
-def _certificate(data: Field, loop: Loop) -> Certificate:
-    data.only("rows", "schedules", "bounds")
-    return Certificate(
-        rows=data["rows"].matrix(None, len(loop.states)),
-        schedules=[[_gain(gain) for gain in item.items()] for item in data["schedules"].items()],
-        bounds=[_bound(item) for item in data["bounds"].items()],
-    )
-
-
-def _gain(data: Field) -> Gain:
-    def pairs(table: Field) -> list[tuple[int, Field]]:
-        items = (item.items(2) for item in table.items())
-        return [(index.integer(0, _MOST_INDEX), value) for index, value in items]
-
-    return {i: {j: entry.number() for j, entry in pairs(form)} for i, form in pairs(data)}
-
-
-def _bound(data: Field) -> Bound:
-    data.only("row", "first", "schedule", *(each.name for each in fields(Multipliers)))
-    multipliers = Multipliers(
-        steps=data["steps"].integer(0, MOST_STEPS),
-        given=[row.doubles() for row in data["given"].items()],
-        weights=data["weights"].doubles(),
-        start=data["start"].doubles(),
-        exact=data["exact"].flag(),
-    )
-    row = data["row"].integer(0, _MOST_INDEX) if data["row"] else None
-    first, schedule = (data[key].integer(0, _MOST_INDEX) for key in ("first", "schedule"))
-    return Bound(row, first, schedule, multipliers)

@@ -32,7 +32,7 @@ class CheckResult:
             "claim": self.claim,
             "reason": self.reason,
             "kind": proof.claim.kind,
-            "horizon": proof.horizon,
+            "horizon": "inf" if proof.forever else proof.horizon,
             "step": proof.run.steps if proof.run else None,
             "noise": proof.loop.noise.mode,
             "kappa": float(proof.loop.noise.kappa) if gaussian else None,

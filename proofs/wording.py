@@ -22,11 +22,12 @@ def number(value: Extended | int, digits: int = 10) -> str:
 def claim_text(proof: Proof) -> str:
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
     limits = _ranges([limit.name for limit in loop.safe], [limit.range for limit in loop.safe])
+    span = "for all time" if proof.forever else f"up to step {horizon}"
     match claim:
         case Safe():
-            text = f"safe: no stealthy attack breaks {limits} at any step up to {horizon}"
+            text = f"safe: no stealthy attack breaks {limits}, {span}"
         case Reach():
-            text = f"reach: every stealthy run keeps to the stated bounds up to step {horizon}"
+            text = f"reach: every stealthy run keeps to the stated bounds {span}"
         case Attack():
             step = proof.run.steps if proof.run else "?"
             text = f"unsafe: a stealthy attack breaks {limits} at step {step}"
@@ -58,6 +59,11 @@ def assumptions(proof: Proof) -> list[str]:
     return [
         detector_text(loop),
         "attacker adds to " + (", ".join(filter(None, held)) or "nothing"),
+        *(
+            f"{loop.outputs[each.sensor]} authentic for {each.steps} steps in every {each.period}"
+            + ("" if each.phase is None else f", in phase {each.phase} only")
+            for each in loop.authentication
+        ),
         *([f"limits {limits}"] if limits else []),
         "start " + (_ranges(loop.states, loop.initial, NOTHING) or "at zero"),
         *([f"initial error {error}"] if error else []),
@@ -89,15 +95,17 @@ def noise_text(proof: Proof) -> str:
 
 
 def overrides_text(proof: Proof) -> str:
-    return ", ".join(
-        f"{key} {number(value) if isinstance(value, Fraction) else value}"
-        for key, value in proof.overrides.items()
-    )
+    def shown(value: object) -> str:
+        if isinstance(value, list):
+            return " ".join(value)
+        return number(value) if isinstance(value, Fraction) else str(value)
+
+    return ", ".join(f"{key} {shown(value)}" for key, value in proof.overrides.items())
 
 
 def fingerprint(loop: Loop) -> str:
     """Changes when any number of the loop does, the ones that the words leave out too."""
-    return hashlib.sha256(json.dumps(loop_data(loop)).encode()).hexdigest()[:12]
+    return hashlib.sha256(json.dumps(loop_data(loop), sort_keys=True).encode()).hexdigest()[:12]
 
 
 def _subject(proof: Proof) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -49,16 +50,18 @@ def certified(result: CertifyResult) -> Iterator[str]:
                 "No residue detector helps; only ranges limit it",
             )
     elif result.verdict == "safe":
-        yield f"SAFE: no stealthy attack takes {name} out of its safe set up to {_end(result)}."
+        yield f"SAFE: no stealthy attack takes {name} out of its safe set, {span(result)}."
         loop = result.statement.loop
         if not any(low or high for low, high in (*loop.sensor_attack, *loop.actuator_attack)):
             yield line("note", "the attacker holds no channel: see [attack] in the model")
     else:
-        yield f"UNKNOWN: {name} is neither proved safe nor broken up to {_end(result)}."
+        yield f"UNKNOWN: {name} is neither proved safe nor broken {span(result)}."
         if result.safe_through >= 0:
             yield line("so far", f"no attack up to step {result.safe_through}")
     if closest and result.verdict != "unsafe":
         yield line("closest", f"{_against(closest, bound=True)}, at {_when(closest)}")
+    if result.growth:
+        yield line("growth", result.growth)
     yield from _alarms(result.every_run_alarms_by)
     yield from footer(result)
 
@@ -77,25 +80,29 @@ def attacked(result: AttackResult) -> Iterator[str]:
 
 
 def reached(result: ReachResult) -> Iterator[str]:
-    loop, horizon = result.statement.loop, result.horizon
+    loop, horizon = result.statement.loop, len(result.upper) - 1
     opening = "REACH" if result.complete else "INCOMPLETE"
-    yield f"{opening}: proved bounds on the stealthy runs of {loop.name} up to {_end(result)}."
+    yield f"{opening}: proved bounds on the stealthy runs of {loop.name} {span(result)}."
 
-    def span(low: float, high: float) -> str:
+    def ends(low: float, high: float) -> str:
         return "no run" if low > high else f"[{number(low, 6)}, {number(high, 6)}]"
 
-    overall = list(map(span, result.lower.min(axis=0), result.upper.max(axis=0)))
-    if len(loop.states) <= _MOST_COLUMNS:
+    overall = list(map(ends, result.lower.min(axis=0), result.upper.max(axis=0)))
+    if result.horizon == math.inf:
+        yield from table([["state", "all steps"], *zip(loop.states, overall)])
+    elif len(loop.states) <= _MOST_COLUMNS:
         steps = sorted({round(horizon * tenth / 10) for tenth in range(11)})
-        rows = [[str(k), *map(span, result.lower[k], result.upper[k])] for k in steps]
+        rows = [[str(k), *map(ends, result.lower[k], result.upper[k])] for k in steps]
         yield from table([["step", *loop.states], *rows, ["all", *overall]])
     else:
-        last = map(span, result.lower[-1], result.upper[-1])
+        last = map(ends, result.lower[-1], result.upper[-1])
         yield from table(
             [["state", "all steps", f"step {horizon}"], *zip(loop.states, overall, last)]
         )
     for state, step in result.unbounded:
         yield line("no bound", f"{state} is unbounded from step {step}: no signal sees the push")
+    if result.growth:
+        yield line("growth", result.growth)
     yield from _alarms(result.every_run_alarms_by)
     yield from footer(result)
 
@@ -178,7 +185,12 @@ def footer(result: Result, assumed: list[str] | None = None) -> Iterator[str]:
 
 
 def _end(result: Result) -> str:
-    return f"step {result.horizon} ({number(result.horizon * result.statement.loop.dt, 6)} s)"
+    steps = result.statement.horizon
+    return f"step {steps} ({number(steps * result.statement.loop.dt, 6)} s)"
+
+
+def span(result: Result) -> str:
+    return "for all time" if result.horizon == math.inf else f"up to {_end(result)}"
 
 
 def _when(approach: Approach) -> str:
@@ -212,7 +224,7 @@ def _help_from_noise(result: CertifyResult) -> str:
             f"{opening}; with no noise, the attacker succeeds at step {result.step_without_noise}"
         )
     if result.safe_without_noise:
-        return f"{opening}; with no noise, the loop is safe up to step {result.horizon}"
+        return f"{opening}; with no noise, the loop is safe up to step {result.statement.horizon}"
     return f"{opening}; whether one succeeds with no noise is not settled"
 
 

@@ -2,6 +2,8 @@
 
 from ..proofs import CheckResult
 from .certification import Approach, CertifyResult, certify
+from .comparing import CompareResult, compare
+from .designing import DesignResult, design
 from .exposure import ChannelsResult, channels
 from .invariance import InvariantResult, invariant
 from .matching import check
@@ -19,6 +21,8 @@ __all__ = [
     "CertifyResult",
     "ChannelsResult",
     "CheckResult",
+    "CompareResult",
+    "DesignResult",
     "Evidence",
     "InvariantResult",
     "Options",
@@ -30,6 +34,8 @@ __all__ = [
     "certify",
     "channels",
     "check",
+    "compare",
+    "design",
     "invariant",
     "reach",
     "simulate",

@@ -7,13 +7,26 @@ from typing import Any, Unpack
 
 from ..models import InputError, Model
 from ..proofs import Proof, Rejected
+from ..proofs.checker import TooRisky
 from ..proofs.claims import Attack, Safe, float_up
 from ..proofs.exact import NOTHING, Extended
 from ..proofs.loop import Face, Loop, Noise
 from ..proofs.replay import Run
+from .conic import ConicEngine
 from .engine import Decision
-from .results import Evidence, Result, Verdict, checked, finite, write_query
+from .results import (
+    NO_RISK_BOUND,
+    Evidence,
+    Result,
+    Verdict,
+    checked,
+    finite,
+    solver_suffices,
+    with_enough_kappa,
+    write_query,
+)
 from .setting import Options, Setting, settle
+from .structure import growth_cause
 from .witness import confirmed
 
 
@@ -64,12 +77,20 @@ class CertifyResult(Result):
     """Set if no run gets past this step without an alarm, which makes later steps safe."""
     covert: bool = False
     """The attacker holds every sensor and some actuator, so no residue detector can help."""
+    growth: str | None = None
+    """With no horizon: why the reach grows without bound, if it does."""
     bounds: tuple[tuple[float, ...], ...] = ()
     """[face][step]: the proved upper bounds on the rows of `statement.loop.faces`."""
 
     def as_dict(self) -> dict[str, Any]:
         names = ("safe_through", "first_unsafe_step", "attack_step", "needs_noise")
-        names += ("step_without_noise", "safe_without_noise", "every_run_alarms_by", "covert")
+        names += (
+            "step_without_noise",
+            "safe_without_noise",
+            "every_run_alarms_by",
+            "covert",
+            "growth",
+        )
         data = {"verdict": self.verdict} | super().as_dict()
         data |= {name: getattr(self, name) for name in names}
         data["closest"] = self.closest and self.closest.as_dict()
@@ -92,14 +113,29 @@ def certify(model: Model | str | Path, **options: Unpack[Options]) -> CertifyRes
 
 def decide(setting: Setting, *, explain: bool = True) -> CertifyResult:
     """`explain` also asks whether an attack needs the noise."""
-    loop = setting.loop()
+    return with_enough_kappa(lambda count: _decide(setting, explain, count))
+
+
+def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult:
+    loop = setting.loop(count)
     if not loop.faces:
         raise InputError(
             f"{setting.model.source}: safe: found no limit, so there is nothing to attack. "
             "Add the range of a state to [safe], or a [[constraint]]."
         )
-    query = write_query(setting, loop)
-    decision = setting.engine.decide(loop, setting.horizon, setting.budget)
+    query, cause = write_query(setting, loop), None
+    if setting.forever:
+        cause = growth_cause(setting.model)
+        stride, decision = ConicEngine().decide_forever(loop, setting.budget, cause is not None)
+        setting = replace(setting, horizon=stride)
+    else:
+        decision = setting.engine.decide(loop, setting.horizon, setting.budget)
+    if count and decision.run:
+        reason = (
+            f"the proof's many dual bounds need a kappa of {float(loop.noise.kappa):.4g}, "
+            "and noise that large allows an attack. Allow a larger --risk"
+        )
+        decision = replace(decision, run=None, reason=reason)
     result = CertifyResult(
         statement=setting.statement(loop, Safe()),
         engine=setting.engine_name,
@@ -109,14 +145,20 @@ def decide(setting: Setting, *, explain: bool = True) -> CertifyResult:
         safe_through=decision.safe_through,
         closest=_closest(loop, decision),
         every_run_alarms_by=decision.alarm_by,
-        covert=NOTHING not in loop.sensor_attack and set(loop.actuator_attack) != {NOTHING},
+        growth=cause,
+        covert=NOTHING not in loop.sensor_attack
+        and not loop.authentication
+        and set(loop.actuator_attack) != {NOTHING},
         bounds=tuple(tuple(map(float_up, values)) for values in decision.upper),
     )
     try:
         if decision.run:
             return _unsafe(setting, result, decision, decision.run, explain)
-        if decision.safe_through >= setting.horizon:
+        closed = decision.certificate and decision.certificate.stride
+        if decision.safe_through >= setting.horizon and (closed or not setting.forever):
             return _safe(setting, result, decision)
+    except TooRisky:
+        raise
     except Rejected as rejection:
         reason = f"the checker rejected what the search found: {rejection}"
         return replace(result, reason=reason, safe_through=-1, closest=None, bounds=())
@@ -129,6 +171,8 @@ def attack_proof(setting: Setting, loop: Loop, run: Run) -> Proof:
 
 def _safe(setting: Setting, result: CertifyResult, decision: Decision) -> CertifyResult:
     if decision.certificate is None:
+        if not solver_suffices(result.statement.loop):
+            return replace(result, reason=NO_RISK_BOUND, safe_through=-1)
         return replace(result, verdict=Verdict.SAFE, evidence=Evidence.SOLVER, reason=None)
     proof = replace(result.statement, certificate=decision.certificate)
     proof, _, path = checked(setting, proof, "certificate")

@@ -1,6 +1,6 @@
 """The preferred region: the least multiple of the safe set that every run returns to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -9,13 +9,25 @@ from typing import Any, Literal, Unpack
 from ..models import InputError, Model
 from ..models.values import positive, whole_number
 from ..proofs import Rejected
-from ..proofs.certificate import Certificate
+from ..proofs.checker import TooRisky
 from ..proofs.claims import Escapes, Region, Returns, axes
 from ..proofs.exact import ONE, ZERO, Extended
 from ..proofs.loop import Loop
 from ..proofs.loop_format import MOST_STEPS
+from .conic.ledger import merged
 from .engine import Decision
-from .results import Evidence, Result, Verdict, checked, finite, stated, write_query
+from .results import (
+    NO_RISK_BOUND,
+    Evidence,
+    Result,
+    Verdict,
+    checked,
+    finite,
+    solver_suffices,
+    stated,
+    with_enough_kappa,
+    write_query,
+)
 from .setting import Options, Setting, choice, settle
 
 
@@ -66,9 +78,23 @@ def invariant(
     setting = settle(model, **options)
     estimate = choice(estimate, "--estimate", ("zero", "exact"))
     spacing = _share(grid, "--grid") if depth is None else _share(depth, "--depth")
-    n = len(setting.model.states)
+    return with_enough_kappa(
+        lambda count: _search(setting, spacing, depth is None, estimate, count)
+    )
+
+
+def _search(
+    setting: Setting,
+    spacing: Fraction,
+    scan: bool,
+    estimate: Literal["zero", "exact"],
+    count: int | None,
+) -> InvariantResult:
+    n, steps = len(setting.model.states), setting.horizon
     # The region's faces at the last step; the axes for the peak, and the faces, at every step.
-    count = len({*axes(n), *axes(n, -1), *(face.row for face in setting.loop().faces)}) * steps
+    count = (
+        count or len({*axes(n), *axes(n, -1), *(face.row for face in setting.loop().faces)}) * steps
+    )
     loop = setting.loop(count)
     _require_box(setting, loop)
     decisions: dict[int, Decision] = {}
@@ -78,7 +104,13 @@ def invariant(
         decisions[multiple] = setting.engine.decide(region, steps, setting.budget, first=steps)
         return decisions[multiple].safe_through >= steps
 
-    multiple = _least(holds, int(1 / spacing) if depth is None else 1)
+    most = int(1 / spacing) if scan else 1
+    if loop.saturates:  # a larger region may saturate where a smaller one does not
+        multiple = next((m for m in range(1, most) if holds(m) or setting.budget.spent), 0)
+        if not multiple:
+            holds(multiple := most)
+    else:
+        multiple = _least(holds, most)
     region = Region(spacing * multiple, estimate)
     decision = decisions[multiple]
     result = InvariantResult(
@@ -90,13 +122,15 @@ def invariant(
         reason=next((each.reason for each in decisions.values() if each.reason), None),
     )
     try:
-        if decision.safe_through >= steps or depth is not None:
+        if decision.safe_through >= steps or not scan:
             result = _on_the_way(setting, result, region, decision)
         if decision.run:
             proof = replace(result.statement, claim=Escapes(region), run=decision.run, risk=None)
             proof, _, path = checked(setting, replace(proof, certificate=None), "escape")
             changes = {"evidence": Evidence.REPLAY, "statement": proof, "proof": path}
             result = replace(result, verdict=Verdict.UNSAFE, **changes)
+    except TooRisky:
+        raise
     except Rejected as rejection:
         reason = f"the checker rejected what the search found: {rejection}"
         return replace(result, verdict=Verdict.UNKNOWN, reason=reason)
@@ -106,8 +140,8 @@ def invariant(
 def _least(holds: Callable[[int], bool], most: int) -> int:
     """The least of 1..most that holds, or `most` if none does.
 
-    The worst value of a face is a * depth + b, with b >= 0 from the noise, and its limit is
-    level * depth. So a depth that holds makes every larger one hold.
+    Without saturation, the worst value of a face is a * depth + b, with b >= 0 from the noise, and
+    its limit is level * depth. So a depth that holds makes every larger one hold.
     """
     if not holds(most):
         return most
@@ -123,6 +157,8 @@ def _on_the_way(
 ) -> InvariantResult:
     loop, steps = result.statement.loop, setting.horizon
     n, start = len(loop.states), region.loop(loop)
+    if setting.engine_name == "smt" and not solver_suffices(loop):
+        return replace(result, reason=NO_RISK_BOUND)
     extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, setting.budget)
     peak: list[Extended] = [stated(max(*extent.upper[i], *extent.upper[n + i])) for i in range(n)]
     way = setting.engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
@@ -140,23 +176,12 @@ def _on_the_way(
     proof = replace(result.statement, claim=Returns(region, peak, stays))
     if decision.certificate is None:
         return replace(result, verdict=Verdict.SAFE, evidence=Evidence.SOLVER, statement=proof)
-    parts = [decision.certificate, extent.certificate, way.certificate if stays else None]
-    proof = replace(proof, certificate=_merged([part for part in parts if part]))
+    parts = [extent.certificate, decision.certificate, way.certificate if stays else None]
+    proof = replace(proof, certificate=merged([part for part in parts if part]))
     proof, _, path = checked(setting, proof, "invariant")
     return replace(
         result, verdict=Verdict.SAFE, evidence=Evidence.CERTIFICATE, statement=proof, proof=path
     )
-
-
-def _merged(parts: Sequence[Certificate]) -> Certificate:
-    rows, schedules, bounds = [], [], []
-    for part in parts:
-        for bound in part.bounds:
-            row = None if bound.row is None else bound.row + len(rows)
-            bounds.append(replace(bound, row=row, schedule=bound.schedule + len(schedules)))
-        rows += part.rows
-        schedules += part.schedules
-    return Certificate(rows, schedules, bounds)
 
 
 def _share(value: float, flag: str) -> Fraction:

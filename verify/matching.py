@@ -42,7 +42,8 @@ def _differences(proof: Proof, model: Model) -> Iterator[str]:
         return
     if overrides.get("noise", stated.noise.mode) != stated.noise.mode:
         yield "the noise mode differs from the recorded one"
-    if overrides.get("horizon", proof.horizon) != proof.horizon:
+    covered = ("inf",) if proof.forever else (proof.horizon, *(["inf"] if proof.run else []))
+    if overrides.get("horizon", covered[0]) not in covered:
         yield "the horizon differs from the recorded one"
     for name in (each.name for each in fields(Loop) if each.name != "name"):
         ours, theirs = getattr(wanted, name), getattr(stated, name)

@@ -10,11 +10,25 @@ import numpy as np
 from ..models import Model
 from ..models.linalg import Array
 from ..proofs import Rejected
+from ..proofs.checker import TooRisky
 from ..proofs.claims import Reach, axes, float_up
 from ..proofs.exact import Range
 from ..proofs.loop import Limit, Loop
-from .results import Evidence, Result, checked, finite, stated, write_query
+from .conic import ConicEngine
+from .engine import Extent
+from .results import (
+    NO_RISK_BOUND,
+    Evidence,
+    Result,
+    checked,
+    finite,
+    solver_suffices,
+    stated,
+    with_enough_kappa,
+    write_query,
+)
 from .setting import Options, Setting, settle
+from .structure import growth_cause
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,15 +36,18 @@ class ReachResult(Result):
     lower: Array
     upper: Array
     """[step][state]: proved bounds. Infinite where there is none. Where no run is stealthy for
-    that long, lower is inf and upper is -inf."""
+    that long, lower is inf and upper is -inf. With no horizon there is one row, for all time."""
     complete: bool
     """The search ended, and every infinite bound is the truth."""
     unbounded: tuple[tuple[str, int], ...] = ()
     """Each state that can be pushed without limit, with the first step at which it can."""
     every_run_alarms_by: int | None = None
+    growth: str | None = None
+    """With no horizon: why the reach grows without bound, if it does."""
 
     def as_dict(self) -> dict[str, Any]:
         return super().as_dict() | {
+            "growth": self.growth,
             "complete": self.complete,
             "unbounded": [{"state": state, "step": step} for state, step in self.unbounded],
             "every_run_alarms_by": self.every_run_alarms_by,
@@ -44,21 +61,37 @@ def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
     return bound_states(settle(model, **options))
 
 
-def bound_states(setting: Setting) -> ReachResult:
-    n, horizon = len(setting.model.states), setting.horizon
-    count = max(2 * n, len(setting.loop().faces)) * horizon
-    loop = setting.loop(count)
-    extent = setting.engine.extent(loop, axes(n) + axes(n, -1), horizon, setting.budget)
+def bound_states(setting: Setting, peaks: bool = False) -> ReachResult:
+    """With `peaks`, only each state's extremes over all steps need to be tight."""
+    return with_enough_kappa(lambda count: _bound_states(setting, peaks, count))
+
+
+def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResult:
+    n, loop, cause = len(setting.model.states), setting.loop(), None
+    count = count or max(2 * n, len(loop.faces)) * setting.horizon * len(loop.phases)
+    loop, rows = setting.loop(count), axes(n) + axes(n, -1)
+    if setting.forever:
+        cause = growth_cause(setting.model)
+        stride, extent = ConicEngine().extent_forever(loop, rows, setting.budget, cause is not None)
+        setting = replace(setting, horizon=stride)
+    elif peaks and isinstance(setting.engine, ConicEngine):
+        extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget, peaks)
+    else:
+        extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget)
+    if not (extent.certificate or solver_suffices(loop)):
+        extent = Extent([[math.inf] * len(values) for values in extent.upper], reason=NO_RISK_BOUND)
     claimed = [[stated(value) for value in values] for values in extent.upper]
     claim = Reach([[-value for value in row] for row in zip(*claimed[n:])], list(zip(*claimed[:n])))
     table = np.array([[float_up(value) for value in values] for values in extent.upper])
     proof, path, reason = setting.statement(loop, claim, count), None, extent.reason
-    evidence = Evidence.SOLVER
+    evidence = Evidence.SOLVER if setting.engine_name == "smt" else None
     if extent.certificate:
         try:
             proof = replace(proof, certificate=extent.certificate)
             proof, _, path = checked(setting, proof, "reach")
             evidence = Evidence.CERTIFICATE
+        except TooRisky:
+            raise
         except Rejected as rejection:
             table[:], evidence = math.inf, None
             reason = f"the checker rejected what the search found: {rejection}"
@@ -75,7 +108,8 @@ def bound_states(setting: Setting) -> ReachResult:
         smtlib=write_query(setting, _envelope(loop, claim)) if setting.smtlib else None,
         lower=-table[n:].T + 0.0,
         upper=table[:n].T,
-        complete=not missing and not (reason and setting.budget.spent),
+        growth=cause if missing else None,
+        complete=(not missing or cause is not None) and not (reason and setting.budget.spent),
         unbounded=tuple(first.items()),
         every_run_alarms_by=extent.alarm_by,
     )

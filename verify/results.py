@@ -1,20 +1,23 @@
 """What every question's result has, and the gate that each proof passes on its way out."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..models import write_new
 from ..proofs import Findings, Proof, ProofFormatError, Rejected, dumps, establish, loads
+from ..proofs.checker import TooRisky
 from ..proofs.claims import float_up
 from ..proofs.exact import Extended, decimal
 from ..proofs.fields import plain
 from ..proofs.loop import Loop
 from .setting import Setting
+
+Outcome = TypeVar("Outcome")
 
 
 class Verdict(StrEnum):
@@ -46,8 +49,10 @@ class Result:
     smtlib: Path | None = None
 
     @property
-    def horizon(self) -> int:
-        return self.statement.horizon
+    def horizon(self) -> float:
+        """The last step that the question covers: a whole number, or inf."""
+        endless = self.statement.overrides.get("horizon") == "inf"
+        return math.inf if endless else self.statement.horizon
 
     @property
     def kappa(self) -> float | None:
@@ -60,7 +65,7 @@ class Result:
         return {
             "model": statement.loop.name,
             "states": list(statement.loop.states),
-            "horizon": self.horizon,
+            "horizon": "inf" if self.horizon == math.inf else self.horizon,
             "noise": statement.loop.noise.mode,
             "kappa": self.kappa,
             "risk": None if statement.risk is None else float(statement.risk),
@@ -102,6 +107,30 @@ def checked(setting: Setting, proof: Proof, suffix: str) -> tuple[Proof, Finding
         text = dumps(proof)
     name = f"{proof.loop.name}-{suffix}.json"
     return proof, findings, write_new(setting.out, name, text) if setting.out else None
+
+
+def with_enough_kappa(ask: Callable[[int | None], Outcome]) -> Outcome:
+    """Ask with the default count of dual bounds, then with more until kappa covers the proof's."""
+    count = None
+    for _ in range(3):
+        try:
+            return ask(count)
+        except TooRisky as error:
+            # Case splits differ from one kappa to the next, so leave some room.
+            count = error.count * (3 if count else 5) // (1 if count else 4)
+    return ask(1000 * (count or 1))
+
+
+def solver_suffices(loop: Loop) -> bool:
+    """Whether a refutation with no certificate bounds the risk. It does if one linear bound for
+    each face, step and phase lies behind it."""
+    return loop.noise.mode != "gaussian" or not loop.saturates
+
+
+NO_RISK_BOUND = (
+    "the solver finds no attack within the noise's ball, but on a loop with clips that bounds no "
+    "risk; use --engine auto"
+)
 
 
 def write_query(setting: Setting, loop: Loop, first: int = 0) -> Path | None:

@@ -39,8 +39,8 @@ MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
 class Options(TypedDict, total=False):
     """What every question takes. None, like leaving one out, gives the default."""
 
-    horizon: int | None
-    """The last step covered. Default: the model's."""
+    horizon: int | float | str | None
+    """The last step covered, or inf for all time. Default: the model's."""
     noise: NoiseMode | None
     """Default: gaussian."""
     risk: float | None
@@ -83,24 +83,41 @@ class Setting:
     overrides: Mapping[str, Any]
     out: Path | None
     smtlib: bool
+    forever: bool = False
+    """The question is about all time. `horizon` is then set by the search."""
+
+    def changed(self, **changes: Any) -> "Setting":
+        """The setting with more of the options that change the model. The time limit is shared."""
+        if "detector" in changes:
+            stale = DETECTOR_OPTIONS
+        else:
+            stale = ("threshold", "far") if {"threshold", "far"} & changes.keys() else ()
+        overrides = {key: value for key, value in self.overrides.items() if key not in stale}
+        overrides |= {key: _recorded(value) for key, value in changes.items()}
+        return replace(self, model=overridden(self.model, changes), overrides=overrides)
 
     def statement(self, loop: Loop, claim: Claim, count: int | None = None) -> Proof:
         """A claim about the loop, with no evidence yet. `count` is as for `loop`."""
         risk = self.risk
         if self.sigmas:
-            risk = risk_of(self.sigmas, len(loop.faces) * self.horizon if count is None else count)
-        return Proof(loop, self.horizon, claim, risk=risk, overrides=self.overrides)
+            risk = risk_of(self.sigmas, self._count(loop, count))
+        return Proof(
+            loop, self.horizon, claim, risk=risk, overrides=self.overrides, forever=self.forever
+        )
 
     def loop(self, count: int | None = None) -> Loop:
         """The exact loop, with a kappa that lets `count` dual bounds meet the risk.
 
-        The default count is a bound for each face at each step.
+        The default count is a bound for each face, at each step, in each phase.
         """
         loop = exact_loop(self.model, self.noise, self.sigmas or Fraction(1))
         if self.risk is None:
             return loop
-        kappa = kappa_for(self.risk, len(loop.faces) * self.horizon if count is None else count)
+        kappa = kappa_for(self.risk, self._count(loop, count))
         return replace(loop, noise=replace(loop.noise, kappa=kappa))
+
+    def _count(self, loop: Loop, count: int | None) -> int:
+        return len(loop.faces) * self.horizon * len(loop.phases) if count is None else count
 
 
 def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
@@ -112,13 +129,25 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
     model = overridden(load_model(model), changes)
     if (horizon := given.get("horizon", model.horizon)) is None:
         raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
-    horizon = whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
+    forever = horizon in ("inf", math.inf)
+    if isinstance(horizon, str) and not forever:
+        if not re.fullmatch(r"-?[0-9]{1,12}", horizon):
+            raise InputError(f"--horizon: found {horizon!r}. Give a whole number of steps, or inf.")
+        horizon = int(horizon)
+    horizon = 0 if forever else whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
     noise = choice(given.get("noise", "gaussian"), "--noise", get_args(NoiseMode))
     risk, sigmas = _confidence(given, noise)
     name = choice(given.get("engine", "auto"), "--engine", get_args(EngineName))
+    if forever and (noise == "gaussian" or name == "smt" or given.get("smtlib")):
+        raise InputError(
+            "--horizon inf: needs --noise none or bounded, as Gaussian noise passes any limit in "
+            "the end, and works with neither --engine smt nor --smtlib."
+        )
     seconds = given.get("timeout", DEFAULT_TIMEOUT)
     seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
-    overrides = {"horizon": horizon} if horizon != model.horizon else {}
+    overrides: dict[str, Any] = {}
+    if horizon != model.horizon:
+        overrides["horizon"] = "inf" if forever else horizon
     overrides |= {"noise": noise} | {key: _recorded(value) for key, value in changes.items()}
     return Setting(
         model=model,
@@ -132,6 +161,7 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
         overrides=overrides,
         out=Path(given["out"]) if "out" in given else None,
         smtlib=bool(given.get("smtlib")),
+        forever=forever,
     )
 
 

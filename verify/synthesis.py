@@ -7,7 +7,7 @@ from typing import Any, Unpack
 from ..models import Model, write_new
 from ..models.values import whole_number
 from ..proofs import Proof
-from ..proofs.replay import replay
+from ..proofs.replay import phases_of, replay
 from .attack_files import attack_csv
 from .certification import Approach, CertifyResult, attack_proof, decide
 from .results import Verdict, checked
@@ -20,6 +20,8 @@ class Attack(Inputs):
     """A run with no alarm before `step`, whose state is then outside the safe set."""
 
     crossing: Approach
+    phases: tuple[int, ...] = ()
+    """For each authenticated sensor: step k is authentic if (k + phase) % period < steps."""
     proof: Path | None = None
     csv: Path | None = None
 
@@ -27,6 +29,7 @@ class Attack(Inputs):
         arrays = ("x0", "xhat0", "sensor_attack", "actuator_attack", "w", "v")
         return {
             "step": self.step,
+            "phases": list(self.phases),
             "crossing": self.crossing.as_dict(),
             "proof": self.proof and str(self.proof),
             "csv": self.csv and str(self.csv),
@@ -59,6 +62,7 @@ def attack(
     loop, run = found.statement.loop, found.statement.run
     if found.verdict is not Verdict.UNSAFE or run is None:
         return AttackResult((), count, found)
+    setting = replace(setting, horizon=found.statement.horizon)
     attacks = [_described(setting, found.statement, found.proof)]
     if count > 1:
         others = setting.engine.variants(loop, run, count - 1, setting.horizon, setting.budget)
@@ -72,7 +76,11 @@ def _described(setting: Setting, proof: Proof, path: Path | None) -> Attack:
     assert proof.run
     face, value = replay(proof.loop, proof.run)
     inputs = Inputs.of(proof.loop, proof.run)
-    result = Attack(**vars(inputs), crossing=Approach.of(proof.loop, face, inputs.step, value))
+    result = Attack(
+        **vars(inputs),
+        crossing=Approach.of(proof.loop, face, inputs.step, value),
+        phases=phases_of(proof.loop, proof.run),
+    )
     if path is None:
         return result
     table = attack_csv(setting.model, inputs, inputs.play(setting.model))

@@ -10,26 +10,49 @@ from ...proofs.exact import Vector
 from ...proofs.loop import Loop
 from ...proofs.replay import Run
 from ..engine import Budget, Decision, Extent, OutOfTime
-from .search import ExtentSearch, VerdictSearch
+from .endless import EndlessExtent, EndlessVerdict
+from .search import ExtentSearch, Saturates, VerdictSearch
+from .splitting import SplitExtent, SplitVerdict
 from .variety import new_kinds
 
 
 class ConicEngine:
+    """First tries to show that no input saturates, and splits cases only if that fails."""
+
     def decide(self, loop: Loop, horizon: int, budget: Budget, first: int = 0) -> Decision:
-        search = VerdictSearch(loop, horizon, budget, first)
+        try:
+            search = VerdictSearch(loop, horizon, budget, first)
+            return search.result(_supervise(search.work, budget))
+        except Saturates:
+            tree = SplitVerdict(loop, horizon, budget, first)
+            return tree.result(_supervise(tree.work, budget))
+
+    def extent(
+        self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
+    ) -> Extent:
+        try:
+            search = ExtentSearch(loop, rows, horizon, budget, peaks)
+            return search.result(_supervise(search.work, budget))
+        except Saturates:
+            tree = SplitExtent(loop, rows, horizon, budget, peaks)
+            return tree.result(_supervise(tree.work, budget))
+
+    def decide_forever(self, loop: Loop, budget: Budget, grows: bool) -> tuple[int, Decision]:
+        search = EndlessVerdict(loop, budget, grows)
         return search.result(_supervise(search.work, budget))
 
-    def extent(self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget) -> Extent:
-        search = ExtentSearch(loop, rows, horizon, budget)
+    def extent_forever(
+        self, loop: Loop, rows: Sequence[Vector], budget: Budget, grows: bool
+    ) -> tuple[int, Extent]:
+        search = EndlessExtent(loop, rows, budget, grows)
         return search.result(_supervise(search.work, budget))
 
     def variants(
         self, loop: Loop, known: Run, count: int, horizon: int, budget: Budget
     ) -> list[Run]:
         def quickest(narrow: Loop) -> Run | None:
-            search = VerdictSearch(narrow, horizon, budget, 0)
-            search.work()
-            return search.result("").run
+            budget.left()
+            return self.decide(narrow, horizon, budget).run
 
         runs: list[Run] = []
         found = islice(new_kinds(loop, known, quickest), count)

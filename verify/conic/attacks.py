@@ -8,6 +8,7 @@ from ...models.model import Array
 from ...proofs.exact import FREE, Matrix, Range, Vector, decimal
 from ...proofs.loop import Face
 from ...proofs.replay import Run
+from ...proofs.system import Facts
 from ..witness import confirmed
 from .floats import Floats
 from .program import Program, Solution
@@ -20,7 +21,7 @@ MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
 CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
 
 
-def find_attack(prover: Prover, face: Face, step: int, unbounded: bool) -> Run | None:
+def find_attack(prover: Prover, face: Face, step: int, facts: Facts, unbounded: bool) -> Run | None:
     """A run that crosses the face at this step, confirmed exactly."""
     floats, scales = prover.floats, prover.scales.through(step)
     objective = floats.objective(face.row)
@@ -30,7 +31,7 @@ def find_attack(prover: Prover, face: Face, step: int, unbounded: bool) -> Run |
         tries = capped if unbounded else [capped[2], *tries, (MARGINS[1], CAPS[2])]
     for margin, cap in tries:
         try:
-            program = Program(floats, scales, step, margin, cap)
+            program = Program(floats, scales, step, facts, margin, cap)
             solution = program.maximise(objective, prover.budget.left())
         except SolverFailure:
             continue
@@ -56,16 +57,12 @@ def runs_of(floats: Floats, solution: Solution) -> Iterator[Run]:
     inputs removes that error, unless the plant is unstable and magnifies it instead.
     """
     origin = np.clip(solution.origin, *floats.origin_ranges.T)
-    path = solution.path.copy()
-    path[0, : floats.size] = floats.start @ origin
-    for k in range(len(path) - 1):
-        path[k + 1, : floats.size] = floats.update @ path[k]
-    for each in (path, solution.path):
+    for each in (floats.follow(origin, solution.path), solution.path):
         if np.isfinite(each).all():
-            yield _run(floats, origin, each[:-1])
+            yield _run(floats, origin, each[:-1], solution.ranges)
 
 
-def _run(floats: Floats, origin: Array, path: Array) -> Run:
+def _run(floats: Floats, origin: Array, path: Array, ranges: Array) -> Run:
     system, loop = floats.system, floats.system.loop
     n, m, noise = len(loop.states), len(loop.outputs), loop.noise
     widths = (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (n, m)
@@ -81,6 +78,10 @@ def _run(floats: Floats, origin: Array, path: Array) -> Run:
         [Range(-most, most) for most in bound] or [FREE] * width
         for bound, width in zip((noise.process_bound, noise.sensor_bound), widths)
     )
+    injections = path @ floats.injection.T
+    for i, signal in enumerate(system.signals):
+        if signal.role == "injection":  # exactly zero at an authentic step
+            injections[:, signal.channel] = np.clip(injections[:, signal.channel], *ranges[:, i].T)
     x0 = _within(origin[:n].tolist(), loop.initial)
     xhat0 = [decimal(0.0)] * n
     for i, (low, high) in enumerate(loop.initial_error or ()):
@@ -88,7 +89,7 @@ def _run(floats: Floats, origin: Array, path: Array) -> Run:
     return Run(
         x0=x0,
         xhat0=tuple(xhat0),
-        sensor_attack=_table(path @ floats.injection.T, loop.sensor_attack),
+        sensor_attack=_table(injections, loop.sensor_attack),
         actuator_attack=_table(tables["actuator"], loop.actuator_attack),
         process=_table(tables["process"], process),
         sensor=_table(tables["sensor"], sensor),

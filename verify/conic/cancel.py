@@ -39,6 +39,8 @@ class Canceller:
         """Whether objective . s can be moved without limit by this step, unseen by any signal."""
         # From a bounded start the unseen directions only gain members, so the first hit settles it.
         growing = not self._unseen[0]
+        if not self.gains:
+            self._extend()
         for k in range(step + 1):
             if k == len(self._unseen) and not self._extend():
                 break
@@ -54,11 +56,12 @@ class Canceller:
         """
         floats = self._floats
         free = np.isinf(floats.input_ranges).any(axis=1) & ~floats.gaussian
-        open_ended = np.isinf(floats.signal_sizes)
+        open_ended = np.isinf(solution.ranges[..., 0]) | np.isinf(solution.ranges[..., 1])
+        open_ended[:, : floats.residues] = False
         unseen = self._start(np.isinf(floats.origin_ranges).any(axis=1) & ~solution.binding_origin)
         gains: list[Gain] = []
-        for inputs, signals in zip(solution.binding_inputs, solution.binding_signals):
-            idle = set(np.flatnonzero(open_ended & ~signals).tolist())
+        for inputs, signals in zip(solution.binding_inputs, open_ended & ~solution.binding_signals):
+            idle = set(np.flatnonzero(signals).tolist())
             gain, unseen = self._step(free & ~inputs, idle, unseen)
             gains.append(gain)
         return gains

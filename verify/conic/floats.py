@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
 from ...models.model import Array
 from ...proofs.exact import Range
-from ...proofs.system import Form, System
+from ...proofs.system import Facts, Form, System
 
 
 def dense(forms: Sequence[Form], count: int) -> Array:
@@ -43,9 +44,9 @@ class Floats:
         self.input_ranges = ends([each.range or Range(-np.inf, np.inf) for each in system.inputs])
         self.signal_ranges = ends([signal.range for signal in system.signals])
         self.origin_ranges = ends(system.origin)
-        self.limit_ranges = ends([limit.range for limit in loop.initial_limits])
-        self.limit_rows = np.zeros((len(loop.initial_limits), len(system.origin)))
-        for row, limit in zip(self.limit_rows, loop.initial_limits):
+        self.limit_ranges = ends([limit.range for limit in system.start_limits])
+        self.limit_rows = np.zeros((len(system.start_limits), len(system.origin)))
+        for row, limit in zip(self.limit_rows, system.start_limits):
             row[: len(limit.row)] = limit.row
         self.signal_sizes = size_of(self.signal_ranges)
         self.whiten = np.zeros((0, 0))
@@ -56,6 +57,29 @@ class Floats:
             self.whiten = np.linalg.cholesky(S_inv / np.outer(unit, unit)).T * unit
             variances = np.array([float(row[i]) for i, row in enumerate(detector.S)])
             self.signal_sizes[: self.residues] = np.sqrt(variances * float(detector.largest_q))
+
+    def ranges(self, facts: Facts, steps: int) -> Array:
+        """[step][signal][low, high]."""
+        ranges = np.tile(self.signal_ranges, (steps, 1, 1))
+        for signal, known in facts.items():
+            for step, allowed in known.items():
+                if 0 <= step < steps:
+                    ranges[step, signal] = allowed
+        return ranges
+
+    def follow(self, origin: Array, path: Array) -> Array:
+        """The path stepped afresh from its free inputs, through the true clips."""
+        path, size = path.copy(), self.size
+        gates = [
+            (size + g.input, self.watched[g.signal], *map(float, g.limits))
+            for g in self.system.gates
+        ]
+        path[0, :size] = self.start @ origin
+        for now, later in pairwise(path):
+            for place, argument, low, high in gates:
+                now[place] = min(max(argument @ now, low), high)
+            later[:size] = self.update @ now
+        return path
 
     def objective(self, row: Sequence[Fraction]) -> Array:
         return np.array(self.system.objective(row), dtype=float)

@@ -1,65 +1,178 @@
-"""The best bounds found so far, and the smallest certificate that holds them."""
+"""The best bounds found so far on a system without gates, and a small certificate for them."""
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from operator import itemgetter
 
 from ...proofs.backward import Gain
-from ...proofs.certificate import Bound, Certificate
+from ...proofs.certificate import Bound, Case, Certificate, shifted
 from ...proofs.exact import Extended, Vector
-from ...proofs.loop import Loop
-from .prover import Pass
+from ...proofs.loop import Phase
+from ...proofs.system import System
+from .prover import Attempt, Pass, Prover
+
+Cell = tuple[int, Phase]
+"""A step, in one phase."""
+
+
+class Rows:
+    """The rows to work on. In a symmetric system, a row stands for its negative too."""
+
+    def __init__(self, system: System) -> None:
+        self.vectors: list[Vector] = []
+        self._places: dict[Vector, int] = {}
+        self._symmetric = system.loop.symmetric and all(r.symmetric for r in system.origin)
+
+    def place(self, row: Vector, mirror: bool = True) -> int:
+        if row not in self._places:
+            if self._symmetric and mirror:
+                self._places[tuple(-entry for entry in row)] = len(self.vectors)
+            self._places[row] = len(self.vectors)
+            self.vectors.append(row)
+        return self._places[row]
+
+
+class Schedules:
+    """Turns passes into a certificate's bounds, with each list of gains stated once."""
+
+    def __init__(self) -> None:
+        self.gains: list[Sequence[Gain]] = []
+        self._places: dict[int, int] = {}
+
+    def bound(self, row: int | None, first: int, result: Pass) -> Bound:
+        if id(result.gains) not in self._places:
+            self._places[id(result.gains)] = len(self.gains)
+            self.gains.append(list(result.gains))
+        return Bound(row, first, self._places[id(result.gains)], result.multipliers)
 
 
 class Ledger:
-    def __init__(self, loop: Loop, rows: Sequence[Vector], horizon: int) -> None:
-        self.rows: list[Vector] = []
-        """The rows to work on: in a symmetric loop, a row stands for its negative too."""
-        self.index: list[int] = []
-        """For each row asked about, the row that stands for it."""
-        places: dict[Vector, int] = {}
-        for row in rows:
-            if row not in places:
-                if loop.symmetric:
-                    places[tuple(-entry for entry in row)] = len(self.rows)
-                places[row] = len(self.rows)
-                self.rows.append(row)
-            self.index.append(places[row])
-        self._best: list[list[Pass | None]] = [[None] * (horizon + 1) for _ in self.rows]
-        self.silence: Pass | None = None
-        """The proof that no run is stealthy up to its last step."""
+    def __init__(self, prover: Prover) -> None:
+        self.prover, self.system, self.phases = prover, prover.system, prover.loop.phases
+        self.rows = Rows(prover.system)
+        self.attempts: dict[tuple[int, Cell], Attempt] = {}
+        self._best: dict[tuple[int, Cell], tuple[Extended, Phase, Pass]] = {}
+        self._silence: dict[Phase, Pass] = {}
+        self._commands: set[int] = set()
+
+    def cells(self, first: int, last: int) -> list[Cell]:
+        return [(step, phase) for step in range(first, last + 1) for phase in self.phases]
 
     @property
     def alarm_by(self) -> int | None:
-        return self.silence.multipliers.steps - 1 if self.silence else None
+        if len(self._silence) < len(self.phases):
+            return None
+        return max(each.multipliers.steps for each in self._silence.values()) - 1
 
-    def value(self, row: int, step: int) -> Extended:
-        if self.silence and step >= self.silence.multipliers.steps:
+    def value(self, row: int, cell: Cell) -> Extended:
+        step, phase = cell
+        # That a step has no linear run says nothing about its own command.
+        if phase in self._silence and (
+            step >= self._silence[phase].multipliers.steps + (row in self._commands)
+        ):
             return -math.inf
-        best = self._best[row][step]
-        return best.values[step - best.first] if best else math.inf
+        return best[0] if (best := self._best.get((row, cell))) else math.inf
 
-    def record(self, row: int, result: Pass) -> None:
-        for step, value in enumerate(result.values, result.first):
-            if value < self.value(row, step):
-                self._best[row][step] = result
+    def values(self, row: int, last: int) -> list[Extended]:
+        """Each step's bound, over all phases."""
+        return [max(self.value(row, (k, p)) for p in self.phases) for k in range(last + 1)]
 
-    def table(self) -> list[list[Extended]]:
-        """[row asked about][step]."""
-        return [[self.value(i, k) for k in range(len(self._best[i]))] for i in self.index]
+    def solve(
+        self, row: int, cell: Cell, shift: bool = True, enough: Extended = -math.inf
+    ) -> Attempt:
+        """Give the cell a solve of its own. With `shift`, earlier steps gain from it too."""
+        known = self.attempts.get((row, cell))
+        if known and (known.tight or not known.best or known.trouble):
+            return known
+        (step, phase), vector = cell, self.rows.vectors[row]
+        facts = self.system.facts(vector, step, phase, {})
+        attempt = self.prover.bound(vector, step, facts, 0 if shift else step, enough)
+        self.attempts[row, cell] = attempt = attempt.without_solution()
+        if best := attempt.best:
+            for k, value in enumerate(best.values, best.first):
+                key = row, (k, shifted(self.prover.loop, phase, step - k))
+                if value < self._best.get(key, (math.inf,))[0]:
+                    self._best[key] = value, phase, best
+        return attempt
+
+    def sharpen(self, row: int, last: int, rounds: int, first: int = 0) -> None:
+        """Solve where the row's bound is highest, until that bound is a tight one."""
+        for _ in range(0 if self.prover.needs_no_solver else rounds):
+            cell = max(reversed(self.cells(first, last)), key=lambda each: self.value(row, each))
+            known = self.attempts.get((row, cell))
+            if self.value(row, cell) == -math.inf or self.solve(row, cell) is known:
+                return
+
+    def find_silence(self, possible: int, last: int) -> None:
+        """In each phase, if no run is stealthy up to `last`, find the least step like that.
+
+        Some run is known to be stealthy up to `possible`.
+        """
+        for phase in self.phases:
+            low = possible
+            proof = None if phase in self._silence else self.prover.silence_ends(last, phase)
+            while proof:
+                self._silence[phase], step, proof = proof, proof.multipliers.steps, None
+                while not proof and low + 1 < step:
+                    middle = (low + step) // 2
+                    proof = self.prover.silence_ends(middle, phase)
+                    low = low if proof else middle
+
+    def unclipped(self, first: int, last: int) -> bool:
+        """Try to prove that no command passes its limits in the steps just before these."""
+        for i, (low, high) in enumerate(self.system.limits):
+            for sign, level in ((1, high), (-1, -low)):
+                if level == math.inf:
+                    continue
+                row = self.rows.place(self.system.argument(i, sign))
+                self._commands.add(row)
+                cells = self.cells(max(first, 1), last)
+                while cells := [cell for cell in cells if self.value(row, cell) > level]:
+                    self.solve(row, cells[-1], not self.system.warm, level)
+                    if self.value(row, cells[-1]) > level:
+                        return False
+        return True
 
     def certificate(self, steps: Iterable[int]) -> Certificate:
-        """What proves the table at these steps, given in rising order."""
-        needed: dict[int, tuple[int | None, int, Pass]] = {}
-        for step in steps:
-            for row, passes in enumerate(self._best):
-                if (best := passes[step]) and self.value(row, step) != -math.inf:
-                    needed.setdefault(id(best), (row, step, best))
-        if self.silence:
-            needed[id(self.silence)] = (None, self.silence.first, self.silence)
-        schedules: dict[int, Sequence[Gain]] = {id(p.gains): p.gains for *_, p in needed.values()}
-        places = {key: i for i, key in enumerate(schedules)}
-        return Certificate(
-            self.rows,
-            [list(gains) for gains in schedules.values()],
-            [Bound(row, k, places[id(p.gains)], p.multipliers) for row, k, p in needed.values()],
+        """What proves the bounds at these steps."""
+        wanted = set(steps)
+        needed: dict[int, tuple[int, int, Phase, Pass]] = {}
+        for (row, cell), (_, phase, best) in sorted(self._best.copy().items(), key=itemgetter(0)):
+            if cell[0] in wanted and self.value(row, cell) != -math.inf:
+                needed.setdefault(id(best), (row, cell[0], phase, best))
+        schedules = Schedules()
+        bounds: dict[Phase, list[Bound]] = {}
+        for row, first, phase, best in needed.values():
+            bounds.setdefault(phase, []).append(schedules.bound(row, first, best))
+        for phase, proof in list(self._silence.items()):
+            bounds.setdefault(phase, []).append(schedules.bound(None, proof.first, proof))
+        cases = [(phase, Case(each)) for phase, each in bounds.items()]
+        return Certificate(list(self.rows.vectors), schedules.gains, cases, self.system.linear)
+
+
+def merged(parts: Sequence[Certificate]) -> Certificate:
+    """One certificate with all that the parts, which are about one system, prove."""
+    rows: list[Vector] = []
+    schedules: list[Sequence[Gain]] = []
+    cases: list[tuple[Phase, Case]] = []
+
+    def moved(case: Case) -> Case:
+        bounds = [
+            replace(
+                b,
+                row=None if b.row is None else b.row + len(rows),
+                schedule=b.schedule + len(schedules),
+            )
+            for b in case.bounds
+        ]
+        split = case.split
+        return Case(
+            bounds, split and replace(split, below=moved(split.below), above=moved(split.above))
         )
+
+    for part in parts:
+        cases += [(phase, moved(case)) for phase, case in part.cases]
+        rows += part.rows
+        schedules += part.schedules
+    return Certificate(rows, schedules, cases, parts[0].linear)

@@ -13,7 +13,7 @@ import numpy as np
 from ...models.model import Array
 from ...proofs.backward import DIGITS, Gain, coefficient_forms, multiplier_forms
 from ...proofs.scaled import Scaled
-from .floats import Floats, dense
+from .floats import Floats, dense, size_of
 from .program import Solution
 from .scales import Scales
 
@@ -46,7 +46,7 @@ def polished(
     cost = np.eye(size)
     for k in range(steps):
         signals = given_signals(floats, gains, k)
-        widths = floats.signal_sizes[signals]
+        widths = np.minimum(floats.signal_sizes, size_of(solution.ranges[k]))[signals]
         typical = np.abs(floats.watched[signals]) @ scales.steps[k]
         usable = (np.isfinite(widths) | solution.binding_signals[k, signals]) & (typical > 0)
         effort = _reciprocal(np.where(np.isfinite(widths) & (widths > 0), widths, typical)) * usable

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...models.model import Array
+from ...proofs.system import Facts
 from .floats import Floats
 from .scales import Scales
 from .silence import keep_silent
@@ -30,6 +31,8 @@ class Solution:
     """[step][signal]."""
     weights: Array
     start: Array
+    ranges: Array
+    """[step][signal][low, high]: what the program assumed."""
     binding_signals: NDArray[np.bool_]
     binding_inputs: NDArray[np.bool_]
     binding_origin: NDArray[np.bool_]
@@ -78,7 +81,13 @@ class Program:
     """
 
     def __init__(
-        self, floats: Floats, scales: Scales, steps: int, margin: float = 0.0, cap: float = np.inf
+        self,
+        floats: Floats,
+        scales: Scales,
+        steps: int,
+        facts: Facts,
+        margin: float = 0.0,
+        cap: float = np.inf,
     ) -> None:
         self._floats, self._steps = floats, steps
         size = floats.size
@@ -98,12 +107,23 @@ class Program:
             return _Ranges(cones, columns[..., None], np.ones(1), capped, margin)
 
         self._origin_box = boxed(origin, floats.origin_ranges)
-        self._input_box = boxed(inputs, floats.input_ranges)
+        self._ranges = ranges = floats.ranges(facts, steps)
+        input_ranges = np.tile(floats.input_ranges, (steps, 1, 1))
+        hulls = [_hull(ranges[:, g.signal], *map(float, g.limits)) for g in floats.system.gates]
+        for gate, (results, _, _) in zip(floats.system.gates, hulls):
+            input_ranges[:, gate.input] = results
+        self._input_box = boxed(inputs, input_ranges)
         self._limits = _Ranges(cones, origin[None], floats.limit_rows, floats.limit_ranges, margin)
         used = np.flatnonzero(floats.watched.any(axis=0))
-        self._signals = _Ranges(
-            cones, path[:, None, used], floats.watched[:, used], floats.signal_ranges, margin
-        )
+        self._signals = _Ranges(cones, path[:, None, used], floats.watched[:, used], ranges, margin)
+        self._lines: list[tuple[int, Array, _Ranges]] = []
+        for gate, (_, slopes, sides) in zip(floats.system.gates, hulls):
+            argument = floats.watched[gate.signal]
+            terms = np.append(np.flatnonzero(argument), size + gate.input)
+            values = -slopes[..., None] * argument[terms]
+            values[..., -1] = 1
+            lines = _Ranges(cones, path[:, None, terms], values, sides, 0.0)
+            self._lines.append((gate.signal, slopes, lines))
         self._silence = None
         if (detector := floats.system.loop.detector) and steps:
             whitened = floats.whiten @ floats.watched[: floats.residues, used]
@@ -119,6 +139,8 @@ class Program:
         path = np.zeros((self._steps + 1, floats.width))
         path[:-1], path[-1, : floats.size] = answer.x[self._path], answer.x[self._end]
         multipliers, weights = self._signals.multipliers(answer), np.zeros(0)
+        for signal, slopes, lines in self._lines:
+            multipliers[:, signal] -= (slopes * lines.multipliers(answer)).sum(axis=1)
         if self._silence:
             whitened, weights = self._silence(answer.duals)
             multipliers[:, : floats.residues] = whitened @ floats.whiten
@@ -132,10 +154,35 @@ class Program:
             multipliers=multipliers,
             weights=np.maximum(weights, 0.0),
             start=self._limits.multipliers(answer),
+            ranges=self._ranges,
             binding_signals=self._signals.binding(answer),
             binding_inputs=self._input_box.binding(answer),
             binding_origin=self._origin_box.binding(answer),
         )
+
+
+def _hull(argument: Array, low: float, high: float) -> tuple[Array, Array, Array]:
+    """The convex hull of d = clip(t), for each step's range of t.
+
+    Gives d's range, and for an upper and a lower line, the slope and the range of d - slope t.
+    """
+    start, end = argument.T
+    first, last = np.clip(start, low, high), np.clip(end, low, high)
+    rise = last - first
+    # The upper line runs from the left end to the top corner, the lower from the bottom corner.
+    above = np.where((start >= low) | np.isinf(rise), 1.0, rise / (last - start))
+    below = np.where((end <= high) | np.isinf(rise), 1.0, rise / (end - first))
+    top = np.where(start >= low, 0.0, first - above * start)
+    bottom = np.where(end <= high, 0.0, last - below * end)
+    top = np.where((rise > 0) & np.isfinite(top), top, np.inf)
+    bottom = np.where((rise > 0) & np.isfinite(bottom), bottom, -np.inf)
+    straight = (rise > 0) & (start >= low) & (end <= high)
+    sides = [
+        [np.where(straight, 0.0, -np.inf), top],
+        [np.where(straight, -np.inf, bottom), np.full(len(top), np.inf)],
+    ]
+    slopes = np.nan_to_num(np.column_stack([above, below]), posinf=0.0, neginf=0.0)
+    return np.column_stack([first, last]), slopes, np.array(sides).transpose(2, 0, 1)
 
 
 def _define(cones: Cones, results: Indices, sources: Indices, matrix: Array) -> Indices:

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
 from ...proofs.backward import Gain, Multipliers, Recursion
+from ...proofs.detectors import Mewma
 from ...proofs.exact import ZERO, Extended, Vector
-from ...proofs.loop import Loop
-from ...proofs.system import System
+from ...proofs.loop import Phase
+from ...proofs.system import Facts, System
 from ..engine import Budget
 from .cancel import Canceller
 from .floats import Floats
@@ -38,117 +39,114 @@ class Attempt:
     best: Pass | None = None
     tight: bool = False
     unbounded: bool = False
+    empty: Pass | None = None
+    """A proof that no run is stealthy up to this step."""
+    solution: Solution | None = None
     trouble: str = ""
+
+    def without_solution(self) -> "Attempt":
+        """For keeping: the solution is large."""
+        return replace(self, solution=None)
 
 
 class Prover:
-    def __init__(self, loop: Loop, horizon: int, budget: Budget) -> None:
-        self.loop, self.horizon, self.budget = loop, horizon, budget
-        self.system = System(loop)
-        self.floats = Floats(self.system)
+    def __init__(self, system: System, horizon: int, budget: Budget) -> None:
+        self.system, self.loop, self.horizon, self.budget = system, system.loop, horizon, budget
+        self.floats = Floats(system)
         self.scales = Estimator(self.floats)
+        self.nothing = (ZERO,) * system.size
         self._canceller = Canceller(self.floats)
         self._shared: tuple[int, Recursion] | None = None
 
-    @property
+    @cached_property
     def needs_no_solver(self) -> bool:
         """Whether the gains leave nothing to choose, so that one pass is tight at every step."""
-        self._canceller.escapes(self.system.objective((ZERO,) * len(self.loop.states)), 1)
-        detector, gain = self.loop.detector, self._canceller.gains[0]
-        return (
-            len(gain) == len(self.system.signals)
-            and not (detector and detector.window > 1)
-            and not self.loop.initial_limits
-        )
+        self._canceller.escapes(self.nothing, 1)
+        system, detector = self.system, self.loop.detector
+        weightless = isinstance(detector, Mewma | None) or getattr(detector, "window", 0) == 1
+        plain = not (system.start_limits or system.gates or self.loop.authentication)
+        return plain and weightless and len(self._canceller.gains[0]) == len(system.signals)
 
     def bound(
-        self, row: Vector, step: int, first: int = 0, enough: Extended = -math.inf
+        self, row: Vector, step: int, facts: Facts, first: int = 0, enough: Extended = -math.inf
     ) -> Attempt:
-        """Bound row . x at this step, and with the same numbers at the steps from `first` on.
+        """Bound row . s at this step, and with the same numbers at the steps from `first` on.
 
         The work stops at a bound that is tight, or at most `enough`.
         """
         self.budget.left()
-        objective = self.system.objective(row)
-        if self._canceller.escapes(objective, step):
+        if self._canceller.escapes(row, step):
             return Attempt(unbounded=True)
-        if self.needs_no_solver:
-            best = self._run(objective, self._canceller.gains, Multipliers(step), first)
-            return Attempt(best, tight=True, unbounded=best.values[-1] == math.inf)
-        best, scales = None, self.scales.through(step)
+        if self.needs_no_solver and any(row):
+            best = self._run(row, self._canceller.gains, Multipliers(step), first, facts)
+            if best.values[-1] != math.inf:
+                return Attempt(best, tight=True)
+        best, solution, scales = None, None, self.scales.through(step)
+        trouble = "the solver's multipliers do not give its optimum"
         try:
             for _ in range(2):
-                solution = self._solve(row, step, scales)
+                solution = self.solve(row, step, facts, scales)
                 if solution.status is Status.UNBOUNDED and best is None:
                     return Attempt(unbounded=True)
+                if solution.status is Status.INFEASIBLE:
+                    passes = self._passes(self.nothing, solution, scales, step, facts)
+                    if empty := next((each for each in passes if each.values[-1] < 0), None):
+                        return Attempt(empty=empty)
                 if solution.status is not Status.SOLVED:
                     raise SolverFailure("the solver's status does not bear checking")
+                if not any(row):
+                    return Attempt(solution=solution)
                 goal = solution.value + TIGHT * max(abs(solution.value), 1e-3 * solution.size)
-                for candidate in self._passes(objective, solution, scales, first):
+                for candidate in self._passes(row, solution, scales, first, facts):
                     if best is None or candidate.values[-1] < best.values[-1]:
                         best = candidate
                     if best.values[-1] <= max(goal, enough):
-                        return Attempt(best, tight=best.values[-1] <= goal)
+                        return Attempt(best, best.values[-1] <= goal, solution=solution)
                 scales = scales.around(solution.origin, solution.path)
         except SolverFailure as failure:
-            return Attempt(best, trouble=str(failure))
-        return Attempt(best, trouble="the solver's multipliers do not give its optimum")
+            trouble = str(failure)
+        usable = solution and solution.status is Status.SOLVED
+        return Attempt(best, solution=solution if usable else None, trouble=trouble)
 
-    def silence_ends(self, step: int) -> Pass | None:
+    def silence_ends(self, step: int, phase: Phase) -> Pass | None:
         """A proof that no run is stealthy up to this step, if there is one."""
-        origin = [*self.system.origin, *(limit.range for limit in self.loop.initial_limits)]
-        ranges = [*origin, *(each.range for each in (*self.system.inputs, *self.system.signals))]
+        system = self.system
+        limited = (*system.start_limits, *system.inputs, *system.signals)
+        ranges = [*system.origin, *(each.range for each in limited)]
         if all(each is None or each.holds(ZERO) for each in ranges):
             return None  # the run that stays at zero is stealthy
-        nothing = (ZERO,) * len(self.loop.states)
-        objective, scales = self.system.objective(nothing), self.scales.through(step)
-        self._canceller.escapes(objective, step)
-        try:
-            solution = self._solve(nothing, step, scales)
-        except SolverFailure:
-            return None
-        if solution.status is not Status.INFEASIBLE:
-            return None
-        passes = self._passes(objective, solution, scales, step)
-        return next((each for each in passes if each.values[-1] < 0), None)
+        return self.bound(self.nothing, step, system.facts(self.nothing, step, phase, {})).empty
 
-    def _solve(self, row: Vector, step: int, scales: Scales) -> Solution:
-        program = Program(self.floats, scales, step)
-        return program.maximise(self.floats.objective(row), self.budget.left())
+    def solve(self, row: Vector, step: int, facts: Facts, scales: Scales | None = None) -> Solution:
+        program = Program(self.floats, scales or self.scales.through(step), step, facts)
+        return program.maximise(np.array(row, dtype=float), self.budget.left())
 
     def _passes(
-        self, objective: Sequence[Fraction], solution: Solution, scales: Scales, first: int
+        self, row: Vector, solution: Solution, scales: Scales, first: int, facts: Facts
     ) -> Iterator[Pass]:
         """Ways to turn the solution's duals into a pass, the cheapest first."""
-        steps = len(solution.multipliers)
+        floats, steps = self.floats, len(solution.multipliers)
         weights = _short(solution.weights) if solution.weights.any() else []
         bare = Multipliers(steps, (), weights, solution.start.tolist())
         for fit in (False, True):
             gains = (self._canceller.fitted(solution) if fit else self._canceller.gains) or [{}]
-            given = [
-                solution.multipliers[k, given_signals(self.floats, gains, k)].tolist()
-                for k in range(
-                    steps if len(gains) > 1 or len(gains[0]) < len(self.floats.watched) else 0
-                )
-            ]
-            given = given if any(given) else []
-            result = self._run(objective, gains, replace(bare, given=given), first)
+            given: list[list[float]] = []
+            if any(len(gain) < len(floats.watched) for gain in gains[:steps]):
+                rows = enumerate(solution.multipliers)
+                given = [z[given_signals(floats, gains, k)].tolist() for k, z in rows]
+            result = self._run(row, gains, replace(bare, given=given), first, facts)
             yield result
             if given:
                 try:
-                    given = polished(self.floats, scales, gains, objective, solution)
+                    given = polished(floats, scales, gains, row, solution)
                 except (OverflowError, ValueError):  # the costate left the range of doubles
                     return
-                yield self._run(objective, gains, replace(bare, given=given), first)
+                yield self._run(row, gains, replace(bare, given=given), first, facts)
             if result.values[-1] != math.inf:
                 return
 
     def _run(
-        self,
-        objective: Sequence[Fraction],
-        gains: Sequence[Gain],
-        multipliers: Multipliers,
-        first: int,
+        self, row: Vector, gains: Sequence[Gain], multipliers: Multipliers, first: int, facts: Facts
     ) -> Pass:
         self.budget.left()
         if gains is not self._canceller.gains:
@@ -158,11 +156,11 @@ class Prover:
         else:
             recursion = Recursion(self.system, gains, self.horizon)
             self._shared = len(gains), recursion
-        values = recursion.bounds(objective, multipliers, first)
+        values = recursion.bounds(row, multipliers, first, facts)
         if values[-1] == math.inf and len(gains) == 1:
             # A rounded coefficient of an unlimited variable cannot be told from zero.
             multipliers = replace(multipliers, exact=True)
-            values = recursion.bounds(objective, multipliers, first)
+            values = recursion.bounds(row, multipliers, first, facts)
         return Pass(gains, multipliers, first, values)
 
 

@@ -48,6 +48,10 @@ class Estimator:
         self._states = np.sqrt(np.diag(self._covariance))
         self._peak = self._states
         self._rows: list[Array] = []
+        self._measurements = list(zip(floats.watched, floats.signal_sizes))
+        for gate in floats.system.gates:  # a clip's result is about its argument
+            gap = floats.watched[gate.signal] - np.eye(1, floats.width, floats.size + gate.input)[0]
+            self._measurements.append((gap, 0.1 * self._inputs[gate.input]))
 
     def through(self, step: int) -> Scales:
         while len(self._rows) <= step:
@@ -58,7 +62,7 @@ class Estimator:
         floats, size = self._floats, self._floats.size
         joint = np.diag(np.concatenate([np.zeros(size), self._inputs**2]))
         joint[:size, :size] = self._covariance
-        for row, width in zip(floats.watched, floats.signal_sizes):
+        for row, width in self._measurements:
             shared = joint @ row
             variance = float(row @ shared)
             if np.isfinite(width) and variance > 0:

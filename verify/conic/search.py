@@ -1,40 +1,55 @@
-"""Which steps to solve at, for a verdict and for a table of bounds."""
+"""Which steps to solve at, for a loop in which no clip ever acts."""
 
 import math
 from collections.abc import Iterator, Sequence
 
-from ...proofs.exact import Vector
+from ...proofs.exact import ZERO, Vector
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
+from ...proofs.system import System
 from ..engine import Budget, Decision, Extent
 from .attacks import find_attack
-from .ledger import Ledger
-from .prover import Attempt, Prover
+from .ledger import Cell, Ledger
+from .prover import Prover
 
 # After this many steps that neither a bound nor an attack settles, the search stops filling gaps.
 _PATIENCE = 12
 
 
-def stages(first: int, horizon: int) -> Iterator[int]:
+class Saturates(Exception):
+    """It could not be shown that the inputs stay within their limits."""
+
+
+def linear_ledger(loop: Loop, horizon: int, budget: Budget) -> Ledger:
+    for allowed, (low, high) in zip(loop.actuator_attack, loop.input_limits):
+        if not allowed.holds(ZERO) and (low, high) != (-math.inf, math.inf):
+            raise Saturates
+    return Ledger(Prover(System(loop, linear=loop.saturates), horizon, budget))
+
+
+def stages(horizon: int) -> Iterator[int]:
     """Growing horizons, so that an early attack costs little and a time-out leaves something."""
     end = 2
     while 2 * end < horizon:
-        if end >= first:
-            yield end
+        yield end
         end *= 4
     yield horizon
 
 
-def find_silence(prover: Prover, ledger: Ledger, possible: int, step: int) -> None:
-    """If no run is stealthy up to `step`, record the least such step above `possible`."""
-    proof = None if ledger.silence else prover.silence_ends(step)
-    while proof:
-        ledger.silence, step = proof, proof.multipliers.steps
-        proof = None
-        while not proof and possible + 1 < step:
-            middle = (possible + step) // 2
-            proof = prover.silence_ends(middle)
-            possible = possible if proof else middle
+def first_open(faces: Sequence[Face], upper: Sequence[Sequence], first: int, last: int) -> int:
+    """The first step from `first` on at which some face is not proved, or else last + 1."""
+    steps = range(first, last + 1)
+    failing = (k for k in steps if any(row[k] > face.level for face, row in zip(faces, upper)))
+    return next(failing, last + 1)
+
+
+def why_open(face: Face, step: int, trouble: str, unbounded: bool) -> str:
+    cause = trouble or (
+        "it has no bound, but no attack on it replays"
+        if unbounded
+        else "its worst case is too close to the limit to tell"
+    )
+    return f"{face.name} at step {step}: {cause}"
 
 
 class VerdictSearch:
@@ -42,138 +57,135 @@ class VerdictSearch:
 
     def __init__(self, loop: Loop, horizon: int, budget: Budget, first: int) -> None:
         self._loop, self._horizon, self._budget, self._first = loop, horizon, budget, first
-        self._ledger = Ledger(loop, [face.row for face in loop.faces], horizon)
-        self._attempts: dict[tuple[int, int], Attempt] = {}
-        self._hopeless: set[tuple[Face, int]] = set()
-        self._run: Run | None = None
+        self.ledger: Ledger | None = None
+        self.run: Run | None = None
+        self._rows: list[int] = []
+        self._hopeless: set[tuple[Face, Cell]] = set()
+        self._unclipped = 0
         self._reason = ""
 
     def work(self) -> None:
-        prover = Prover(self._loop, self._horizon, self._budget)
-        done = 0
-        for end in stages(self._first, self._horizon):
-            find_silence(prover, self._ledger, done, end)
-            for face, row in zip(self._loop.faces, self._ledger.index):
+        ledger = linear_ledger(self._loop, self._horizon, self._budget)
+        self._rows = [ledger.rows.place(ledger.system.objective(f.row)) for f in self._loop.faces]
+        self.ledger = ledger
+        for end in stages(self._horizon):
+            done = self._unclipped
+            ledger.find_silence(done, end)
+            if not ledger.unclipped(done + 1, end):
+                raise Saturates
+            self._unclipped = end
+            for face, row in zip(self._loop.faces, self._rows):
                 self._budget.report("bounding steps", done, self._horizon)
-                self._settle(prover, face, row, end)
-            if self._run:
+                self._settle(ledger, face, row, end)
+            if self.run:
                 return
-            done = end
-        self._sharpen(prover)
+        # For a fair margin, the face that looks closest gets a solve where it is closest.
+        peaks = [max(ledger.values(row, self._horizon)[self._first :]) for row in self._rows]
+        gaps = [
+            ((face.level - peak) / (abs(face.level) or 1), row)
+            for face, row, peak in zip(self._loop.faces, self._rows, peaks)
+            if -math.inf < peak <= face.level
+        ]
+        if gaps:
+            ledger.sharpen(min(gaps)[1], self._horizon, 2, self._first)
 
     def result(self, stopped: str) -> Decision:
-        run, upper = self._run, self._ledger.table()
-        step = self._first
-        while step <= self._horizon and all(
-            values[step] <= face.level for face, values in zip(self._loop.faces, upper)
-        ):
-            step += 1
-        certificate = self._ledger.certificate(range(self._first, step))
+        ledger, run, last = self.ledger, self.run, self._unclipped
+        if ledger is None:
+            return Decision(self._first - 1, reason=stopped)
+        later = [math.inf] * (self._horizon - last)
+        upper = [ledger.values(row, last) + later for row in self._rows]
+        step = first_open(self._loop.faces, upper, self._first, self._horizon)
         settled = step > self._horizon or (run is not None and run.steps == step)
         reason = "" if settled else stopped or self._reason
-        return Decision(step - 1, run, certificate, upper, self._ledger.alarm_by, reason)
+        alarm_by = ledger.alarm_by
+        return Decision(step - 1, run, ledger.certificate(range(step)), upper, alarm_by, reason)
 
-    def _settle(self, prover: Prover, face: Face, row: int, end: int) -> None:
+    def _settle(self, ledger: Ledger, face: Face, row: int, end: int) -> None:
         """Prove the face up to `end`, or up to its quickest attack."""
-        suspects: list[int] = []
+        suspects: list[Cell] = []
+        cells = ledger.cells(self._first, end)
         while True:
-            stop = self._run.steps if self._run else end + 1
-            last = min(stop, end + 1, *suspects) - 1
-            steps = [
-                step
-                for step in range(self._first, last + 1)
-                if self._ledger.value(row, step) > face.level and (face, step) not in self._hopeless
-            ]
+            cells = [cell for cell in cells if ledger.value(row, cell) > face.level]
+            stop = min(self.run.steps if self.run else end + 1, *(k for k, _ in suspects), end + 1)
+            waiting = [c for c in cells if c[0] < stop and (face, c) not in self._hopeless]
             if len(self._hopeless) > _PATIENCE:
-                steps = [step for step in steps if step == end]
-            if steps:
-                step = steps[len(steps) // 2] if suspects else steps[-1]
-                self._bound(prover, row, step, face)
-                if self._ledger.value(row, step) > face.level:
-                    suspects.append(step)
-                    if not self._run and step > 100:
+                waiting = [cell for cell in waiting if cell[0] == end]
+            if waiting:
+                cell = waiting[len(waiting) // 2] if suspects else waiting[-1]
+                ledger.solve(row, cell, enough=face.level)
+                if ledger.value(row, cell) > face.level:
+                    suspects.append(cell)
+                    if not self.run and cell[0] > 100:
                         # The bisection will be slow: have an attack in hand should time run out.
-                        self._attack(prover, face, row, step)
-            elif not suspects or self._attack(prover, face, row, suspects.pop()):
+                        self._attack(ledger, face, row, cell)
+            elif not suspects or self._attack(ledger, face, row, suspects.pop()):
                 return
 
-    def _bound(self, prover: Prover, row: int, step: int, face: Face | None) -> None:
-        known = self._attempts.get((row, step))
-        if known is None or not (known.tight or known.unbounded or known.trouble):
-            enough = face.level if face else -math.inf
-            attempt = prover.bound(self._ledger.rows[row], step, self._first, enough)
-            self._attempts[row, step] = attempt
-            if attempt.best:
-                self._ledger.record(row, attempt.best)
-
-    def _attack(self, prover: Prover, face: Face, row: int, step: int) -> bool:
-        if self._run and self._run.steps <= step:
+    def _attack(self, ledger: Ledger, face: Face, row: int, cell: Cell) -> bool:
+        step, phase = cell
+        if self.run and self.run.steps <= step:
             return True
-        attempt = self._attempts[row, step]
-        if (face, step) not in self._hopeless and (
-            run := find_attack(prover, face, step, attempt.unbounded)
+        attempt = ledger.attempts[row, cell]
+        facts = ledger.system.facts(ledger.prover.nothing, step, phase, {})
+        if (face, cell) not in self._hopeless and (
+            run := find_attack(ledger.prover, face, step, facts, attempt.unbounded)
         ):
-            self._run = run
+            self.run = run
             return True
-        self._hopeless.add((face, step))
-        cause = attempt.trouble or (
-            "it has no bound, but no attack on it replays"
-            if attempt.unbounded
-            else "its worst case is too close to the limit to tell"
-        )
-        self._reason = self._reason or f"{face.name} at step {step}: {cause}"
+        self._hopeless.add((face, cell))
+        self._reason = self._reason or why_open(face, step, attempt.trouble, attempt.unbounded)
         return False
-
-    def _sharpen(self, prover: Prover) -> None:
-        """Give the step that looks closest to a limit a solve of its own, for a fair margin."""
-        for _ in range(2):
-            gaps = (
-                (float(face.level - value) / (abs(float(face.level)) or 1), -step, row)
-                for face, row in zip(self._loop.faces, self._ledger.index)
-                for step in range(self._first, self._horizon + 1)
-                if -math.inf < (value := self._ledger.value(row, step)) <= face.level
-            )
-            _, back, row = min(gaps, default=(0, 0, -1))
-            if row >= 0 and not prover.needs_no_solver:
-                self._bound(prover, row, -back, None)
 
 
 class ExtentSearch:
-    """Every step gets a solve of its own: shifted multipliers are some percent loose."""
+    """Every step gets a solve of its own, because shifted multipliers are some percent loose.
 
-    def __init__(self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget) -> None:
+    With `peaks`, only each row's largest bound is made tight.
+    """
+
+    def __init__(
+        self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
+    ) -> None:
         self._loop, self._horizon, self._budget = loop, horizon, budget
-        self._ledger = Ledger(loop, rows, horizon)
-        self._unbounded: set[tuple[int, int]] = set()
-        self._reason = ""
+        self._asked, self._peaks = rows, peaks
+        self.ledger: Ledger | None = None
+        self.rows: list[int] = []
 
     def work(self) -> None:
-        prover, ledger = Prover(self._loop, self._horizon, self._budget), self._ledger
-        find_silence(prover, ledger, 0, self._horizon)
-        last = self._horizon if ledger.alarm_by is None else ledger.alarm_by
+        horizon = self._horizon
+        ledger = linear_ledger(self._loop, horizon, self._budget)
+        ledger.find_silence(0, horizon)
+        if not all(ledger.unclipped(1, end) for end in stages(horizon)):
+            raise Saturates
+        self.rows = [ledger.rows.place(ledger.system.objective(row)) for row in self._asked]
+        self.ledger = ledger
+        cells, single = ledger.cells(0, horizon), ledger.prover.needs_no_solver
         # The last step comes first: its multipliers give every step a bound, should time run out.
-        for step in reversed(range(last + 1)):
-            self._budget.report("bounding steps", last - step, last + 1)
-            for row, vector in enumerate(ledger.rows):
-                if ledger.value(row, step) != math.inf and prover.needs_no_solver:
-                    continue
-                shift = step == last or prover.needs_no_solver
-                attempt = prover.bound(vector, step, 0 if shift else step)
-                if attempt.best:
-                    ledger.record(row, attempt.best)
-                if attempt.unbounded:
-                    self._unbounded.add((row, step))
-                elif not attempt.tight:
-                    self._reason = f"the bound at step {step} is not tight: {attempt.trouble}"
+        for done, cell in enumerate(reversed(cells)):
+            self._budget.report("bounding steps", done, len(cells))
+            for row in dict.fromkeys(self.rows):
+                value = ledger.value(row, cell)
+                if value == math.inf or not (value == -math.inf or single or self._peaks):
+                    ledger.solve(row, cell, shift=value == math.inf)
+        for row in dict.fromkeys(self.rows) if self._peaks else ():
+            ledger.sharpen(row, horizon, len(cells))
 
     def result(self, stopped: str) -> Extent:
-        ledger = self._ledger
-        upper = ledger.table()
+        if (ledger := self.ledger) is None:
+            return Extent([[math.inf] * (self._horizon + 1) for _ in self._asked], reason=stopped)
+        upper = [ledger.values(row, self._horizon) for row in self.rows]
+        attempts = [
+            (key, each) for key, each in list(ledger.attempts.items()) if key[0] in self.rows
+        ]
+        loose = [f"step {cell[0]}: {each.trouble}" for (_, cell), each in attempts if each.trouble]
+        endless = {(row, cell[0]) for (row, cell), each in attempts if each.unbounded}
         unbounded = frozenset(
             (i, step)
-            for i, row in enumerate(ledger.index)
+            for i, row in enumerate(self.rows)
             for step, value in enumerate(upper[i])
-            if value == math.inf and (row, step) in self._unbounded
+            if value == math.inf and (row, step) in endless
         )
+        reason = stopped or (f"the bound is not tight at {loose[0]}" if loose else "")
         certificate = ledger.certificate(range(self._horizon + 1))
-        return Extent(upper, unbounded, certificate, ledger.alarm_by, stopped or self._reason)
+        return Extent(upper, unbounded, certificate, ledger.alarm_by, reason)

@@ -1,0 +1,99 @@
+"""The two questions with no horizon. Each doubles a stride until an induction closes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ...proofs.exact import Vector
+from ...proofs.loop import Loop
+from ..engine import Budget, Decision, Extent
+from .induction import close_induction
+from .search import ExtentSearch, Saturates, VerdictSearch
+from .splitting import SplitVerdict
+
+STRIDES = tuple(2**power for power in range(4, 15))
+# Where the reach is known to grow, only short strides are tried, for the states that it spares.
+_LONGEST_PARTIAL = 128
+_TIGHT = 1e-3
+_SATURATES = "a proof for all time needs inputs that never saturate, and these may"
+
+
+class EndlessVerdict:
+    """`grows` says that the reach of some state is expected to have no bound."""
+
+    def __init__(self, loop: Loop, budget: Budget, grows: bool) -> None:
+        self._loop, self._budget, self._grows = loop, budget, grows
+        self._state: tuple[int, Decision] = 0, Decision(-1)
+        self._closed = False
+
+    def work(self) -> None:
+        loop = self._loop
+        for stride in STRIDES:
+            search: VerdictSearch | SplitVerdict = VerdictSearch(loop, stride, self._budget, 0)
+            try:
+                search.work()
+            except Saturates:
+                search = SplitVerdict(loop, stride, self._budget, 0)
+                search.work()
+            decision = search.result("")
+            self._state = stride, decision
+            if decision.safe_through < stride:
+                return
+            if not (isinstance(search, VerdictSearch) and search.ledger):
+                self._state = stride, replace(decision, reason=_SATURATES)
+                if stride >= _LONGEST_PARTIAL:
+                    return
+            elif not self._grows or stride <= _LONGEST_PARTIAL:
+                rows = [face.row for face in loop.faces]
+                found = close_induction(search.ledger, rows, stride, self._grows)
+                if found and all(b <= face.level for b, face in zip(found.later, loop.faces)):
+                    pairs = zip(decision.upper, found.later)
+                    upper = [[*early[:-1], max(early[-1], later)] for early, later in pairs]
+                    self._state = (
+                        stride,
+                        replace(decision, certificate=found.certificate, upper=upper),
+                    )
+                    self._closed = True
+                    return
+
+    def result(self, stopped: str) -> tuple[int, Decision]:
+        """The stride, and the decision. It holds for all time if its certificate has a stride."""
+        stride, decision = self._state
+        if self._closed or decision.run:
+            return stride, decision
+        reason = decision.reason or stopped or f"no induction closes within {stride} steps"
+        return stride, replace(decision, reason=reason)
+
+
+class EndlessExtent:
+    def __init__(self, loop: Loop, rows: Sequence[Vector], budget: Budget, grows: bool) -> None:
+        self._loop, self._rows, self._budget, self._grows = loop, rows, budget, grows
+        self._state = 0, Extent([[math.inf] for _ in rows], reason="no induction closes")
+
+    def work(self) -> None:
+        for stride in STRIDES:
+            if self._grows and stride > _LONGEST_PARTIAL:
+                return
+            search = ExtentSearch(self._loop, self._rows, stride, self._budget, peaks=True)
+            try:
+                search.work()
+            except Saturates:
+                self._state = self._state[0], replace(self._state[1], reason=_SATURATES)
+                return
+            assert search.ledger
+            if found := close_induction(search.ledger, self._rows, stride, self._grows):
+                early = [max(values) for values in search.result("").upper]
+                pairs = list(zip(early, found.later))
+                tight = all(
+                    later <= peak + _TIGHT * abs(float(peak)) + 1e-40 for peak, later in pairs
+                )
+                reason = "" if tight or self._grows else "the bounds for late steps may be loose"
+                upper = [[max(pair)] for pair in pairs]
+                self._state = stride, Extent(upper, certificate=found.certificate, reason=reason)
+                if tight:
+                    return
+
+    def result(self, stopped: str) -> tuple[int, Extent]:
+        """The stride, and one bound for each row."""
+        stride, extent = self._state
+        return stride, replace(extent, reason=stopped or extent.reason)
