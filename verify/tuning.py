@@ -211,7 +211,8 @@ def _optimised(
     def rate(detector: ChiSquared) -> Callable[[float], float]:
         if isinstance(offset, Footprint):
             law = detection.stepwise_law(detector, model.residues, offset.offsets)
-            return lambda threshold: float(law.tail(threshold)[offset.start :].mean())
+            start = offset.start
+            return lambda threshold: float(law.tail(threshold)[start:].mean())
         law = detection.steady_law(detector, model.residues, offset * detector.window / own.window)
         return lambda threshold: float(law.tail(threshold).min())
 

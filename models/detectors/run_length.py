@@ -71,7 +71,7 @@ def threshold_for(far: float, outputs: int, bias: float) -> float:
 def _on_grid(outputs: int, shift: float, bias: float, threshold: float, pieces: int) -> float:
     spacing = threshold / pieces
     # The q that moves the sum by each whole number of pieces, from -pieces - 1 to pieces + 1.
-    q = bias + spacing * np.arange(-pieces - 1, pieces + 2)
+    q = np.array(bias + spacing * np.arange(-pieces - 1, pieces + 2), dtype=float)
     tail, above, further = (chi2_tail(outputs + j, np.array(shift), q) for j in (0, 2, 4))
     excess = outputs * above + shift * further - q * tail  # E max(0, q' - q)
     mean_tail: Array = -np.diff(excess) / spacing
