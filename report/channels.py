@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..proofs.wording import assumptions, number
 from .terminal import table
-from .text import line
+from .text import line, span
 
 if TYPE_CHECKING:
     from ..verify import ChannelsResult
@@ -33,7 +33,7 @@ def explained(result: ChannelsResult) -> Iterator[str]:
 
 def _advice(result: ChannelsResult) -> str:
     if best := result.best:
-        safe = f"{result.model} is proved safe up to step {best.certification.horizon}"
+        safe = f"{result.model} is proved safe {span(best.certification)}"
         return (
             f"protect {_names(best.channels)}, and {safe}" if best.channels else f"{safe} as it is"
         )
@@ -52,7 +52,7 @@ def _own(result: ChannelsResult) -> Iterator[str]:
         yield from _wrapped("why", cause)
     if not causes:
         yield from _wrapped(
-            "why", "any large push shows in the residue, so a detector bounds the reach"
+            "why", "any large push shows in the residue, where a detector can catch it"
         )
     elif result.limited:
         yield from _wrapped(
