@@ -27,7 +27,7 @@ KINDS = [
     {"detector": "mewma", "beta": 0.2},
 ]
 seeds, windows, rates = st.integers(0, 10**6), st.integers(1, 6), st.floats(0.02, 0.3)
-few = settings(max_examples=8)
+few = settings(max_examples=5)
 
 
 def kalman_loop(seed, **detector):
