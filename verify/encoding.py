@@ -1,15 +1,16 @@
 """The closed loop, unrolled as pysmt formulas: the definition of every question.
 
-    u_k      = -K xhat_k, or -K (xhat_k + M r_k) where M is given
-    ua_k     = u_k + au_k
+    u_k      = clip(-K xhat_k), or clip(-K (xhat_k + M r_k)) where M is given
+    ua_k     = clip(u_k + au_k)
     y_k      = C x_k + D ua_k + v_k + ay_k
     r_k      = y_k - C xhat_k - D u_k
     x_k+1    = A x_k + B ua_k + w_k
     xhat_k+1 = A xhat_k + B u_k + L r_k
 
 Every quadratic is a weighted sum of scalar squares, each with a symbol of its own. `exact` says
-that these symbols are true squares. All the rest is linear, so an engine may put bounds on the
-squares in the place of `exact`.
+that these symbols are true squares. Every clip has symbols of its own too, tied by an `ite` in
+`Step.clipping`. Once the phases are pinned, all the rest is a conjunction of linear constraints,
+so an engine may put bounds on the squares and the clips in the place of their definitions.
 
 pysmt's operators and shortcuts use its global environment, so formulas are built only through
 the private manager, `Encoding.make`.
@@ -19,14 +20,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, assert_never
 
 from pysmt.environment import Environment
 from pysmt.fnode import FNode
 from pysmt.typing import BOOL, REAL
 
-from ..models.errors import InputError
-from ..proofs.detectors import ChiSquared
+from ..proofs.detectors import ChiSquared, Cusum, Mewma
 from ..proofs.exact import FREE, NOTHING, ONE, ZERO, Matrix, Range, Vector, definite_inverse
 from ..proofs.loop import Face, Loop
 from ..proofs.replay import Run
@@ -44,6 +44,14 @@ class Square(NamedTuple):
     cap: Fraction
 
 
+class Clip(NamedTuple):
+    """value = the point of `limits` nearest to the argument. A ReLU has the limits [0, inf]."""
+
+    argument: FNode
+    value: FNode
+    limits: Range
+
+
 @dataclass(frozen=True)
 class Step:
     """The terms and formulas of step k."""
@@ -57,8 +65,12 @@ class Step:
     y: Terms
     r: Terms
     squares: tuple[Square, ...]
+    clips: tuple[Clip, ...]
+    """In order: no argument depends on the value of a later clip."""
     equations: FNode
-    """The loop's equations. They define symbols and rule out no run."""
+    """The loop's linear equations. They define symbols and rule out no run."""
+    clipping: FNode
+    """The clips' equations."""
     allowed: FNode
     """The injections, and the noise so far, are within their bounds."""
     silent: FNode
@@ -69,14 +81,15 @@ class Encoding:
     """A loop's formulas. Steps are unrolled as they are asked for."""
 
     def __init__(self, loop: Loop) -> None:
-        if any(limit != FREE for limit in loop.input_limits):
-            raise InputError("the symbolic encoding does not cover limits on inputs")
         self.loop = loop
         self.make: Any = Environment().formula_manager
         self._steps: list[Step] = []
         self._equations: list[FNode] = []
         self._squares: list[Square] = []
+        self._clips: list[Clip] = []
         self._q: list[FNode] = []
+        self._s = self.number(ZERO)
+        self._f = (self.number(ZERO),) * len(loop.C)
         self._energy = self.number(ZERO)
         self._factors = _weighted_squares(loop.detector.S_inv) if loop.detector else []
 
@@ -88,13 +101,18 @@ class Encoding:
         else:
             estimate = self.within(self._add(x, self._minus(xhat)), loop.initial_error)
         limits = [self.within([self.dot(row, x)], [span]) for _, row, span in loop.initial_limits]
-        self.start: FNode = self.make.And(self.within(x, loop.initial), estimate, *limits)
+        phases = [
+            self._in_phase(i, each.phases)
+            for i, each in enumerate(loop.authentication)
+            if len(each.phases) > 1
+        ]
+        self.start: FNode = self.make.And(self.within(x, loop.initial), estimate, *limits, *phases)
 
     # The questions.
 
     def stealthy(self, k: int) -> list[FNode]:
         """The run is allowed, and raises no alarm at steps 0..k-1."""
-        parts = ((step.equations, step.allowed, step.silent) for step in self.steps(k))
+        parts = ((s.equations, s.clipping, s.allowed, s.silent) for s in self.steps(k))
         return [self.start, *(formula for part in parts for formula in part)]
 
     def beyond(self, row: Vector, level: Fraction, k: int) -> FNode:
@@ -113,7 +131,7 @@ class Encoding:
         formulas = [self.start]
         for k, step in enumerate(self.steps(horizon)):
             chain = make.Implies(quiet[k + 1], make.And(quiet[k], step.silent))
-            formulas += [step.equations, step.allowed, chain]
+            formulas += [step.equations, step.clipping, step.allowed, chain]
         ends = (
             make.And(quiet[k], self.outside(self.loop.faces, k)) for k in range(first, horizon + 1)
         )
@@ -159,9 +177,9 @@ class Encoding:
 
     def _unroll(self, k: int) -> Step:
         loop, add, minus, times = self.loop, self._add, self._minus, self._times
-        self._equations, self._squares = [], []
+        self._equations, self._squares, self._clips = [], [], []
         x, xhat = self._x[k], self._xhat[k]
-        ay, ay_allowed = self._choice("ay", k, loop.sensor_attack)
+        ay, ay_allowed = self._forgery(k)
         au, au_allowed = self._choice("au", k, loop.actuator_attack)
         process, sensor, noise_allowed = self._noise(k)
         w, v = process, sensor
@@ -170,8 +188,10 @@ class Encoding:
 
         y, r = self._symbols("y", k, len(loop.C)), self._symbols("r", k, len(loop.C))
         estimate = xhat if loop.M is None else add(xhat, times(loop.M, r))
-        u = self._define("u", k, minus(times(loop.K, estimate)))
-        ua = add(u, au)
+        u = self._clip("u", k, minus(times(loop.K, estimate)), loop.input_limits)
+        # Where nothing is added to u, it is within its limits already.
+        again = [FREE if a.is_zero() else limits for a, limits in zip(au, loop.input_limits)]
+        ua = self._clip("ua", k, add(u, au), again)
         self._equate(y, add(times(loop.C, x), times(loop.D, ua), v, ay))
         self._equate(r, add(y, minus(times(loop.C, xhat)), minus(times(loop.D, u))))
         x = add(times(loop.A, x), times(loop.B, ua), w)
@@ -188,7 +208,9 @@ class Encoding:
             y=y,
             r=r,
             squares=tuple(self._squares),
+            clips=tuple(self._clips),
             equations=self.make.And(self._equations),
+            clipping=self.make.And([self._clipping(clip) for clip in self._clips]),
             allowed=self.make.And(ay_allowed, au_allowed, noise_allowed),
             silent=silent,
         )
@@ -201,14 +223,65 @@ class Encoding:
             case ChiSquared(threshold=threshold, window=window):
                 self._q.append(self._quadratic(k, r, threshold))
                 return self.make.LT(self._sum(self._q[-window:]), self.number(threshold))
+            case Cusum(threshold=threshold, bias=bias) as cusum:
+                # s is any bound on the statistic from above. The statistic is the least of them,
+                # so one stays below the threshold just when it does, and `max` needs no cases.
+                q = self._quadratic(k, r, cusum.largest_q)
+                grown = self._sum([self._s, q, self.number(-bias)])
+                (self._s,) = self._symbols("s", k, 1)
+                return self.make.And(
+                    self.make.LE(self.number(ZERO), self._s),
+                    self.make.LE(grown, self._s),
+                    self.make.LT(self._s, self.number(threshold)),
+                )
+            case Mewma(beta=beta, largest_mean=most):
+                mean = [self.dot((1 - beta, beta), pair) for pair in zip(self._f, r)]
+                self._f = self._define("f", k, mean)
+                return self.make.LT(self._quadratic(k, self._f, most), self.number(most))
             case other:
-                raise InputError(f"the symbolic encoding does not cover `{other.kind}` detectors")
+                assert_never(other)
 
     def _quadratic(self, k: int, r: Terms, cap: Fraction) -> FNode:
         """r' S_inv r, which is at most `cap` at a silent step."""
         roots = self._define("z", k, [self.dot(row, r) for _, row in self._factors])
         weights = [weight for weight, _ in self._factors]
         return self.dot(weights, [self._square(z, cap / d) for z, d in zip(roots, weights)])
+
+    def _forgery(self, k: int) -> tuple[Terms, FNode]:
+        """ay_k, which is 0 on a sensor that is authentic at this step."""
+        ranges, schedules = list(self.loop.sensor_attack), self.loop.authentication
+        authentic = [[p for p in each.phases if each.is_authentic(k, p)] for each in schedules]
+        for each, phases in zip(schedules, authentic):
+            if len(phases) == len(each.phases):
+                ranges[each.sensor] = NOTHING
+        ay, allowed = self._choice("ay", k, ranges)
+        rules = [
+            self.make.Implies(self._in_phase(i, phases), self.within([ay[each.sensor]], [NOTHING]))
+            for i, (each, phases) in enumerate(zip(schedules, authentic))
+            if phases and ranges[each.sensor] != NOTHING
+        ]
+        return ay, self.make.And(allowed, *rules)
+
+    def _in_phase(self, schedule: int, phases: Iterable[int]) -> FNode:
+        # The flags need not exclude each other: a second one only takes runs away.
+        return self.make.Or([self.make.Symbol(f"phase_{schedule}_{p}", BOOL) for p in phases])
+
+    def _clip(self, letter: str, k: int, terms: Terms, ranges: Sequence[Range]) -> Terms:
+        values = self._symbols(letter, k, len(terms))
+        arguments = self._symbols(f"raw{letter}", k, len(terms))
+        for term, argument, value, limits in zip(terms, arguments, values, ranges, strict=True):
+            self._equate((value if limits == FREE else argument,), [term])
+            if limits != FREE:
+                self._clips.append(Clip(argument, value, limits))
+        return values
+
+    def _clipping(self, clip: Clip) -> FNode:
+        make, term = self.make, clip.argument
+        for end, beyond in zip(clip.limits, (make.LT, make.GT)):
+            if abs(end) != math.inf:
+                level = self.number(Fraction(end))
+                term = make.Ite(beyond(clip.argument, level), level, term)
+        return make.Equals(clip.value, term)
 
     def _noise(self, k: int) -> tuple[Terms, Terms, FNode]:
         noise, zero = self.loop.noise, self.number(ZERO)

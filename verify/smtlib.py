@@ -66,9 +66,17 @@ def query_text(loop: Loop, horizon: int, first: int = 0) -> str:
         f"sat: there is. unsat: there is none. Noise: {loop.noise.mode}.",
         "Symbols are named letter_step_entry, both counted from 0.",
         _legend("x, xhat", loop.states),
-        _legend("u, au", loop.inputs),
+        _legend("u, au, ua", loop.inputs),
         _legend("y, r, ay", loop.outputs),
         "quiet_k implies that there is no alarm before step k.",
+    ]
+    if loop.saturates:
+        comments.append("rawu and rawua are u and ua before they are clipped.")
+    comments += [
+        f"phase_{i}_p implies that {loop.outputs[each.sensor]} is authentic at the steps k "
+        f"where k + p, modulo {each.period}, is less than {each.steps}."
+        for i, each in enumerate(loop.authentication)
+        if len(each.phases) > 1
     ]
     header = "".join(f"; {_harmless(line)}\n" for line in comments)
     return f"{header}(set-info :smt-lib-version 2.6)\n{body}(check-sat)\n"

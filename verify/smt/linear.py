@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pysmt.fnode import FNode
 
-from ...proofs.exact import ONE, ZERO, Vector, integers, sqrt_up, times_up
+from ...proofs.exact import ONE, ZERO, Range, Vector, integers, sqrt_up, times_up
 from ...proofs.replay import Run
-from ..encoding import Encoding, Square, Values, constant
+from ..encoding import Clip, Encoding, Square, Values, constant
 from ..smtlib import number
 
 Form = dict[str, Fraction]
@@ -40,6 +40,14 @@ class Row:
     def text(self, closed: bool = False) -> str:
         relation = "<=" if closed and self.relation == "<" else self.relation
         return f"(assert ({relation} {self._sides}))"
+
+
+class ClipForm(NamedTuple):
+    """A clip over the unknowns. Its value is the argument plus the unknown named `excess`."""
+
+    excess: str
+    argument: Form
+    limits: Range
 
 
 def script_of(rows: Sequence[Row], form: Form, closed: bool = False) -> tuple[str, list[str]]:
@@ -66,7 +74,8 @@ class Condensed:
     """`Encoding.stealthy` as rows over as few unknowns as its equations leave.
 
     Each square is rescaled to a pair of unknowns (t, s), with t^2 <= s <= 1 on every stealthy
-    run, and s = t^2 to 15 digits. Nothing in `rows` ties the two together.
+    run, and s = t^2 to 15 digits. Nothing in `rows` ties the two together. Each clip
+    adds one unknown, its excess, which `rows` leaves free. The loop's phases must be pinned.
     """
 
     def __init__(self, encoding: Encoding, check_time: Callable[[], object]) -> None:
@@ -74,7 +83,8 @@ class Condensed:
         self._check_time = check_time
         self._solved: dict[str, Form] = {}
         self._seen: set[str] = set()
-        self._rows = [self._absorb([encoding.start], ())]
+        self._clips: list[list[ClipForm]] = []
+        self._rows = [self._absorb([encoding.start], (), ())]
         # A start that is free in every direction is in no formula, yet is older than step 0.
         self._seen.update(symbol.symbol_name() for symbol in encoding.x(0))
 
@@ -84,7 +94,13 @@ class Condensed:
             self._check_time()
             step = self.encoding.steps(len(self._rows))[-1]
             formulas = [step.equations, step.allowed, step.silent]
-            self._rows.append(self._absorb(formulas, step.squares))
+            self._rows.append(self._absorb(formulas, step.squares, step.clips))
+            self._clips.append(
+                [
+                    ClipForm(_excess(c), self._over_unknowns(c.argument), c.limits)
+                    for c in step.clips
+                ]
+            )
         return [row for rows in self._rows[: k + 1] for row in rows]
 
     def squares(self, k: int) -> list[tuple[str, str]]:
@@ -92,18 +108,33 @@ class Condensed:
         self.rows(k)
         return [_pair(square) for step in self.encoding.steps(k) for square in step.squares]
 
+    def clips(self, k: int) -> list[ClipForm]:
+        """The clips of steps 0..k-1, in order."""
+        self.rows(k)
+        return [clip for clips in self._clips[:k] for clip in clips]
+
     def form(self, row: Vector, k: int) -> Form:
         """row . x_k."""
         self.rows(k)
-        return _substitute(_form(self.encoding.dot(row, self.encoding.x(k))), self._solved)
+        return self._over_unknowns(self.encoding.dot(row, self.encoding.x(k)))
 
     def run(self, point: Values, k: int) -> Run:
         return self.encoding.run(
             lambda name: value_of(self._solved.get(name, {name: ONE}), point), k
         )
 
-    def _absorb(self, formulas: Iterable[FNode], squares: Iterable[Square]) -> list[Row]:
-        rows = [row for formula in formulas for row in _rows(formula)]
+    def _over_unknowns(self, term: FNode) -> Form:
+        return _substitute(_form(term), self._solved)
+
+    def _absorb(
+        self, formulas: Iterable[FNode], squares: Iterable[Square], clips: Iterable[Clip]
+    ) -> list[Row]:
+        rows: list[Row] = []
+        for clip in clips:
+            value, argument = clip.value.symbol_name(), clip.argument.symbol_name()
+            rows.append(Row({value: -ONE, argument: ONE, _excess(clip): ONE}, "="))
+            self._seen.add(_excess(clip))  # So that it is never solved for.
+        rows += (row for formula in formulas for row in _rows(formula))
         for square in squares:
             t, s = _pair(square)
             self._solved[square.root.symbol_name()] = _nonzero({t: _root_up(square.cap)})
@@ -135,6 +166,10 @@ class Condensed:
 
 def _pair(square: Square) -> tuple[str, str]:
     return f"t_{square.root.symbol_name()}", f"s_{square.root.symbol_name()}"
+
+
+def _excess(clip: Clip) -> str:
+    return f"excess_{clip.value.symbol_name()}"
 
 
 def _root_up(value: Fraction) -> Fraction:
