@@ -1,3 +1,4 @@
+import contextlib
 import random
 from dataclasses import replace
 from fractions import Fraction
@@ -7,20 +8,24 @@ import numpy as np
 import pytest
 from pysmt.environment import get_env
 
-from stealthbound.models import InputError, load_model, model_from_dict
-from stealthbound.proofs.exact import FREE, NOTHING, ZERO, Range
-from stealthbound.proofs.loop import Limit
-from stealthbound.proofs.replay import Run, trace
+from stealthbound.models import load_model, model_from_dict
+from stealthbound.proofs.exact import FREE, NOTHING, ZERO, Range, Rejected, decimal
+from stealthbound.proofs.loop import Authentication, Limit
+from stealthbound.proofs.replay import Run, phases_of, trace
 from stealthbound.verify.encoding import Encoding
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.setting import exact_loop
 from stealthbound.verify.smt.linear import Condensed, value_of
 from stealthbound.verify.smt.solver import Solver, SolverFailure
 from stealthbound.verify.smtlib import Printer, query_text
-from stealthbound.verify.witness import Inputs
+from stealthbound.verify.witness import Inputs, float_model
 
 SOLVERS = ("z3", "cvc5")
 STEPS = 3
+CHI2 = {"kind": "chi2", "window": 2, "threshold": 9}
+CUSUM = {"kind": "cusum", "bias": 0.05, "threshold": 6}
+MEWMA = {"kind": "mewma", "beta": 0.3, "threshold": 5}
+LIMITS = {"u1": [-0.1, inf], "u2": [-0.2, 0.15]}
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +39,7 @@ def ttc():
     return exact_loop(load_model("ttc"))
 
 
-def random_model(seed):
+def random_model(seed, **tables):
     """Three states, two inputs, two sensors; a filtered estimate if the seed is odd, else a D."""
     rng = np.random.default_rng(seed)
 
@@ -54,10 +59,11 @@ def random_model(seed):
                 "process_bound": [1, 1, 1],
                 "sensor_bound": [1, 1],
             },
-            "detector": {"kind": "chi2", "window": 2, "threshold": 9},
+            "detector": CHI2,
             "attack": {"y1": [-inf, inf], "y2": [-1, 2], "u2": [-2, 1]},
             "safe": {"x1": [-4, 5]},
         }
+        | tables
     )
 
 
@@ -78,21 +84,27 @@ def verdicts(solver, text):
     return {solver.check(text.removesuffix("(check-sat)\n"), by=by).status for by in SOLVERS}
 
 
-@pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
-@pytest.mark.parametrize("seed", range(4))
-def test_encoding_checker_and_simulator_step_alike(solver, seed, noise):
-    model, run = random_model(seed), random_run(seed, noise != "none")
-    loop = exact_loop(model, noise, Fraction(5))
-    encoding = Encoding(loop)
+def following(encoding, run):
+    """The loop's equations, with everything that is free in them pinned to the run."""
     steps = encoding.steps(STEPS)
-    formulas = [step.equations for step in steps]
+    formulas = [formula for step in steps for formula in (step.equations, step.clipping)]
     given = {f"xhat_0_{i}": value for i, value in enumerate(run.xhat0)}
     pins = [(encoding.x(0), run.x0), ([encoding.make.get_symbol(n) for n in given], run.xhat0)]
     tables = run.sensor_attack, run.actuator_attack, run.process, run.sensor
     for step, *rows in zip(steps, *tables):
         pins += zip((step.ay, step.au, step.process, step.sensor), rows)
-    formulas += [encoding.within(terms, [Range(v, v) for v in row]) for terms, row in pins]
-    status, values = solver.check(*Printer().script(formulas))
+    return [encoding.within(terms, [Range(v, v) for v in row]) for terms, row in pins] + formulas
+
+
+@pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
+@pytest.mark.parametrize("seed", range(4))
+def test_encoding_checker_and_simulator_step_alike(solver, seed, noise):
+    limits = LIMITS if seed < 2 else {}
+    model, run = random_model(seed, limits=limits), random_run(seed, noise != "none")
+    loop = exact_loop(model, noise, Fraction(5))
+    encoding = Encoding(loop)
+    steps = encoding.steps(STEPS)
+    status, values = solver.check(*Printer().script(following(encoding, run)))
 
     assert status == "sat"
     assert encoding.run(values.__getitem__, STEPS) == run
@@ -111,6 +123,64 @@ def test_encoding_checker_and_simulator_step_alike(solver, seed, noise):
         q = sum(r[i] * loop.detector.S_inv[i][j] * r[j] for i in range(2) for j in range(2))
         shares = (values[z.symbol_name()] ** 2 / cap for z, _, cap in step.squares[-2:])
         assert loop.detector.threshold * sum(shares) == q
+
+
+@pytest.mark.parametrize("detector", [CHI2, CUSUM, MEWMA], ids=lambda table: table["kind"])
+@pytest.mark.parametrize("seed", range(2))
+def test_encoding_checker_and_simulator_alarm_alike(solver, seed, detector):
+    run = random_run(seed, False)
+    base = exact_loop(random_model(seed, detector=detector, limits=LIMITS))
+
+    def at(threshold):
+        loop = replace(base, detector=replace(base.detector, threshold=decimal(threshold)))
+        return loop, Inputs.of(loop, run).play(float_model(loop))
+
+    peak = at(1e6)[1].statistic.max()
+    for factor, silent in ((1.000001, True), (0.999999, False)):
+        loop, played = at(peak * factor)
+        encoding = Encoding(loop)
+        formulas = following(encoding, run)
+        _, values = solver.check(*Printer().script(formulas))
+        for step in encoding.steps(STEPS):
+            formulas.append(step.silent)
+            for root, value, cap in step.squares:
+                square = values[root.symbol_name()] ** 2
+                assert square <= cap or not silent
+                formulas.append(encoding.within([value], [Range(square, square)]))
+        assert (solver.check(*Printer().script(formulas)).status == "sat") == silent
+        assert any(loop.detector.alarms(step.r for step in trace(loop, run))) != silent
+        assert played.alarm.any() != silent
+
+
+@pytest.mark.parametrize("phase", [None, 0, 2])
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_encoding_and_checker_allow_the_same_forgeries(solver, ttc, steps, phase):
+    loop = replace(ttc, authentication=(Authentication(0, steps, 3, phase),))
+    encoding = Encoding(loop)
+    for forged in [(0, 0, 0, 0), (1, 0, 0, 1), (0, 1, 1, 0), (1, 1, 0, 1), (1, 1, 1, 0)]:
+        table, zeros = tuple((Fraction(a),) for a in forged), ((ZERO,),) * 4
+        formulas = [encoding.start]
+        for step, (a,) in zip(encoding.steps(4), table):
+            formulas += [step.allowed, encoding.within(step.ay, [Range(a, a)])]
+        allowed = solver.check(*Printer().script(formulas)).status == "sat"
+        with contextlib.nullcontext() if allowed else pytest.raises(Rejected):
+            phases_of(loop, Run((), (), table, zeros, zeros, zeros))
+
+
+@pytest.mark.parametrize(("limit", "expected"), [("8.579", "sat"), ("8.58", "unsat")])
+def test_both_solvers_decide_a_query_with_clips_and_phases(solver, ttc, limit, expected):
+    # With any injection, D_1 is at most 7.5 + 0.1 * 9 + 0.005 * 36.
+    loop = replace(
+        ttc,
+        detector=None,
+        actuator_attack=(FREE,),
+        input_limits=(Range(-20, 36),),
+        authentication=(Authentication(0, 1, 3),),
+        safe=(ttc.safe[0]._replace(range=Range(-inf, Fraction(limit))),),
+    )
+    text = query_text(loop, 1)
+    assert "QF_LRA" in text and "(ite " in text and "phase_0_2" in text
+    assert verdicts(solver, text) == {expected}
 
 
 @pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
@@ -197,8 +267,6 @@ def test_the_global_environment_is_left_alone(ttc):
     assert len(get_env().formula_manager.formulae) == before
 
 
-def test_floats_and_input_limits_are_refused(ttc):
+def test_floats_are_refused(ttc):
     with pytest.raises(TypeError):
         Encoding(ttc).number(0.1)
-    with pytest.raises(InputError, match="limits on inputs"):
-        Encoding(replace(ttc, input_limits=(Range(-1, 1),)))

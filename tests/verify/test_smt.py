@@ -1,6 +1,7 @@
 import subprocess
 from dataclasses import replace
 from fractions import Fraction
+from itertools import product
 from math import inf
 
 import cvxpy as cp
@@ -9,14 +10,18 @@ import pytest
 
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.proofs.exact import FREE, NOTHING, ONE, ZERO, Range, decimal
-from stealthbound.proofs.loop import Limit
+from stealthbound.proofs.loop import Authentication, Limit
+from stealthbound.proofs.replay import phases_of
 from stealthbound.verify import smt
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.kinds import is_new, kind_of
 from stealthbound.verify.setting import exact_loop
 from stealthbound.verify.smt import SmtEngine
+from stealthbound.verify.smt import polytope as smt_polytope
 from stealthbound.verify.smt import search as smt_search
 from stealthbound.verify.smt import solver as smt_solver
+from stealthbound.verify.smt.clips import hull, pieces
+from stealthbound.verify.smt.linear import ClipForm, value_of
 from stealthbound.verify.witness import confirmed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Constraint.*too many subexpressions")
@@ -71,7 +76,16 @@ def limited(loop, low, high, row=FIRST):
 
 
 def worst_case(loop, steps):
-    """The largest first state, from a cone program that shares nothing with the encoding."""
+    """The largest first state, by trying every phase and every piece of every clip in turn."""
+    ((low, high),) = loop.input_limits
+    sides = [0, *([-1] if low != -inf else []), *([1] if high != inf else [])]
+    clips = steps * (1 if loop.actuator_attack == (NOTHING,) else 2)
+    cases = product(loop.phases, product(sides, repeat=clips))
+    return max(worst_in_case(loop, steps, phase, iter(pattern)) for phase, pattern in cases)
+
+
+def worst_in_case(loop, steps, phase, sides):
+    """A cone program that shares nothing with the encoding."""
     A, B, C, D, K, L = (np.array(getattr(loop, name), dtype=float) for name in "ABCDKL")
     whiten = np.linalg.cholesky(np.array(loop.detector.S_inv, dtype=float)).T
     constraints, ball, residues, noise = [], [], [], loop.noise
@@ -83,9 +97,18 @@ def worst_case(loop, steps):
                 constraints.extend([float(low) <= value[i], value[i] <= float(high)])
         return value
 
+    def clip(value):
+        low, high = map(float, loop.input_limits[0])
+        side = next(sides)
+        least, most = {-1: (-inf, low), 0: (low, high), 1: (high, inf)}[side]
+        constraints.extend([value >= least] if least != -inf else [])
+        constraints.extend([value <= most] if most != inf else [])
+        return cp.Constant([low if side < 0 else high]) if side else value
+
+    detector, threshold, f = loop.detector, float(loop.detector.threshold), 0
     x = free(loop.initial)
     xhat = x - free(loop.initial_error)
-    for _ in range(steps):
+    for k in range(steps):
         w = v = np.zeros(2)
         if noise.mode == "bounded":
             w = free([(-b, b) for b in noise.process_bound])
@@ -93,13 +116,24 @@ def worst_case(loop, steps):
         elif noise.mode == "gaussian":
             ball += [cp.Variable(2), cp.Variable(2)]
             w, v = np.array(noise.G, float) @ ball[-2], np.array(noise.H, float) @ ball[-1]
-        u = -K @ xhat
-        ua = u + free(loop.actuator_attack)
-        r = C @ x + D @ ua + v + free(loop.sensor_attack) - C @ xhat - D @ u
+        u = clip(-K @ xhat)
+        ua = u if loop.actuator_attack == (NOTHING,) else clip(u + free(loop.actuator_attack))
+        ay = free(loop.sensor_attack)
+        for (sensor, count, period, _), start in zip(loop.authentication, phase):
+            constraints.extend([ay[sensor] == 0] if (k + start) % period < count else [])
+        r = C @ x + D @ ua + v + ay - C @ xhat - D @ u
         x, xhat = A @ x + B @ ua + w, A @ xhat + B @ u + L @ r
         residues.append(whiten @ r)
-        recent = cp.hstack(residues[-loop.detector.window :])
-        constraints.append(cp.norm(recent) <= float(loop.detector.threshold) ** 0.5)
+        if detector.kind == "chi2":
+            constraints.append(cp.norm(cp.hstack(residues[-detector.window :])) <= threshold**0.5)
+        elif detector.kind == "cusum":
+            for j in range(1, k + 2):
+                most = threshold + j * float(detector.bias)
+                constraints.append(cp.norm(cp.hstack(residues[-j:])) <= most**0.5)
+        else:
+            beta = float(detector.beta)
+            f = (1 - beta) * f + beta * residues[-1]
+            constraints.append(cp.norm(f) <= (threshold * beta / (2 - beta)) ** 0.5)
     if ball:
         constraints.append(cp.norm(cp.hstack(ball)) <= float(noise.kappa))
     return cp.Problem(cp.Maximize(x[0]), constraints).solve(solver=cp.CLARABEL)
@@ -129,6 +163,113 @@ def test_limits_either_side_of_the_worst_case(noise, steps, solver):
     unsafe = engine.decide(tight, steps, Budget(120), first=steps)
     assert unsafe.safe_through == steps - 1
     assert confirmed(tight, unsafe.run)
+
+
+SENSORS = {"y1": [-inf, inf], "y2": [-1, 2]}
+FEATURES = {
+    "cusum": ({"detector": {"kind": "cusum", "bias": 2.5, "threshold": 4}}, 3),
+    "mewma": ({"detector": {"kind": "mewma", "beta": 0.3, "threshold": 5}}, 3),
+    "clip": ({"limits": {"u1": [-0.2, 0.15]}, "attack": SENSORS}, 2),
+    "relu": ({"limits": {"u1": [0, inf]}, "attack": SENSORS}, 3),
+    "two clips": ({"limits": {"u1": [-inf, 0.25]}}, 2),
+    "free actuator": ({"limits": {"u1": [-0.2, inf]}, "attack": {"u1": [-inf, inf]}}, 2),
+    "phases": ({"authentication": {"y1": {"steps": 2, "period": 3}}}, 2),
+    "all": (
+        {
+            "detector": {"kind": "cusum", "bias": 2.5, "threshold": 4},
+            "limits": {"u1": [-0.2, 0.15]},
+            "attack": SENSORS,
+            "authentication": {"y1": {"steps": 1, "period": 2}},
+        },
+        2,
+    ),
+}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_each_feature_against_an_enumeration(feature):
+    tables, steps = FEATURES[feature]
+    loop, engine = exact_loop(model_from_dict(SMALL | tables)), SmtEngine()
+    worst = worst_case(loop, steps)
+    assert 0 < worst < inf
+    safe = engine.decide(limited(loop, -inf, worst * 1.0001), steps, Budget(120), first=steps)
+    assert (safe.safe_through, safe.run, safe.reason, safe.alarm_by) == (steps, None, "", None)
+    tight = limited(loop, -inf, worst * 0.9999)
+    unsafe = engine.decide(tight, steps, Budget(120), first=steps)
+    assert unsafe.safe_through == steps - 1
+    assert confirmed(tight, unsafe.run)
+    if feature in ("relu", "all"):
+        extent = engine.extent(loop, [FIRST], steps, Budget(120))
+        assert -1e-7 < extent.upper[0][steps] / worst - 1 < 2e-6
+
+
+def test_a_hull_holds_the_clip_and_is_the_clip_on_a_piece():
+    ends = [-inf, *map(Fraction, (-3, -1, 0, 2, 5)), inf]
+    ranges = [Range(a, b) for a in ends[:-1] for b in ends[1:] if a <= b]
+    grid = [Fraction(i, 2) for i in (-99, -6, -3, -2, -1, 0, 1, 4, 7, 10, 99)]
+    for limits, span in product(ranges, ranges):
+        rows, parts = hull(ClipForm("d", {"a": ONE}, limits), span), pieces(limits, span)
+        assert len(parts) > 1 or [row.relation for row in rows] == ["="]
+        for a in filter(span.holds, grid):
+            assert any(part.holds(a) for part in parts)
+            for row in rows:
+                value = value_of(row.form, {"a": a, "d": limits.clip(a) - a})
+                assert value == 0 if row.relation == "=" else value <= 0
+
+
+def test_ttc_with_a_saturating_input(ttc):
+    detector = replace(ttc.detector, window=1, threshold=Fraction(4))
+    loop = replace(ttc, detector=detector, input_limits=(Range(Fraction(-36), Fraction(36)),))
+    safe = SmtEngine().decide(limited(loop, -inf, 3.69536), 10, Budget(300), first=10)
+    assert (safe.safe_through, safe.reason) == (10, "")
+    tight = limited(loop, -inf, 3.69534)
+    assert confirmed(tight, SmtEngine().decide(tight, 10, Budget(300), first=10).run)
+
+
+def test_a_clip_bounds_an_unlimited_injection_on_its_own_side_only(ttc):
+    loop = replace(ttc, actuator_attack=(FREE,), input_limits=(Range(ZERO, inf),))
+    extent = SmtEngine().extent(loop, [SECOND, (ZERO, -ONE)], 1, Budget(60))
+    assert (extent.unbounded, extent.upper[1], extent.reason) == ({(0, 1)}, (9, 9), "")
+
+
+def test_a_relaxed_clip_is_not_taken_for_an_unbounded_reach(ttc):
+    # D_1 = max(0, V_0) - max(0, V_0) is 0, but the two ReLUs' hulls put no bound on it.
+    loop = replace(
+        ttc,
+        inputs=("a", "b"),
+        A=((ZERO, ZERO),) * 2,
+        B=((ONE, -ONE), (ZERO, ZERO)),
+        D=((ZERO, ZERO),),
+        K=((ZERO, -ONE),) * 2,
+        actuator_attack=(NOTHING,) * 2,
+        input_limits=(Range(ZERO, inf),) * 2,
+        initial=(NOTHING, FREE),
+        initial_error=(NOTHING, NOTHING),
+    )
+    extent = SmtEngine().extent(loop, [FIRST], 1, Budget(60))
+    assert (extent.upper, extent.unbounded) == (((0, 0),), frozenset())
+
+
+def test_a_wrong_hint_changes_no_answer(monkeypatch):
+    loop = exact_loop(model_from_dict(SMALL | FEATURES["relu"][0]))
+    monkeypatch.setattr(smt_polytope, "likely_rows", lambda rows, form, seconds: rows[::2])
+    extent = SmtEngine().extent(loop, [FIRST], 2, Budget(60))
+    assert -1e-7 < extent.upper[0][2] / worst_case(loop, 2) - 1 < 2e-6
+
+
+def test_variants_pass_through_the_clip_and_keep_to_the_schedule(ttc):
+    loop = replace(
+        limited(ttc, -1.2, 1.2),
+        initial=(Range(-ONE, ONE),) * 2,
+        actuator_attack=(FREE,),
+        input_limits=(Range(-9 * ONE, 8 * ONE),),
+        authentication=(Authentication(0, 1, 2),),
+    )
+    decision = SmtEngine().decide(loop, 3, Budget(60))
+    assert (decision.safe_through, decision.run.steps) == (1, 2)
+    others = SmtEngine().variants(loop, decision.run, 1, 2, Budget(60))
+    assert len(others) == 1
+    assert all(confirmed(loop, run) and phases_of(loop, run) for run in others)
 
 
 def test_a_limit_that_is_only_touched_is_safe(ttc):
