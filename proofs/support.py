@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import lru_cache
 
-from .exact import ZERO, Range, times_up
+from .exact import ZERO, Range, divide_up, integers, times_up
 
 
 def support(allowed: Range, radius: int) -> Callable[[int], int | None]:
@@ -30,18 +31,19 @@ def clip_support(
     for ever towards an open end.
     """
     (a, b), (a_radius, b_radius) = coefficients, radii
-    for sign, end, limit in ((-1, argument.low, limits.low), (1, argument.high, limits.high)):
-        passed = abs(limit) == math.inf
-        if abs(end) == math.inf and sign * (b + passed * a) + b_radius + passed * a_radius > 0:
-            return None
-    corners = [t for t in (*argument, *limits) if isinstance(t, Fraction) and argument.holds(t)]
-    return max(
-        (
-            times_up(a, d)
-            + times_up(b, t)
-            + times_up(a_radius, abs(d))
-            + times_up(b_radius, abs(t))
-            for t, d in zip(corners, map(limits.clip, corners))
-        ),
-        default=0,  # the range is empty, so there is no run
-    )
+    rays, corners, denominator = _shape(limits, argument)
+    if any(sign * (b + slope * a) + b_radius + slope * a_radius > 0 for sign, slope in rays):
+        return None
+    values = (a * d + b * t + a_radius * abs(d) + b_radius * abs(t) for t, d in corners)
+    return divide_up(max(values, default=0), denominator)  # an empty range has no run
+
+
+@lru_cache(maxsize=1 << 14)
+def _shape(limits: Range, argument: Range) -> tuple[list[tuple[int, int]], list[list[int]], int]:
+    """The direction and slope of each open end, and the corners (t, clip(t)) over a denominator."""
+    ends = zip((-1, 1), argument, limits)
+    rays = [
+        (sign, int(abs(limit) == math.inf)) for sign, end, limit in ends if abs(end) == math.inf
+    ]
+    points = [t for t in (*argument, *limits) if isinstance(t, Fraction) and argument.holds(t)]
+    return rays, *integers([(t, limits.clip(t)) for t in points])

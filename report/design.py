@@ -39,7 +39,7 @@ def designed(result: DesignResult) -> Iterator[str]:
 def compared(result: CompareResult) -> Iterator[str]:
     first = result.candidates[0].certification
     loop = first.statement.loop
-    yield f"COMPARED: detectors for {loop.name} at a false-alarm rate of {result.far:g}, {span(first)}."
+    yield f"COMPARED: detectors for {loop.name} at a FAR of {result.far:g}, {span(first)}."
     rows = [
         ["detector", "threshold", "verdict", "safe for", *(f"worst |{s}|" for s in loop.states)]
     ]

@@ -73,7 +73,7 @@ class CompareResult:
 
 
 def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareResult:
-    """Worst stealthy reach and time to unsafe for several detectors, at `far` or the model's rate."""
+    """Worst stealthy reach and time to unsafe for several detectors, at `far` or the model's."""
     far = options.pop("far", None)
     setting = settle(model, **options)
     if far is None and setting.model.detector is None:

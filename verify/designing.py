@@ -134,7 +134,8 @@ def _largest_threshold(setting: Setting) -> DesignResult:
 def _why_no_threshold(setting: Setting, result: CertifyResult) -> str:
     detector = result.statement.loop.detector
     assert detector
-    opening = f"even a threshold of {float(detector.threshold):.2g} allows an attack at step {result.attack_step}"
+    threshold, step = float(detector.threshold), result.attack_step
+    opening = f"even a threshold of {threshold:.2g} allows an attack at step {step}"
     if result.attack_step == 0:
         return f"{opening}: the initial set is not inside the safe set"
     if result.covert:
@@ -144,7 +145,7 @@ def _why_no_threshold(setting: Setting, result: CertifyResult) -> str:
     cause = growth_cause(setting.model)
     return (
         f"{opening}: with the residue held near zero, the start, the noise and unseen injections "
-        "are enough" + (f". {cause}" if cause else "")
+        "are enough" + (f"; {cause}" if cause else "")
     )
 
 

@@ -144,12 +144,15 @@ def attacked(model: Model) -> tuple[str, ...]:
 
 
 def unlimited(model: Model) -> tuple[str, ...]:
-    """The attacked channels with no range, no limits and no authentication."""
+    """The attacked channels with no range, no saturation and no authentication.
+
+    A limit on a reading stops no drift, because the forged reading stays near zero.
+    """
     authentic = {model.outputs[each.sensor] for each in model.authentication}
     rows = zip(
         model.inputs + model.outputs,
         model.actuator_attack + model.sensor_attack,
-        model.input_limits + model.output_limits,
+        model.input_limits + (model.sensor_attack if model.detector else model.output_limits),
     )
     return tuple(
         name

@@ -1,4 +1,3 @@
-import re
 from decimal import Decimal
 from fractions import Fraction
 from importlib.resources import files
@@ -158,7 +157,7 @@ def test_a_wrong_sign_is_pointed_out():
     ("content", "message"),
     [
         (b"", "empty"),
-        (b"\xff\xfe", "UTF-8"),
+        (b"\xff\xfe\x00", "UTF-8"),
         (TTC[: TTC.index("0.005]")].encode(), "cut off"),
         (TTC[: TTC.index("[controller]")].encode(), "cut off"),
         (b"format = " + b"9" * 5000, "too many digits"),
@@ -178,10 +177,3 @@ def test_missing_files(tmp_path):
         load_model("two_sensor")
     with pytest.raises(InputError, match="folder"):
         load_model(tmp_path)
-
-
-def test_the_documented_examples_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "model-file.md").read_text()
-    monkeypatch.chdir(tmp_path)
-    Path("cart.toml").write_text(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0])
-    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})

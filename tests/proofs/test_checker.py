@@ -101,8 +101,8 @@ def test_no_edit_makes_the_checker_accept_a_false_claim(verdict, random, edit):
         ("safe", ("loop", "sensor_attack", 1), [None, None], "not proved"),
         ("safe", ("loop", "safe"), [], "nothing to prove"),
         ("safe", ("claim", "horizon"), 5, "not proved at step 5"),
-        ("safe", ("certificate", "bounds"), [], "not proved"),
-        ("safe", ("certificate", "bounds", -1, "weights", 0), -1, "negative"),
+        ("safe", ("certificate", "cases", 0, "bounds"), [], "not proved"),
+        ("safe", ("certificate", "cases", 0, "bounds", -1, "weights", 0), -1, "negative"),
         ("safe", ("certificate",), None, "needs a certificate"),
         ("unsafe", ("run", "sensor_attack", 1, 0), _scale(3), "alarms"),
         ("unsafe", ("run", "sensor_attack", 1, 1), 1e-30, "out of its range"),
@@ -111,7 +111,7 @@ def test_no_edit_makes_the_checker_accept_a_false_claim(verdict, random, edit):
         ("unsafe", ("run", "process", 0, 0), 0.021, "noise"),
         ("unsafe", ("loop", "safe", 0, "range", 1), _scale(1.02), "inside the safe set"),
         ("unsafe", ("loop", "output_limits", 0), [-1e-3, 1e-3], "reading"),
-        ("unsafe", ("certificate", "bounds"), [], "not proved"),
+        ("unsafe", ("certificate", "cases", 0, "bounds"), [], "not proved"),
     ],
 )
 def test_a_corrupted_proof_is_rejected_with_its_cause(verdict, path, value, cause):
@@ -196,7 +196,7 @@ def test_any_multipliers_give_a_true_bound_and_rounding_only_loosens_it(data, se
     )
     recursion = Recursion(system, canceller.gains, steps)
     rounded, exact = (
-        recursion.bounds(system.objective(row), replace(multipliers, exact=flag), 0)
+        recursion.bounds(system.objective(row), replace(multipliers, exact=flag), 0, {})
         for flag in (False, True)
     )
     assert all(0 <= (a - b) * 10**40 <= 1 or a == b for a, b in zip(rounded[1:], exact[1:]))

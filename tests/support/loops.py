@@ -145,7 +145,22 @@ def random_loop(seed, most_states=3):
     }
 
 
+def varied_loop(seed, saturate=True):
+    """A random loop with any detector, and now and then an authenticated sensor or a clip."""
+    data, rng = random_loop(seed), np.random.default_rng([seed, 1])
+    own = [{}, {"kind": "cusum", "bias": 1.5}, {"kind": "mewma", "beta": 0.3}][rng.integers(3)]
+    data["detector"] = (own or data["detector"]) | {"threshold": data["detector"]["threshold"]}
+    if rng.random() < 0.25:
+        data["authentication"] = {"y1": {"steps": 1, "period": int(rng.integers(2, 4))}}
+    if saturate and rng.random() < 0.35:
+        data["limits"]["u1"] = [-round(rng.uniform(0.05, 0.5), 2), round(rng.uniform(0.05, 0.5), 2)]
+        data["horizon"] = min(data["horizon"], 4)
+    return data
+
+
 random_loops = st.integers(0, 10**6).map(random_loop)
+convex_loops = st.integers(0, 10**6).map(lambda seed: varied_loop(seed, saturate=False))
+varied_loops = st.integers(0, 10**6).map(varied_loop)
 noise_modes = st.sampled_from(["none", "bounded", "gaussian"])
 
 

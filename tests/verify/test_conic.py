@@ -9,6 +9,7 @@ from loops import CONTINUOUS, FREE, INF, SKEWED, UNSTABLE, changed, in_units, mo
 from reference import worst
 
 from stealthbound.models import catalogue
+from stealthbound.proofs.system import System
 from stealthbound.verify import attack, certify, check, reach
 from stealthbound.verify.conic.prover import Prover
 from stealthbound.verify.setting import settle
@@ -47,6 +48,14 @@ CASES = {
     "singular noise": changed(
         SKEWED, noise=SKEWED["noise"] | {"process": np.outer([0.1, 0.2, 0], [0.1, 0.2, 0])}
     ),
+    "cusum": changed(SKEWED, detector={"kind": "cusum", "bias": 2.5, "threshold": 6}),
+    "mewma": changed(SKEWED, detector={"kind": "mewma", "beta": 0.2, "threshold": 7}),
+    "mewma, unstable": changed(
+        UNSTABLE,
+        horizon=22,
+        attack={"y1": FREE},
+        detector={"kind": "mewma", "beta": 0.2, "threshold": 7},
+    ),
     "open start": changed(SKEWED, initial_error={"x2": FREE}, attack={}),
 }
 
@@ -54,9 +63,10 @@ CASES = {
 def _bound_on_x1(loop, sign, **options):
     """The tight bound at the last step, without the cost of a whole table."""
     setting = settle(loop, **options)
-    prover = Prover(setting.loop(), setting.horizon, setting.budget)
-    row = setting.loop().faces[0 if sign > 0 else 1].row
-    return prover.bound(row, setting.horizon, setting.horizon)
+    system = System(setting.loop())
+    row = system.objective(system.loop.faces[0 if sign > 0 else 1].row)
+    prover = Prover(system, setting.horizon, setting.budget)
+    return prover.bound(row, setting.horizon, {}, setting.horizon)
 
 
 @pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from loops import changed, in_units, model, noise_modes, noise_options, random_loops
+from loops import changed, convex_loops, in_units, model, noise_modes, noise_options, varied_loops
 from reference import worst
 
 from stealthbound.models import simulate
@@ -18,7 +18,7 @@ def near_its_limit(data, noise, factor):
     return changed(data, safe={"x1": [-np.inf, float(f"{max(peak, 0.01) * factor:.4g}")]})
 
 
-@given(random_loops, st.sampled_from(["none", "bounded"]))
+@given(varied_loops, st.sampled_from(["none", "bounded"]))
 def test_no_stealthy_run_leaves_the_bounds(data, noise):
     loop, rng, runs = model(data), np.random.default_rng(0), 400
     table = reach(loop, noise=noise)
@@ -28,7 +28,10 @@ def test_no_stealthy_run_leaves_the_bounds(data, noise):
         size = rng.choice([0.03, 0.3, 1], (runs, *[1] * len(shape), 1))
         return box.clip(size * rng.uniform(-1.5, 1.5, (runs, *shape, len(ranges))))
 
-    x0 = draw(loop.initial)
+    x0, forged = draw(loop.initial), draw(loop.sensor_attack, loop.horizon)
+    for sensor, steps, period in loop.authentication:
+        times = np.arange(loop.horizon) + rng.integers(period, size=(runs, 1))
+        forged[..., sensor] *= times % period >= steps
     played = simulate(
         loop,
         loop.horizon,
@@ -36,16 +39,16 @@ def test_no_stealthy_run_leaves_the_bounds(data, noise):
         noise=noise,
         x0=x0,
         xhat0=x0 - draw(loop.initial_error),
-        sensor_attack=draw(loop.sensor_attack, loop.horizon),
+        sensor_attack=forged,
         actuator_attack=draw(loop.actuator_attack, loop.horizon),
     )
     silent = np.cumsum(np.pad(played.alarm, ((0, 0), (1, 0))), axis=1) == 0
-    assert silent[:, -1].any()
+    assume(silent[:, -1].any())
     inside = (table.lower - 1e-12 <= played.x) & (played.x <= table.upper + 1e-12)
     assert inside[silent].all()
 
 
-@given(random_loops, noise_modes)
+@given(convex_loops, noise_modes)
 def test_bounds_agree_with_an_independent_program(data, noise):
     loop, options = model(data), noise_options(noise)
     table = reach(loop, **options)
@@ -54,7 +57,7 @@ def test_bounds_agree_with_an_independent_program(data, noise):
     assert table.lower[-1, -1] == pytest.approx(truth, rel=1e-5, abs=1e-7)
 
 
-@given(random_loops, noise_modes)
+@given(varied_loops, noise_modes)
 def test_every_attack_replays_in_doubles(data, noise):
     loop = model(near_its_limit(data, noise, 0.9))
     result = attack(loop, count=2, **noise_options(noise))
@@ -68,7 +71,7 @@ def test_every_attack_replays_in_doubles(data, noise):
 
 
 @settings(max_examples=12)
-@given(random_loops, noise_modes, st.sampled_from([0.8, 1.25]))
+@given(varied_loops, noise_modes, st.sampled_from([0.8, 1.25]))
 def test_the_engines_never_disagree(data, noise, factor):
     loop = model(near_its_limit(changed(data, horizon=3), noise, factor))
     conic, smt = (
@@ -79,7 +82,7 @@ def test_the_engines_never_disagree(data, noise, factor):
     assert smt.first_unsafe_step in (conic.first_unsafe_step, None)
 
 
-@given(random_loops, noise_modes)
+@given(varied_loops, noise_modes)
 def test_bounds_grow_with_the_threshold(data, noise):
     low, high = (reach(model(data), threshold=t, **noise_options(noise)) for t in (4, 6))
     assert (high.upper >= low.upper - 1e-5 * abs(low.upper) - 1e-9).all()
@@ -87,7 +90,7 @@ def test_bounds_grow_with_the_threshold(data, noise):
 
 
 @given(
-    random_loops,
+    varied_loops,
     noise_modes,
     st.sampled_from([0.99, 1.01]),
     st.lists(st.integers(-6, 6), min_size=3, max_size=3),

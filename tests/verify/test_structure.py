@@ -125,7 +125,7 @@ def test_a_stable_plant_with_false_readings_stays_bounded():
 def test_only_unlimited_channels_count():
     assert growth_cause(ttc(attack={"position": [-1e9, 1e9]})) is None
     assert growth_cause(ttc(attack={"position": [0, np.inf]})) is None
-    assert growth_cause(ttc(limits={"position": [-30, 30]})) is None
+    assert growth_cause(ttc(limits={"position": [-30, 30]})) == growth_cause(ttc())
     assert growth_cause(ttc(attack={"accel": FREE}, limits={"accel": [-36, 36]})) is None
     assert growth_cause(with_authentication(ttc(), "position", 2, 10, "test")) is None
     assert "mode" in growth_cause(ttc(attack={"accel": [-1, 1], "position": FREE}))

@@ -13,7 +13,8 @@ from .splitting import SplitVerdict
 
 STRIDES = tuple(2**power for power in range(4, 15))
 # Where the reach is known to grow, only short strides are tried, for the states that it spares.
-_LONGEST_PARTIAL = 128
+_LONGEST_PARTIAL = 32
+_LONGEST_SPLIT = 128
 _TIGHT = 1e-3
 _SATURATES = "a proof for all time needs inputs that never saturate, and these may"
 
@@ -41,7 +42,7 @@ class EndlessVerdict:
                 return
             if not (isinstance(search, VerdictSearch) and search.ledger):
                 self._state = stride, replace(decision, reason=_SATURATES)
-                if stride >= _LONGEST_PARTIAL:
+                if stride >= _LONGEST_SPLIT:
                     return
             elif not self._grows or stride <= _LONGEST_PARTIAL:
                 rows = [face.row for face in loop.faces]
