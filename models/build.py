@@ -10,8 +10,8 @@ from .channels import with_authentication
 from .detectors import build_detector
 from .dynamics import Dynamics
 from .errors import InputError, located, suggest
-from .model import Constraint, Model, Range
-from .schema import ConstraintTable, ModelFile, validate
+from .model import Constraint, Model, Range, Recovery
+from .schema import ConstraintTable, ModelFile, RecoveryTable, validate
 from .values import interval, vector, whole_number
 
 FREE = Range(-math.inf, math.inf)
@@ -75,6 +75,7 @@ def _build(file: ModelFile, source: str) -> Model:
         preferred=None if file.preferred is None else box(file.preferred, "preferred", FREE),
         initial=box(file.initial, "initial", ZERO),
         initial_error=box(file.initial_error, "initial_error", ZERO),
+        recovery=file.recovery and _recovery(file.recovery, inputs),
         typed=loop.typed,
     )
     for name, table in file.authentication.items():
@@ -112,6 +113,12 @@ def _ranges(
         Range(*interval(table[name], f"{field}.{name}")) if name in table else default
         for name in names
     )
+
+
+def _recovery(table: RecoveryTable, inputs: Sequence[str]) -> Recovery:
+    keys = ("age", "alarm_step", "length")
+    steps = (whole_number(getattr(table, key), f"recovery.{key}", most=10_000) for key in keys)
+    return Recovery(_ranges(table.inputs, "recovery.inputs", inputs, "an input", FREE), *steps)
 
 
 def _bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:

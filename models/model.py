@@ -38,6 +38,18 @@ class Authentication(NamedTuple):
     period: int
 
 
+class Recovery(NamedTuple):
+    """How the recovery controller works, and the case on which it is evaluated."""
+
+    inputs: tuple[Range, ...]
+    """The range of each input while it is in charge."""
+    age: int = 20
+    """How many steps old the checkpoint is when it takes over."""
+    alarm_step: int = 20
+    length: int = 20
+    """How long the attack goes on after the alarm; and how long the sensors stay suspect."""
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A discrete-time loop, validated, with everything derived that the model file implies.
@@ -81,6 +93,7 @@ class Model:
     initial: tuple[Range, ...]
     initial_error: tuple[Range, ...]
     authentication: tuple[Authentication, ...] = ()
+    recovery: Recovery | None = None
     typed: Mapping[str, ExactMatrix] = field(default_factory=dict)
     """The matrices that were typed, exactly. A, B, C, D, K, L, M, W or V is here unless it was
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""

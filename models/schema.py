@@ -58,6 +58,13 @@ class AuthenticationTable(Table):
     period: Any
 
 
+class RecoveryTable(Table):
+    inputs: dict[str, Any] = {}
+    age: Any = 20
+    alarm_step: Any = 20
+    length: Any = 20
+
+
 class ModelFile(Table):
     format: Any
     name: StrictStr | None = None
@@ -70,6 +77,7 @@ class ModelFile(Table):
     attack: dict[str, Any] = {}
     authentication: dict[str, AuthenticationTable] = {}
     limits: dict[str, Any] = {}
+    recovery: RecoveryTable | None = None
     safe: dict[str, Any] = {}
     preferred: dict[str, Any] | None = None
     constraint: list[ConstraintTable] = []
@@ -83,6 +91,7 @@ _TABLES: dict[str, type[Table]] = {
     "controller": ControllerTable,
     "observer": ObserverTable,
     "constraint": ConstraintTable,
+    "recovery": RecoveryTable,
     "authentication": AuthenticationTable,
 }
 _IF_MISSING = {

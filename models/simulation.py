@@ -86,9 +86,9 @@ def simulate(
     # Separate streams, so that giving w does not change v.
     w_rng, v_rng = np.random.default_rng(seed).spawn(2)
     if w is None:
-        w = _draw(model, "process", noise, w_rng, (runs, steps))
+        w = draw_noise(model, "process", noise, w_rng, (runs, steps))
     if v is None:
-        v = _draw(model, "sensor", noise, v_rng, (runs, steps))
+        v = draw_noise(model, "sensor", noise, v_rng, (runs, steps))
     batch = {"runs": runs, "steps": steps}
     return _run(
         Stepper(model, x0, xhat0),
@@ -135,15 +135,17 @@ def _run(
     return result
 
 
-def _draw(
-    model: Model, key: str, noise: NoiseMode, rng: np.random.Generator, shape: tuple[int, int]
-) -> Array | None:
+def draw_noise(
+    model: Model, key: str, noise: NoiseMode, rng: np.random.Generator, shape: tuple[int, ...]
+) -> Array:
+    """The `process` or the `sensor` noise, with its entries on a last axis after `shape`."""
     if noise == "none":
-        return None
+        return np.zeros((*shape, len(model.states if key == "process" else model.outputs)))
     covariance = model.W if key == "process" else model.V
     bound = model.process_bound if key == "process" else model.sensor_bound
     if noise == "gaussian" and covariance is not None:
-        G = factor(covariance)
+        both = model.W is not None and model.V is not None
+        G = model.noise_factors[key != "process"] if both else factor(covariance)
         return rng.standard_normal((*shape, G.shape[1])) @ G.T
     if noise == "bounded" and bound is not None:
         return rng.uniform(-1, 1, (*shape, len(bound))) * np.array(bound, dtype=float)

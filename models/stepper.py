@@ -65,6 +65,7 @@ class Stepper:
         actuator_attack: Array | float = 0.0,
         w: Array | float = 0.0,
         v: Array | float = 0.0,
+        override: tuple[Flags, Array] | None = None,
     ) -> Step:
         """Advance every run by one step. Each argument broadcasts to [run][entry]."""
         model, x, xhat = self.model, self.x, self.xhat
@@ -72,7 +73,7 @@ class Stepper:
         predicted = xhat @ model.C.T
         # M comes only with D = 0, so the residue is known before u is.
         estimate = xhat if model.M is None else xhat + (reading - predicted) @ model.M.T
-        u = self._inputs.clip(-estimate @ model.K.T)
+        u = self.command(estimate, override)
         ua = self._inputs.clip(u + actuator_attack)
         y = reading + ua @ model.D.T
         r = y - predicted - u @ model.D.T
@@ -82,6 +83,13 @@ class Stepper:
         return Step(
             u, ua, y, r, statistic, ~(statistic < self._threshold) | self._outputs.excludes(y)
         )
+
+    def command(self, estimate: Array, override: tuple[Flags, Array] | None = None) -> Array:
+        """The input that is sent. `override` marks runs that send another, and gives it."""
+        u = -estimate @ self.model.K.T
+        if override is not None:
+            u = np.where(override[0][:, None], override[1], u)
+        return self._inputs.clip(u)
 
     def unsafe(self) -> Flags:
         """Which runs are now outside the safe set, constraints included."""

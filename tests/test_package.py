@@ -15,8 +15,9 @@ MAY_IMPORT = {
     "proofs": set(),
     "models": set(),
     "verify": {"proofs", "models"},
-    "report": {"proofs", "models", "verify"},
-    "commands": {"proofs", "models", "verify", "report"},
+    "learn": {"proofs", "models", "verify"},
+    "report": {"proofs", "models", "verify", "learn"},
+    "commands": {"proofs", "models", "verify", "learn", "report"},
 }
 
 

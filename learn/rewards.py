@@ -1,0 +1,43 @@
+"""Each agent's reward for one step, after the paper's J_a, J_t and J_c.
+
+The paper measures a state by (|x| - |X|)^2, which is as large deep inside a region as far outside.
+The attacker here is paid by a signed distance, and the controller charged by a one-sided one.
+"""
+
+import numpy as np
+
+from ..models.adaptive import Judgement
+from ..models.arena import Arena
+from ..models.linalg import Array
+from ..models.stepper import Box, Flags
+
+DISCOUNTS = {"attacker": 0.97, "detector": 0.0, "controller": 0.9}
+"""The detector's choice changes nothing that it later sees, so only its own step counts."""
+
+
+def attacker_reward(arena: Arena, verdict: Judgement) -> tuple[Array, Flags]:
+    """J_a: nearness to the edge of the safe set, less detection. Also gives the runs that end.
+
+    An alarm ends the run. So does success, which is paid as if the state stayed out for good.
+    """
+    success = arena.loop.unsafe() & ~verdict.alarm
+    reward = np.where(success, 1.2 / (1 - DISCOUNTS["attacker"]), np.clip(arena.excursion(), -1, 1))
+    # A cliff gives no gradient, so the cost of detection sets in just before the threshold.
+    nearness = np.nan_to_num(verdict.statistic / np.maximum(verdict.threshold, 1e-9), nan=2.0)
+    caution = np.clip(nearness - 0.85, 0, 1)
+    return np.where(verdict.alarm, 0.0, reward) - 2 * caution, success | verdict.alarm
+
+
+def detector_reward(verdict: Judgement, attacked: Flags, w1: float = 1.0, w2: float = 1.0) -> Array:
+    """J_t = w1 TPR - w2 FAR, one step at a time."""
+    return verdict.alarm * np.where(attacked, w1, -w2)
+
+
+def controller_reward(arena: Arena) -> Array:
+    """J_c: a charge for each step outside the preferred region, which grows with the distance."""
+    assert arena.model.preferred
+    x, sizes = arena.loop.x, arena.spaces.controller.view
+    gap = np.abs((x - Box(arena.model.preferred).clip(x)) / sizes).sum(axis=1)
+    # The small pull to the origin carries the state far enough in to be handed back.
+    pull = np.minimum(np.abs(x / sizes).mean(axis=1), 2)
+    return -(0.5 * (gap > 0) + np.minimum(gap, 2) + 0.5 * pull + 2 * arena.loop.unsafe())

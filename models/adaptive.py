@@ -1,0 +1,67 @@
+"""The adaptive detector: a network picks the threshold and the window at every step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .linalg import Array
+from .network import Network
+from .stepper import Flags
+
+BETAS = (0.2, 0.03)
+"""The running means that a detector sees by default: one of about 5 steps, one of about 30."""
+MAX_WINDOW = 10
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorPolicy:
+    """Alarms when the sum of q over the chosen window reaches the chosen threshold.
+
+    The network takes r_k, y_k and then each running mean f_k = (1 - beta) f_k-1 + beta r_k, all in
+    the model's units. It gives the threshold and the window, which is rounded to the nearest whole
+    number (up at a half) from 1 to `max_window`. With one output, the window is `max_window`.
+    """
+
+    network: Network
+    betas: tuple[float, ...] = BETAS
+    max_window: int = MAX_WINDOW
+
+
+class Judgement(NamedTuple):
+    """For each run."""
+
+    alarm: Flags
+    statistic: Array
+    threshold: Array
+    window: Array
+
+
+class Memory:
+    """What an adaptive detector remembers of a batch of runs."""
+
+    def __init__(self, S_inv: Array, betas: tuple[float, ...], max_window: int, runs: int) -> None:
+        self._S_inv, self._betas = S_inv, np.array(betas).reshape(-1, 1)
+        self.means = np.zeros((runs, len(betas), len(S_inv)))
+        self.sums = np.zeros((runs, max_window))
+        """[run][window - 1]: the sum of q over that window."""
+
+    def observe(self, r: Array, y: Array) -> Array:
+        """Take a step's residues and readings, and give the network's input."""
+        q = ((r @ self._S_inv) * r).sum(axis=1, keepdims=True)
+        self.sums = np.concatenate([q, self.sums[:, :-1] + q], axis=1)
+        self.means = (1 - self._betas) * self.means + self._betas * r[:, None]
+        return np.concatenate([r, y, self.means.reshape(len(r), -1)], axis=1)
+
+    def judge(self, choice: Array) -> Judgement:
+        """The verdict on the last step, from the network's output. NaN is an alarm."""
+        longest = self.sums.shape[1]
+        wanted = (
+            np.nan_to_num(choice[:, 1]) if choice.shape[1] > 1 else np.full(len(choice), longest)
+        )
+        window = np.clip(np.floor(wanted + 0.5), 1, longest)
+        statistic = self.sums[np.arange(len(choice)), window.astype(int) - 1]
+        return Judgement(~(statistic < choice[:, 0]), statistic, choice[:, 0], window)
+
+    def reset(self, runs: Flags) -> None:
+        self.means[runs], self.sums[runs] = 0, 0
