@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import PurePath
 from typing import Any
@@ -25,7 +27,14 @@ def model_from_dict(data: Mapping[str, Any], source: str = "model") -> Model:
     stands for its shortest decimal, so 0.1 is one tenth. `source` is for messages.
     """
     with located(source):
-        return _build(validate(data), source)
+        return replace(_build(validate(data), source), origin=_snapshot(data))
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that the caller's later edits do not reach."""
+    if isinstance(value, Mapping):
+        return {key: _snapshot(each) for key, each in value.items()}
+    return [_snapshot(each) for each in value] if isinstance(value, list | tuple) else copy(value)
 
 
 def _build(file: ModelFile, source: str) -> Model:

@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,7 @@ def parse_model(text: str, source: str = "model") -> Model:
     """The model that the text of a model file describes. `source` is for messages."""
     with located(source):
         data = _tables(text)
-    return model_from_dict(data, source)
+    return replace(model_from_dict(data, source), origin=text)
 
 
 def _tables(text: str) -> dict[str, Any]:

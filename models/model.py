@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .errors import InputError
 from .linalg import Array, factor, solve_definite, symmetric
 from .residues import Residues
 from .values import ExactMatrix
+from .writing import toml_text
 
 
 class Range(NamedTuple):
@@ -97,6 +98,14 @@ class Model:
     typed: Mapping[str, ExactMatrix] = field(default_factory=dict)
     """The matrices that were typed, exactly. A, B, C, D, K, L, M, W or V is here unless it was
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""
+    origin: str | Mapping[str, Any] = field(default="", repr=False)
+    """The text or the tables that it was built from."""
+
+    @cached_property
+    def text(self) -> str:
+        """The model file that it came from, or one written from its tables. Later changes, such as
+        those of `with_detector`, are not in it."""
+        return self.origin if isinstance(self.origin, str) else toml_text(self.origin)
 
     @cached_property
     def residues(self) -> Residues:
