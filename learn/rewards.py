@@ -30,7 +30,7 @@ def attacker_reward(arena: Arena, verdict: Judgement) -> tuple[Array, Flags]:
 
 def detector_reward(verdict: Judgement, attacked: Flags, w1: float = 1.0, w2: float = 1.0) -> Array:
     """J_t = w1 TPR - w2 FAR, one step at a time."""
-    return verdict.alarm * np.where(attacked, w1, -w2)
+    return np.where(verdict.alarm, np.where(attacked, w1, -w2), 0.0)
 
 
 def controller_reward(arena: Arena) -> Array:

@@ -1,8 +1,8 @@
 """A batch of runs with the attacker, the detector and the recovery controller in the loop.
 
 A step has two halves. `advance` takes the attacker's and the controller's actions, and steps the
-loop with the simulator's own `Stepper`. `judge` takes the detector's choice on the reading that came
-of it. Views and actions are in the model's units; `Spaces` has their sizes.
+loop with the simulator's own `Stepper`. `judge` takes the detector's choice on the reading that
+came of it. Views and actions are in the model's units; `Spaces` has their sizes.
 """
 
 from dataclasses import dataclass
@@ -116,7 +116,8 @@ class Arena:
         max_window: int = MAX_WINDOW,
         recovery: bool = False,
     ) -> None:
-        self.model, self.runs, self.rng, self.noise = model, runs, rng, noise
+        self.model, self.runs, self.rng = model, runs, rng
+        self.noise: NoiseMode = noise
         self.spaces = Spaces.of(model, steps, betas)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self.loop = Stepper(model, np.zeros((runs, n)), np.zeros((runs, n)))

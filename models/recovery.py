@@ -18,7 +18,7 @@ _GAINS = 200
 def recovery_of(model: Model) -> Recovery:
     """The model's [recovery], with a finite range for every input.
 
-    An input that has neither a range there nor limits gets the most that K asks for in the safe set.
+    An input with no range there and no limits gets the most that K asks for in the safe set.
     """
     stated = model.recovery or Recovery(model.input_limits)
     sizes = np.abs(model.K) @ state_sizes(model)
@@ -53,23 +53,31 @@ def state_sizes(model: Model) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _honest_gains(model: Model) -> Array:
-    """[steps since the checkpoint][state][output]: Kalman gains that use honest sensors alone."""
+def _honest_filter(model: Model) -> tuple[Array, list[Array]]:
+    """A Kalman filter on the honest sensors alone: its gain and its error's covariance, for each
+    number of steps since the checkpoint."""
     honest = [i for i, (low, high) in enumerate(model.sensor_attack) if low == high == 0]
-    gains = np.zeros((_GAINS, *model.L.shape))
-    if honest and model.W is not None and model.V is not None:
-        A, C, V, P = model.A, model.C[honest], model.V[np.ix_(honest, honest)], model.residues.P
-        for gain in gains:
-            L = A @ P @ C.T @ np.linalg.pinv(C @ P @ C.T + V, hermitian=True)
-            gain[:, honest], P = L, (A - L @ C) @ P @ (A - L @ C).T + model.W + L @ V @ L.T
-    return gains
+    gains, covariances = np.zeros((_GAINS, *model.L.shape)), [model.residues.P]
+    A, C, V = model.A, model.C[honest], model.residues.V[np.ix_(honest, honest)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k in range(_GAINS):
+            P = covariances[-1]
+            L = A @ P @ C.T @ np.linalg.pinv(np.nan_to_num(C @ P @ C.T + V), hermitian=True)
+            gains[k][:, honest] = np.nan_to_num(L)
+            covariances.append((A - L @ C) @ P @ (A - L @ C).T + model.residues.W + L @ V @ L.T)
+    return gains, covariances
+
+
+def trusted_covariance(model: Model) -> Array:
+    """The covariance of the trusted estimate's error when the recovery controller takes over."""
+    return _honest_filter(model)[1][min(recovery_of(model).age, _GAINS)]
 
 
 class Supervisor:
     """Decides who controls each run of a batch.
 
     On an alarm it rolls the estimate of `age` steps ago forward without the suspect sensors. If
-    that is outside the preferred region, the recovery controller takes over. Once it is well inside,
+    that is outside the preferred region, the recovery controller takes over. Once it is well in,
     the gain K acts on it instead. The sensors are trusted again after `length` steps without alarm.
     """
 
@@ -77,7 +85,7 @@ class Supervisor:
         if model.preferred is None:
             raise InputError(f"{model.source}: preferred: missing, and recovery needs it. Add it.")
         self._model, self.settings = model, recovery_of(model)
-        self._gains = _honest_gains(model)
+        self._gains = _honest_filter(model)[0]
         self.inputs, self._region = Box(self.settings.inputs), Box(model.preferred)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self._past = np.zeros((self.settings.age, runs, n + p + m))

@@ -1,0 +1,132 @@
+"""Training the attacker: against the model's fixed detector, and against the learned ones."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from torch import Tensor
+
+from ..models.arena import Arena
+from ..models.linalg import Array
+from ..models.network import Network
+from .ddpg import BATCH, Agent, Penalty, Shape, tensor
+from .league import League, Rng, Trainer, padded
+from .replay import Moment, transitions
+from .rewards import DISCOUNTS, attacker_reward
+from .settings import RUNS
+
+_VALIDATION = 400
+
+
+class AttackerTrainer(Trainer):
+    role = "attacker"
+
+    def __init__(self, league: League) -> None:
+        rng = league.rng(0, 0)
+        space = league.arena(1, rng).spaces.attacker
+        super().__init__(league, Agent(space, Shape(32), league.settings.learning_rate, rng))
+        self._lessons = np.zeros((0, len(space.view) + len(space.low)), dtype=np.float32)
+
+    def prepare(self, rng: Rng) -> None:
+        """Every script goes into the replay buffer. The actor imitates those that aim at the face
+        of the quickest, since the average of attacks on opposite faces is no attack."""
+        if not (scripts := self.league.scripts):
+            return
+        chosen = scripts * 8
+        arena = self.league.arena(len(chosen), rng)
+        own = np.arange(len(chosen)) < 2 * len(scripts)  # the rest start anywhere
+        arena.reset(own, np.array([s.x0 for s in chosen]), np.array([s.xhat0 for s in chosen]))
+        lengths = np.array([len(each.actions) for each in chosen])
+        actions = padded(chosen, self.league.settings.steps)
+        moments = self._play(arena, lambda k, _: actions[k], restart=False)
+        self.agent.replay.add(transitions(moments, DISCOUNTS[self.role]), seeds=True)
+        aimed = np.array([each.face == scripts[0].face for each in chosen])
+        rows = (np.hstack([m.seen, m.action])[aimed & (k < lengths)] for k, m in enumerate(moments))
+        self._lessons = np.concatenate(list(rows)).astype(np.float32)
+        self.agent.imitate(self._imitation(rng, 1.0), 4 * self.league.settings.updates)
+        for _ in range(2 * self.league.settings.updates):
+            self.agent.update(rng, act=False)
+
+    def cycle(self, rng: Rng, progress: float) -> None:
+        agent, settings, network = self.agent, self.league.settings, self.agent.network()
+        shape = (RUNS, len(agent.space.low))
+        # Staying just under a threshold needs fine noise, and finding a drift a lasting one.
+        spread = np.geomspace(0.01, 0.3, RUNS)[:, None]
+        offset = spread * rng.standard_normal(shape)
+
+        def act(_: int, view: Array) -> Array:
+            return agent.explore(network(view), offset + spread * rng.standard_normal(shape) / 2)
+
+        moments = self._play(
+            self.league.arena(RUNS, rng), act, self.league.opponent("detector", rng)
+        )
+        agent.replay.add(transitions(moments, DISCOUNTS[self.role]))
+        agent.slow_down(settings.learning_rate * (0.3 - 0.25 * progress))
+        weight = 20 * max(0.0, 1 - 2 * progress)
+        penalty = self._imitation(rng, weight) if len(self._lessons) and weight else None
+        for _ in range(settings.updates):
+            agent.update(rng, penalty)
+
+    def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
+        steps = self.league.settings.steps
+        when, peak = self.trial(network, steps)
+        score = float(
+            np.mean((when <= steps) * (1 - 0.5 * np.minimum(when, steps) / steps) + 0.5 * peak)
+        )
+        return (
+            network,
+            score,
+            {"attack_success": float(np.mean(when <= steps)), "attacker_reward": score},
+        )
+
+    def trial(self, network: Network, steps: int) -> tuple[Array, Array]:
+        """Against the fixed detector: the step of each run's success or inf, and how far it got."""
+        arena = self.league.arena(_VALIDATION, self.league.rng(0, 1))
+        when, peak = np.full(arena.runs, np.inf), np.zeros(arena.runs)
+        going = np.ones(arena.runs, dtype=bool)
+        for k in range(steps):
+            arena.advance(network(arena.attacker_view()))
+            going &= ~arena.judge().alarm
+            peak = np.where(going, np.maximum(peak, np.minimum(arena.excursion(), 1)), peak)
+            when[going & arena.loop.unsafe()] = k + 1
+            if not (going := going & np.isinf(when)).any():
+                break
+        return when, peak
+
+    def state(self) -> dict[str, np.ndarray]:
+        return super().state() | {"lessons": self._lessons}
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        super().restore(arrays)
+        self._lessons = arrays["lessons"]
+
+    def _play(
+        self,
+        arena: Arena,
+        act: Callable[[int, Array], Array],
+        detector: Network | None = None,
+        restart: bool = True,
+    ) -> list[Moment]:
+        """A quarter of the runs face `detector`. One that ends starts again or stops counting."""
+        agent, moments = self.agent, []
+        adaptive, counts = np.arange(arena.runs) % 4 == 3, np.ones(arena.runs, dtype=bool)
+        for k in range(self.league.settings.steps):
+            view = arena.attacker_view()
+            action = act(k, view)
+            arena.advance(action)
+            verdict = arena.judge(detector and detector(arena.detector_view), adaptive)
+            reward, ended = attacker_reward(arena, verdict)
+            later = agent.seen(arena.attacker_view())
+            moments.append(
+                Moment(agent.seen(view), agent.unit(action), reward / 10, later, ended, counts)
+            )
+            if restart and ended.any():
+                arena.reset(ended)
+            counts = counts & (restart | ~ended)
+        return moments
+
+    def _imitation(self, rng: Rng, weight: float) -> Penalty:
+        def loss(agent: Agent) -> Tensor:
+            rows = tensor(self._lessons[rng.integers(len(self._lessons), size=BATCH)])
+            return weight * ((agent.raw(rows) - rows[:, len(agent.space.view) :]) ** 2).mean()
+
+        return loss

@@ -1,0 +1,109 @@
+"""Training the recovery controller, from states that attacks lead to."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from ..models.arena import Arena
+from ..models.linalg import Array, factor
+from ..models.network import Network
+from ..models.recovery import trusted_covariance
+from ..models.stepper import Box
+from .ddpg import BATCH, Agent, Shape, tensor
+from .league import League, Rng, Trainer, padded
+from .replay import Moment, transitions
+from .rewards import DISCOUNTS, controller_reward
+from .settings import RUNS
+
+
+class ControllerTrainer(Trainer):
+    role = "controller"
+
+    def __init__(self, league: League) -> None:
+        rng = league.rng(2, 0)
+        arena = league.arena(1, rng, recovery=True)
+        assert arena.supervisor
+        agent = Agent(arena.spaces.controller, Shape(16), league.settings.learning_rate, rng)
+        super().__init__(league, agent)
+        self._length = arena.supervisor.settings.length
+        self._error = factor(trusted_covariance(league.model))
+        self.failures = np.zeros((0, len(league.model.states)))
+        """Starts from which an audit found it to fail."""
+
+    def prepare(self, rng: Rng) -> None:
+        """Start from the gain K, which is already a fair way home."""
+        agent, K = self.agent, self.league.model.K
+
+        def loss(agent: Agent) -> Tensor:
+            x = self._anywhere(rng, BATCH) * rng.random((BATCH, 1))
+            wanted = tensor(agent.unit(-x @ K.T))
+            return ((agent.raw(tensor(agent.seen(x))) - wanted) ** 2).mean()
+
+        agent.imitate(loss, 4 * self.league.settings.updates)
+
+    def cycle(self, rng: Rng, progress: float) -> None:
+        agent, settings, network = self.agent, self.league.settings, self.agent.network()
+        # Recovery is short, so one episode's steps hold several.
+        runs = RUNS * max(1, settings.steps // self._length)
+        spread = np.geomspace(0.05, 0.8, runs)[:, None]
+
+        def act(view: Array) -> Array:
+            return agent.explore(
+                network(view), spread * rng.standard_normal((runs, network.outputs))
+            )
+
+        agent.replay.add(transitions(self._play(runs, rng, act), DISCOUNTS[self.role]))
+        agent.slow_down(settings.learning_rate * (1 - 0.9 * progress))
+        for _ in range(settings.updates):
+            agent.update(rng, act=progress > 0.02)
+
+    def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
+        moments = self._play(1000, self.league.rng(2, 1), network)
+        score = float(np.sum([each.reward.mean() for each in moments]))
+        return network, score, {"controller_reward": score}
+
+    def _play(self, runs: int, rng: Rng, act: Callable[[Array], Array]) -> list[Moment]:
+        agent, arena, moments = self.agent, self.league.arena(runs, rng, recovery=True), []
+        assert arena.supervisor
+        everyone, estimate = np.ones(runs, dtype=bool), self._starts(rng, runs)
+        error = rng.standard_normal((runs, self._error.shape[1])) @ self._error.T
+        arena.reset(everyone, estimate + error)
+        arena.supervisor.take_over(everyone, estimate)
+        for _ in range(self._length):
+            view = arena.controller_view()
+            step = arena.advance(control=act(view))
+            arena.supervisor.react(everyone)  # the attack goes on
+            later = agent.seen(arena.controller_view())
+            reward = controller_reward(arena) / 3
+            moments.append(Moment(agent.seen(view), agent.unit(step.u), reward, later, ~everyone))
+        return moments
+
+    def _starts(self, rng: Rng, count: int) -> Array:
+        starts, share = self._anywhere(rng, count), rng.random((count, 1))
+        for pool, part in ((self._attacked_states, 0.6), (self.failures, 0.15)):
+            if len(pool):
+                starts = np.where(share < part, pool[rng.integers(len(pool), size=count)], starts)
+        return starts
+
+    def _anywhere(self, rng: Rng, count: int) -> Array:
+        sizes, safe = self.agent.space.view, Box(self.league.model.safe)
+        return 0.7 * rng.uniform(safe.clip(-sizes), safe.clip(sizes), (count, len(sizes)))
+
+    @cached_property
+    def _attacked_states(self) -> Array:
+        """Where the solver's attacks pass between the preferred region and the safe set's edge."""
+        model, scripts = self.league.model, self.league.scripts
+        if not scripts:
+            return np.zeros((0, len(model.states)))
+        assert model.preferred
+        arena = Arena(model, len(scripts), self.league.rng(2, 2), noise="none")
+        starts = (np.array([getattr(each, key) for each in scripts]) for key in ("x0", "xhat0"))
+        arena.reset(np.ones(len(scripts), dtype=bool), *starts)
+        states = []
+        for action in padded(scripts, max(len(each.actions) for each in scripts)):
+            arena.advance(action)
+            between = Box(model.preferred).excludes(arena.loop.x) & (arena.excursion() < 0.75)
+            states.append(arena.loop.x[between])
+        return np.concatenate(states)

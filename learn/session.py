@@ -1,0 +1,128 @@
+"""The three trainers, taking turns, with a checkpoint after every epoch."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from ..models import InputError, write_atomically
+from ..models.adaptive import DetectorPolicy
+from ..models.runs import TrainedRun, save_run
+from ..verify.engine import Progress
+from ..verify.scripts import scripts_from_arrays, scripts_to_arrays
+from .attacker import AttackerTrainer
+from .controller import ControllerTrainer
+from .detector import DetectorTrainer
+from .errors import Diverged
+from .league import League
+from .settings import CYCLES, RUNS
+
+CHECKPOINT = "checkpoint.safetensors"
+_VERSION = 1
+
+
+class Session:
+    def __init__(self, league: League, folder: Path, progress: Progress) -> None:
+        self.league, self.folder, self.progress = league, folder, progress
+        self.attacker, self.detector = AttackerTrainer(league), DetectorTrainer(league)
+        self.controller = ControllerTrainer(league)
+        self.trainers = (self.attacker, self.detector, self.controller)
+        self.history: list[dict[str, Any]] = []
+        """An entry for the start, and one for each epoch."""
+
+    def work(self) -> None:
+        """Train until the settings' episodes are played."""
+        settings = self.league.settings
+        if not self.history:
+            self.progress("warm start", 0, 1)
+            for i, trainer in enumerate(self.trainers):
+                trainer.prepare(self.league.rng(i, 10))
+            self._close_epoch(0)
+        while (epoch := len(self.history) - 1) < settings.epochs:
+            self.progress("training, epochs", epoch, settings.epochs)
+            for cycle in range(epoch * CYCLES, (epoch + 1) * CYCLES):
+                for i, trainer in enumerate(self.trainers):
+                    trainer.cycle(self.league.rng(i, 11, cycle), cycle / (settings.epochs * CYCLES))
+                    self.require_finite()
+            self._close_epoch((epoch + 1) * CYCLES * RUNS)
+
+    def run(self, finished: bool) -> TrainedRun:
+        settings, detector = self.league.settings, self.detector.best
+        return TrainedRun(
+            model=self.league.model,
+            attacker=self.attacker.best,
+            detector=DetectorPolicy(
+                self.detector.finished(detector) if finished else detector, settings.betas
+            ),
+            controller=self.controller.best,
+            settings=settings.as_dict(),
+            history=self.history,
+            finished=finished,
+            path=self.folder,
+        )
+
+    def require_finite(self) -> None:
+        for trainer in self.trainers:
+            if not trainer.agent.finite:
+                kept = (
+                    f"The last good checkpoint is kept in {self.folder}. " if self.history else ""
+                )
+                raise Diverged(
+                    f"training diverged: the {trainer.role}'s weights became NaN or huge. {kept}"
+                    "Start again in another folder with a lower --learning-rate."
+                )
+
+    def _close_epoch(self, episodes: int) -> None:
+        self.require_finite()
+        entry: dict[str, Any] = {"episodes": episodes}
+        for trainer in self.trainers:
+            entry |= trainer.review()
+        self.history.append(entry)
+        # The run is saved first, so that a checkpoint always has a run that says what it is of.
+        save_run(self.folder, self.run(finished=False))
+        self.save()
+
+    def save(self) -> None:
+        parts = {trainer.role: trainer.state() for trainer in self.trainers}
+        parts["scripts"] = dict(scripts_to_arrays(self.league.scripts))
+        notes = json.dumps({"version": _VERSION, "history": self.history}).encode()
+        arrays = {
+            f"{part}/{key}": value for part, each in parts.items() for key, value in each.items()
+        }
+        arrays["notes"] = np.frombuffer(notes, dtype=np.uint8)
+        contiguous = {key: np.ascontiguousarray(value) for key, value in arrays.items()}
+        write_atomically(self.folder / CHECKPOINT, safetensors.numpy.save(contiguous))
+
+    def resume(self) -> bool:
+        """Take up the folder's checkpoint, if it has one."""
+        path = self.folder / CHECKPOINT
+        if not path.exists():
+            return False
+        try:
+            arrays = safetensors.numpy.load(path.read_bytes())
+            notes = json.loads(arrays["notes"].tobytes())
+            if notes["version"] != _VERSION:
+                raise ValueError(f"its version is {notes['version']}")
+            self.history = notes["history"]
+            self.league.scripts = scripts_from_arrays(_part(arrays, "scripts"))
+            for trainer in self.trainers:
+                trainer.restore(_part(arrays, trainer.role))
+        except (
+            OSError,
+            LookupError,
+            ValueError,
+            RuntimeError,
+            safetensors.SafetensorError,
+        ) as error:
+            raise InputError(
+                f"{path}: cannot resume from it ({error}). Delete it to train from the start."
+            ) from None
+        return True
+
+
+def _part(arrays: Mapping[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
+    pairs = ((key.partition("/"), value) for key, value in arrays.items())
+    return {key: value for (part, _, key), value in pairs if part == name}

@@ -1,0 +1,150 @@
+"""Train the attacker, the adaptive detector and the recovery controller."""
+
+import importlib.util
+import math
+import time
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..models import InputError, Model, Range, load_model, with_detector
+from ..models.arena import Spaces
+from ..models.runs import TrainedRun, is_run, load_run, save_run
+from ..verify import invariant
+from ..verify.engine import Progress
+from ..verify.scripts import solver_scripts
+from ..verify.setting import DETECTOR_OPTIONS
+from .settings import Settings, settings_for
+
+
+@dataclass(frozen=True)
+class TrainResult:
+    run: TrainedRun
+    folder: Path
+    resumed: bool
+    seconds: float
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "model": self.run.model.name,
+            "run": str(self.folder),
+            "resumed": self.resumed,
+            "seconds": self.seconds,
+            "settings": dict(self.run.settings),
+            "history": list(self.run.history),
+        }
+
+
+def train(
+    model: Model | str | Path,
+    *,
+    out: str | Path | None = None,
+    preset: str = "default",
+    seed_attacks: bool = True,
+    progress: Progress | None = None,
+    **changes: Any,
+) -> TrainResult:
+    """Train into the run folder `out`. The same call on an unfinished folder resumes it, and ends
+    with the weights that an unbroken run would have had.
+
+    `changes` are fields of `Settings`, and the keywords of `with_detector`.
+    """
+    start, progress = time.monotonic(), progress or (lambda *_: None)
+    missing = [name for name in ("torch", "onnx") if not _installed(name)]
+    if missing:
+        raise InputError(
+            f"training needs {missing[0]}, which is not installed. Install the extra `learn`: "
+            "pip install 'stealthbound[learn]', or from a clone, pip install '.[learn]'."
+        )
+    overrides = {
+        key: value for key in DETECTOR_OPTIONS if (value := changes.pop(key, None)) is not None
+    }
+    settings = settings_for(
+        preset, overrides=overrides, **changes, **({} if seed_attacks else {"seeds": 0})
+    )
+    original = load_model(model)
+    model = with_detector(original, **overrides)
+    if not len(Spaces.of(model, settings.steps).attacker.low):
+        raise InputError(f"{model.source}: attack: found no channel. Give the attacker one.")
+    folder = Path(out) if out else Path("stealthbound-out") / f"run-{settings.seed}"
+    if earlier := _earlier(folder, original, settings):
+        if earlier.finished:
+            return TrainResult(earlier, folder, True, time.monotonic() - start)
+        model = earlier.model
+    elif model.preferred is None:
+        model = replace(model, preferred=_preferred(model, progress))
+
+    import torch
+
+    from .league import League
+    from .session import Session
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the networks are too small to gain from more
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            league = League(model, settings, [])
+            session = Session(league, folder, progress)
+            if not (resumed := session.resume()) and settings.seeds:
+                scripts = solver_scripts(
+                    model,
+                    league.rng(3),
+                    settings.seeds,
+                    settings.steps,
+                    smt=preset != "quick",
+                    progress=progress,
+                )
+                league.scripts = [each for each in scripts if len(each.actions)]
+            session.work()
+            run = session.run(finished=True)
+    finally:
+        torch.set_num_threads(threads)
+    save_run(folder, run)
+    return TrainResult(run, folder, resumed, time.monotonic() - start)
+
+
+def _installed(name: str) -> bool:
+    try:
+        return importlib.util.find_spec(name) is not None
+    except (ImportError, ValueError):
+        return False
+
+
+def _earlier(folder: Path, model: Model, settings: Settings) -> TrainedRun | None:
+    """The run that is in the folder, which must be this one."""
+    if not is_run(folder):
+        if folder.is_file() or (folder.exists() and any(folder.glob("[!.]*"))):
+            raise InputError(f"--out: {folder} holds other files. Choose a new or empty folder.")
+        return None
+    run = load_run(folder, model)
+    wanted = settings.as_dict()
+    if changed := [key for key in wanted if run.settings.get(key) != wanted[key]]:
+        key = changed[0]
+        raise InputError(
+            f"--out: {folder} holds a run with {key} {run.settings.get(key)}, not {wanted[key]}. "
+            "Repeat its settings to resume it, or choose another folder."
+        )
+    return run
+
+
+def _preferred(model: Model, progress: Progress) -> tuple[Range, ...]:
+    """The paper's Algorithm 1: the least share of the safe set that the loop comes back to.
+
+    A share of 0.3, the paper's own, is the floor: with no noise even the smallest one holds.
+    """
+    noise = "bounded" if model.process_bound and model.sensor_bound else "none"
+    for steps in (5, 10, 20, 40, 80, 160, 320):
+        progress("finding the preferred region", steps, 320)
+        result = invariant(model, steps=steps, noise=noise, timeout=60)
+        if result.verdict == "safe" and result.depth and result.depth < 1:
+            depth = Fraction(str(max(result.depth, 0.3)))
+            return tuple(
+                Range(*(end if abs(end) == math.inf else end * depth for end in each))
+                for each in model.safe
+            )
+    raise InputError(
+        f"{model.source}: preferred: missing, and `invariant` finds no region. Add [preferred]."
+    )
