@@ -56,10 +56,8 @@ class Memory:
     def judge(self, choice: Array) -> Judgement:
         """The verdict on the last step, from the network's output. NaN is an alarm."""
         longest = self.sums.shape[1]
-        wanted = (
-            np.nan_to_num(choice[:, 1]) if choice.shape[1] > 1 else np.full(len(choice), longest)
-        )
-        window = np.clip(np.floor(wanted + 0.5), 1, longest)
+        wanted = choice[:, 1] if choice.shape[1] > 1 else np.full(len(choice), longest)
+        window = np.fmin(np.fmax(np.floor(wanted + 0.5), 1), longest)
         statistic = self.sums[np.arange(len(choice)), window.astype(int) - 1]
         return Judgement(~(statistic < choice[:, 0]), statistic, choice[:, 0], window)
 

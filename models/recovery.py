@@ -119,6 +119,11 @@ class Supervisor:
             self.recovering &= self._region.excludes(self.estimate / HAND_BACK)
             self.suspicious &= self.recovering | (self._quiet < self.settings.length)
 
+    def preview(self) -> Array:
+        """The estimate that each run would have after an alarm on the step last recorded."""
+        rolled, _ = self._roll(np.ones_like(self.suspicious))
+        return np.where(self.suspicious[:, None], self.estimate, rolled)
+
     def take_over(self, runs: Flags, estimate: Array) -> None:
         """Start these runs in recovery, from this estimate, given for all runs."""
         self.estimate[runs], self._rolled[runs], self._quiet[runs] = (
