@@ -27,7 +27,7 @@ from .values import interval, whole_number
 
 FORMAT, VERSION = "stealthbound-run", 1
 INDEX, MODEL, WEIGHTS = "run.json", "model.toml", "weights.safetensors"
-ROLES = ("attacker", "detector", "controller")
+ROLES: tuple[str, ...] = ("attacker", "detector", "controller")
 EXPORTS = tuple(f"{role}.onnx" for role in ROLES)
 _OVERRIDES = ("detector", "window", "bias", "beta", "threshold", "far")
 _RESTORE = "Restore the file from a copy, or train again."
