@@ -95,6 +95,9 @@ def simulate(
         int | None, Option(help="How many steps. Default: the attack's, or the model's.")
     ] = None,
     attack: Annotated[Path | None, Option(help="An attack to play: JSON or CSV.")] = None,
+    policy: Annotated[
+        Path | None, Option(metavar="RUN", help="Guard the loop with this training run's agents.")
+    ] = None,
     index: Annotated[int, Option(help="Which attack, if the file lists several.")] = 1,
     runs: Annotated[int, Option(help="How many runs.")] = 1,
     seed: Annotated[int, Option(help="The noise's seed.")] = 0,
@@ -103,7 +106,7 @@ def simulate(
     """Run the loop, with or without an attack."""
     from .. import verify
 
-    options["horizon"] = horizon
+    options |= {"horizon": horizon, "policy": policy}
     result = verify.simulate(model, attack=attack, index=index, runs=runs, seed=seed, **options)
     return Outcome(result.as_dict, lambda: text.simulated(result))
 

@@ -1,5 +1,6 @@
 """Whole runs of the closed loop, with noise and attacks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
@@ -60,13 +61,14 @@ def simulate(
     actuator_attack: Any = None,
     w: Any = None,
     v: Any = None,
+    stepper: Callable[[Model, Array, Array], Stepper] = Stepper,
 ) -> Simulation:
     """Run the loop. An alarm does not stop it.
 
     x0 and xhat0 broadcast to [run][state]; the attacks, w and v to [run][step][entry]. By default
     x0 and x0 - xhat0 are the points of their initial boxes nearest the origin. `bounded` noise is
     uniform within its bounds, and a given w or v replaces the drawn one. Injections are applied as
-    given, whether or not the model's attacker could make them.
+    given, whether or not the model's attacker could make them. `stepper` builds the loop.
     """
     steps, runs = whole_number(steps, "steps", least=0), whole_number(runs, "runs")
     seed = whole_number(seed, "seed", least=0, most=2**128)
@@ -91,7 +93,7 @@ def simulate(
         v = draw_noise(model, "sensor", noise, v_rng, (runs, steps))
     batch = {"runs": runs, "steps": steps}
     return _run(
-        Stepper(model, x0, xhat0),
+        stepper(model, x0, xhat0),
         sensor_attack=_broadcast(sensor_attack, "sensor_attack", **batch, outputs=m),
         actuator_attack=_broadcast(actuator_attack, "actuator_attack", **batch, inputs=p),
         w=_broadcast(w, "w", **batch, states=n),

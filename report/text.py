@@ -150,6 +150,9 @@ def simulated(result: SimulateResult) -> Iterator[str]:
     attack = "under attack" if result.attacked else "with no attack"
     runs = "1 run" if data["runs"] == 1 else f"{data['runs']} runs"
     yield f"SIMULATED: {runs} of {data['model']}, {data['steps']} steps, {attack}."
+    if result.policy:
+        state = "" if result.policy.finished else ", whose training is not finished"
+        yield line("policy", f"{data['policy'] or 'a trained run'}{state}")
     yield line("noise", result.noise)
     yield line("alarms", f"on {data['alarm_rate']:.2%} of steps")
     if data["runs"] == 1:
@@ -159,6 +162,12 @@ def simulated(result: SimulateResult) -> Iterator[str]:
     else:
         silent = f"{data['stealthy_unsafe_share']:.2%} with no alarm before"
         yield line("safe set", f"left in {data['unsafe_share']:.2%} of runs, in {silent}")
+    if result.policy and data["runs"] > 1:
+        yield line("recovery", f"took over in {data['recovery_share']:.2%} of runs")
+    elif result.policy and True in (steps := data["recovering"]):
+        yield line("recovery", f"took over at step {steps.index(True)}, {sum(steps)} steps in all")
+    elif result.policy:
+        yield line("recovery", "never took over")
     if result.csv:
         yield line("wrote", str(result.csv))
 

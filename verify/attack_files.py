@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,21 @@ def _columns(model: Model) -> dict[str, list[str]]:
     return {key: [f"{tag}_{name}" for name in names] for key, (tag, names) in signals.items()}
 
 
-def attack_csv(model: Model, inputs: Inputs, played: Simulation) -> str:
-    """A row for each step of the simulation's first run. The last row has only the states."""
+def attack_csv(
+    model: Model, inputs: Inputs, played: Simulation, more: Mapping[str, Any] | None = None
+) -> str:
+    """A row for each step of the simulation's first run. The last row has only the states.
+
+    `more` has further columns, each with a value for each step.
+    """
     headers = _columns(model) | {"statistic": ["statistic"], "alarm": ["alarm"]}
     tables = [
         getattr(inputs, key) if hasattr(inputs, key) else getattr(played, key)[0] + 0
         for key in headers
     ]
+    for key, column in (more or {}).items():
+        headers[key] = [key]
+        tables.append(np.array(column) + 0)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["step", "time", *(name for names in headers.values() for name in names)])

@@ -1,6 +1,7 @@
 """Run the loop in doubles, with or without an attack from a file."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from .. import models
 from ..models import InputError, Model, NoiseMode, Simulation, load_model, with_detector, write_new
+from ..models.guarded import GuardedLoop, GuardLog
+from ..models.runs import TrainedRun, load_run, require_same_loop
 from ..models.values import whole_number
 from .attack_files import attack_csv, read_attack
 from .results import finite
@@ -23,6 +26,9 @@ class SimulateResult:
     attacked: bool
     csv: Path | None = None
     """The first run, step by step."""
+    policy: TrainedRun | None = None
+    guard: GuardLog | None = None
+    """What the policy chose at each step."""
 
     @property
     def stealthy_unsafe(self) -> np.ndarray:
@@ -35,23 +41,37 @@ class SimulateResult:
         played = self.simulation
         runs, steps = played.alarm.shape
         alarm, unsafe = int(played.first_alarm[0]), int(played.first_unsafe[0])
-        return {
-            "model": self.model.name,
-            "states": list(self.model.states),
-            "steps": steps,
-            "runs": runs,
-            "noise": self.noise,
-            "alarm_rate": float(played.alarm.mean()) if steps else 0.0,
-            "unsafe_share": float((played.first_unsafe >= 0).mean()),
-            "stealthy_unsafe_share": float(self.stealthy_unsafe.mean()),
-            "first_alarm": alarm if alarm >= 0 else None,
-            "first_unsafe_step": unsafe if unsafe >= 0 else None,
-            "alarms": np.flatnonzero(played.alarm[0]).tolist(),
-            "csv": self.csv and str(self.csv),
-            "statistic": finite(played.statistic[0].tolist()),
-        } | {
-            name: [finite(row) for row in getattr(played, name)[0].tolist()]
-            for name in ("x", "xhat", "u", "y", "r")
+        return (
+            self._guarded()
+            | {
+                "model": self.model.name,
+                "states": list(self.model.states),
+                "steps": steps,
+                "runs": runs,
+                "noise": self.noise,
+                "alarm_rate": float(played.alarm.mean()) if steps else 0.0,
+                "unsafe_share": float((played.first_unsafe >= 0).mean()),
+                "stealthy_unsafe_share": float(self.stealthy_unsafe.mean()),
+                "first_alarm": alarm if alarm >= 0 else None,
+                "first_unsafe_step": unsafe if unsafe >= 0 else None,
+                "alarms": np.flatnonzero(played.alarm[0]).tolist(),
+                "csv": self.csv and str(self.csv),
+                "statistic": finite(played.statistic[0].tolist()),
+            }
+            | {
+                name: [finite(row) for row in getattr(played, name)[0].tolist()]
+                for name in ("x", "xhat", "u", "y", "r")
+            }
+        )
+
+    def _guarded(self) -> dict[str, Any]:
+        if self.policy is None or self.guard is None:
+            return {}
+        first, recovering = self.guard.first_run(), self.guard.recovering
+        return first | {
+            "threshold": finite(first["threshold"]),
+            "policy": self.policy.path and str(self.policy.path),
+            "recovery_share": float(np.any(recovering, axis=0).mean()),
         }
 
 
@@ -59,6 +79,7 @@ def simulate(
     model: Model | str | Path,
     *,
     attack: Inputs | str | Path | None = None,
+    policy: TrainedRun | str | Path | None = None,
     index: int = 1,
     horizon: int | None = None,
     noise: NoiseMode | None = None,
@@ -70,8 +91,15 @@ def simulate(
     """Simulate for `horizon` steps: by default the attack's length, or else the model's horizon.
 
     An attack brings its own start and its own noise; naming a `noise` mode draws fresh noise in its
-    place. Past its end, nothing is injected. The other keywords are those of `with_detector`.
+    place. Past its end, nothing is injected. With `policy`, a training run or its folder, that
+    run's detector and recovery controller guard the loop. The other keywords are those of
+    `with_detector`.
     """
+    log, stepper = None, models.Stepper
+    if policy is not None:
+        model = load_model(model)
+        policy, log = _policy(policy, model, detector), GuardLog()
+        stepper = partial(GuardedLoop, run=policy, log=log)
     model = with_detector(load_model(model), **detector)
     if attack is not None and not isinstance(attack, Inputs):
         attack = read_attack(attack, model, whole_number(index, "--index"))
@@ -98,12 +126,26 @@ def simulate(
         actuator_attack=actuator,
         w=padded("w", n) if recorded else None,
         v=padded("v", m) if recorded else None,
+        stepper=stepper,
     )
     path = None
     if out is not None:
         first = Inputs(
             played.x[0, 0], played.xhat[0, 0], sensor, actuator, played.w[0], played.v[0]
         )
-        path = write_new(out, f"{model.name}-run.csv", attack_csv(model, first, played))
+        table = attack_csv(model, first, played, log.first_run() if log else None)
+        path = write_new(out, f"{model.name}-run.csv", table)
     label = "recorded" if recorded else noise or "gaussian"
-    return SimulateResult(model, played, label, attack is not None, path)
+    return SimulateResult(model, played, label, attack is not None, path, policy, log)
+
+
+def _policy(policy: TrainedRun | str | Path, model: Model, flags: dict[str, Any]) -> TrainedRun:
+    for key, value in flags.items():
+        if value is not None:
+            raise InputError(
+                f"--{key}: has no effect with --policy, whose detector takes the place of the "
+                "model's. Leave one of them out."
+            )
+    run = policy if isinstance(policy, TrainedRun) else load_run(policy)
+    require_same_loop(run, model)
+    return run
