@@ -1,0 +1,199 @@
+"""The arena as a Gymnasium environment for each role. `parallel.py` has all three at once."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from ..models import InputError, Model, NoiseMode
+from ..models.adaptive import BETAS, MAX_WINDOW, DetectorPolicy, Judgement
+from ..models.arena import Arena, Space
+from ..models.errors import suggest
+from ..models.linalg import Array, factor
+from ..models.recovery import trusted_covariance
+from ..models.stepper import Box
+from ..models.values import vector
+from .episodes import EVERY, Scale, Vector, facts, require_attacker, share, single_arena
+from .parallel import ParallelArena
+from .rewards import attacker_reward, controller_reward, detector_reward
+
+__all__ = ["AttackerEnv", "ControllerEnv", "DetectorEnv", "ParallelArena", "make_env"]
+
+
+class _RoleEnv(gymnasium.Env[Vector, Vector]):
+    def __init__(self, arena: Arena, space: Space, steps: int) -> None:
+        self.arena, self.steps, self.scale = arena, steps, Scale(space)
+        self.observation_space, self.action_space = self.scale.observations, self.scale.actions
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        """`options` may give `x0` and `xhat0`."""
+        super().reset(seed=seed)
+        self.arena.rng = self.np_random
+        n, given = len(self.arena.model.states), options or {}
+        x0, xhat0 = (
+            np.array([vector(given[key], key, n, "state")], dtype=float) if key in given else None
+            for key in ("x0", "xhat0")
+        )
+        self._begin(x0, xhat0)
+        return self.scale.observation(self._view()), self._facts(None)
+
+    def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        last = bool(self.arena.time[0] >= self._last_step())
+        verdict, reward, ended = self._play(self.scale.action(action))
+        observation = self.scale.observation(self._view())
+        return observation, float(reward[0]), ended, last and not ended, self._facts(verdict)
+
+    def _last_step(self) -> int:
+        return self.steps - 1
+
+    def _begin(self, x0: Array | None, xhat0: Array | None) -> None:
+        self.arena.reset(EVERY, x0, xhat0)
+
+    def _facts(self, verdict: Judgement | None) -> dict[str, Any]:
+        return facts(self.arena, verdict)
+
+    def _view(self) -> Array:
+        raise NotImplementedError
+
+    def _play(self, action: Array) -> tuple[Judgement, Array, bool]:
+        raise NotImplementedError
+
+
+class AttackerEnv(_RoleEnv):
+    """Against `detector`, or else the model's own. Ends on an alarm, or outside the safe set."""
+
+    def __init__(
+        self,
+        model: Model | str | Path,
+        *,
+        detector: DetectorPolicy | None = None,
+        steps: int = 100,
+        noise: NoiseMode = "gaussian",
+    ) -> None:
+        betas, longest = (detector.betas, detector.max_window) if detector else (BETAS, MAX_WINDOW)
+        arena = single_arena(model, steps, noise, betas=betas, max_window=longest)
+        require_attacker(arena)
+        if detector and detector.network.inputs != len(arena.spaces.detector.view):
+            raise InputError(
+                f"detector: takes {detector.network.inputs} inputs, but {arena.model.name} gives "
+                f"{len(arena.spaces.detector.view)}. Use one that was trained on this model."
+            )
+        super().__init__(arena, arena.spaces.attacker, steps)
+        self.detector = detector
+
+    def _view(self) -> Array:
+        return self.arena.attacker_view()
+
+    def _play(self, action: Array) -> tuple[Judgement, Array, bool]:
+        arena, detector = self.arena, self.detector
+        arena.advance(action)
+        verdict = arena.judge(detector.network(arena.detector_view) if detector else None)
+        reward, ended = attacker_reward(arena, verdict)
+        return verdict, reward, bool(ended[0])
+
+
+class DetectorEnv(_RoleEnv):
+    """A share of the episodes is attacked throughout. Ends outside the safe set.
+
+    `attacker` maps views to actions in the model's units, as a run's network does. By default each
+    attack adds a steady random offset to residues that otherwise look like noise.
+    """
+
+    def __init__(
+        self,
+        model: Model | str | Path,
+        *,
+        attacker: Callable[[Array], Array] | None = None,
+        attack_share: float = 0.5,
+        betas: tuple[float, ...] = BETAS,
+        steps: int = 100,
+        noise: NoiseMode = "gaussian",
+    ) -> None:
+        arena = single_arena(model, steps, noise, betas=betas)
+        require_attacker(arena)
+        super().__init__(arena, arena.spaces.detector, steps)
+        self.attacker, self.attack_share = attacker or self._drift, share(attack_share)
+        self._attacked, self._offset = ~EVERY, np.zeros(len(arena.spaces.attacker.low))
+
+    def _last_step(self) -> int:
+        # The loop is one step ahead, since there must be a reading to judge.
+        return self.steps
+
+    def _begin(self, x0: Array | None, xhat0: Array | None) -> None:
+        super()._begin(x0, xhat0)
+        spaces, rng = self.arena.spaces, self.arena.rng
+        self._attacked = rng.random(1) < self.attack_share
+        self._offset = rng.uniform(spaces.attacker.low, spaces.attacker.high)
+        self._offset[: len(spaces.sensors)] /= 2
+        self._advance()
+
+    def _drift(self, view: Array) -> Array:
+        action, held = self._offset.copy(), len(self.arena.spaces.sensors)
+        action[:held] += self.arena.rng.normal(0, 0.5, held)
+        return action[None]
+
+    def _advance(self) -> None:
+        self.arena.advance(self.attacker(self.arena.attacker_view()) if self._attacked[0] else None)
+
+    def _facts(self, verdict: Judgement | None) -> dict[str, Any]:
+        return super()._facts(verdict) | {"attacked": bool(self._attacked[0])}
+
+    def _view(self) -> Array:
+        return self.arena.detector_view
+
+    def _play(self, action: Array) -> tuple[Judgement, Array, bool]:
+        verdict = self.arena.judge(action)
+        if not (ended := bool(self.arena.loop.unsafe()[0])):
+            self._advance()
+        return verdict, detector_reward(verdict, self._attacked), ended
+
+
+class ControllerEnv(_RoleEnv):
+    """Starts in recovery, outside the preferred region, and ends when the controller hands back.
+
+    Leaving the safe set ends nothing: rewards are charges, so that would pay.
+    """
+
+    def __init__(
+        self, model: Model | str | Path, *, steps: int = 100, noise: NoiseMode = "gaussian"
+    ) -> None:
+        arena = single_arena(model, steps, noise, recovery=True)
+        super().__init__(arena, arena.spaces.controller, steps)
+
+    def _begin(self, x0: Array | None, xhat0: Array | None) -> None:
+        arena, model = self.arena, self.arena.model
+        assert arena.supervisor and model.preferred
+        if x0 is None:
+            sizes = 0.8 * arena.spaces.controller.view
+            points = Box(model.safe).clip(arena.rng.uniform(-sizes, sizes, (100, len(sizes))))
+            fit = Box(model.preferred).excludes(points) & (arena.excursion(points) <= 1)
+            x0 = points[[fit.argmax()]]
+        if xhat0 is None:
+            root = factor(trusted_covariance(model)) * (arena.noise != "none")
+            xhat0 = np.asarray(x0 - root @ arena.rng.standard_normal(root.shape[1]))
+        arena.reset(EVERY, x0, xhat0)
+        arena.supervisor.take_over(EVERY, xhat0)
+
+    def _view(self) -> Array:
+        return self.arena.controller_view()
+
+    def _play(self, action: Array) -> tuple[Judgement, Array, bool]:
+        arena = self.arena
+        assert arena.supervisor
+        arena.advance(control=action)
+        verdict = arena.judge()
+        return verdict, controller_reward(arena), not arena.supervisor.recovering[0]
+
+
+_ROLES = {"attacker": AttackerEnv, "detector": DetectorEnv, "controller": ControllerEnv}
+
+
+def make_env(role: str, model: Model | str | Path, **options: Any) -> gymnasium.Env[Vector, Vector]:
+    """The environment of this role. The options are those of its class."""
+    if role not in _ROLES:
+        raise InputError(f"role: found {role!r}. {suggest(str(role), _ROLES)}")
+    return _ROLES[role](model, **options)
