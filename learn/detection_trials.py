@@ -1,0 +1,201 @@
+"""How well the adaptive detector does, beside fixed ones with the same false-alarm rate.
+
+With no recovery an alarm changes nothing in the loop, so all detectors judge the same residues.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..models import ChiSquared, Cusum, Detector, Model, NoiseMode
+from ..models.adaptive import DetectorPolicy
+from ..models.arena import Arena
+from ..models.detectors import KINDS
+from ..models.linalg import Array
+from ..models.stepper import Box, Flags
+from ..verify.scripts import Script
+from .rates import Rate, rate_fields
+
+_QUIET_RUNS = 500
+_WARM_UP = 200
+_MOST_WARM_UP = 5000
+
+
+@dataclass(frozen=True)
+class DetectorScore:
+    far: Rate
+    tpr: Rate | None
+    """The share of attacked steps with an alarm. None, like the next, with no attack to play."""
+    caught: Rate | None
+    """The share of attacks with an alarm while the state has not yet left the safe set."""
+    caught_in_preferred: Rate | None
+    """The same for the preferred region, among the attacks that start from rest."""
+    fixed: Detector | None = None
+    """The detector, if it is a fixed one."""
+
+    def as_dict(self) -> dict[str, Any]:
+        rates = {k: getattr(self, k) for k in ("far", "tpr", "caught", "caught_in_preferred")}
+        if self.fixed is None:
+            return rate_fields(**rates)
+        settings = self.fixed.parameters | {"threshold": self.fixed.threshold}
+        return rate_fields(**rates) | {
+            key: value if isinstance(value, int) else float(value)
+            for key, value in settings.items()
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One run as the adaptive detector saw it, indexed by step."""
+
+    statistic: Array
+    threshold: Array
+    window: Array
+    alarm: Flags
+    fixed_statistic: Array
+    """That of the model's own detector."""
+    excursion: Array
+    """Of the state before each step, and after the last: above 1 is outside the safe set."""
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    learned: DetectorScore
+    baselines: dict[str, DetectorScore]
+    quiet_steps: int
+    quiet: Trace
+    attacked: Trace | None
+
+
+class _Record(NamedTuple):
+    """Indexed [step][run]. `safe` and `preferred` say that the state has not left so far."""
+
+    r: Array
+    alarm: Flags
+    off_scale: Flags
+    safe: Flags
+    preferred: Flags
+    trace: Trace
+
+
+def score_detectors(
+    model: Model,
+    policy: DetectorPolicy,
+    scripts: Sequence[Script],
+    rng: np.random.Generator,
+    *,
+    episodes: int,
+    quiet_steps: int,
+    steps: int,
+    noise: NoiseMode,
+) -> Detection:
+    def arena(runs: int) -> Arena:
+        memory: dict[str, Any] = {"betas": policy.betas, "max_window": policy.max_window}
+        return Arena(model, runs, rng, steps=steps, noise=noise, **memory)
+
+    # The warm-up lets the start die away, and the slowest running mean settle.
+    warm = min(max(_WARM_UP, math.ceil(5 / min(policy.betas, default=1))), _MOST_WARM_UP)
+    runs = min(_QUIET_RUNS, math.isqrt(quiet_steps))
+    length = math.ceil(quiet_steps / runs)
+    quiet = _record(arena(runs), policy, warm + length, shown=slice(warm, warm + steps))
+    repeats = math.ceil(episodes / max(len(scripts), 1))
+    # Each script's runs are together, and the first run, which is plotted, starts from rest.
+    played = [
+        each for each in sorted(scripts, key=lambda s: not s.from_rest) for _ in range(repeats)
+    ]
+    attack = _played(arena(len(played)), policy, played) if played else None
+
+    def score(fixed: Detector | None) -> DetectorScore:
+        def alarms(record: _Record) -> Flags:
+            return record.alarm if fixed is None else _alarms(model, fixed, record)
+
+        def by_script(values: np.ndarray) -> np.ndarray:
+            return values.reshape(-1, repeats).sum(axis=1)
+
+        far = Rate.grouped(alarms(quiet)[warm:].sum(axis=0), length)
+        if attack is None:
+            return DetectorScore(far, None, None, None, fixed)
+        lengths = np.array([len(each.actions) for each in played])
+        alarm = alarms(attack) & (np.arange(len(attack.r))[:, None] < lengths)
+        rest = np.array([each.from_rest for each in played])
+        early = (alarm & attack.preferred).max(axis=0)[rest]
+        return DetectorScore(
+            far,
+            Rate.grouped(by_script(alarm.sum(axis=0)), by_script(lengths)),
+            Rate.grouped(by_script((alarm & attack.safe).max(axis=0)), repeats),
+            Rate.grouped(by_script(early), repeats) if rest.any() and model.preferred else None,
+            fixed,
+        )
+
+    learned = score(None)
+    baselines = {
+        kind: score(_matched(model, kind, quiet, warm, learned.far.value))
+        for kind in ("chi2", "cusum", "mewma")
+    }
+    return Detection(learned, baselines, runs * length, quiet.trace, attack and attack.trace)
+
+
+def _played(arena: Arena, policy: DetectorPolicy, scripts: Sequence[Script]) -> _Record:
+    longest = max(len(each.actions) for each in scripts)
+    padded = [np.pad(each.actions, ((0, longest - len(each.actions)), (0, 0))) for each in scripts]
+    x0, xhat0 = np.array([s.x0 for s in scripts]), np.array([s.xhat0 for s in scripts])
+    arena.reset(np.ones(arena.runs, dtype=bool), x0, xhat0)
+    return _record(arena, policy, longest, slice(0, len(scripts[0].actions)), np.stack(padded, 1))
+
+
+def _record(
+    arena: Arena, policy: DetectorPolicy, steps: int, shown: slice, actions: Array | None = None
+) -> _Record:
+    model = arena.model
+    readings, region = Box(model.output_limits), Box(model.preferred or model.safe)
+    safe = preferred = np.ones(arena.runs, dtype=bool)
+    rows, first, excursion = [], [], [arena.excursion(arena.loop.x[0])]
+    for k in range(steps):
+        safe, preferred = safe & ~arena.loop.unsafe(), preferred & ~region.excludes(arena.loop.x)
+        step = arena.advance(None if actions is None else actions[k])
+        verdict = arena.judge(policy.network(arena.detector_view))
+        rows.append((step.r, verdict.alarm, readings.excludes(step.y), safe, preferred))
+        seen = verdict.statistic, verdict.threshold, verdict.window, verdict.alarm, step.statistic
+        first.append([each[0] for each in seen])
+        excursion.append(arena.excursion(arena.loop.x[0]))
+    statistic, threshold, window, alarm, fixed = np.array(first)[shown].T
+    path = np.array(excursion)[shown.start : shown.stop + 1]
+    r, alarms, off_scale, inside, near = map(np.array, zip(*rows))
+    trace = Trace(statistic, threshold, window, alarm > 0, fixed, path)
+    return _Record(r, alarms, off_scale, inside, near, trace)
+
+
+def _statistics(model: Model, detector: Detector, r: Array) -> Array:
+    memory = detector.stepper(model.S_inv, r.shape[1])
+    return np.array([memory.step(each) for each in r])
+
+
+def _alarms(model: Model, detector: Detector, record: _Record) -> Flags:
+    return ~(_statistics(model, detector, record.r) < float(detector.threshold)) | record.off_scale
+
+
+def _matched(model: Model, kind: str, quiet: _Record, warm: int, far: float) -> Detector:
+    """The detector of this kind whose rate on the quiet runs is nearest to `far`."""
+    own, maker = model.detector, KINDS[kind]
+    given = own.parameters if own and own.kind == kind else maker.flag_defaults(len(model.outputs))
+    detector = maker(Fraction(1), None, **maker.read_parameters(given, str))
+    if not isinstance(detector, Cusum):
+        values = _statistics(model, detector, quiet.r)[warm:]
+        level = np.quantile(np.where(quiet.off_scale[warm:], values.max(), values), 1 - far)
+        return replace(detector, threshold=Fraction(max(float(level) * (1 + 1e-12), 1e-12)))
+    # An alarm resets the sum, so each threshold needs a pass of its own.
+    q = _statistics(model, ChiSquared(Fraction(1), None, 1), quiet.r) - float(detector.bias)
+    low, high = 1e-6, 1e6
+    while high > 1.001 * low:
+        middle, s, count = math.sqrt(low * high), np.zeros(q.shape[1]), 0
+        for k, change in enumerate(q):
+            s = np.maximum(s + change, 0.0)
+            alarm = s >= middle
+            s[alarm] = 0
+            count += np.count_nonzero(alarm | quiet.off_scale[k]) if k >= warm else 0
+        low, high = (middle, high) if count > far * q[warm:].size else (low, middle)
+    return replace(detector, threshold=Fraction(high))

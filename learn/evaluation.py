@@ -1,0 +1,153 @@
+"""Measuring trained agents on fresh episodes, beside plain baselines. It needs no torch."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..models import InputError, Model, NoiseMode, load_model, write_new
+from ..models.runs import TrainedRun, load_run, require_same_loop
+from ..models.values import whole_number
+from ..verify.engine import Progress
+from ..verify.scripts import solver_scripts, worst_excursion
+from .attack_trials import AttackScore, constant_attacker, deadline, score_attacker
+from .detection_trials import Detection, score_detectors
+from .rates import rate_fields
+from .recovery_trials import RecoveryScore, score_recovery
+
+EPISODES = 4000
+ATTACKS = 90
+QUIET_STEPS = 10**6
+_STREAM = int.from_bytes(b"eval")
+"""Sets the random numbers apart from those of training, even under the same seed."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evaluation:
+    run: TrainedRun
+    seed: int
+    noise: NoiseMode
+    episodes: int
+    least_step: int | None
+    """The proved least step of a noise-free attack within an episode, if there is one."""
+    attack_steps: int
+    """The attacker's deadline."""
+    worst_excursion: float
+    attacker: AttackScore
+    constant_attacker: AttackScore
+    attacks: int
+    """How many solver attacks the detectors faced."""
+    attacks_cross: bool
+    """If not, the solver found no attack, and its hardest pushes were played instead."""
+    detection: Detection
+    recovery: RecoveryScore
+    recovery_baselines: Mapping[str, RecoveryScore]
+    path: Path | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        def attack(score: AttackScore) -> dict[str, Any]:
+            return rate_fields(attack_success=score.success) | {"attack_share": score.share}
+
+        others = {**self.detection.baselines, **self.recovery_baselines}
+        worst = self.worst_excursion
+        return {
+            "model": self.run.model.name,
+            "run": self.run.path and str(self.run.path),
+            "finished": self.run.finished,
+            "seed": self.seed,
+            "noise": self.noise,
+            "episodes": self.episodes,
+            **attack(self.attacker),
+            "attack_steps": self.attack_steps,
+            "least_step": self.least_step,
+            "worst_excursion": worst if math.isfinite(worst) else None,
+            **self.detection.learned.as_dict(),
+            "quiet_steps": self.detection.quiet_steps,
+            "attacks": self.attacks,
+            "attacks_cross": self.attacks_cross,
+            **self.recovery.as_dict(),
+            "outside_at_takeover": self.recovery.displaced,
+            "baselines": {"constant": attack(self.constant_attacker)}
+            | {name: score.as_dict() for name, score in others.items()},
+        }
+
+
+def evaluate(
+    run: TrainedRun | str | Path,
+    *,
+    seed: int = 0,
+    model: Model | str | Path | None = None,
+    episodes: int = EPISODES,
+    attacks: int = ATTACKS,
+    quiet_steps: int = QUIET_STEPS,
+    out: str | Path | None = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """Measure a run's three agents, each on `episodes` episodes.
+
+    The detector faces `attacks` fresh solver attacks, and `quiet_steps` steps with none. With
+    `model`, a run that was trained on another loop is refused. With `out`, the figures are written
+    there as JSON; `report.plots.write_plots` draws them.
+    """
+    seed = whole_number(seed, "--seed", least=0, most=2**128)
+    episodes = whole_number(episodes, "--episodes", most=100_000)
+    attacks = whole_number(attacks, "--attacks", most=10_000)
+    quiet_steps = whole_number(quiet_steps, "quiet_steps", most=10**7)
+    if not isinstance(run, TrainedRun):
+        run = load_run(run)
+    if model is not None:
+        require_same_loop(run, load_model(model))
+    loop, steps = run.model, int(run.settings.get("steps", 100))
+    noise: NoiseMode = run.settings.get("noise", "gaussian")
+    if loop.preferred is None:
+        raise InputError(f"{loop.source}: preferred: missing, and recovery needs it. Add it.")
+    streams = np.random.SeedSequence(seed, spawn_key=(_STREAM,)).spawn(4)
+    attacking, solving, detecting, recovering = streams
+    report = progress or (lambda *_: None)
+    common: dict[str, Any] = {"episodes": episodes, "steps": steps, "noise": noise}
+
+    # An attacked unstable plant may overflow, which counts as an alarm and as unsafe.
+    with np.errstate(over="ignore", invalid="ignore"):
+        report("measuring the attacker", 0, 3)
+        least, allowed = deadline(loop, steps)
+        learned, constant = (
+            score_attacker(loop, each, np.random.default_rng(attacking), **common)
+            for each in (run.attacker, constant_attacker(loop, steps))
+        )
+        scripts = solver_scripts(
+            loop, np.random.default_rng(solving), attacks + 1, allowed, smt=False, progress=progress
+        )
+        # The first is the quickest attack, which training has seen whatever its seed.
+        scripts = [each for each in scripts[1:] if each.crosses] or scripts[-attacks:]
+        report("measuring the detector", 1, 3)
+        rng = np.random.default_rng(detecting)
+        detection = score_detectors(
+            loop, run.detector, scripts, rng, quiet_steps=quiet_steps, **common
+        )
+        report("measuring the controller", 2, 3)
+        rng = np.random.default_rng(recovering)
+        recovery, baselines = score_recovery(loop, run.controller, rng, episodes, noise)
+    result = Evaluation(
+        run=run,
+        seed=seed,
+        noise=noise,
+        episodes=episodes,
+        least_step=least,
+        attack_steps=allowed,
+        worst_excursion=worst_excursion(loop, steps),
+        attacker=learned,
+        constant_attacker=constant,
+        attacks=len(scripts),
+        attacks_cross=any(each.crosses for each in scripts),
+        detection=detection,
+        recovery=recovery,
+        recovery_baselines=baselines,
+    )
+    if out is None:
+        return result
+    text = json.dumps(result.as_dict(), indent=1, allow_nan=False) + "\n"
+    return replace(result, path=write_new(out, f"{loop.name}-evaluation.json", text))

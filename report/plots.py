@@ -1,0 +1,127 @@
+"""Plots of trained agents, as figures that need no display and touch no global state."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..models import Model, write_new
+
+if TYPE_CHECKING:
+    from ..learn.detection_trials import Trace
+    from ..learn.evaluation import Evaluation
+
+_BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#d55e00", "#666666"
+_CURVES = {
+    "attacker: success": {"attack_success": "success"},
+    "attacker: reward": {"attacker_reward": "reward"},
+    "detector: rates": {"detector_tpr": "TPR", "detector_far": "FAR"},
+    "detector: reward": {"detector_reward": "reward"},
+    "controller: reward": {"controller_reward": "reward"},
+}
+
+
+def threshold_without_attack(model: Model, trace: Trace) -> Figure:
+    return _thresholds(f"{model.name}: the adaptive threshold with no attack", trace)
+
+
+def threshold_under_attack(model: Model, trace: Trace) -> Figure:
+    return _thresholds(f"{model.name}: the adaptive threshold under a solver's attack", trace)
+
+
+def detection(model: Model, trace: Trace) -> Figure:
+    """One attack as the fixed detector and the adaptive one see it, above the state's path."""
+    figure, (fixed, adaptive, state) = _panels(f"{model.name}: detection of a solver's attack", 3)
+    if model.detector:
+        level = np.full(len(trace.alarm), float(model.detector.threshold))
+        _statistic(fixed, trace.fixed_statistic, level, trace.fixed_statistic >= level)
+    fixed.set_ylabel(f"fixed: {model.detector.kind if model.detector else 'none'}")
+    _statistic(adaptive, trace.statistic, trace.threshold, trace.alarm)
+    adaptive.set_ylabel("adaptive")
+    state.plot(trace.excursion, color=_BLUE, label="state")
+    state.axhline(1, color=_GREY, linestyle="--", label="edge of the safe set")
+    if trace.alarm.any():
+        state.axvline(int(trace.alarm.argmax()), color=_RED, label="first adaptive alarm")
+    state.set_ylabel("excursion")
+    _legend(state)
+    return figure
+
+
+def learning_curves(history: Sequence[Mapping[str, Any]], name: str = "") -> Figure:
+    """A panel for each measure that the history has, against the episodes played."""
+
+    def points(key: str) -> list[tuple[float, float]]:
+        pairs = ((row.get("episodes"), row.get(key)) for row in history)
+        return [
+            (x, y) for x, y in pairs if isinstance(x, int | float) and isinstance(y, int | float)
+        ]
+
+    shown = {label: keys for label, keys in _CURVES.items() if any(map(points, keys))}
+    title = f"{name}: learning curves" if name else "Learning curves"
+    figure, panels = _panels(title, max(len(shown), 1), "episodes")
+    for axes, (label, keys) in zip(panels, shown.items()):
+        for (key, legend), colour in zip(keys.items(), (_BLUE, _ORANGE)):
+            if found := points(key):
+                axes.plot(*np.array(found).T, ".-", color=colour, label=legend)
+        axes.set_ylabel(label)
+        if len(keys) > 1:
+            _legend(axes)
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()
+
+
+def write_plots(result: Evaluation, folder: str | Path) -> list[Path]:
+    """Write every plot that the evaluation has the data for."""
+    model, found = result.run.model, result.detection
+    figures = {"threshold-without-attack": threshold_without_attack(model, found.quiet)}
+    if found.attacked:
+        figures["threshold-under-attack"] = threshold_under_attack(model, found.attacked)
+        figures["detection"] = detection(model, found.attacked)
+    if result.run.history:
+        figures["learning-curves"] = learning_curves(result.run.history, model.name)
+    return [write_new(folder, f"{model.name}-{k}.png", png(each)) for k, each in figures.items()]
+
+
+def _panels(title: str, count: int, across: str = "step") -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(8, 1.2 + 1.8 * count), layout="constrained")
+    figure.suptitle("".join(c if c.isprintable() else " " for c in title), parse_math=False)
+    panels: list[Axes] = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    for axes in panels:
+        axes.grid(alpha=0.25)
+    panels[-1].set_xlabel(across)
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure, panels
+
+
+def _thresholds(title: str, trace: Trace) -> Figure:
+    figure, (levels, windows) = _panels(title, 2)
+    _statistic(levels, trace.statistic, trace.threshold, trace.alarm)
+    levels.set_ylabel("sum of q")
+    windows.plot(trace.window, drawstyle="steps-mid", color=_GREY)
+    windows.set(ylabel="window", ylim=(0, trace.window.max() + 1))
+    windows.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def _statistic(axes: Axes, statistic: np.ndarray, threshold: np.ndarray, alarm: np.ndarray) -> None:
+    axes.plot(statistic, color=_BLUE, label="statistic")
+    axes.plot(threshold, drawstyle="steps-mid", color=_ORANGE, label="threshold")
+    label = f"alarms: {int(alarm.sum())} of {len(alarm)}"
+    axes.plot(np.flatnonzero(alarm), statistic[alarm], "x", color=_RED, label=label)
+    _legend(axes)
+
+
+def _legend(axes: Axes) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
