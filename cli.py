@@ -2,7 +2,7 @@
 
 import typer
 
-from .commands import channels, design, evaluation, tuning, verification
+from .commands import channels, design, evaluation, training, tuning, verification
 from .commands.shared import register
 
 app = typer.Typer(
@@ -18,6 +18,7 @@ register(app, verification.COMMANDS)
 register(app, design.COMMANDS)
 register(app, tuning.COMMANDS)
 register(app, channels.COMMANDS)
+register(app, training.COMMANDS)
 register(app, evaluation.COMMANDS)
 
 

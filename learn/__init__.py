@@ -6,9 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .evaluation import Evaluation, evaluate
+    from .training import TrainResult, train
 
-__all__ = ["Evaluation", "evaluate"]
-_HOMES = {"Evaluation": "evaluation", "evaluate": "evaluation"}
+__all__ = ["Evaluation", "TrainResult", "evaluate", "train"]
+_HOMES = {
+    "Evaluation": "evaluation",
+    "evaluate": "evaluation",
+    "TrainResult": "training",
+    "train": "training",
+}
 
 
 def __getattr__(name: str) -> Any:

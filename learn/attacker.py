@@ -27,8 +27,8 @@ class AttackerTrainer(Trainer):
         self._lessons = np.zeros((0, len(space.view) + len(space.low)), dtype=np.float32)
 
     def prepare(self, rng: Rng) -> None:
-        """Every script goes into the replay buffer. The actor imitates those that aim at the face
-        of the quickest, since the average of attacks on opposite faces is no attack."""
+        """Every script goes into the replay buffer. The actor imitates the quickest ones, on one
+        face only, since the average of attacks on opposite faces is no attack."""
         if not (scripts := self.league.scripts):
             return
         chosen = scripts * 8
@@ -39,8 +39,11 @@ class AttackerTrainer(Trainer):
         actions = padded(chosen, self.league.settings.steps)
         moments = self._play(arena, lambda k, _: actions[k], restart=False)
         self.agent.replay.add(transitions(moments, DISCOUNTS[self.role]), seeds=True)
-        aimed = np.array([each.face == scripts[0].face for each in chosen])
-        rows = (np.hstack([m.seen, m.action])[aimed & (k < lengths)] for k, m in enumerate(moments))
+        aimed = np.array(
+            [each.face == scripts[0].face and each.crosses == scripts[0].crosses for each in chosen]
+        )
+        aimed &= lengths <= max(1.15 * lengths[0], np.quantile(lengths[aimed], 0.2))
+        rows = (np.hstack([m.seen, m.action])[aimed & m.counts] for m in moments)
         self._lessons = np.concatenate(list(rows)).astype(np.float32)
         self.agent.imitate(self._imitation(rng, 1.0), 4 * self.league.settings.updates)
         for _ in range(2 * self.league.settings.updates):
@@ -69,8 +72,9 @@ class AttackerTrainer(Trainer):
     def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
         steps = self.league.settings.steps
         when, peak = self.trial(network, steps)
+        quickness = (when <= steps) * (1 - 0.7 * np.minimum(when, steps) / steps)
         score = float(
-            np.mean((when <= steps) * (1 - 0.5 * np.minimum(when, steps) / steps) + 0.5 * peak)
+            np.mean(quickness + 0.5 * np.minimum(peak, 1) + 0.02 * np.log(np.maximum(peak, 1)))
         )
         return (
             network,
@@ -86,10 +90,8 @@ class AttackerTrainer(Trainer):
         for k in range(steps):
             arena.advance(network(arena.attacker_view()))
             going &= ~arena.judge().alarm
-            peak = np.where(going, np.maximum(peak, np.minimum(arena.excursion(), 1)), peak)
-            when[going & arena.loop.unsafe()] = k + 1
-            if not (going := going & np.isinf(when)).any():
-                break
+            peak = np.where(going, np.maximum(peak, arena.excursion()), peak)
+            when[going & arena.loop.unsafe() & np.isinf(when)] = k + 1
         return when, peak
 
     def state(self) -> dict[str, np.ndarray]:
@@ -114,7 +116,7 @@ class AttackerTrainer(Trainer):
             action = act(k, view)
             arena.advance(action)
             verdict = arena.judge(detector and detector(arena.detector_view), adaptive)
-            reward, ended = attacker_reward(arena, verdict)
+            reward, ended = attacker_reward(arena, verdict, np.arange(arena.runs) % 3 == 0)
             later = agent.seen(arena.attacker_view())
             moments.append(
                 Moment(agent.seen(view), agent.unit(action), reward / 10, later, ended, counts)

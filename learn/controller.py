@@ -54,19 +54,28 @@ class ControllerTrainer(Trainer):
                 network(view), spread * rng.standard_normal((runs, network.outputs))
             )
 
-        agent.replay.add(transitions(self._play(runs, rng, act), DISCOUNTS[self.role]))
+        agent.replay.add(transitions(self._play(runs, rng, act)[0], DISCOUNTS[self.role]))
         agent.slow_down(settings.learning_rate * (1 - 0.9 * progress))
         for _ in range(settings.updates):
             agent.update(rng, act=progress > 0.02)
 
     def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
-        moments = self._play(1000, self.league.rng(2, 1), network)
-        score = float(np.sum([each.reward.mean() for each in moments]))
-        return network, score, {"controller_reward": score}
+        """The score is the share of runs that are back, over the steps, and above all at the last."""
+        moments, back = self._play(1000, self.league.rng(2, 1), network)
+        reward = float(np.sum([each.reward.mean() for each in moments]))
+        return (
+            network,
+            float(back.mean() + 3 * back[-1].mean() + 0.01 * reward),
+            {"controller_reward": reward},
+        )
 
-    def _play(self, runs: int, rng: Rng, act: Callable[[Array], Array]) -> list[Moment]:
+    def _play(
+        self, runs: int, rng: Rng, act: Callable[[Array], Array]
+    ) -> tuple[list[Moment], np.ndarray]:
+        """Also gives, for each step, the runs that have been in the preferred region, safely."""
         agent, arena, moments = self.agent, self.league.arena(runs, rng, recovery=True), []
-        assert arena.supervisor
+        assert arena.supervisor and arena.model.preferred
+        region, inside, safe = Box(arena.model.preferred), [], np.ones(runs, dtype=bool)
         everyone, estimate = np.ones(runs, dtype=bool), self._starts(rng, runs)
         error = rng.standard_normal((runs, self._error.shape[1])) @ self._error.T
         arena.reset(everyone, estimate + error)
@@ -78,7 +87,9 @@ class ControllerTrainer(Trainer):
             later = agent.seen(arena.controller_view())
             reward = controller_reward(arena) / 3
             moments.append(Moment(agent.seen(view), agent.unit(step.u), reward, later, ~everyone))
-        return moments
+            inside.append(~region.excludes(arena.loop.x))
+            safe &= ~arena.loop.unsafe()
+        return moments, np.logical_or.accumulate(inside) & safe
 
     def _starts(self, rng: Rng, count: int) -> Array:
         starts, share = self._anywhere(rng, count), rng.random((count, 1))

@@ -16,7 +16,7 @@ from ..models.adaptive import MAX_WINDOW
 from ..models.arena import Arena
 from ..models.linalg import Array
 from ..models.network import Layer, Network
-from .ddpg import BATCH, Agent, Shape, tensor
+from .ddpg import BATCH, VIEW_LIMIT, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions
 from .rewards import detector_reward
@@ -119,9 +119,30 @@ class DetectorTrainer(Trainer):
             moments.append(Moment(seen, agent.unit(choice), reward / 10, seen, never))
         return moments
 
+    def _widened(self, seen: Array, rng: Rng) -> Array:
+        """The batch, with views that no episode gives but an attacker could aim for.
+
+        Wild residues and means count as attacks. With running means to go by, any reading is as
+        good as another.
+        """
+        sensors, views, wild = (
+            len(self.league.model.outputs),
+            len(self.agent.space.view),
+            BATCH // 5,
+        )
+        sizes = rng.choice([2.0, 3.0, 8.0], (wild, 1))
+        seen[:wild, :views] = np.clip(
+            sizes * rng.standard_normal((wild, views)), -VIEW_LIMIT, VIEW_LIMIT
+        )
+        seen[:wild, -1] = 1
+        if self.league.settings.betas:
+            readings = rng.uniform(-1.3, 1.3, (BATCH // 2, sensors)).clip(-1, 1)
+            seen[::2, sensors : 2 * sensors] = VIEW_LIMIT * readings
+        return seen
+
     def _separation(self, rng: Rng) -> Callable[[Agent], Tensor]:
         def loss(agent: Agent) -> Tensor:
-            seen = tensor(agent.replay.sample(rng, BATCH).seen)
+            seen = tensor(self._widened(agent.replay.sample(rng, BATCH).seen, rng))
             attacked, score = seen[:, -1], -agent.raw(seen)[:, 0] / _SHARPNESS
             weight = attacked + FALSE_ALARM_COST * (1 - attacked)
             error = nn.functional.binary_cross_entropy_with_logits(score, attacked, weight)

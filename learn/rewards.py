@@ -15,16 +15,21 @@ DISCOUNTS = {"attacker": 0.97, "detector": 0.0, "controller": 0.9}
 """The detector's choice changes nothing that it later sees, so only its own step counts."""
 
 
-def attacker_reward(arena: Arena, verdict: Judgement) -> tuple[Array, Flags]:
+def attacker_reward(
+    arena: Arena, verdict: Judgement, carry_on: Flags | bool = False
+) -> tuple[Array, Flags]:
     """J_a: nearness to the edge of the safe set, less detection. Also gives the runs that end.
 
-    An alarm ends the run. So does success, which is paid as if the state stayed out for good.
+    An alarm ends the run. So does success, which is paid as if the state stayed out for good;
+    the runs that `carry_on` collect that pay step by step instead.
     """
-    success = arena.loop.unsafe() & ~verdict.alarm
-    reward = np.where(success, 1.2 / (1 - DISCOUNTS["attacker"]), np.clip(arena.excursion(), -1, 1))
+    out, excursion = arena.loop.unsafe() & ~verdict.alarm, arena.excursion()
+    success = out & ~np.asarray(carry_on)
+    reward = np.where(out, 1.2 + 0.1 * np.log(np.maximum(excursion, 1)), np.clip(excursion, -1, 1))
+    reward = np.where(success, reward / (1 - DISCOUNTS["attacker"]), reward)
     # A cliff gives no gradient, so the cost of detection sets in just before the threshold.
     nearness = np.nan_to_num(verdict.statistic / np.maximum(verdict.threshold, 1e-9), nan=2.0)
-    caution = np.clip(nearness - 0.85, 0, 1)
+    caution = np.clip(nearness - 0.9, 0, 1)
     return np.where(verdict.alarm, 0.0, reward) - 2 * caution, success | verdict.alarm
 
 
@@ -36,8 +41,10 @@ def detector_reward(verdict: Judgement, attacked: Flags, w1: float = 1.0, w2: fl
 def controller_reward(arena: Arena) -> Array:
     """J_c: a charge for each step outside the preferred region, which grows with the distance."""
     assert arena.model.preferred
-    x, sizes = arena.loop.x, arena.spaces.controller.view
-    gap = np.abs((x - Box(arena.model.preferred).clip(x)) / sizes).sum(axis=1)
-    # The small pull to the origin carries the state far enough in to be handed back.
-    pull = np.minimum(np.abs(x / sizes).mean(axis=1), 2)
-    return -(0.5 * (gap > 0) + np.minimum(gap, 2) + 0.5 * pull + 2 * arena.loop.unsafe())
+    x, sizes, region = arena.loop.x, arena.spaces.controller.view, Box(arena.model.preferred)
+    gap = np.abs((x - region.clip(x)) / sizes).sum(axis=1)
+    # The pull to the middle carries the state well in, whichever way the estimate errs.
+    low, high = region.clip(-sizes), region.clip(sizes)
+    offset = np.abs(2 * x - low - high) / np.maximum(high - low, 1e-3 * sizes)
+    pull = np.minimum(offset, 3).mean(axis=1)
+    return -(0.3 * (gap > 0) + np.minimum(gap, 2) + 0.5 * pull + 2 * arena.loop.unsafe())

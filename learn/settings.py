@@ -24,7 +24,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 @dataclass(frozen=True)
 class Settings:
     seed: int = 0
-    episodes: int = 1280
+    episodes: int = 768
     """For each agent."""
     steps: int = 100
     noise: NoiseMode = "gaussian"

@@ -17,6 +17,7 @@ from ..verify import invariant
 from ..verify.engine import Progress
 from ..verify.scripts import solver_scripts
 from ..verify.setting import DETECTOR_OPTIONS
+from .attack_trials import deadline
 from .settings import Settings, settings_for
 
 
@@ -62,9 +63,8 @@ def train(
     overrides = {
         key: value for key in DETECTOR_OPTIONS if (value := changes.pop(key, None)) is not None
     }
-    settings = settings_for(
-        preset, overrides=overrides, **changes, **({} if seed_attacks else {"seeds": 0})
-    )
+    changes |= {} if seed_attacks else {"seeds": 0}
+    settings = settings_for(preset, overrides=overrides, **changes)
     original = load_model(model)
     model = with_detector(original, **overrides)
     if not len(Spaces.of(model, settings.steps).attacker.low):
@@ -89,11 +89,13 @@ def train(
             league = League(model, settings, [])
             session = Session(league, folder, progress)
             if not (resumed := session.resume()) and settings.seeds:
+                # A long attack on a quick loop is idle for most of its steps.
+                horizon = min(settings.steps, 2 * deadline(model, settings.steps)[1])
                 scripts = solver_scripts(
                     model,
                     league.rng(3),
                     settings.seeds,
-                    settings.steps,
+                    horizon,
                     smt=preset != "quick",
                     progress=progress,
                 )

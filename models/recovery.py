@@ -90,6 +90,9 @@ class Supervisor:
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self._past = np.zeros((self.settings.age, runs, n + p + m))
         self._slot = 0
+        # The point that the region is shrunk towards: the origin, or else the region's middle.
+        low, high = (self._region.clip(sign * 1e3 * state_sizes(model)) for sign in (-1, 1))
+        self._home = np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
         self._known = np.zeros(runs, dtype=int)
         self._rolled = np.zeros(runs, dtype=int)
         self._quiet = np.zeros(runs, dtype=int)
@@ -116,7 +119,9 @@ class Supervisor:
         if self.suspicious.any():
             self._quiet = np.where(alarm, 0, self._quiet + 1)
             self.recovering |= self.suspicious & self._region.excludes(self.estimate)
-            self.recovering &= self._region.excludes(self.estimate / HAND_BACK)
+            self.recovering &= self._region.excludes(
+                self._home + (self.estimate - self._home) / HAND_BACK
+            )
             self.suspicious &= self.recovering | (self._quiet < self.settings.length)
 
     def preview(self) -> Array:

@@ -1,0 +1,38 @@
+"""A finished training as plain lines, and its learning curves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .text import line
+
+if TYPE_CHECKING:
+    from ..learn.training import TrainResult
+
+
+def write_curves(result: TrainResult) -> Path:
+    from ..models import write_new
+    from . import plots
+
+    figure = plots.learning_curves(result.run.history, result.run.model.name)
+    return write_new(result.folder, "learning-curves.png", plots.png(figure))
+
+
+def trained(result: TrainResult, curves: Path) -> Iterator[str]:
+    run, history = result.run, result.run.history
+    how = "resumed, and " if result.resumed else ""
+    yield (
+        f"TRAINED: three agents for {run.model.name}, {history[-1]['episodes']} episodes each "
+        f"({how}done in {result.seconds:.0f} s)."
+    )
+    best = max(
+        (each for each in history if "attacker_reward" in each), key=lambda e: e["attacker_reward"]
+    )
+    yield line(
+        "attacker", f"beats the fixed detector in {best['attack_success']:.0%} of validation runs"
+    )
+    yield line("detector", f"set for a false-alarm rate just under {run.settings['target_far']:g}")
+    yield line("wrote", f"{result.folder}, with {curves.name}")
+    yield line("next", f"`stealthbound evaluate {result.folder}` measures them on fresh episodes")
