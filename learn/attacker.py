@@ -15,6 +15,7 @@ from .rewards import DISCOUNTS, attacker_reward
 from .settings import RUNS
 
 _VALIDATION = 400
+_EASED = 0.96
 
 
 class AttackerTrainer(Trainer):
@@ -34,18 +35,25 @@ class AttackerTrainer(Trainer):
         chosen = scripts * 8
         arena = self.league.arena(len(chosen), rng)
         own = np.arange(len(chosen)) < 2 * len(scripts)  # the rest start anywhere
-        arena.reset(own, np.array([s.x0 for s in chosen]), np.array([s.xhat0 for s in chosen]))
+        starts = np.array([s.x0 for s in chosen]), np.array([s.xhat0 for s in chosen])
+        arena.reset(own, *starts)
         lengths = np.array([len(each.actions) for each in chosen])
         actions = padded(chosen, self.league.settings.steps)
         moments = self._play(arena, lambda k, _: actions[k], restart=False)
         self.agent.replay.add(transitions(moments, DISCOUNTS[self.role]), seeds=True)
         aimed = np.array(
-            [each.face == scripts[0].face and each.crosses == scripts[0].crosses for each in chosen]
+            [(s.face, s.crosses) == (scripts[0].face, scripts[0].crosses) for s in chosen]
         )
         aimed &= lengths <= max(1.15 * lengths[0], np.quantile(lengths[aimed], 0.2))
+        # An honest sensor's noise ends a script that uses all of the threshold, so the lessons
+        # also come from runs with no noise, a little inside the threshold.
+        calm = self.league.arena(len(chosen), rng)
+        calm.noise = "none"
+        calm.reset(own, *starts)
+        moments += self._play(calm, lambda k, _: _EASED * actions[k], restart=False)
         rows = (np.hstack([m.seen, m.action])[aimed & m.counts] for m in moments)
         self._lessons = np.concatenate(list(rows)).astype(np.float32)
-        self.agent.imitate(self._imitation(rng, 1.0), 4 * self.league.settings.updates)
+        self.agent.imitate(self._imitation(rng, 1.0), 15 * self.league.settings.updates)
         for _ in range(2 * self.league.settings.updates):
             self.agent.update(rng, act=False)
 
@@ -76,15 +84,17 @@ class AttackerTrainer(Trainer):
         score = float(
             np.mean(quickness + 0.5 * np.minimum(peak, 1) + 0.02 * np.log(np.maximum(peak, 1)))
         )
+        score += 0.5 * min(float(self.trial(network, steps, noisy=False)[1].max()), 1.0)
         return (
             network,
             score,
             {"attack_success": float(np.mean(when <= steps)), "attacker_reward": score},
         )
 
-    def trial(self, network: Network, steps: int) -> tuple[Array, Array]:
+    def trial(self, network: Network, steps: int, noisy: bool = True) -> tuple[Array, Array]:
         """Against the fixed detector: the step of each run's success or inf, and how far it got."""
         arena = self.league.arena(_VALIDATION, self.league.rng(0, 1))
+        arena.noise = arena.noise if noisy else "none"
         when, peak = np.full(arena.runs, np.inf), np.zeros(arena.runs)
         going = np.ones(arena.runs, dtype=bool)
         for k in range(steps):

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..models.arena import Arena
 from ..models.linalg import Array, factor
 from ..models.network import Network
-from ..models.recovery import trusted_covariance
+from ..models.recovery import state_sizes, trusted_covariance
 from ..models.stepper import Box
 from .ddpg import BATCH, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
@@ -25,7 +25,12 @@ class ControllerTrainer(Trainer):
         rng = league.rng(2, 0)
         arena = league.arena(1, rng, recovery=True)
         assert arena.supervisor
-        agent = Agent(arena.spaces.controller, Shape(16), league.settings.learning_rate, rng)
+        # The critic also sees the true state, whether it has been back, and who is in charge.
+        shape = Shape(16, hints=len(league.model.states) + 2)
+        space = arena.spaces.controller
+        agent = Agent(
+            space._replace(view=space.view / 3), shape, league.settings.learning_rate, rng
+        )
         super().__init__(league, agent)
         self._length = arena.supervisor.settings.length
         self._error = factor(trusted_covariance(league.model))
@@ -47,25 +52,25 @@ class ControllerTrainer(Trainer):
         agent, settings, network = self.agent, self.league.settings, self.agent.network()
         # Recovery is short, so one episode's steps hold several.
         runs = RUNS * max(1, settings.steps // self._length)
-        spread = np.geomspace(0.05, 0.8, runs)[:, None]
+        spread = np.geomspace(0.03, 0.6, runs)[:, None]
 
         def act(view: Array) -> Array:
             return agent.explore(
                 network(view), spread * rng.standard_normal((runs, network.outputs))
             )
 
-        agent.replay.add(transitions(self._play(runs, rng, act)[0], DISCOUNTS[self.role]))
+        agent.replay.add(transitions(self._play(runs, rng, act)[0], DISCOUNTS[self.role], 2))
         agent.slow_down(settings.learning_rate * (1 - 0.9 * progress))
         for _ in range(settings.updates):
             agent.update(rng, act=progress > 0.02)
 
     def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
-        """The score is the share of runs that are back, over the steps, and above all at the last."""
+        """The score is the share of runs that are back, over the steps and most at the last."""
         moments, back = self._play(1000, self.league.rng(2, 1), network)
         reward = float(np.sum([each.reward.mean() for each in moments]))
         return (
             network,
-            float(back.mean() + 3 * back[-1].mean() + 0.01 * reward),
+            float(back.mean() + 0.7 * back[-1].mean() + 0.01 * reward),
             {"controller_reward": reward},
         )
 
@@ -75,21 +80,26 @@ class ControllerTrainer(Trainer):
         """Also gives, for each step, the runs that have been in the preferred region, safely."""
         agent, arena, moments = self.agent, self.league.arena(runs, rng, recovery=True), []
         assert arena.supervisor and arena.model.preferred
-        region, inside, safe = Box(arena.model.preferred), [], np.ones(runs, dtype=bool)
+        region, safe = Box(arena.model.preferred), np.ones(runs, dtype=bool)
+        back = [~safe]
         everyone, estimate = np.ones(runs, dtype=bool), self._starts(rng, runs)
         error = rng.standard_normal((runs, self._error.shape[1])) @ self._error.T
         arena.reset(everyone, estimate + error)
         arena.supervisor.take_over(everyone, estimate)
+        supervisor = arena.supervisor
+
+        def seen() -> Array:
+            views = agent.seen(arena.controller_view()), agent.seen(arena.loop.x)
+            return np.column_stack([*views, back[-1], supervisor.recovering])
+
         for _ in range(self._length):
-            view = arena.controller_view()
-            step = arena.advance(control=act(view))
-            arena.supervisor.react(everyone)  # the attack goes on
-            later = agent.seen(arena.controller_view())
-            reward = controller_reward(arena) / 3
-            moments.append(Moment(agent.seen(view), agent.unit(step.u), reward, later, ~everyone))
-            inside.append(~region.excludes(arena.loop.x))
+            before, step = seen(), arena.advance(control=act(arena.controller_view()))
+            supervisor.react(everyone)  # the attack goes on
+            reward = controller_reward(arena, back[-1]) / 3
+            back.append(back[-1] | ~region.excludes(arena.loop.x))
             safe &= ~arena.loop.unsafe()
-        return moments, np.logical_or.accumulate(inside) & safe
+            moments.append(Moment(before, agent.unit(step.u), reward, seen(), ~everyone))
+        return moments, np.array(back[1:]) & safe
 
     def _starts(self, rng: Rng, count: int) -> Array:
         starts, share = self._anywhere(rng, count), rng.random((count, 1))
@@ -99,7 +109,7 @@ class ControllerTrainer(Trainer):
         return starts
 
     def _anywhere(self, rng: Rng, count: int) -> Array:
-        sizes, safe = self.agent.space.view, Box(self.league.model.safe)
+        sizes, safe = state_sizes(self.league.model), Box(self.league.model.safe)
         return 0.7 * rng.uniform(safe.clip(-sizes), safe.clip(sizes), (count, len(sizes)))
 
     @cached_property

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 CAPACITY = 60_000
-LOOK_AHEAD = 4
-"""Each row sums this many rewards, so that a late payoff reaches early actions sooner."""
 
 
 class Transitions(NamedTuple):
@@ -31,11 +29,12 @@ class Moment(NamedTuple):
     """Which runs this step is to be learnt from."""
 
 
-def transitions(moments: Sequence[Moment], discount: float) -> Transitions:
+def transitions(moments: Sequence[Moment], discount: float, ahead: int = 4) -> Transitions:
+    """Each row sums `ahead` rewards, so that a late payoff reaches early actions sooner."""
     rows: list[list[np.ndarray]] = []
     for k, first in enumerate(moments):
         reward, weight, later = np.zeros(len(first.reward)), np.ones(len(first.reward)), first.later
-        for moment in moments[k : k + (LOOK_AHEAD if discount else 1)]:
+        for moment in moments[k : k + (ahead if discount else 1)]:
             reward, later = reward + weight * moment.reward, moment.later
             weight = weight * discount * ~moment.ended
         counts = np.broadcast_to(first.counts, len(reward))

@@ -38,8 +38,11 @@ def detector_reward(verdict: Judgement, attacked: Flags, w1: float = 1.0, w2: fl
     return np.where(verdict.alarm, np.where(attacked, w1, -w2), 0.0)
 
 
-def controller_reward(arena: Arena) -> Array:
-    """J_c: a charge for each step outside the preferred region, which grows with the distance."""
+def controller_reward(arena: Arena, back: Flags | bool = False) -> Array:
+    """J_c: a charge for each step outside the preferred region, which grows with the distance.
+
+    Runs that have been `back` in it pay less.
+    """
     assert arena.model.preferred
     x, sizes, region = arena.loop.x, arena.spaces.controller.view, Box(arena.model.preferred)
     gap = np.abs((x - region.clip(x)) / sizes).sum(axis=1)
@@ -47,4 +50,9 @@ def controller_reward(arena: Arena) -> Array:
     low, high = region.clip(-sizes), region.clip(sizes)
     offset = np.abs(2 * x - low - high) / np.maximum(high - low, 1e-3 * sizes)
     pull = np.minimum(offset, 3).mean(axis=1)
-    return -(0.3 * (gap > 0) + np.minimum(gap, 2) + 0.5 * pull + 2 * arena.loop.unsafe())
+    return -(
+        np.where(back, 0.1, 1.0) * (gap > 0)
+        + np.minimum(gap, 2)
+        + 0.3 * pull
+        + 2 * arena.loop.unsafe()
+    )

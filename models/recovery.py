@@ -9,9 +9,11 @@ from .linalg import Array
 from .model import Model, Range, Recovery
 from .stepper import Box, Flags
 
-HAND_BACK = 0.5
-"""The recovery controller hands back in this share of the preferred region. At the region's edge
-the estimate's error would leave the true state outside half the time."""
+HAND_BACK = 0.9
+"""The recovery controller hands back in this share of the preferred region."""
+TAKE_BACK = 1.8
+"""It takes over again outside this multiple of the region. K overshoots on its way in, and a
+narrower gap would switch between the two at every step."""
 _GAINS = 200
 
 
@@ -77,7 +79,7 @@ class Supervisor:
     """Decides who controls each run of a batch.
 
     On an alarm it rolls the estimate of `age` steps ago forward without the suspect sensors. If
-    that is outside the preferred region, the recovery controller takes over. Once it is well in,
+    that is outside the preferred region, the recovery controller takes over. Once it is inside,
     the gain K acts on it instead. The sensors are trusted again after `length` steps without alarm.
     """
 
@@ -115,13 +117,11 @@ class Supervisor:
         if (fresh := alarm & ~self.suspicious & (self._known > 0)).any():
             estimate, steps = self._roll(fresh)
             self.estimate[fresh], self._rolled[fresh] = estimate, steps
-            self.suspicious[fresh] = self._region.excludes(estimate)
+            self.suspicious[fresh] = self.recovering[fresh] = self._region.excludes(estimate)
         if self.suspicious.any():
             self._quiet = np.where(alarm, 0, self._quiet + 1)
-            self.recovering |= self.suspicious & self._region.excludes(self.estimate)
-            self.recovering &= self._region.excludes(
-                self._home + (self.estimate - self._home) / HAND_BACK
-            )
+            self.recovering |= self.suspicious & self._outside(TAKE_BACK)
+            self.recovering &= self._outside(HAND_BACK)
             self.suspicious &= self.recovering | (self._quiet < self.settings.length)
 
     def preview(self) -> Array:
@@ -148,6 +148,9 @@ class Supervisor:
     def reset(self, runs: Flags) -> None:
         self._known[runs] = 0
         self.suspicious[runs] = self.recovering[runs] = False
+
+    def _outside(self, share: float) -> Flags:
+        return self._region.excludes(self._home + (self.estimate - self._home) / share)
 
     def _roll(self, runs: Flags) -> tuple[Array, Array]:
         age, (n, p) = len(self._past), self._model.B.shape
