@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .linalg import Array
 from .network import Network
-from .stepper import Flags
 
+Flags = NDArray[np.bool_]
 BETAS = (0.2, 0.03)
 """The running means that a detector sees by default: one of about 5 steps, one of about 30."""
 MAX_WINDOW = 10

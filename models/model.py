@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .adaptive import DetectorPolicy
 from .detectors import Detector
+from .envelope import Envelope
 from .errors import InputError
 from .linalg import Array, factor, solve_definite, symmetric
+from .network import Network
 from .residues import Residues
 from .values import ExactMatrix
 from .writing import toml_text
@@ -95,6 +98,14 @@ class Model:
     initial_error: tuple[Range, ...]
     authentication: tuple[Authentication, ...] = ()
     recovery: Recovery | None = None
+    controller: Network | None = None
+    """Gives u from the estimate, in place of -K."""
+    policy: DetectorPolicy | None = None
+    envelope: Envelope | None = None
+    """`policy` and `envelope` raise alarms beside `detector`. A shield is a detector and an
+    envelope beside a policy."""
+    deployed: bool = False
+    """The simulator runs the networks in their own precision, not in doubles."""
     typed: Mapping[str, ExactMatrix] = field(default_factory=dict)
     """The matrices that were typed, exactly. A, B, C, D, K, L, M, W or V is here unless it was
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .adaptive import Flags, Memory
 from .linalg import Array
 from .model import Model, Range
-
-Flags = NDArray[np.bool_]
 
 
 class Box:
@@ -57,6 +55,9 @@ class Stepper:
         detector = model.detector
         self._statistic = detector.stepper(model.S_inv, len(self.x)) if detector else None
         self._threshold = float(detector.threshold) if detector else np.inf
+        policy, envelope, runs = model.policy, model.envelope, len(self.x)
+        self._memory = policy and Memory(model.S_inv, policy.betas, policy.max_window, runs)
+        self._means = envelope and Memory(np.eye(len(model.outputs)), envelope.betas, 1, runs)
 
     def step(
         self,
@@ -80,13 +81,24 @@ class Stepper:
         self.x = x @ model.A.T + ua @ model.B.T + w
         self.xhat = xhat @ model.A.T + u @ model.B.T + r @ model.L.T
         statistic = self._statistic.step(r) if self._statistic else np.zeros(len(x))
-        return Step(
-            u, ua, y, r, statistic, ~(statistic < self._threshold) | self._outputs.excludes(y)
-        )
+        alarm = ~(statistic < self._threshold) | self._outputs.excludes(y)
+        if model.policy and self._memory:
+            choice = model.policy.network(self._memory.observe(r, y), deployed=model.deployed)
+            verdict = self._memory.judge(choice)
+            statistic, alarm = verdict.statistic, alarm | verdict.alarm
+        if model.envelope and self._means:
+            self._means.observe(r, y)
+            alarm |= model.envelope.excludes(r, self._means.means)
+        return Step(u, ua, y, r, statistic, alarm)
 
     def command(self, estimate: Array, override: tuple[Flags, Array] | None = None) -> Array:
         """The input that is sent. `override` marks runs that send another, and gives it."""
-        u = -estimate @ self.model.K.T
+        model = self.model
+        u = (
+            model.controller(estimate, deployed=model.deployed)
+            if model.controller
+            else -estimate @ model.K.T
+        )
         if override is not None:
             u = np.where(override[0][:, None], override[1], u)
         return self._inputs.clip(u)
@@ -99,5 +111,6 @@ class Stepper:
         """Start the marked runs afresh. The states broadcast to [run][state], over all runs."""
         self.x = np.where(runs[:, None], x0, self.x)
         self.xhat = np.where(runs[:, None], xhat0, self.xhat)
-        if self._statistic:
-            self._statistic.reset(runs)
+        for memory in (self._statistic, self._memory, self._means):
+            if memory:
+                memory.reset(runs)

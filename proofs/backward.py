@@ -22,8 +22,9 @@ from operator import itemgetter, mul
 
 from .exact import FREE, ONE, Extended, Rejected, integers, sqrt_up, times_up
 from .growth import growth
-from .support import clip_support, support
-from .system import Facts, Form, System, combine, transpose
+from .support import gate_support, support
+from .system import Facts, System
+from .wiring import Form, combine, transpose
 
 DIGITS = 60
 
@@ -99,7 +100,6 @@ class Recursion:
             for form, entry in zip(start, limit.row):
                 form[size + i] = -entry
         start += [{size + i: ONE} for i in range(len(system.start_limits))]
-        self._origin = [*system.origin, *(limit.range for limit in system.start_limits)]
         self.denominator = math.lcm(
             *{c.denominator for forms in (*stages, start) for f in forms for c in f.values()}
         )
@@ -145,7 +145,11 @@ class Recursion:
         drift = self._drift if rounded else 0
         weights = [w * denominator for w in fixed(reversed(multipliers.weights))] or [0] * steps
         costs, squares = self._costs(list(zip(*terms)), drift, weights, facts)
-        origin = [support(each, drift * n) for each, n in zip(self._origin, self._start.norms)]
+        ranges = [
+            *self.system.origin_within(facts),
+            *(each.range for each in self.system.start_limits),
+        ]
+        origin = [support(each, drift * n) for each, n in zip(ranges, self._start.norms)]
         start, kappa = fixed(multipliers.start), self.system.loop.noise.kappa
         bounds: list[Extended] = []
         for j in range(first, steps + 1):
@@ -182,18 +186,22 @@ class Recursion:
             if each.range is None:
                 squares.append([(abs(c) + radius) ** 2 for c in column])
                 continue
-            usual, known = support(each.range, radius), facts.get(i - inputs, {})
+            usual, known = (
+                support(each.range, radius),
+                facts.get(i - inputs, {}) if i >= inputs else {},
+            )
             special = {allowed: support(allowed, radius) for allowed in set(known.values())}
             costs.append(
                 [(special[known[k]] if k in known else usual)(c) for k, c in zip(back, column)]
             )
-        for signal, result, limits in system.gates if steps else ():
+        for gate in system.gates if steps else ():
+            signal, result = gate.signal, gate.input
             pair, known = (result, inputs + signal), facts.get(signal, {})
             # The last step's coefficients come before any rounding.
             errors = [(0, 0), *[(radii[result], radii[inputs + signal])] * steps]
             costs.append(
                 [
-                    clip_support(limits, known.get(k, FREE), (a, b), error)
+                    gate_support(gate, known.get(k, FREE), (a, b), error)
                     for k, a, b, error in zip(back, *(columns[i] for i in pair), errors)
                 ]
             )

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import cached_property
 from typing import NamedTuple
 
 from .backward import Gain, Multipliers, Recursion
+from .cover import Cover, relaxed
 from .exact import FREE, ZERO, Extended, Range, Rejected, Vector
+from .forward import Forward
 from .loop import Loop, Phase
-from .system import Facts, System
+from .system import ORIGIN, Facts, System
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,12 @@ class Bound:
 
 @dataclass(frozen=True)
 class Split:
-    """At this step, the gate's argument is either at most `at`, or at least `at`."""
+    """At this step, the gate's argument is either at most `at`, or at least `at`.
 
-    gate: int
+    With no gate, the same goes for entry `step` of the system's origin.
+    """
+
+    gate: int | None
     step: int
     at: Fraction
     below: "Case"
@@ -42,6 +48,8 @@ class Case:
 
     bounds: Sequence[Bound]
     split: Split | None = None
+    enclose: int | None = None
+    """First, a forward pass of so many steps bounds every gate's argument and every row."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,8 @@ class Certificate:
     cases: Sequence[tuple[Phase, Case]]
     linear: bool = False
     """It is about the system without its clips, and shows that no clip ever acts."""
+    cover: Cover | None = None
+    """What the silence of the loop's policy implies. The bounds are about the loop with that."""
     box: Sequence[Range] = ()
     stride: "Certificate | None" = None
     """For a claim about all time: the box that s stays in, and the bounds from a start in it."""
@@ -90,12 +100,12 @@ class Bounds:
     """Upper bounds on row . s_k over a system's runs, and how many dual bounds those rest on."""
 
     def __init__(self, system: System, certificate: Certificate, horizon: int) -> None:
-        self.system, self._rows = system, certificate.rows
+        self.system, self._rows, self._horizon = system, certificate.rows, horizon
         self._symmetric = system.loop.symmetric and all(each.symmetric for each in system.origin)
         self._recursions = [Recursion(system, g or [{}], horizon) for g in certificate.schedules]
         self._arguments = {
             system.argument(i, sign): (gate.signal, sign)
-            for i, gate in enumerate(system.gates)
+            for i, gate in enumerate(system.gates[: len(system.limits)])
             for sign in (1, -1)
         }
         if any(len(row) != system.size for row in self._rows):
@@ -116,6 +126,8 @@ class Bounds:
     def _case(self, case: Case, phase: Phase, given: Facts, empty: float) -> _Found:
         system, found = self.system, _Found(empty=empty)
         known = {signal: dict(ranges) for signal, ranges in given.items()}
+        if case.enclose is not None:
+            self._enclose(case.enclose, known, found)
         for bound in case.bounds:
             has_row = bound.row is None or 0 <= bound.row < len(self._rows)
             if not (has_row and 0 <= bound.schedule < len(self._recursions)):
@@ -137,15 +149,20 @@ class Bounds:
                 for step, value in enumerate(values, bound.first):
                     _put(found.entries, (bound.row, step, steps - step), Entry(value, 1))
         if split := case.split:
-            if split.gate >= len(system.gates):
-                raise Rejected("a split names a gate that the loop does not have")
+            if (
+                split.step >= len(system.origin)
+                if split.gate is None
+                else split.gate >= len(system.gates)
+            ):
+                raise Rejected("a split names a gate or a start that the loop does not have")
+            signal = ORIGIN if split.gate is None else system.gates[split.gate].signal
             sides: list[_Found] = []
             for part, side in (
                 (split.below, Range(-math.inf, split.at)),
                 (split.above, Range(split.at, math.inf)),
             ):
                 facts = {signal: dict(ranges) for signal, ranges in known.items()}
-                none = _narrow(facts, system.gates[split.gate].signal, split.step, side)
+                none = _narrow(facts, signal, split.step, side)
                 sides.append(self._case(part, phase, facts, min(found.empty, none)))
             found.empty = max(side.empty for side in sides)
             for key in sides[0].entries.keys() | sides[1].entries.keys():
@@ -154,6 +171,27 @@ class Bounds:
                     found.entries, key, Entry(max(below, above).value, below.bounds + above.bounds)
                 )
         return found
+
+    def _enclose(self, steps: int, known: dict[int, dict[int, Range]], found: _Found) -> None:
+        if not self.system.gates or steps > self._horizon:
+            raise Rejected("a forward pass is for a loop with gates, within the horizon")
+        if any(low > high for low, high in self.system.origin_within(known)):
+            found.empty = 0
+            return
+        tube = self._forward.enclose(known, steps)
+        found.empty = min(found.empty, len(tube.states) if tube.ends else math.inf)
+        # Each end of each argument's range is a dual bound, in the step where the tube ends too.
+        self._lemmas += 2 * len(self.system.gates) * (len(tube.arguments) + tube.ends)
+        for k, arguments in enumerate(tube.arguments):
+            for gate, (_, span) in zip(self.system.gates, arguments):
+                known.setdefault(gate.signal, {})[k] = span
+        for i, row in enumerate(self._rows):
+            for step, value in enumerate(tube.along(row)):
+                _put(found.entries, (i, step, 0), Entry(tube.symbols.span(value).high, 1))
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self.system)
 
     @property
     def empty(self) -> float:
@@ -208,13 +246,14 @@ def _narrow(facts: dict[int, dict[int, Range]], signal: int, step: int, side: Ra
     """Add a fact. If that leaves no value, give the step up to which no run is stealthy."""
     ranges = facts.setdefault(signal, {})
     low, high = ranges[step] = ranges.get(step, FREE).meet(side)
-    return step + 1 if low > high else math.inf
+    return math.inf if low <= high else 0 if signal == ORIGIN else step + 1
 
 
 class Table:
     """Upper bounds on row . x_k over the loop's stealthy runs."""
 
     def __init__(self, loop: Loop, certificate: Certificate, horizon: int) -> None:
+        loop = relaxed(loop, certificate.cover) if certificate.cover else replace(loop, policy=None)
         self._bounds = Bounds(System(loop, certificate.linear), certificate, horizon)
         self._unclipped = 0
 

@@ -5,7 +5,9 @@ from typing import Any
 
 from .backward import Gain, Multipliers
 from .certificate import Bound, Case, Certificate, Split
+from .cover import cover_data, read_cover
 from .fields import Field, plain
+from .loop import Loop
 from .loop_format import MOST_STEPS
 
 MOST_DEPTH = 100
@@ -20,6 +22,7 @@ def certificate_data(certificate: Certificate) -> dict[str, Any]:
             for gains in certificate.schedules
         ],
         "linear": certificate.linear,
+        "cover": certificate.cover and cover_data(certificate.cover),
         "box": plain(certificate.box),
         "stride": certificate.stride and certificate_data(certificate.stride),
         "cases": [{"phase": phase} | _case_data(case) for phase, case in certificate.cases],
@@ -32,14 +35,15 @@ def _case_data(case: Case) -> dict[str, Any]:
         | vars(bound.multipliers)
         for bound in case.bounds
     ]
+    data = {"bounds": bounds} | ({} if case.enclose is None else {"enclose": case.enclose})
     if (split := case.split) is None:
-        return {"bounds": bounds}
+        return data
     place = {"gate": split.gate, "step": split.step, "at": plain(split.at)}
     sides = {"below": _case_data(split.below), "above": _case_data(split.above)}
-    return {"bounds": bounds, "split": place | sides}
+    return data | {"split": place | sides}
 
 
-def read_certificate(data: Field, inner: bool = False) -> Certificate:
+def read_certificate(data: Field, loop: Loop, inner: bool = False) -> Certificate:
     data.only(*(each.name for each in fields(Certificate)))
     if inner and data["stride"]:
         data["stride"].fail("no stride within a stride")
@@ -51,8 +55,9 @@ def read_certificate(data: Field, inner: bool = False) -> Certificate:
             for item in data["cases"].items()
         ],
         linear=data["linear"].flag(),
+        cover=read_cover(data["cover"], loop) if data["cover"] else None,
         box=[item.range() for item in data["box"].items()],
-        stride=read_certificate(data["stride"], inner=True) if data["stride"] else None,
+        stride=read_certificate(data["stride"], loop, inner=True) if data["stride"] else None,
     )
 
 
@@ -61,16 +66,18 @@ def _index(data: Field) -> int:
 
 
 def _case(data: Field, depth: int) -> Case:
-    data.only("bounds", "split", *(() if depth else ("phase",)))
+    data.only("bounds", "split", "enclose", *(() if depth else ("phase",)))
     bounds = [_bound(item) for item in data["bounds"].items()]
+    enclose = _index(data["enclose"]) if data["enclose"] else None
     if not (split := data["split"]):
-        return Case(bounds)
+        return Case(bounds, None, enclose)
     if depth >= MOST_DEPTH:
         Field(depth, "certificate").fail(f"splits at most {MOST_DEPTH} deep")
     split.only(*(each.name for each in fields(Split)))
-    place = _index(split["gate"]), _index(split["step"]), split["at"].number()
+    gate = _index(split["gate"]) if split["gate"] else None
+    below, above = (_case(split[key], depth + 1) for key in ("below", "above"))
     return Case(
-        bounds, Split(*place, *(_case(split[key], depth + 1) for key in ("below", "above")))
+        bounds, Split(gate, _index(split["step"]), split["at"].number(), below, above), enclose
     )
 
 

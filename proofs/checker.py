@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from .certificate import Table
 from .claims import Attack, Escapes, Proof, Reach, Returns, Safe, axes
-from .exact import Extended, Rejected
+from .exact import Extended, Rejected, definite_inverse
 from .forever import Forever
 from .loop import Face, Loop
 from .replay import replay
@@ -40,6 +40,8 @@ def establish(proof: Proof) -> Findings:
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
     if loop.detector:
         _ = loop.detector.S  # rejects an S_inv that is not positive definite
+    if loop.policy:
+        definite_inverse(loop.policy.S_inv)
     steps = range(1 if proof.forever else horizon + 1)
     if proof.forever and (loop.noise.mode == "gaussian" or not isinstance(claim, Safe | Reach)):
         raise Rejected("only safety and reach, with no noise or bounded noise, hold for all time")

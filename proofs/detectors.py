@@ -7,6 +7,7 @@ The `weights` are the certificate's hints: any non-negative ones give a true bou
 weights and costs are integers on one scale, and every rounding is upward.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from functools import cached_property
 from operator import mul
 from typing import ClassVar
 
-from .exact import Matrix, definite_inverse, divide_up, integers, sqrt_up, times_up
+from .exact import Matrix, Range, definite_inverse, divide_up, integers, sqrt_up, times_up
 from .scaled import Scaled
 
 
@@ -103,10 +104,10 @@ class Cusum(Quadratic):
         weight, bias = Scaled.matrix(self.S_inv), Scaled.of([self.bias])
         s = zero = Scaled.of([Fraction(0)])
         for r in residues:
-            s += r.dot(weight(r)) - bias
+            s = (s + r.dot(weight(r)) - bias).clip([Range(Fraction(0), math.inf)])
             alarm = s.compare(0, self.threshold) >= 0
             yield alarm
-            s = zero if alarm or s.values[0] < 0 else s
+            s = zero if alarm else s
 
     def costs(self, zs: Iterable[Sequence[int]], weights: Sequence[int]) -> Iterator[int]:
         # The weight is q_k's price, and q_k <= bias + s_k - s_k-1. Summed by parts, s_k has the

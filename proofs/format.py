@@ -57,7 +57,7 @@ def loads(text: str | bytes) -> Proof:
         loop=loop,
         horizon=horizon,
         claim=_claim(data["claim"], 0 if forever else horizon, len(loop.states)),
-        certificate=read_certificate(data["certificate"]) if data["certificate"] else None,
+        certificate=read_certificate(data["certificate"], loop) if data["certificate"] else None,
         run=_run(data["run"], loop) if data["run"] else None,
         risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
         overrides={

@@ -18,6 +18,8 @@ from typing import Literal, NamedTuple
 
 from .detectors import Detector
 from .exact import FREE, ZERO, Matrix, Range, Vector
+from .network import Network
+from .policy import Envelope, Policy
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,11 @@ class Loop:
     initial_limits: tuple[Limit, ...] = ()
     # The attack range of an authenticated sensor always holds 0.
     authentication: tuple[Authentication, ...] = ()
+    # A network that gives u from the estimate, in place of -K.
+    controller: Network | None = None
+    # Further sources of alarms, beside the detector.
+    policy: Policy | None = None
+    envelope: Envelope | None = None
     # The typed numbers behind the derived ones. No claim rests on them: they are kept so that
     # the proof can be compared with a model file.
     sources: Mapping[str, Matrix] = field(default_factory=dict)
@@ -124,7 +131,14 @@ class Loop:
 
     @property
     def saturates(self) -> bool:
-        return any(each != FREE for each in self.input_limits)
+        """Whether the loop has a clip or a network, and so is not linear."""
+        return self.controller is not None or any(each != FREE for each in self.input_limits)
+
+    @property
+    def may_be_linear(self) -> bool:
+        """Whether it is enough to show that the commands stay within their limits."""
+        pairs = zip(self.actuator_attack, self.input_limits)
+        return not self.controller and all(push.holds(ZERO) or each == FREE for push, each in pairs)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -137,5 +151,6 @@ class Loop:
             *self.initial,
             *(self.initial_error or ()),
             *(limit.range for limit in self.initial_limits),
+            *(self.envelope.ranges if self.envelope else ()),
         )
-        return all(each.symmetric for each in ranges)
+        return not (self.controller or self.policy) and all(each.symmetric for each in ranges)

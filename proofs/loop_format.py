@@ -8,6 +8,7 @@ from .detectors import KINDS, ChiSquared, Cusum, Detector, Mewma
 from .exact import ZERO, Vector
 from .fields import Field, plain
 from .loop import Authentication, Limit, Loop, Noise
+from .network_format import network_data, policy_data, read_envelope, read_network, read_policy
 
 MOST_STEPS = 1_000_000
 MOST_NAMES = 2000
@@ -26,6 +27,9 @@ def loop_data(loop: Loop) -> dict[str, Any]:
     }
     for key in ("safe", "initial_limits", "authentication"):
         data[key] = [each._asdict() for each in data[key]]
+    data["controller"] = loop.controller and network_data(loop.controller)
+    data["policy"] = loop.policy and policy_data(loop.policy)
+    data["envelope"] = loop.envelope and vars(loop.envelope)
     data["sources"] = dict(loop.sources)
     return plain(data)
 
@@ -58,6 +62,9 @@ def read_loop(data: Field) -> Loop:
         initial_error=data["initial_error"].ranges(n) if data["initial_error"] else None,
         initial_limits=_limits(data["initial_limits"], n),
         authentication=_authentication(data["authentication"], m),
+        controller=read_network(data["controller"], n, (p,)) if data["controller"] else None,
+        policy=read_policy(data["policy"], m) if data["policy"] else None,
+        envelope=read_envelope(data["envelope"], m) if data["envelope"] else None,
         sources={key: entry.matrix(None, None) for key, entry in data["sources"].entries()},
     )
     if loop.M is not None and any(any(row) for row in loop.D):

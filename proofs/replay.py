@@ -1,13 +1,16 @@
 """Attacks, and their replay through the loop's equations with no rounding at all."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
 from .exact import NOTHING, Matrix, Range, Rejected, Vector, dot
 from .loop import Face, Loop
-from .scaled import Scaled
+from .scaled import Scaled, TooClose
+
+DIGITS = (80, 400, 2000)
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ class Step(NamedTuple):
     x: Scaled
 
 
-def trace(loop: Loop, run: Run) -> Iterator[Step]:
-    """Step the loop's equations."""
+def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
+    """Step the loop's equations. `digits` is for a tanh or a sigmoid."""
     A, B, C, D, K, L = map(Scaled.matrix, (loop.A, loop.B, loop.C, loop.D, loop.K, loop.L))
     M, G, H = map(Scaled.matrix, (loop.M or (), loop.noise.G, loop.noise.H))
     x, xhat = Scaled.of(run.x0), Scaled.of(run.xhat0)
@@ -48,7 +51,8 @@ def trace(loop: Loop, run: Run) -> Iterator[Step]:
         if loop.noise.mode == "gaussian":
             w, v = G(w), H(v)
         # A filtered estimate needs D = 0, so that the residue is known before the input.
-        u = -K(xhat if loop.M is None else xhat + M(C(x - xhat) + v + ay))
+        estimate = xhat if loop.M is None else xhat + M(C(x - xhat) + v + ay)
+        u = loop.controller(estimate, digits) if loop.controller else -K(estimate)
         u = u.clip(loop.input_limits)
         ua = (u + au).clip(loop.input_limits)
         y = C(x) + D(ua) + v + ay
@@ -57,32 +61,37 @@ def trace(loop: Loop, run: Run) -> Iterator[Step]:
         yield Step(y, r, x)
 
 
-def stealthy_end(loop: Loop, run: Run) -> Scaled:
-    """The run's last state, once it is shown that the run is allowed and raises no alarm."""
+def stealthy_states(loop: Loop, run: Run, digits: int = DIGITS[0]) -> list[Scaled]:
+    """The run's states, once it is shown that the run is allowed and raises no alarm."""
     _check_start(loop, run)
     _check_inputs(loop, run)
-    end = Scaled.of(run.x0)
-
-    def residues() -> Iterator[Scaled]:
-        nonlocal end
-        for k, step in enumerate(trace(loop, run)):
-            if not step.y.within(loop.output_limits):
-                raise Rejected(f"a reading leaves its range at step {k}, which is an alarm")
-            end = step.x
-            yield step.r
-
-    alarms = loop.detector.alarms(residues()) if loop.detector else (False for _ in residues())
-    for k, alarm in enumerate(alarms):
-        if alarm:
-            raise Rejected(f"the detector alarms at step {k}")
-    return end
+    steps = list(trace(loop, run, digits))
+    residues, readings = [step.r for step in steps], [step.y for step in steps]
+    sources = {
+        "a reading's range": (not y.within(loop.output_limits) for y in readings),
+        "the detector": loop.detector.alarms(residues) if loop.detector else (),
+        "the policy": loop.policy.alarms(residues, readings, digits) if loop.policy else (),
+        "the shield": loop.envelope.alarms(residues) if loop.envelope else (),
+    }
+    for source, alarms in sources.items():
+        for k, alarm in enumerate(alarms):
+            if alarm:
+                raise Rejected(f"{source} alarms at step {k}")
+    return [Scaled.of(run.x0), *(step.x for step in steps)]
 
 
 def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
     """The face that the run crosses at its last step (the furthest, if several), and row . x."""
-    end = stealthy_end(loop, run)
-    values = [(face, Scaled.of(face.row).dot(end).entry(0)) for face in loop.faces]
-    crossed = [(face, value) for face, value in values if value > face.level]
+    for digits in DIGITS[:-1]:
+        with suppress(TooClose):
+            return _replay(loop, run, digits)
+    return _replay(loop, run, DIGITS[-1])
+
+
+def _replay(loop: Loop, run: Run, digits: int) -> tuple[Face, Fraction]:
+    end = stealthy_states(loop, run, digits)[-1]
+    values = [(face, Scaled.of(face.row).dot(end)) for face in loop.faces]
+    crossed = [(face, value.entry(0)) for face, value in values if value.compare(0, face.level) > 0]
     if not crossed:
         raise Rejected(f"the state is inside the safe set at step {run.steps}")
     return max(crossed, key=lambda pair: (pair[1] - pair[0].level) / (abs(pair[0].level) or 1))

@@ -2,6 +2,9 @@
 
 A replay's numbers get longer with every step. `Fraction` would look for common factors after each
 operation, which costs far more than the operation; these vectors never do.
+
+tanh and the sigmoid have no exact value. After one of them a vector carries a radius, within which
+each true entry lies, and a comparison that the radius leaves open is refused.
 """
 
 import math
@@ -10,13 +13,18 @@ from dataclasses import dataclass
 from fractions import Fraction
 from operator import mul
 
-from .exact import Extended, Matrix, Range, integers
+from .exact import Extended, Matrix, Range, Rejected, integers
+
+
+class TooClose(Rejected):
+    """The digits that were carried do not settle a comparison."""
 
 
 @dataclass(frozen=True)
 class Scaled:
     values: Sequence[int]
     denominator: int
+    radius: int = 0
 
     @staticmethod
     def of(vector: Sequence[Fraction]) -> "Scaled":
@@ -27,44 +35,67 @@ class Scaled:
     def matrix(matrix: Matrix) -> Callable[["Scaled"], "Scaled"]:
         """The map x -> matrix x."""
         rows, denominator = integers(matrix)
+        norm = max((sum(map(abs, row)) for row in rows), default=0)
         return lambda x: Scaled(
-            [sum(map(mul, row, x.values)) for row in rows], denominator * x.denominator
+            [sum(map(mul, row, x.values)) for row in rows],
+            denominator * x.denominator,
+            norm * x.radius,
         )
 
-    def __add__(self, other: "Scaled") -> "Scaled":
+    def _aligned(self, other: "Scaled") -> tuple[int, int]:
         shared = math.gcd(self.denominator, other.denominator)
-        mine, theirs = other.denominator // shared, self.denominator // shared
+        return other.denominator // shared, self.denominator // shared
+
+    def __add__(self, other: "Scaled") -> "Scaled":
+        mine, theirs = self._aligned(other)
         values = [a * mine + b * theirs for a, b in zip(self.values, other.values, strict=True)]
-        return Scaled(values, self.denominator * mine)
+        return Scaled(values, self.denominator * mine, self.radius * mine + other.radius * theirs)
 
     def __neg__(self) -> "Scaled":
-        return Scaled([-value for value in self.values], self.denominator)
+        return Scaled([-value for value in self.values], self.denominator, self.radius)
 
     def __sub__(self, other: "Scaled") -> "Scaled":
         return self + -other
 
     def __mul__(self, factor: Fraction) -> "Scaled":
-        values = [value * factor.numerator for value in self.values]
-        return Scaled(values, self.denominator * factor.denominator)
+        top, bottom = factor.numerator, factor.denominator
+        return Scaled(
+            [v * top for v in self.values], self.denominator * bottom, self.radius * abs(top)
+        )
+
+    def join(self, other: "Scaled") -> "Scaled":
+        """This vector followed by the other."""
+        mine, theirs = self._aligned(other)
+        values = [*(a * mine for a in self.values), *(b * theirs for b in other.values)]
+        return Scaled(
+            values, self.denominator * mine, max(self.radius * mine, other.radius * theirs)
+        )
 
     def clip(self, ranges: Sequence[Range]) -> "Scaled":
-        if self.within(ranges):
-            return self
+        """A clip moves no two points further apart, so the radius carries over."""
         kept, ends = list(self.values), [Fraction(0)] * len(ranges)
-        for i, (low, high) in enumerate(ranges):
-            if self.compare(i, low) < 0 or self.compare(i, high) > 0:
-                kept[i], ends[i] = 0, Fraction(low if self.compare(i, low) < 0 else high)
-        return Scaled(kept, self.denominator) + Scaled.of(ends)
+        for i, (low, high) in zip(range(len(kept)), ranges, strict=True):
+            if (under := self._side(i, low, 0) < 0) or self._side(i, high, 0) > 0:
+                kept[i], ends[i] = 0, Fraction(low if under else high)
+        return Scaled(kept, self.denominator, self.radius) + Scaled.of(ends)
 
     def dot(self, other: "Scaled") -> "Scaled":
-        total = sum(map(mul, self.values, other.values))
-        return Scaled([total], self.denominator * other.denominator)
+        total, radius = sum(map(mul, self.values, other.values)), 0
+        if self.radius or other.radius:
+            radius = self.radius * sum(abs(b) + other.radius for b in other.values)
+            radius += other.radius * sum(map(abs, self.values))
+        return Scaled([total], self.denominator * other.denominator, radius)
 
     def compare(self, index: int, level: Extended) -> int:
         """-1, 0 or 1 as the entry is below, at or above the level."""
+        return self._side(index, level, self.radius)
+
+    def _side(self, index: int, level: Extended, radius: int) -> int:
         if not isinstance(level, Fraction | int):
             return -1 if level > 0 else 1
         gap = self.values[index] * level.denominator - level.numerator * self.denominator
+        if radius and abs(gap) <= radius * level.denominator:
+            raise TooClose("the run is too close to a limit for its digits to tell")
         return (gap > 0) - (gap < 0)
 
     def within(self, ranges: Sequence[Range]) -> bool:
@@ -73,5 +104,9 @@ class Scaled:
             for i, (low, high) in zip(range(len(self.values)), ranges, strict=True)
         )
 
+    def pick(self, index: int) -> "Scaled":
+        return Scaled([self.values[index]], self.denominator, self.radius)
+
     def entry(self, index: int) -> Fraction:
+        """The entry, or the middle of its interval."""
         return Fraction(self.values[index], self.denominator)

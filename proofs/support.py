@@ -6,6 +6,8 @@ from fractions import Fraction
 from functools import lru_cache
 
 from .exact import ZERO, Range, divide_up, integers, times_up
+from .network import Activation, band
+from .system import Gate
 
 
 def support(allowed: Range, radius: int) -> Callable[[int], int | None]:
@@ -22,16 +24,16 @@ def support(allowed: Range, radius: int) -> Callable[[int], int | None]:
     return most
 
 
-def clip_support(
-    limits: Range, argument: Range, coefficients: tuple[int, int], radii: tuple[int, int]
+def gate_support(
+    gate: Gate, argument: Range, coefficients: tuple[int, int], radii: tuple[int, int]
 ) -> int | None:
-    """The most that a clip(t) + b t can be, for t in `argument` and (a, b) within their radii.
+    """The most that a d + b t can be, where d is the gate's value at t, t is in `argument`, and
+    (a, b) are within their radii.
 
-    The function is linear between the ends and the limits, so it peaks at one of those, or grows
-    for ever towards an open end.
+    The graph lies in a polygon, so this peaks at a corner, or grows for ever towards an open end.
     """
     (a, b), (a_radius, b_radius) = coefficients, radii
-    rays, corners, denominator = _shape(limits, argument)
+    rays, corners, denominator = _polygon(gate.activation, gate.limits, argument)
     if any(sign * (b + slope * a) + b_radius + slope * a_radius > 0 for sign, slope in rays):
         return None
     values = (a * d + b * t + a_radius * abs(d) + b_radius * abs(t) for t, d in corners)
@@ -39,11 +41,17 @@ def clip_support(
 
 
 @lru_cache(maxsize=1 << 14)
-def _shape(limits: Range, argument: Range) -> tuple[list[tuple[int, int]], list[list[int]], int]:
-    """The direction and slope of each open end, and the corners (t, clip(t)) over a denominator."""
+def _polygon(
+    activation: Activation, limits: Range, argument: Range
+) -> tuple[list[tuple[int, int]], list[list[int]], int]:
+    """The direction and slope of each open end, and the corners (t, d) over a denominator."""
     ends = zip((-1, 1), argument, limits)
     rays = [
         (sign, int(abs(limit) == math.inf)) for sign, end, limit in ends if abs(end) == math.inf
     ]
-    points = [t for t in (*argument, *limits) if isinstance(t, Fraction) and argument.holds(t)]
-    return rays, *integers([(t, limits.clip(t)) for t in points])
+    others = limits if activation == "clip" else (ZERO,)
+    points = [t for t in (*argument, *others) if isinstance(t, Fraction) and argument.holds(t)]
+    if activation == "clip" or not points:
+        return rays, *integers([(t, limits.clip(t)) for t in points])
+    slope, offset = band(activation, limits, argument)
+    return rays, *integers([(t, slope * t + Fraction(end)) for t in points for end in offset])

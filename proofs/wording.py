@@ -3,13 +3,16 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from fractions import Fraction
 
 from .claims import Attack, Escapes, Proof, Reach, Returns, Safe
 from .exact import FREE, NOTHING, Extended, Range
+from .fields import plain
 from .loop import Loop
 from .loop_format import loop_data
+from .network import Network
+from .network_format import network_data
 
 
 def number(value: Extended | int, digits: int = 10) -> str:
@@ -58,6 +61,7 @@ def assumptions(proof: Proof) -> list[str]:
     error = _ranges(loop.states, loop.initial_error or (), NOTHING)
     return [
         detector_text(loop),
+        *([f"controller {network_text(loop.controller)}"] if loop.controller else []),
         "attacker adds to " + (", ".join(filter(None, held)) or "nothing"),
         *(
             f"{loop.outputs[each.sensor]} authentic for {each.steps} steps in every {each.period}"
@@ -77,7 +81,22 @@ def assumptions(proof: Proof) -> list[str]:
     ]
 
 
+def network_text(network: Network) -> str:
+    sizes = "-".join(map(str, [network.inputs, *(len(layer.weight) for layer in network.layers)]))
+    return f"network {sizes} (weights {_digest(plain(network_data(network)))})"
+
+
 def detector_text(loop: Loop) -> str:
+    if loop.policy:
+        shield = f", shielded by a {_fixed_text(loop)}" if loop.detector or loop.envelope else ""
+        return f"detector {network_text(loop.policy.network)}{shield}"
+    return _fixed_text(loop)
+
+
+def _fixed_text(loop: Loop) -> str:
+    if loop.envelope:
+        plainly = _fixed_text(replace(loop, envelope=None))
+        return f"{plainly}, and {len(loop.envelope.rows)} limits on running means"
     if (detector := loop.detector) is None:
         return "no detector"
     names = [each.name for each in fields(detector) if each.name != "S_inv"]
@@ -105,7 +124,11 @@ def overrides_text(proof: Proof) -> str:
 
 def fingerprint(loop: Loop) -> str:
     """Changes when any number of the loop does, the ones that the words leave out too."""
-    return hashlib.sha256(json.dumps(loop_data(loop), sort_keys=True).encode()).hexdigest()[:12]
+    return _digest(loop_data(loop))
+
+
+def _digest(data: object) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def _subject(proof: Proof) -> str:

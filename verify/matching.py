@@ -11,7 +11,8 @@ from ..models.linalg import Array
 from ..proofs import CheckResult, Proof, check_proof
 from ..proofs.exact import Matrix
 from ..proofs.loop import Loop
-from .setting import MODEL_OPTIONS, exact_loop, overridden
+from .exact_loop import exact_loop
+from .setting import MODEL_OPTIONS, overridden
 
 TOLERANCE = 1e-9
 """How far a derived number may differ, relative to its size. Machines round differently."""

@@ -124,7 +124,7 @@ def with_enough_kappa(ask: Callable[[int | None], Outcome]) -> Outcome:
 def solver_suffices(loop: Loop) -> bool:
     """Whether a refutation with no certificate bounds the risk. It does if one linear bound for
     each face, step and phase lies behind it."""
-    return loop.noise.mode != "gaussian" or not loop.saturates
+    return loop.noise.mode != "gaussian" or not (loop.saturates or loop.policy)
 
 
 NO_RISK_BOUND = (

@@ -22,8 +22,9 @@ from ..proofs.loop import Face, Limit, Loop
 from ..proofs.replay import Run
 from .conic import ConicEngine
 from .engine import Budget, Decision, Progress
+from .exact_loop import exact_loop
 from .pushing import Push, push
-from .setting import DEFAULT_TIMEOUT, exact_loop
+from .setting import DEFAULT_TIMEOUT
 from .witness import Inputs, confirmed
 
 SMT_SECONDS = 8.0

@@ -9,7 +9,6 @@ from pathlib import Path
 from statistics import NormalDist
 from typing import Any, Literal, TypedDict, Unpack, get_args
 
-from .. import models
 from ..models import (
     InputError,
     Model,
@@ -21,13 +20,13 @@ from ..models import (
 )
 from ..models.errors import suggest
 from ..models.values import positive, whole_number
-from ..proofs.claims import Claim, Proof, axes
-from ..proofs.detectors import KINDS
-from ..proofs.exact import FREE, ZERO, Matrix, Range, decimal
-from ..proofs.loop import Authentication, Limit, Loop, Noise
+from ..proofs.claims import Claim, Proof
+from ..proofs.exact import decimal
+from ..proofs.loop import Loop
 from ..proofs.loop_format import MOST_STEPS
 from ..proofs.risk import risk as risk_of
 from .engine import Budget, Engine, Progress
+from .exact_loop import exact_loop
 
 EngineName = Literal["auto", "conic", "smt"]
 DEFAULT_RISK = Fraction(1, 10**6)
@@ -204,73 +203,6 @@ def kappa_for(risk: Fraction, count: int) -> Fraction:
     while risk_of(Fraction(millionths, 10**6), count) > risk:
         millionths, step = millionths + step, 2 * step
     return Fraction(millionths, 10**6)
-
-
-def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) -> Loop:
-    """The model in exact numbers: typed ones as typed, derived ones as their shortest decimals."""
-
-    def matrix(name: str) -> Matrix:
-        return model.typed.get(name) or _matrix(getattr(model, name))
-
-    detector = None
-    if model.detector:
-        shared = _matrix(model.S_inv), model.detector.threshold
-        detector = KINDS[model.detector.kind](*shared, **model.detector.parameters)
-    sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
-    if model.detector and model.detector.far:
-        sources["far"] = ((model.detector.far,),)
-    boxes = zip(model.states, axes(len(model.states)), _ranges(model.safe))
-    return Loop(
-        name=model.name,
-        dt=model.dt,
-        states=model.states,
-        inputs=model.inputs,
-        outputs=model.outputs,
-        A=matrix("A"),
-        B=matrix("B"),
-        C=matrix("C"),
-        D=matrix("D"),
-        K=matrix("K"),
-        L=matrix("L"),
-        M=None if model.M is None else matrix("M"),
-        detector=detector,
-        noise=_noise(model, noise, Fraction(kappa)),
-        actuator_attack=_ranges(model.actuator_attack),
-        sensor_attack=_ranges(model.sensor_attack),
-        input_limits=_ranges(model.input_limits),
-        output_limits=_ranges(model.output_limits),
-        safe=(
-            *(Limit(*box) for box in boxes if box[2] != FREE),
-            *(Limit(name, row, *_ranges([allowed])) for name, row, allowed in model.constraints),
-        ),
-        initial=_ranges(model.initial),
-        initial_error=_ranges(model.initial_error),
-        authentication=tuple(Authentication(*each) for each in model.authentication),
-        sources=sources,
-    )
-
-
-def _matrix(array: Any) -> Matrix:
-    return tuple(tuple(decimal(e) if e else ZERO for e in row) for row in array.tolist())
-
-
-def _ranges(ranges: Sequence[models.Range]) -> tuple[Range, ...]:
-    return tuple(Range(*(e if abs(e) == math.inf else Fraction(e) for e in r)) for r in ranges)
-
-
-def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
-    if mode == "gaussian":
-        G, H = map(_matrix, model.noise_factors)
-        return Noise("gaussian", G=G, H=H, kappa=kappa)
-    if mode == "none":
-        return Noise()
-    if model.process_bound is None or model.sensor_bound is None:
-        key = "process_bound" if model.process_bound is None else "sensor_bound"
-        raise InputError(
-            f"{model.source}: noise.{key}: missing, and bounded noise needs it. "
-            f"Add {key} to [noise], or choose another noise mode."
-        )
-    return Noise("bounded", model.process_bound, model.sensor_bound)
 
 
 def _confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, Fraction | None]:

@@ -1,6 +1,6 @@
 """Attacks as users get them: in doubles, and confirmed both exactly and in doubles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from .. import models
 from ..models import Model, Simulation, simulate
 from ..models.detectors import KINDS
 from ..models.linalg import Array
-from ..proofs.exact import FREE, Rejected
+from ..proofs.exact import FREE, Rejected, definite_inverse
 from ..proofs.loop import Loop
 from ..proofs.replay import Run, replay
+from .exact_loop import float_envelope, float_network, float_policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +65,18 @@ class Inputs:
 def confirmed(loop: Loop, run: Run) -> bool:
     """Whether the run is an attack, with margin enough to be one in doubles too."""
     try:
-        played = Inputs.of(loop, run).play(float_model(loop))
-        if played.alarm.any() or not played.unsafe[0, -1]:
+        if not succeeds(loop, run):
             return False
         replay(loop, run)
     except (Rejected, OverflowError):
         return False
     return True
+
+
+def succeeds(loop: Loop, run: Run, deployed: bool = False) -> bool:
+    """Whether the run is an attack in doubles; with `deployed`, in the networks' own precision."""
+    played = Inputs.of(loop, run).play(replace(float_model(loop), deployed=deployed))
+    return bool(played.unsafe[0, -1] and not played.alarm.any())
 
 
 def float_model(loop: Loop) -> Model:
@@ -81,6 +87,8 @@ def float_model(loop: Loop) -> Model:
         parameters = {name: getattr(loop.detector, name) for name in kind.parameter_names()}
         detector = kind(loop.detector.threshold, None, **parameters)
         S = np.array(loop.detector.S, dtype=float)
+    elif loop.policy:
+        S = np.array(definite_inverse(loop.policy.S_inv), dtype=float)
     A, B, C, D, K, L = (np.array(getattr(loop, name), dtype=float) for name in "ABCDKL")
 
     def ranges(name: str) -> tuple[models.Range, ...]:
@@ -116,4 +124,7 @@ def float_model(loop: Loop) -> Model:
         preferred=None,
         initial=ranges("initial"),
         initial_error=ranges("initial_error"),
+        controller=loop.controller and float_network(loop.controller),
+        policy=loop.policy and float_policy(loop.policy),
+        envelope=loop.envelope and float_envelope(loop.envelope, len(loop.outputs)),
     )

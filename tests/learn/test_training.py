@@ -52,7 +52,10 @@ def test_the_attacker_learns_with_no_help_from_the_solver():
 def test_a_short_run_gives_useful_agents(here):
     data = run_json("train", "ttc", "--preset", "quick", "--episodes", 64, "--out", "run")
     trained = load_run("run", "ttc")
-    assert max(each["attack_success"] for each in data["history"]) > 0.6 and (here / "run" / "detector.onnx").exists()
+    assert (
+        max(each["attack_success"] for each in data["history"]) > 0.6
+        and (here / "run" / "detector.onnx").exists()
+    )
     arena = Arena(trained.model, 400, np.random.default_rng(5))
     attacked, alarms = np.arange(400) < 100, []
     for _ in range(200):

@@ -25,7 +25,7 @@ from stealthbound.proofs.system import System
 from stealthbound.verify import certify, check, invariant, reach
 from stealthbound.verify.conic.cancel import Canceller
 from stealthbound.verify.conic.floats import Floats
-from stealthbound.verify.setting import exact_loop
+from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.witness import Inputs, float_model
 
 SMALL = changed(SKEWED, horizon=4, initial={"x1": [-0.1, 0.2]})

@@ -14,7 +14,7 @@ from stealthbound.proofs.loop import Authentication, Limit
 from stealthbound.proofs.replay import Run, phases_of, trace
 from stealthbound.verify.encoding import Encoding
 from stealthbound.verify.engine import Budget
-from stealthbound.verify.setting import exact_loop
+from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.smt.linear import Condensed, value_of
 from stealthbound.verify.smt.solver import Solver, SolverFailure
 from stealthbound.verify.smtlib import Printer, query_text

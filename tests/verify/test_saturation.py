@@ -15,7 +15,7 @@ from stealthbound.models import catalogue, simulate
 from stealthbound.proofs import check_proof, dumps, loads
 from stealthbound.proofs.risk import risk
 from stealthbound.verify import attack, certify, invariant, reach
-from stealthbound.verify.setting import exact_loop
+from stealthbound.verify.exact_loop import exact_loop
 
 TTC = changed(tomllib.loads(catalogue("ttc").text), limits={"accel": [-36, 36]})
 PAPER = {"noise": "none", "window": 1, "threshold": 4}

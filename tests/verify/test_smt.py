@@ -14,8 +14,8 @@ from stealthbound.proofs.loop import Authentication, Limit
 from stealthbound.proofs.replay import phases_of
 from stealthbound.verify import smt
 from stealthbound.verify.engine import Budget
+from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.kinds import is_new, kind_of
-from stealthbound.verify.setting import exact_loop
 from stealthbound.verify.smt import SmtEngine
 from stealthbound.verify.smt import polytope as smt_polytope
 from stealthbound.verify.smt import search as smt_search

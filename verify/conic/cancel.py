@@ -14,7 +14,7 @@ import numpy as np
 
 from ...proofs.backward import Gain, coefficient_forms
 from ...proofs.exact import ONE
-from ...proofs.system import Form, combine, transpose
+from ...proofs.wiring import Form, combine, transpose
 from .floats import Floats
 from .program import Solution
 

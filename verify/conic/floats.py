@@ -8,7 +8,8 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.exact import Range
-from ...proofs.system import Facts, Form, System
+from ...proofs.system import Facts, System
+from ...proofs.wiring import Form
 
 
 def dense(forms: Sequence[Form], count: int) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from ...proofs.exact import ZERO, Vector
+from ...proofs.exact import Vector
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
 from ...proofs.system import System
@@ -21,9 +21,8 @@ class Saturates(Exception):
 
 
 def linear_ledger(loop: Loop, horizon: int, budget: Budget) -> Ledger:
-    for allowed, (low, high) in zip(loop.actuator_attack, loop.input_limits):
-        if not allowed.holds(ZERO) and (low, high) != (-math.inf, math.inf):
-            raise Saturates
+    if not loop.may_be_linear:
+        raise Saturates
     return Ledger(Prover(System(loop, linear=loop.saturates), horizon, budget))
 
 

@@ -343,7 +343,7 @@ def _cheating(
     """For each step: what the objective gains from the gate's relaxation, and its argument."""
     if solution is None:
         return [1.0] * steps, [0.0] * steps
-    floats, (signal, result, limits) = prover.floats, prover.system.gates[gate]
+    floats, (signal, result, limits, _) = prover.floats, prover.system.gates[gate]
     place, path = floats.size + result, solution.path[:-1]
     arguments = path @ floats.watched[signal]
     worth = (

@@ -1,0 +1,142 @@
+"""A model in the checker's exact numbers, and its networks back in doubles."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .. import models
+from ..models import InputError, Model, NoiseMode
+from ..models import envelope as envelopes
+from ..models import network as networks
+from ..models.adaptive import DetectorPolicy
+from ..proofs.claims import axes
+from ..proofs.detectors import KINDS
+from ..proofs.exact import FREE, ZERO, Matrix, Range, decimal
+from ..proofs.loop import Authentication, Limit, Loop, Noise
+from ..proofs.network import RANGES, Layer, Network
+from ..proofs.policy import Envelope, Policy
+
+
+def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) -> Loop:
+    """The model in exact numbers: typed ones as typed, derived ones as their shortest decimals."""
+
+    def matrix(name: str) -> Matrix:
+        return model.typed.get(name) or _matrix(getattr(model, name))
+
+    detector = None
+    if model.detector:
+        shared = _matrix(model.S_inv), model.detector.threshold
+        detector = KINDS[model.detector.kind](*shared, **model.detector.parameters)
+    sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
+    if model.detector and model.detector.far:
+        sources["far"] = ((model.detector.far,),)
+    boxes = zip(model.states, axes(len(model.states)), _ranges(model.safe))
+    return Loop(
+        name=model.name,
+        dt=model.dt,
+        states=model.states,
+        inputs=model.inputs,
+        outputs=model.outputs,
+        A=matrix("A"),
+        B=matrix("B"),
+        C=matrix("C"),
+        D=matrix("D"),
+        K=matrix("K"),
+        L=matrix("L"),
+        M=None if model.M is None else matrix("M"),
+        detector=detector,
+        noise=_noise(model, noise, Fraction(kappa)),
+        actuator_attack=_ranges(model.actuator_attack),
+        sensor_attack=_ranges(model.sensor_attack),
+        input_limits=_ranges(model.input_limits),
+        output_limits=_ranges(model.output_limits),
+        safe=(
+            *(Limit(*box) for box in boxes if box[2] != FREE),
+            *(Limit(name, row, *_ranges([allowed])) for name, row, allowed in model.constraints),
+        ),
+        initial=_ranges(model.initial),
+        initial_error=_ranges(model.initial_error),
+        authentication=tuple(Authentication(*each) for each in model.authentication),
+        controller=model.controller and exact_network(model.controller),
+        policy=model.policy and _policy(model, model.policy),
+        envelope=model.envelope and _envelope(model.envelope),
+        sources=sources,
+    )
+
+
+def _matrix(array: Any) -> Matrix:
+    return tuple(tuple(decimal(e) if e else ZERO for e in row) for row in array.tolist())
+
+
+def _ranges(ranges: Sequence[models.Range]) -> tuple[Range, ...]:
+    return tuple(Range(*(e if abs(e) == math.inf else Fraction(e) for e in r)) for r in ranges)
+
+
+def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
+    if mode == "gaussian":
+        G, H = map(_matrix, model.noise_factors)
+        return Noise("gaussian", G=G, H=H, kappa=kappa)
+    if mode == "none":
+        return Noise()
+    if model.process_bound is None or model.sensor_bound is None:
+        key = "process_bound" if model.process_bound is None else "sensor_bound"
+        raise InputError(
+            f"{model.source}: noise.{key}: missing, and bounded noise needs it. "
+            f"Add {key} to [noise], or choose another noise mode."
+        )
+    return Noise("bounded", model.process_bound, model.sensor_bound)
+
+
+def exact_network(network: networks.Network) -> Network:
+    layers = (
+        Layer(
+            _matrix(layer.weight),
+            tuple(map(decimal, layer.bias)),
+            layer.activation,
+            _between(layer.low, layer.high)
+            if layer.activation == "clip"
+            else (RANGES[layer.activation],) * len(layer.bias),
+        )
+        for layer in network.layers
+    )
+    return Network(tuple(layers), network.precision)
+
+
+def float_network(network: Network) -> networks.Network:
+    layers: list[networks.Layer] = []
+    for layer in network.layers:
+        low, high = np.array(layer.limits, dtype=float).T
+        layers.append(networks.Layer.of(layer.weight, layer.bias, low, high, layer.activation))
+    return networks.Network(layers, network.precision)
+
+
+def float_policy(policy: Policy) -> DetectorPolicy:
+    return DetectorPolicy(
+        float_network(policy.network), tuple(map(float, policy.betas)), policy.max_window
+    )
+
+
+def float_envelope(envelope: Envelope, sensors: int) -> envelopes.Envelope:
+    rows = np.array(envelope.rows, dtype=float).reshape(-1, sensors * (1 + len(envelope.betas)))
+    low, high = np.array(envelope.ranges, dtype=float).reshape(-1, 2).T
+    return envelopes.Envelope(tuple(map(float, envelope.betas)), rows, low, high)
+
+
+def _policy(model: Model, policy: DetectorPolicy) -> Policy:
+    betas = tuple(map(decimal, policy.betas))
+    return Policy(exact_network(policy.network), betas, policy.max_window, _matrix(model.S_inv))
+
+
+def _envelope(envelope: envelopes.Envelope) -> Envelope:
+    betas = tuple(map(decimal, envelope.betas))
+    return Envelope(betas, _matrix(envelope.rows), _between(envelope.low, envelope.high))
+
+
+def _between(low: Any, high: Any) -> tuple[Range, ...]:
+    pairs = zip(low.tolist(), high.tolist())
+    return tuple(
+        Range(*(end if math.isinf(end) else decimal(end) for end in pair)) for pair in pairs
+    )
