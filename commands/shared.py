@@ -47,6 +47,9 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "authenticate": (list[str] | None, None, "SENSOR=F/P", "It is authentic F steps in every P."),
     "threshold": (float | None, None, "T", "The detector's threshold."),
     "far": (float | None, None, "RATE", "Set the threshold from this false-alarm rate."),
+    "controller": (Path | None, None, "NET", "A network that gives u from the estimate."),
+    "detector_policy": (Path | None, None, "NET", "A network or a run that acts as the detector."),
+    "shield": (bool, False, None, "Add fixed limits that hold whatever the policy does."),
     "engine": (str | None, None, "auto|smt|conic", "Default: auto, whose proofs can be checked."),
     "solver": (str | None, None, "z3|cvc5", "What the smt engine runs. Default: z3."),
     "timeout": (float | None, None, "SECONDS", "Stop the search after this long. Default: 300."),
@@ -56,6 +59,7 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
 }
 DETECTOR = ("detector", "window", "bias", "beta", "threshold", "far")
 NOISE = ("noise", "risk", "sigmas")
+NETWORKS = ("controller", "detector_policy", "shield")
 SEARCH = ("engine", "solver", "timeout", "smtlib", "out", "progress")
 QUESTION = ("horizon", *NOISE, *DETECTOR, "protect", "authenticate", *SEARCH)
 
@@ -86,7 +90,9 @@ def _wrapped(command: Callable[..., Outcome]) -> Callable[..., None]:
     parameters = [each for each in own if each.kind is not each.VAR_KEYWORD]
     for name in (name for name in shared if name in _FLAGS):
         kind, default, metavar, text = _FLAGS[name]
-        option = typer.Option(f"--{name}", metavar=metavar, help=text, show_default=bool(default))
+        option = typer.Option(
+            f"--{name.replace('_', '-')}", metavar=metavar, help=text, show_default=bool(default)
+        )
         parameters.append(
             inspect.Parameter(
                 name,

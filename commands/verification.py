@@ -11,6 +11,7 @@ from .shared import (
     DONE,
     EXIT_CODES,
     NEGATIVE,
+    NETWORKS,
     NOISE,
     QUESTION,
     SEARCH,
@@ -21,7 +22,7 @@ from .shared import (
 )
 
 
-@flags(*QUESTION)
+@flags(*QUESTION, *NETWORKS)
 def certify(model: ModelArgument, **options: Any) -> Outcome:
     """Prove that no stealthy attack exists, or find the quickest."""
     from .. import verify
@@ -30,7 +31,7 @@ def certify(model: ModelArgument, **options: Any) -> Outcome:
     return Outcome(result.as_dict, lambda: text.certified(result), EXIT_CODES[result.verdict])
 
 
-@flags(*QUESTION)
+@flags(*QUESTION, *NETWORKS)
 def reach(model: ModelArgument, **options: Any) -> Outcome:
     """Bound how far a stealthy attacker can push each state."""
     from .. import verify
@@ -41,7 +42,7 @@ def reach(model: ModelArgument, **options: Any) -> Outcome:
     )
 
 
-@flags(*QUESTION)
+@flags(*QUESTION, *NETWORKS)
 def attack(
     model: ModelArgument,
     count: Annotated[int, Option(help="How many attacks of different kinds to look for.")] = 1,
@@ -55,19 +56,23 @@ def attack(
     return Outcome(result.as_dict, lambda: text.attacked(result), code)
 
 
+@flags("controller", "detector_policy")
 def check(
     proof: Annotated[Path, Argument(metavar="PROOF", help="A certificate or an attack.")],
-    model: Annotated[str | None, Option(help="Also require it to be about this model.")] = None,
+    model: Annotated[
+        str | None, Option(help="Also require it to be about this model or run.")
+    ] = None,
+    **networks: Any,
 ) -> Outcome:
     """Check a proof file exactly, and say what it claims."""
-    if model is None:
+    if model is None and not any(networks.values()):
         from ..proofs import check_proof
 
         result = check_proof(proof)
     else:
         from .. import verify
 
-        result = verify.check(proof, model=model)
+        result = verify.check(proof, model=model, **networks)
     return Outcome(result.as_dict, lambda: text.checked(result), DONE if result.valid else NEGATIVE)
 
 

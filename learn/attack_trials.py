@@ -1,22 +1,16 @@
 """How well an attacker does against the model's own detector."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from ..models import Model, NoiseMode
 from ..models.arena import Arena, Spaces
-from ..models.linalg import Array
-from ..models.stepper import Box, Flags
-from ..verify.scripts import push_from_rest, quickest, worst_excursion
+from ..models.stepper import Box
+from ..verify.attack_share import Attacker, attack_share, play
+from ..verify.scripts import push_from_rest, quickest
 from .rates import Rate
 
-Attacker = Callable[[Array], Array]
-"""From `Arena.attacker_view` to the actions."""
-_STARTS = 1024
 _LEVELS = 2000
 
 
@@ -47,11 +41,8 @@ def score_attacker(
     noise: NoiseMode,
 ) -> AttackScore:
     noisy = Arena(model, episodes, rng, steps=steps, noise=noise)
-    success, _ = _play(noisy, attacker, deadline(model, steps)[1])
-    calm = Arena(model, _STARTS, rng, steps=steps, noise="none")
-    _start_at_corners(calm)
-    best, worst = float(_play(calm, attacker, steps)[1].max()), worst_excursion(model, steps)
-    return AttackScore(Rate.of(success), best / worst if 0 < worst < math.inf else None)
+    success, _ = play(noisy, attacker, deadline(model, steps)[1])
+    return AttackScore(Rate.of(success), attack_share(model, attacker, rng, steps))
 
 
 def constant_attacker(model: Model, steps: int) -> Attacker:
@@ -78,29 +69,3 @@ def start_at_rest(arena: Arena) -> None:
     model, origin = arena.model, np.zeros(len(arena.model.states))
     x0 = Box(model.initial).clip(origin)
     arena.reset(np.ones(arena.runs, dtype=bool), x0, x0 - Box(model.initial_error).clip(origin))
-
-
-def _play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
-    """Which runs leave the safe set before any alarm, and how far out each gets before one."""
-    quiet, success, peak = np.ones(arena.runs, dtype=bool), arena.loop.unsafe(), arena.excursion()
-    for _ in range(steps):
-        arena.advance(attacker(arena.attacker_view()))
-        quiet &= ~arena.judge().alarm
-        success |= quiet & arena.loop.unsafe()
-        peak = np.where(quiet, np.fmax(peak, arena.excursion()), peak)
-    return success, peak
-
-
-def _start_at_corners(arena: Arena) -> None:
-    """Move up to half of the runs to corners of the initial set: to all, if there are few."""
-    model, x, n = arena.model, arena.loop.x, len(arena.model.states)
-    box, starts = Box([*model.initial, *model.initial_error]), np.hstack([x, x - arena.loop.xhat])
-    wide = np.flatnonzero(box.low < box.high)
-    if 2 ** len(wide) <= arena.runs // 2:
-        upper = np.array(list(product((False, True), repeat=len(wide))), dtype=bool)
-    else:
-        upper = arena.rng.random((arena.runs // 2, len(wide))) < 0.5
-    ends = np.where(upper, box.high[wide], box.low[wide])
-    starts[: len(ends), wide] = np.where(np.isfinite(ends), ends, starts[: len(ends), wide])
-    starts[-1] = box.clip(np.zeros(2 * n))
-    arena.reset(np.ones(arena.runs, dtype=bool), starts[:, :n], starts[:, :n] - starts[:, n:])

@@ -43,6 +43,9 @@ def certified(result: CertifyResult) -> Iterator[str]:
         yield line("sooner", _sooner(result))
         if result.statement.loop.noise.mode != "none":
             yield line("noise", _help_from_noise(result))
+        if result.replays_deployed is not None:
+            outcome = "succeeds too" if result.replays_deployed else "does NOT succeed"
+            yield line("deployed", f"in the networks' own precision this attack {outcome}")
         if result.covert:
             yield line(
                 "note",

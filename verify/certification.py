@@ -27,7 +27,7 @@ from .results import (
 )
 from .setting import Options, Setting, settle
 from .structure import growth_cause
-from .witness import confirmed
+from .witness import confirmed, succeeds
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,8 @@ class CertifyResult(Result):
     """Set if no run gets past this step without an alarm, which makes later steps safe."""
     covert: bool = False
     """The attacker holds every sensor and some actuator, so no residue detector can help."""
+    replays_deployed: bool | None = None
+    """With networks: whether the attack also succeeds in their own precision."""
     growth: str | None = None
     """With no horizon: why the reach grows without bound, if it does."""
     bounds: tuple[tuple[float, ...], ...] = ()
@@ -90,6 +92,7 @@ class CertifyResult(Result):
             "every_run_alarms_by",
             "covert",
             "growth",
+            "replays_deployed",
         )
         data = {"verdict": self.verdict} | super().as_dict()
         data |= {name: getattr(self, name) for name in names}
@@ -203,6 +206,9 @@ def _unsafe(
         proof=path,
         first_unsafe_step=run.steps if quickest else None,
         attack_step=run.steps,
+        replays_deployed=succeeds(loop, run, deployed=True)
+        if loop.controller or loop.policy
+        else None,
         closest=Approach.of(loop, findings.crossing[0], run.steps, findings.crossing[1]),
     )
 

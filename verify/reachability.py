@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
@@ -74,8 +74,10 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         cause = growth_cause(setting.model)
         stride, extent = ConicEngine().extent_forever(loop, rows, setting.budget, cause is not None)
         setting = replace(setting, horizon=stride)
-    elif peaks and isinstance(setting.engine, ConicEngine):
-        extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget, peaks)
+    elif peaks and setting.engine_name == "conic":
+        extent = cast(ConicEngine, setting.engine).extent(
+            loop, rows, setting.horizon, setting.budget, peaks
+        )
     else:
         extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget)
     if not (extent.certificate or solver_suffices(loop)):

@@ -18,7 +18,9 @@ from ..models import (
     with_detector,
     with_protected,
 )
+from ..models.adaptive import DetectorPolicy
 from ..models.errors import suggest
+from ..models.network import Network
 from ..models.values import positive, whole_number
 from ..proofs.claims import Claim, Proof
 from ..proofs.exact import decimal
@@ -32,6 +34,7 @@ EngineName = Literal["auto", "conic", "smt"]
 DEFAULT_RISK = Fraction(1, 10**6)
 DEFAULT_TIMEOUT = 300.0
 DETECTOR_OPTIONS = ("detector", "window", "bias", "beta", "threshold", "far")
+NETWORK_OPTIONS = ("controller", "detector_policy", "shield")
 MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
 
 
@@ -56,6 +59,12 @@ class Options(TypedDict, total=False):
     """Channels to take away from the attacker."""
     authenticate: Sequence[str] | None
     """Schedules in place of the model's, each such as "position=2/10": 2 steps in every 10."""
+    controller: Network | str | Path | None
+    """A network, or its file, that gives u from the estimate in place of -K."""
+    detector_policy: DetectorPolicy | str | Path | None
+    """A network, its file or a run folder, that sets threshold and window in place of the detector."""
+    shield: bool | None
+    """Add fixed limits to the policy's alarms, so that a certificate holds whatever it does."""
     engine: EngineName | None
     """Default: auto, which is the conic engine, because its `safe` comes with a certificate."""
     solver: Literal["z3", "cvc5"] | None
@@ -126,6 +135,10 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
         raise InputError(f"{key}: unknown option. {suggest(key, list(Options.__annotations__))}")
     changes = {key: given[key] for key in MODEL_OPTIONS if key in given and given[key] != []}
     model = overridden(load_model(model), changes)
+    seconds = given.get("timeout", DEFAULT_TIMEOUT)
+    seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
+    budget = Budget(seconds, given.get("progress"))
+    model, networks = with_networks(model, given, budget)
     if (horizon := given.get("horizon", model.horizon)) is None:
         raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
     forever = horizon in ("inf", math.inf)
@@ -137,13 +150,13 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
     noise = choice(given.get("noise", "gaussian"), "--noise", get_args(NoiseMode))
     risk, sigmas = _confidence(given, noise)
     name = choice(given.get("engine", "auto"), "--engine", get_args(EngineName))
+    if forever and model.policy:
+        raise InputError("--horizon inf: does not cover a detector policy. Give a number of steps.")
     if forever and (noise == "gaussian" or name == "smt" or given.get("smtlib")):
         raise InputError(
             "--horizon inf: needs --noise none or bounded, as Gaussian noise passes any limit in "
             "the end, and works with neither --engine smt nor --smtlib."
         )
-    seconds = given.get("timeout", DEFAULT_TIMEOUT)
-    seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
     overrides: dict[str, Any] = {}
     if horizon != model.horizon:
         overrides["horizon"] = "inf" if forever else horizon
@@ -154,14 +167,44 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
         noise=noise,
         risk=risk,
         sigmas=sigmas,
-        engine=_engine(name, given.get("solver")),
+        engine=_engine(name, given.get("solver"), model),
         engine_name="smt" if name == "smt" else "conic",
-        budget=Budget(seconds, given.get("progress")),
-        overrides=overrides,
+        budget=budget,
+        overrides=overrides | networks,
         out=Path(given["out"]) if "out" in given else None,
         smtlib=bool(given.get("smtlib")),
         forever=forever,
     )
+
+
+def with_networks(
+    model: Model, given: Mapping[str, Any], budget: Budget
+) -> tuple[Model, dict[str, str]]:
+    """The model with the networks that the options name, and what a proof should record of them."""
+    records: dict[str, str] = {}
+    for key in NETWORK_OPTIONS[:2]:
+        if (source := given.get(key)) is not None:
+            name = Path(source).name if isinstance(source, str | Path) else ""
+            records[key] = f"from {name}" if name.isprintable() and name else "given"
+    if records:
+        from ..models.policies import read_controller, read_detector_policy
+
+        if "controller" in records:
+            model = replace(model, controller=read_controller(given["controller"], model).network)
+        if "detector_policy" in records:
+            if flags := [key for key in DETECTOR_OPTIONS if key in given and key != "window"]:
+                raise InputError(
+                    f"--{flags[0]}: the policy takes the fixed detector's place. Leave it out."
+                )
+            policy = read_detector_policy(given["detector_policy"], model)
+            model = replace(model, detector=None, policy=policy)
+    if given.get("shield"):
+        if not model.policy:
+            raise InputError("--shield: there is no policy to shield. Add --detector-policy.")
+        from .policy import with_shield
+
+        model, records["shield"] = with_shield(model, budget), "on"
+    return model, records
 
 
 def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
@@ -221,13 +264,17 @@ def _confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, 
     return risk, None
 
 
-def _engine(name: str, solver: str | None) -> Engine:
+def _engine(name: str, solver: str | None, model: Model) -> Engine:
     if name == "smt":
         from .smt import SmtEngine
 
         return SmtEngine(solver=choice(solver or "z3", "--solver", ("z3", "cvc5")))
     if solver:
         raise InputError("--solver: applies to the smt engine. Add --engine smt, or leave it out.")
+    if model.policy:
+        from .policy import PolicyEngine
+
+        return PolicyEngine()
     from .conic import ConicEngine
 
     return ConicEngine()

@@ -12,7 +12,7 @@ from ...proofs.replay import Run
 from ..engine import Budget, Decision, Extent, OutOfTime
 from .endless import EndlessExtent, EndlessVerdict
 from .search import ExtentSearch, Saturates, VerdictSearch
-from .splitting import SplitExtent, SplitVerdict
+from .split_search import SplitExtent, SplitVerdict
 from .variety import new_kinds
 
 

@@ -45,8 +45,8 @@ def find_attack(prover: Prover, face: Face, step: int, facts: Facts, unbounded: 
 def _has_loose_variables(floats: Floats) -> bool:
     """Whether some variable has an open range and is not held by the detector."""
     system = floats.system
-    held = "residue" if system.loop.detector else None
-    inputs = (each.range for each in system.inputs if each.role != held)
+    held = ("gate", "residue") if system.loop.detector else ("gate",)
+    inputs = (each.range for each in system.inputs if each.role not in held)
     return not all(each is None or each.bounded for each in (*inputs, *system.origin))
 
 
@@ -59,10 +59,10 @@ def runs_of(floats: Floats, solution: Solution) -> Iterator[Run]:
     origin = np.clip(solution.origin, *floats.origin_ranges.T)
     for each in (floats.follow(origin, solution.path), solution.path):
         if np.isfinite(each).all():
-            yield _run(floats, origin, each[:-1], solution.ranges)
+            yield run_along(floats, origin, each[:-1], solution.ranges)
 
 
-def _run(floats: Floats, origin: Array, path: Array, ranges: Array) -> Run:
+def run_along(floats: Floats, origin: Array, path: Array, ranges: Array) -> Run:
     system, loop = floats.system, floats.system.loop
     n, m, noise = len(loop.states), len(loop.outputs), loop.noise
     widths = (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (n, m)

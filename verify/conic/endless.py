@@ -9,7 +9,7 @@ from ...proofs.loop import Loop
 from ..engine import Budget, Decision, Extent
 from .induction import close_induction
 from .search import ExtentSearch, Saturates, VerdictSearch
-from .splitting import SplitVerdict
+from .split_search import SplitVerdict
 
 STRIDES = tuple(2**power for power in range(4, 15))
 # Where the reach is known to grow, only short strides are tried, for the states that it spares.

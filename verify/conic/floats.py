@@ -8,8 +8,9 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.exact import Range
-from ...proofs.system import Facts, System
+from ...proofs.system import ORIGIN, Facts, System
 from ...proofs.wiring import Form
+from .gates import value
 
 
 def dense(forms: Sequence[Form], count: int) -> Array:
@@ -59,27 +60,30 @@ class Floats:
             variances = np.array([float(row[i]) for i, row in enumerate(detector.S)])
             self.signal_sizes[: self.residues] = np.sqrt(variances * float(detector.largest_q))
 
+    @property
+    def residue_sizes(self) -> Array:
+        """For each input: the most that the detector lets it be, if it is a residue."""
+        watched = (each.role == "residue" and self.residues > 0 for each in self.system.inputs)
+        pairs = zip(watched, self.system.inputs)
+        return np.array([self.signal_sizes[each.channel] if is_ else np.inf for is_, each in pairs])
+
     def ranges(self, facts: Facts, steps: int) -> Array:
         """[step][signal][low, high]."""
         ranges = np.tile(self.signal_ranges, (steps, 1, 1))
         for signal, known in facts.items():
             for step, allowed in known.items():
-                if 0 <= step < steps:
+                if signal != ORIGIN and 0 <= step < steps:
                     ranges[step, signal] = allowed
         return ranges
 
     def follow(self, origin: Array, path: Array) -> Array:
-        """The path stepped afresh from its free inputs, through the true clips."""
+        """The path [step][...][s, d], stepped afresh from its free inputs, through the gates."""
         path, size = path.copy(), self.size
-        gates = [
-            (size + g.input, self.watched[g.signal], *map(float, g.limits))
-            for g in self.system.gates
-        ]
-        path[0, :size] = self.start @ origin
+        path[0, ..., :size] = origin @ self.start.T
         for now, later in pairwise(path):
-            for place, argument, low, high in gates:
-                now[place] = min(max(argument @ now, low), high)
-            later[:size] = self.update @ now
+            for gate in self.system.gates:
+                now[..., size + gate.input] = value(gate, now @ self.watched[gate.signal])
+            later[..., :size] = now @ self.update.T
         return path
 
     def objective(self, row: Sequence[Fraction]) -> Array:

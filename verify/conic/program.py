@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from ...models.model import Array
 from ...proofs.system import Facts
-from .floats import Floats
+from .floats import Floats, ends
+from .gates import relaxation, tangent
 from .scales import Scales
 from .silence import keep_silent
 from .solver import Answer, Cones, Indices, Status
@@ -77,7 +78,7 @@ class Program:
     """The stealthy runs of `steps` steps.
 
     `margin` pulls every constraint inside by that share. `cap` limits each unlimited variable to
-    that many times its scale.
+    that many times its scale. With a path to be `about`, the gates are linearised, not relaxed.
     """
 
     def __init__(
@@ -88,6 +89,7 @@ class Program:
         facts: Facts,
         margin: float = 0.0,
         cap: float = np.inf,
+        about: Array | None = None,
     ) -> None:
         self._floats, self._steps = floats, steps
         size = floats.size
@@ -106,10 +108,15 @@ class Program:
             capped = np.where(np.isinf(ranges), most * np.array([-1.0, 1.0]), ranges)
             return _Ranges(cones, columns[..., None], np.ones(1), capped, margin)
 
-        self._origin_box = boxed(origin, floats.origin_ranges)
+        self._origin_box = boxed(origin, ends(floats.system.origin_within(facts)))
         self._ranges = ranges = floats.ranges(facts, steps)
         input_ranges = np.tile(floats.input_ranges, (steps, 1, 1))
-        hulls = [_hull(ranges[:, g.signal], *map(float, g.limits)) for g in floats.system.gates]
+        hulls = [
+            relaxation(gate, facts.get(gate.signal, {}), ranges[:, gate.signal])
+            if about is None
+            else tangent(gate, about[:steps] @ floats.watched[gate.signal])
+            for gate in floats.system.gates
+        ]
         for gate, (results, _, _) in zip(floats.system.gates, hulls):
             input_ranges[:, gate.input] = results
         self._input_box = boxed(inputs, input_ranges)
@@ -159,30 +166,6 @@ class Program:
             binding_inputs=self._input_box.binding(answer),
             binding_origin=self._origin_box.binding(answer),
         )
-
-
-def _hull(argument: Array, low: float, high: float) -> tuple[Array, Array, Array]:
-    """The convex hull of d = clip(t), for each step's range of t.
-
-    Gives d's range, and for an upper and a lower line, the slope and the range of d - slope t.
-    """
-    start, end = argument.T
-    first, last = np.clip(start, low, high), np.clip(end, low, high)
-    rise = last - first
-    # The upper line runs from the left end to the top corner, the lower from the bottom corner.
-    above = np.where((start >= low) | np.isinf(rise), 1.0, rise / (last - start))
-    below = np.where((end <= high) | np.isinf(rise), 1.0, rise / (end - first))
-    top = np.where(start >= low, 0.0, first - above * start)
-    bottom = np.where(end <= high, 0.0, last - below * end)
-    top = np.where((rise > 0) & np.isfinite(top), top, np.inf)
-    bottom = np.where((rise > 0) & np.isfinite(bottom), bottom, -np.inf)
-    straight = (rise > 0) & (start >= low) & (end <= high)
-    sides = [
-        [np.where(straight, 0.0, -np.inf), top],
-        [np.where(straight, -np.inf, bottom), np.full(len(top), np.inf)],
-    ]
-    slopes = np.nan_to_num(np.column_stack([above, below]), posinf=0.0, neginf=0.0)
-    return np.column_stack([first, last]), slopes, np.array(sides).transpose(2, 0, 1)
 
 
 def _define(cones: Cones, results: Indices, sources: Indices, matrix: Array) -> Indices:

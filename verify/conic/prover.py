@@ -17,7 +17,7 @@ from .cancel import Canceller
 from .floats import Floats
 from .polish import given_signals, polished
 from .program import Program, Solution
-from .scales import Estimator, Scales
+from .scales import Estimator, Sampler, Scales
 from .solver import SolverFailure, Status
 
 TIGHT = 2e-6
@@ -53,7 +53,9 @@ class Prover:
     def __init__(self, system: System, horizon: int, budget: Budget) -> None:
         self.system, self.loop, self.horizon, self.budget = system, system.loop, horizon, budget
         self.floats = Floats(system)
-        self.scales = Estimator(self.floats)
+        self.scales = (
+            Sampler(self.floats, horizon) if self.loop.controller else Estimator(self.floats)
+        )
         self.nothing = (ZERO,) * system.size
         self._canceller = Canceller(self.floats)
         self._shared: tuple[int, Recursion] | None = None

@@ -7,6 +7,7 @@ accurate as its range is wide. A change of units changes them in proportion.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -76,6 +77,33 @@ class Estimator:
         states = np.maximum(states, 1e-4 * np.abs(floats.update) @ self._rows[-1])
         self._peak = np.maximum(self._peak, states)
         self._states = np.maximum(states, 1e-12 * self._peak)
+
+
+class Sampler(Estimator):
+    """For a network, whose gates no filter describes: the sizes that some hard runs reach."""
+
+    def __init__(self, floats: Floats, horizon: int) -> None:
+        super().__init__(floats)
+        rng, size, runs = np.random.default_rng(0), floats.size, 32
+        inputs = np.minimum(self._inputs, floats.residue_sizes)
+        # Half the runs push one way throughout, and half at random.
+        signs = rng.choice([-1.0, 1.0], (horizon + 1, runs, len(inputs)))
+        signs[:, ::2] = signs[0, ::2]
+        signs[..., floats.gaussian] /= np.sqrt(horizon + 1)
+        path = np.zeros((horizon + 1, runs, floats.width))
+        path[..., size:] = np.clip(signs * inputs, *floats.input_ranges.T)
+        origin = rng.uniform(-2, 2, (runs, len(self._origin))).clip(-1, 1) * self._origin
+        path = floats.follow(np.clip(origin, *floats.origin_ranges.T), path)
+        sizes = np.abs(path).max(axis=1)
+        for gate in floats.system.gates:
+            largest = np.abs(path @ floats.watched[gate.signal]).max(axis=1)
+            most = max(abs(float(end)) for end in gate.limits)
+            sizes[:, size + gate.input] = np.minimum(np.where(largest > 0, largest, 1.0), most)
+        # What no sampled run moved may still be moved by another.
+        for now, later in pairwise(sizes):
+            moved = np.abs(floats.update) @ now
+            later[:size] = np.where(later[:size] > 1e-9 * moved, later[:size], 1e-3 * moved)
+        self._rows = list(sizes)
 
 
 def _sizes(floats: Floats, ranges: Array, gaussian: Array, moved: Array, seen: Array) -> Array:

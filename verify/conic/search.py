@@ -21,9 +21,10 @@ class Saturates(Exception):
 
 
 def linear_ledger(loop: Loop, horizon: int, budget: Budget) -> Ledger:
-    if not loop.may_be_linear:
+    system = System(loop, linear=loop.saturates and loop.may_be_linear)
+    if system.gates:
         raise Saturates
-    return Ledger(Prover(System(loop, linear=loop.saturates), horizon, budget))
+    return Ledger(Prover(system, horizon, budget))
 
 
 def stages(horizon: int) -> Iterator[int]:

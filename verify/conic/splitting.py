@@ -1,77 +1,46 @@
-"""Branch and bound over the clips.
+"""Branch and bound over the gates.
 
 Each node bounds the gates' arguments step by step, relaxes the gates that are still undecided to
 their convex hulls, and bounds the goals that are open. If some stay open, it splits on the gate
 whose relaxation helped the attacker most. One tree serves all rows and steps.
+
+With a network, a forward pass bounds the arguments, and while many gates are undecided the splits
+are on the initial set.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
-from ...proofs.certificate import Case, Certificate, Split
+from ...proofs.certificate import Certificate
 from ...proofs.certificate_format import MOST_DEPTH
-from ...proofs.exact import FREE, Extended, Range, Vector
+from ...proofs.exact import FREE, ZERO, Extended, Range, Vector, decimal
+from ...proofs.forward import Forward
 from ...proofs.loop import Loop, Phase
-from ...proofs.replay import Run
-from ...proofs.system import Facts, System
-from ..engine import Budget, Decision, Extent
-from .attacks import find_attack
+from ...proofs.network import band
+from ...proofs.system import ORIGIN, Facts, Gate, System
+from ..engine import Budget
+from . import gates
+from .climbing import Point, climb, resting
+from .floats import ends as ends_of
 from .ledger import Rows, Schedules
 from .program import Solution
-from .prover import Attempt, Pass, Prover
-from .search import first_open, why_open
+from .prover import Attempt, Prover
+from .search import stages
 from .solver import SolverFailure, Status
+from .tree import Goal, Node
 
-Goal = tuple[int, int]
-"""A step and a row."""
-_TIGHT = 4e-6
-
-
-@dataclass
-class _Node:
-    phase: Phase
-    known: dict[int, dict[int, Range]]
-    depth: int = 0
-    lemmas: list[tuple[int | None, Pass]] = field(default_factory=list)
-    bounds: dict[Goal, Pass] = field(default_factory=dict)
-    empty: float = math.inf
-    split: tuple[int, int, Fraction, "_Node", "_Node"] | None = None
-
-    def value(self, goal: Goal) -> Extended:
-        if goal[0] >= self.empty:
-            return -math.inf
-        own = self.bounds[goal].values[-1] if goal in self.bounds else math.inf
-        return min(own, self.from_sides(goal))
-
-    def from_sides(self, goal: Goal) -> Extended:
-        return max(side.value(goal) for side in self.split[3:]) if self.split else math.inf
-
-    def silence(self) -> float:
-        sides = max(side.silence() for side in self.split[3:]) if self.split else math.inf
-        return min(self.empty, sides)
-
-    def case(self, schedules: Schedules, goals: Sequence[Goal]) -> Case:
-        """With only what these goals need."""
-        last = max((step for step, _ in goals), default=-1)
-        own = {g for g in goals if g in self.bounds and self.value(g) == self.bounds[g].values[-1]}
-        bounds = [
-            schedules.bound(row, p.first, p) for row, p in list(self.lemmas) if p.first <= last
-        ]
-        bounds += [schedules.bound(row, step, self.bounds[step, row]) for step, row in sorted(own)]
-        rest = [g for g in goals if g not in own and g[0] < self.empty]
-        if not (self.split and rest):
-            return Case(bounds)
-        gate, step, at, below, above = self.split
-        return Case(
-            bounds, Split(gate, step, at, below.case(schedules, rest), above.case(schedules, rest))
-        )
+# With more undecided gates than this, halving the initial set settles more than splitting one.
+_FEW = 8
+Work = tuple[Node, list[Goal], int]
+"""A node, its goals, and the first step whose arguments it should bound."""
 
 
-class _Tree:
+class Tree:
     """What the two searches share. They say when a goal is closed, and what to do with a run."""
 
     def __init__(
@@ -81,7 +50,7 @@ class _Tree:
         self._system = System(loop)
         self._vectors = Rows(self._system)
         self._rows = [self._vectors.place(self._system.objective(row)) for row in rows]
-        self._roots = [_Node(phase, {}) for phase in loop.phases]
+        self._roots = [Node(phase, {}) for phase in loop.phases]
         self._tried: set[object] = set()
         self._dropped: set[Goal] = set()
         self._reason = ""
@@ -94,6 +63,10 @@ class _Tree:
         """Some true run seems to reach this value, with its gates where the facts say."""
         raise NotImplementedError
 
+    def _seen(self, point: Point, phase: Phase) -> None:
+        """This path is a true run."""
+        raise NotImplementedError
+
     def _stuck(self, goal: Goal, attempt: Attempt) -> None:
         """No split can improve on this attempt."""
         raise NotImplementedError
@@ -102,18 +75,80 @@ class _Tree:
         self._prover = Prover(self._system, self._horizon, self._budget)
         steps = range(self._first, self._horizon + 1)
         goals = [(step, row) for step in steps for row in dict.fromkeys(self._rows)]
+        if self._loop.controller:
+            self._hunt(goals)
         # Every root comes before any split, because that is where most attacks are found.
-        waiting = [child for root in self._roots for child in self._visit(root, goals, 0)]
+        waiting = deque(child for root in self._roots for child in self._visit(root, goals, 0))
         done = 0
         while waiting:
             self._budget.report("splitting cases", done, done + len(waiting))
-            waiting += self._visit(*waiting.pop())
+            self._budget.left()
+            # Going wide leaves even bounds if time runs out.
+            waiting += self._visit(*(waiting.popleft() if self._loop.controller else waiting.pop()))
             done += 1
 
-    def _visit(
-        self, node: _Node, goals: list[Goal], start: int
-    ) -> list[tuple[_Node, list[Goal], int]]:
+    def _hunt(self, goals: list[Goal]) -> None:
+        """Climb towards each row at a few steps, before the slow work of proving."""
+        ends = set(stages(self._horizon))
+        for goal in (each for each in goals if each[0] in ends and each[0]):
+            if self._target(goal) != math.inf:
+                self._budget.report("looking for attacks", goal[0], self._horizon)
+                self._climb(self._roots[0], goal, None, rounds=4)
+
+    def _climb(self, node: Node, goal: Goal, start: Point | None, rounds: int) -> None:
+        step, row = goal
+        facts = self._system.facts(self._prover.nothing, step, node.phase, {})
+        if point := climb(self._prover, self._vectors.vectors[row], step, facts, start, rounds):
+            self._seen(point, node.phase)
+
+    def _enclose(self, node: Node, goals: list[Goal]) -> tuple[int, Fraction] | None:
+        """Make the forward pass. If the initial set should be split, say where."""
+        system, floats = self._system, self._prover.floats
+        tube = self._forward.enclose(node.known, max(step for step, _ in goals))
+        node.empty = min(node.empty, len(tube.states) if tube.ends else math.inf)
+        undecided = []
+        for k, arguments in enumerate(tube.arguments):
+            for gate, (t, span) in zip(system.gates, arguments):
+                node.known.setdefault(gate.signal, {})[k] = span
+                undecided += [t] if t and _corners(gate, span) else []
+        along = {row: tube.along(self._vectors.vectors[row]) for row in {row for _, row in goals}}
+        reached = [(goal, along[goal[1]][goal[0]]) for goal in goals if goal[0] < len(tube.states)]
+        node.enclosed = {goal: tube.symbols.span(value).high for goal, value in reached}
+        origin = system.origin_within(node.known)
+        wide = [j for j, each in enumerate(origin) if each.bounded and each.low < each.high]
+        if not wide or not all(each.bounded for each in origin):
+            return None
+        # The origin's symbols come first, so a quantity's first terms are its slopes along them.
+        open_ = [(goal, v) for goal, v in reached if v and node.value(goal) > self._target(goal)]
+        if len(system.signals) == len(system.gates):  # then any point of the box starts a run
+            box = ends_of(origin)
+            for (step, _), value in open_:
+                corner = box.mean(axis=1)
+                for j, slope in zip(wide, value.terms):
+                    corner[j] = box[j, int(slope > 0)]
+                self._seen(resting(floats, corner, step), node.phase)
+        shares = np.zeros(len(wide))
+        for t in undecided:
+            total = sum(map(abs, t.terms)) or 1
+            shares[: len(t.terms)] += [abs(term) / total for term in t.terms[: len(wide)]]
+        smooth = any(gate.activation != "clip" for gate in system.gates)
+        if len(undecided) <= (0 if smooth else _FEW) or shares.sum() < 0.15 * len(undecided):
+            return None
+        j = wide[int(shares.argmax())]
+        return j, Fraction(origin[j].low + origin[j].high) / 2
+
+    @cached_property
+    def _forward(self) -> Forward:
+        return Forward(self._system)
+
+    def _visit(self, node: Node, goals: list[Goal], start: int) -> list[Work]:
         """Work on the node, and give its children, each with its goals and first step to bound."""
+        goals = [goal for goal in goals if self._target(goal) != math.inf]
+        if self._loop.controller and goals:
+            place = self._enclose(node, goals)
+            goals = [goal for goal in goals if node.value(goal) > self._target(goal)]
+            if place and goals and node.depth < MOST_DEPTH // 2:
+                return [(side, goals, start) for side in node.divide(None, ORIGIN, *place)]
         open_: dict[Goal, Attempt] = {}
         for goal in goals:
             step, row = goal
@@ -143,7 +178,7 @@ class _Tree:
                 )
         return []
 
-    def _attempt(self, node: _Node, row: int, step: int, enough: Extended) -> Attempt:
+    def _attempt(self, node: Node, row: int, step: int, enough: Extended) -> Attempt:
         vector = self._vectors.vectors[row]
         facts = self._system.facts(vector, step, node.phase, node.known)
         attempt = self._prover.bound(vector, step, facts, step, enough)
@@ -152,15 +187,16 @@ class _Tree:
             node.empty = min(node.empty, step)
         return attempt
 
-    def _bound_arguments(self, node: _Node, k: int) -> None:
-        for i, gate in enumerate(self._system.gates):
+    def _bound_arguments(self, node: Node, k: int) -> None:
+        for i, gate in enumerate(self._system.gates[: len(self._system.limits)]):
             ranges = node.known.setdefault(gate.signal, {})
             for sign in (1, -1):
                 before = ranges.get(k, FREE)
-                if k + 1 >= node.empty or not _corners(gate.limits, before):
+                if k + 1 >= node.empty or not _corners(gate, before):
                     continue
                 row = self._vectors.place(self._system.argument(i, sign), mirror=False)
                 limit = gate.limits.high if sign > 0 else -gate.limits.low
+                limit = limit if gate.activation == "clip" else math.inf
                 best = self._attempt(
                     node, row, k + 1, -math.inf if limit == math.inf else limit
                 ).best
@@ -171,10 +207,13 @@ class _Tree:
                     ranges[k] = after
                     node.empty = min(node.empty, k + 1 if after.low > after.high else math.inf)
 
-    def _look_for_run(self, node: _Node, goal: Goal, attempt: Attempt) -> None:
+    def _look_for_run(self, node: Node, goal: Goal, attempt: Attempt) -> None:
         """Follow the relaxed optimum through the true clips, and optimise with them held so."""
         (step, row), floats = goal, self._prover.floats
         known: Facts = node.known
+        if attempt.solution and any(gate.activation != "clip" for gate in self._system.gates):
+            self._climb(node, goal, Point(attempt.solution.origin, attempt.solution.path), rounds=1)
+            return
         if attempt.solution:
             path = floats.follow(attempt.solution.origin, attempt.solution.path)[:-1]
             known = {
@@ -198,15 +237,13 @@ class _Tree:
             if solution.status is Status.SOLVED:
                 self._found(goal, solution.value, facts, False)
 
-    def _choose(
-        self, node: _Node, steps: int, attempt: Attempt
-    ) -> tuple[int, int, Fraction] | None:
+    def _choose(self, node: Node, steps: int, attempt: Attempt) -> tuple[int, int, Fraction] | None:
         """The gate, the step and the point to split at."""
         options: list[tuple[int, int, float, Fraction]] = []
         for i, gate in enumerate(self._system.gates):
             gains, arguments = _cheating(self._prover, attempt.solution, i, steps)
             for k in range(steps):
-                corners = _corners(gate.limits, node.known.get(gate.signal, {}).get(k, FREE))
+                corners = _corners(gate, node.known.get(gate.signal, {}).get(k, FREE))
                 if corners and gains[k] > 0:
                     options.append(
                         (k, i, gains[k], min(corners, key=lambda c: abs(c - arguments[k])))
@@ -219,15 +256,9 @@ class _Tree:
         return i, k, at
 
     def _split(
-        self, node: _Node, gate: int, step: int, at: Fraction, goals: list[Goal]
-    ) -> list[tuple[_Node, list[Goal], int]]:
-        signal, sides = self._system.gates[gate].signal, []
-        for side in (Range(-math.inf, at), Range(at, math.inf)):
-            known = {i: dict(ranges) for i, ranges in node.known.items()}
-            ranges = known.setdefault(signal, {})
-            ranges[step] = ranges.get(step, FREE).meet(side)
-            sides.append(_Node(node.phase, known, node.depth + 1, empty=node.empty))
-        node.split = gate, step, at, sides[0], sides[1]
+        self, node: Node, gate: int, step: int, at: Fraction, goals: list[Goal]
+    ) -> list[Work]:
+        sides = node.divide(gate, self._system.gates[gate].signal, step, at)
         later = step if gate + 1 < len(self._system.gates) else step + 1
         return [(side, goals, later) for side in sides]
 
@@ -250,85 +281,14 @@ class _Tree:
         return None if step == math.inf else int(step) - 1
 
 
-class SplitVerdict(_Tree):
-    def __init__(self, loop: Loop, horizon: int, budget: Budget, first: int) -> None:
-        super().__init__(loop, [face.row for face in loop.faces], horizon, budget, first)
-        self.run: Run | None = None
-        # Of two faces that share a row, the one with the lower level is crossed first.
-        pairs = sorted(zip(self._rows, loop.faces), key=lambda pair: -pair[1].level)
-        self._faces = dict(pairs)
-
-    def _target(self, goal: Goal) -> Extended:
-        moot = goal in self._dropped or (self.run and goal[0] >= self.run.steps)
-        return math.inf if moot else self._faces[goal[1]].level
-
-    def _found(self, goal: Goal, value: float, facts: Facts, unbounded: bool) -> None:
-        step, row = goal
-        if value <= self._target(goal):
-            return
-        face = self._faces[row]
-        mirrored = self._system.objective(face.row) != self._vectors.vectors[row]
-        if mirrored:
-            facts = {i: {k: Range(-r.high, -r.low) for k, r in f.items()} for i, f in facts.items()}
-        self.run = find_attack(self._prover, face, step, facts, unbounded) or self.run
-
-    def _stuck(self, goal: Goal, attempt: Attempt) -> None:
-        self._dropped.add(goal)
-        why = why_open(self._faces[goal[1]], goal[0], attempt.trouble, attempt.unbounded)
-        self._reason = self._reason or why
-
-    def result(self, stopped: str) -> Decision:
-        run, upper = self.run, self._upper()
-        step = first_open(self._loop.faces, upper, self._first, self._horizon)
-        settled = step > self._horizon or (run is not None and run.steps == step)
-        reason = "" if settled else stopped or self._reason
-        return Decision(step - 1, run, self._certificate(step - 1), upper, self._alarm_by(), reason)
-
-
-class SplitExtent(_Tree):
-    """With `peaks`, only each row's largest bound is made tight."""
-
-    def __init__(
-        self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
-    ) -> None:
-        super().__init__(loop, rows, horizon, budget, 0)
-        self._peaks = peaks
-        self._reached: dict[Goal, float] = {}
-        self._unbounded: set[Goal] = set()
-
-    def _key(self, goal: Goal) -> Goal:
-        return (0, goal[1]) if self._peaks else goal
-
-    def _target(self, goal: Goal) -> Extended:
-        if goal in self._unbounded:
-            return math.inf
-        value = self._reached.get(self._key(goal), -math.inf)
-        return value + _TIGHT * abs(value) if math.isfinite(value) else value
-
-    def _found(self, goal: Goal, value: float, facts: Facts, unbounded: bool) -> None:
-        if not unbounded:
-            self._reached[self._key(goal)] = max(self._reached.get(self._key(goal), value), value)
-
-    def _stuck(self, goal: Goal, attempt: Attempt) -> None:
-        if attempt.unbounded:
-            self._unbounded.add(goal)
-        elif attempt.trouble:
-            self._reason = f"the bound is not tight at step {goal[0]}: {attempt.trouble}"
-
-    def result(self, stopped: str) -> Extent:
-        steps = range(self._horizon + 1)
-        unbounded = frozenset(
-            (i, k) for i, row in enumerate(self._rows) for k in steps if (k, row) in self._unbounded
-        )
-        upper, certificate = self._upper(), self._certificate(self._horizon)
-        return Extent(upper, unbounded, certificate, self._alarm_by(), stopped or self._reason)
-
-
-def _corners(limits: Range, argument: Range) -> list[Fraction]:
-    """The limits that lie strictly inside the argument's range."""
-    return [
-        end for end in limits if isinstance(end, Fraction) and argument.low < end < argument.high
-    ]
+def _corners(gate: Gate, argument: Range) -> list[Fraction]:
+    """Where to split the argument's range: at a clip's limits, or in the middle of a curve."""
+    points: Sequence[Extended] = gate.limits
+    if gate.activation != "clip":
+        offset = band(gate.activation, gate.limits, argument).offset
+        middle = (argument.low + argument.high) / 2 if argument.bounded else argument.clip(ZERO) + 1
+        points = [decimal(float(middle))] if offset.high - offset.low > 1e-6 else []
+    return [t for t in points if isinstance(t, Fraction) and argument.low < t < argument.high]
 
 
 def _pieces(limits: Range, arguments: np.ndarray) -> Iterator[Range]:
@@ -343,14 +303,13 @@ def _cheating(
     """For each step: what the objective gains from the gate's relaxation, and its argument."""
     if solution is None:
         return [1.0] * steps, [0.0] * steps
-    floats, (signal, result, limits, _) = prover.floats, prover.system.gates[gate]
+    floats, unit = prover.floats, prover.system.gates[gate]
+    signal, result = unit.signal, unit.input
     place, path = floats.size + result, solution.path[:-1]
     arguments = path @ floats.watched[signal]
     worth = (
         solution.costates @ floats.update[:, place]
         - solution.multipliers @ floats.watched[:, place]
     )
-    gains = np.abs(
-        worth * (path[:, place] - np.clip(arguments, float(limits.low), float(limits.high)))
-    )
+    gains = np.abs(worth * (path[:, place] - gates.value(unit, arguments)))
     return np.where(gains > 1e-9 * solution.size, gains, 0.0).tolist(), arguments.tolist()

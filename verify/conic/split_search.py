@@ -1,0 +1,126 @@
+"""The two questions on a loop with gates: what closes a goal, and what to do with a run."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...proofs.exact import Extended, Range, Vector
+from ...proofs.loop import Loop, Phase
+from ...proofs.replay import Run
+from ...proofs.system import Facts
+from ..engine import Budget, Decision, Extent
+from ..witness import confirmed
+from .attacks import find_attack, run_along
+from .climbing import Point
+from .prover import Attempt
+from .search import first_open, why_open
+from .splitting import Tree
+from .tree import Goal
+
+_TIGHT = 4e-6
+_TIGHT_WITH_NETWORK = 1e-3
+
+
+class SplitVerdict(Tree):
+    def __init__(self, loop: Loop, horizon: int, budget: Budget, first: int) -> None:
+        super().__init__(loop, [face.row for face in loop.faces], horizon, budget, first)
+        self.run: Run | None = None
+        # Of two faces that share a row, the one with the lower level is crossed first.
+        pairs = sorted(zip(self._rows, loop.faces), key=lambda pair: -pair[1].level)
+        self._faces = dict(pairs)
+
+    def _target(self, goal: Goal) -> Extended:
+        moot = goal in self._dropped or (self.run and goal[0] >= self.run.steps)
+        return math.inf if moot else self._faces[goal[1]].level
+
+    def _found(self, goal: Goal, value: float, facts: Facts, unbounded: bool) -> None:
+        step, row = goal
+        if value <= self._target(goal):
+            return
+        face = self._faces[row]
+        mirrored = self._system.objective(face.row) != self._vectors.vectors[row]
+        if mirrored:
+            facts = {i: {k: Range(-r.high, -r.low) for k, r in f.items()} for i, f in facts.items()}
+        self.run = find_attack(self._prover, face, step, facts, unbounded) or self.run
+
+    def _seen(self, point: Point, phase: Phase) -> None:
+        floats, faces = self._prover.floats, self._loop.faces
+        values = point.path[:, : floats.size] @ np.array([floats.objective(f.row) for f in faces]).T
+        crossed = (values - [float(face.level) for face in faces]).max(axis=1) > 0
+        stop = self.run.steps if self.run else len(crossed)
+        for step in (np.flatnonzero(crossed[self._first : stop]) + self._first)[:3].tolist():
+            ranges = floats.ranges(self._system.facts(self._prover.nothing, step, phase, {}), step)
+            if confirmed(
+                self._loop, run := run_along(floats, point.origin, point.path[:step], ranges)
+            ):
+                self.run = run
+                return
+
+    def _stuck(self, goal: Goal, attempt: Attempt) -> None:
+        self._dropped.add(goal)
+        why = why_open(self._faces[goal[1]], goal[0], attempt.trouble, attempt.unbounded)
+        self._reason = self._reason or why
+
+    def result(self, stopped: str) -> Decision:
+        run, upper = self.run, self._upper()
+        step = first_open(self._loop.faces, upper, self._first, self._horizon)
+        settled = step > self._horizon or (run is not None and run.steps == step)
+        reason = "" if settled else stopped or self._reason
+        return Decision(step - 1, run, self._certificate(step - 1), upper, self._alarm_by(), reason)
+
+
+class SplitExtent(Tree):
+    """With `peaks`, only each row's largest bound is made tight."""
+
+    def __init__(
+        self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
+    ) -> None:
+        super().__init__(loop, rows, horizon, budget, 0)
+        self._peaks = peaks
+        self._reached: dict[Goal, float] = {}
+        self._unbounded: set[Goal] = set()
+
+    def _key(self, goal: Goal) -> Goal:
+        return (0, goal[1]) if self._peaks else goal
+
+    def _target(self, goal: Goal) -> Extended:
+        if goal in self._unbounded:
+            return math.inf
+        value = self._reached.get(self._key(goal), -math.inf)
+        if not math.isfinite(value):
+            return value
+        if not self._loop.controller:
+            return value + _TIGHT * abs(value)
+        size = self._prover.scales.through(goal[0]).steps[-1, : self._system.size]
+        near_zero = 1e-2 * float(
+            np.abs(np.array(self._vectors.vectors[goal[1]], dtype=float)) @ size
+        )
+        return value + _TIGHT_WITH_NETWORK * max(abs(value), near_zero)
+
+    def _seen(self, point: Point, phase: Phase) -> None:
+        for row in set(self._rows):
+            values = point.path[:, : self._system.size] @ np.array(
+                self._vectors.vectors[row], dtype=float
+            )
+            for step, value in enumerate(values.tolist()):
+                if math.isfinite(value):
+                    self._found((step, row), value, {}, False)
+
+    def _found(self, goal: Goal, value: float, facts: Facts, unbounded: bool) -> None:
+        if not unbounded:
+            self._reached[self._key(goal)] = max(self._reached.get(self._key(goal), value), value)
+
+    def _stuck(self, goal: Goal, attempt: Attempt) -> None:
+        if attempt.unbounded:
+            self._unbounded.add(goal)
+        elif attempt.trouble:
+            self._reason = f"the bound is not tight at step {goal[0]}: {attempt.trouble}"
+
+    def result(self, stopped: str) -> Extent:
+        steps = range(self._horizon + 1)
+        unbounded = frozenset(
+            (i, k) for i, row in enumerate(self._rows) for k in steps if (k, row) in self._unbounded
+        )
+        upper, certificate = self._upper(), self._certificate(self._horizon)
+        return Extent(upper, unbounded, certificate, self._alarm_by(), stopped or self._reason)
