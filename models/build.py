@@ -84,7 +84,7 @@ def _build(file: ModelFile, source: str) -> Model:
         preferred=None if file.preferred is None else box(file.preferred, "preferred", FREE),
         initial=box(file.initial, "initial", ZERO),
         initial_error=box(file.initial_error, "initial_error", ZERO),
-        recovery=file.recovery and _recovery(file.recovery, inputs),
+        recovery=file.recovery and _recovery(file.recovery, inputs, states),
         typed=loop.typed,
     )
     for name, table in file.authentication.items():
@@ -124,10 +124,18 @@ def _ranges(
     )
 
 
-def _recovery(table: RecoveryTable, inputs: Sequence[str]) -> Recovery:
+def _recovery(table: RecoveryTable, inputs: Sequence[str], states: Sequence[str]) -> Recovery:
     keys = ("age", "alarm_step", "length")
     steps = (whole_number(getattr(table, key), f"recovery.{key}", most=10_000) for key in keys)
-    return Recovery(_ranges(table.inputs, "recovery.inputs", inputs, "an input", FREE), *steps)
+    age, alarm_step, length = steps
+    return Recovery(
+        _ranges(table.inputs, "recovery.inputs", inputs, "an input", FREE),
+        age,
+        alarm_step,
+        length,
+        _ranges(table.start, "recovery.start", states, "a state", FREE) if table.start else None,
+        _bound(table.error, "recovery.error", len(states), "state"),
+    )
 
 
 def _bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:

@@ -52,6 +52,10 @@ class Recovery(NamedTuple):
     alarm_step: int = 20
     length: int = 20
     """How long the attack goes on after the alarm; and how long the sensors stay suspect."""
+    start: tuple[Range, ...] | None = None
+    """The states that an audit starts from. An open end is left to the audit's default."""
+    error: tuple[Fraction, ...] | None = None
+    """The bound that an audit assumes on the estimate's error, for each state."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,6 +63,8 @@ class RecoveryTable(Table):
     age: Any = 20
     alarm_step: Any = 20
     length: Any = 20
+    start: dict[str, Any] = {}
+    error: Any = None
 
 
 class ModelFile(Table):
