@@ -1,0 +1,129 @@
+"""Choosing a file's reader, and fitting its network to a model."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ..adaptive import BETAS, MAX_WINDOW, DetectorPolicy
+from ..binary import read_bytes
+from ..detectors import ChiSquared
+from ..errors import InputError, describe, located
+from ..matlab import is_matlab
+from ..model import Model
+from ..network import Network
+from ..runs import is_run, load_run
+from ..values import whole_number
+from .baselines import read_baselines
+from .imported import Imported
+from .onnx_file import read_onnx
+from .weight_lists import read_weight_lists
+
+_FORMATS = "Give an ONNX file, a stable-baselines3 DDPG or TD3 zip, or a .mat file of weights."
+_OTHERS = {b"\x80": "a Python pickle, which is never opened", b"\x89HDF": "an HDF5 or Keras file"}
+
+
+def read_network(path: str | Path) -> Imported:
+    """The network in an ONNX file, a stable-baselines3 zip or a .mat file, whatever its suffix."""
+    path = Path(path)
+    with located(str(path)):
+        if is_run(path):
+            raise InputError("found a run, which has three networks. Give one of its ONNX files.")
+        data = read_bytes(path)
+        if data.startswith(b"PK"):
+            return read_baselines(path, data)
+        if is_matlab(data):
+            return read_weight_lists(path)
+        for start, name in _OTHERS.items():
+            if data.startswith(start):
+                raise InputError(f"found {name}. Export the network to ONNX.")
+        # ONNX has no signature, but its writers put field 1, the format's version, first.
+        if data.startswith(b"\x08") or path.suffix.lower() == ".onnx":
+            return read_onnx(path, data)
+        raise InputError(f"found no network in a known format. {_FORMATS}")
+
+
+def read_controller(controller: str | Path | Network | Imported, model: Model) -> Imported:
+    """A network from the estimate of the model's state to its input. A run gives its controller."""
+    if isinstance(controller, Imported):
+        found = controller
+    elif isinstance(controller, Network):
+        found = Imported(controller, "the controller", "arrays", {}, "Given as arrays.")
+    elif is_run(controller):
+        network = load_run(controller).controller
+        found = Imported(network, str(controller), "run", {}, "These are the run's own weights.")
+    else:
+        found = read_network(controller)
+    network, n, p = found.network, len(model.states), len(model.inputs)
+    with located(found.source):
+        _check_role(found, "controller")
+        if (network.inputs, network.outputs) != (n, p):
+            raise InputError(
+                f"a controller of {model.name} takes its {n} states and gives its {p} inputs, but "
+                f"this network takes {network.inputs} and gives {network.outputs}. "
+                "Use a network that was trained on this model, exported with a batch of 1."
+            )
+    return found
+
+
+def read_detector_policy(
+    policy: str | Path | DetectorPolicy | Network | Imported, model: Model
+) -> DetectorPolicy:
+    """A detector for the model. What its file does not state is inferred from its sizes."""
+    source, metadata = "the detector policy", {}
+    if isinstance(policy, str | Path):
+        source = str(policy)
+        policy = load_run(policy).detector if is_run(policy) else read_network(policy)
+    if isinstance(policy, Imported):
+        with located(source := policy.source):
+            _check_role(policy, "detector")
+        policy, metadata = policy.network, policy.metadata
+    with located(source):
+        if isinstance(policy, Network):
+            stated = {key: _json(key, metadata.get(key)) for key in ("betas", "max_window")}
+            policy = _policy(policy, model, **stated)
+        network, m, means = policy.network, len(model.outputs), len(policy.betas)
+        if network.inputs != (2 + means) * m:
+            raise InputError(
+                f"with {means} running means, a detector of {model.name} takes {(2 + means) * m} "
+                f"inputs, but this one takes {network.inputs}. Use one trained on this model."
+            )
+        if network.outputs > 2:
+            raise InputError(
+                f"found {network.outputs} outputs. A detector gives a threshold, or a threshold "
+                "and a window. Check that this is the detector's network."
+            )
+    return policy
+
+
+def _policy(network: Network, model: Model, betas: Any, max_window: Any) -> DetectorPolicy:
+    m = len(model.outputs)
+    if betas is None:
+        betas = {2 * m: [], (2 + len(BETAS)) * m: list(BETAS)}.get(network.inputs)
+        if betas is None:
+            raise InputError(
+                f"found {network.inputs} inputs. A detector of {model.name} takes {2 * m} (r, y) "
+                f"or {(2 + len(BETAS)) * m} (also the running means of r at {list(BETAS)}). "
+                "For other means, list them as `betas` in the ONNX metadata."
+            )
+    if not (isinstance(betas, list) and all(type(b) in (int, float) and 0 < b <= 1 for b in betas)):
+        raise InputError(
+            f"metadata betas: found {describe(betas)}. Give a list of numbers in (0, 1]."
+        )
+    if max_window is None:
+        fixed = model.detector.window if isinstance(model.detector, ChiSquared) else 1
+        max_window = fixed if network.outputs == 1 else MAX_WINDOW
+    longest = whole_number(max_window, "metadata max_window", most=10_000)
+    return DetectorPolicy(network, tuple(map(float, betas)), longest)
+
+
+def _json(key: str, text: str | None) -> Any:
+    try:
+        return None if text is None else json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"metadata {key}: found {describe(text)}. Write it as JSON.") from None
+
+
+def _check_role(found: Imported, wanted: str) -> None:
+    role = found.metadata.get("role")
+    if role in ("attacker", "detector", "controller") and role != wanted:
+        raise InputError(f"found a run's {role}, not its {wanted}. Give {wanted}.onnx.")
