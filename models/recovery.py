@@ -54,6 +54,13 @@ def state_sizes(model: Model) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
+def home_of(model: Model) -> Array:
+    """The point that the preferred region is scaled about: the origin, or else its middle."""
+    region = Box(model.preferred or model.safe)
+    low, high = (region.clip(sign * 1e3 * state_sizes(model)) for sign in (-1, 1))
+    return np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
+
+
 @lru_cache(maxsize=8)
 def _honest_filter(model: Model) -> tuple[Array, list[Array]]:
     """A Kalman filter on the honest sensors alone: its gain and its error's covariance, for each
@@ -92,9 +99,7 @@ class Supervisor:
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self._past = np.zeros((self.settings.age, runs, n + p + m))
         self._slot = 0
-        # The point that the region is shrunk towards: the origin, or else the region's middle.
-        low, high = (self._region.clip(sign * 1e3 * state_sizes(model)) for sign in (-1, 1))
-        self._home = np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
+        self._home = home_of(model)
         self._known = np.zeros(runs, dtype=int)
         self._rolled = np.zeros(runs, dtype=int)
         self._quiet = np.zeros(runs, dtype=int)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from .certificate import Table
-from .claims import Attack, Escapes, Proof, Reach, Returns, Safe, axes
+from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe, axes
 from .exact import Extended, Rejected, definite_inverse
 from .forever import Forever
 from .loop import Face, Loop
+from .recovery import recovered_by, require_failure
 from .replay import replay
 from .risk import risk
 
@@ -22,6 +23,8 @@ class Findings:
     alarm_by: int | None = None
     crossing: tuple[Face, Fraction] | None = None
     """For a run: the face that it crosses, and row . x there."""
+    recovered_by: int | None = None
+    """For a recovery: the step by which every run has been in the target."""
 
 
 class TooRisky(Rejected):
@@ -55,6 +58,15 @@ def establish(proof: Proof) -> Findings:
             if proof.run and proof.run.steps != horizon:
                 raise Rejected("the run does not end at the horizon")
             return Findings(crossing=_crossing(proof, claim.region.loop(loop)))
+        case Recovers():
+            if proof.cells is None:
+                raise Rejected("the claim needs cells, and the file has none")
+            return Findings(recovered_by=recovered_by(loop, claim.target, proof.cells, horizon))
+        case FailsToRecover():
+            if proof.run is None:
+                raise Rejected("the claim needs a run, and the file has none")
+            require_failure(loop, claim.target, proof.run, horizon, claim.leaves)
+            return Findings()
         case Safe():
             table = _table(proof, loop)
             _inside(table, loop, steps)

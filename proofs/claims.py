@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import ClassVar, Literal
 
 from .certificate import Certificate
-from .exact import FREE, NOTHING, Extended, Vector
+from .exact import FREE, NOTHING, Extended, Range, Vector
 from .loop import Limit, Loop
 from .replay import Run
 
@@ -88,7 +88,37 @@ class Escapes:
     region: Region
 
 
-Claim = Safe | Reach | Attack | Returns | Escapes
+@dataclass(frozen=True)
+class Cells:
+    """The certificate of a recovery: how the estimates and the states are cut up."""
+
+    box: tuple[Range, ...]
+    """Holds every estimate."""
+    splits: Sequence[int]
+    """A tree that halves the box again and again: for each node its axis, or -1 for a cell."""
+    grid: Sequence[Vector]
+    """For each state, where it is cut."""
+
+
+@dataclass(frozen=True)
+class Recovers:
+    """Every run is in the target at some step up to the horizon, and is safe up to that step."""
+
+    kind: ClassVar[str] = "recovers"
+    target: tuple[Range, ...]
+
+
+@dataclass(frozen=True)
+class FailsToRecover:
+    """The run `leaves` the safe set before it meets the target, or else does not meet the target
+    at any step up to the horizon."""
+
+    kind: ClassVar[str] = "fails_to_recover"
+    target: tuple[Range, ...]
+    leaves: bool
+
+
+Claim = Safe | Reach | Attack | Returns | Escapes | Recovers | FailsToRecover
 
 
 @dataclass(frozen=True)
@@ -105,6 +135,8 @@ class Proof:
     forever: bool = False
     """The claim is about every step. `horizon` is then the length of the induction's stride, and a
     table of bounds has one row."""
+    cells: Cells | None = None
+    """In place of `certificate`, for a recovery."""
 
 
 def axes(size: int, sign: int = 1) -> list[Vector]:

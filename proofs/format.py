@@ -4,13 +4,26 @@ import json
 import math
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from .certificate_format import certificate_data, read_certificate
-from .claims import Attack, Claim, Escapes, Proof, Reach, Region, Returns, Safe
+from .claims import (
+    Attack,
+    Cells,
+    Claim,
+    Escapes,
+    FailsToRecover,
+    Proof,
+    Reach,
+    Recovers,
+    Region,
+    Returns,
+    Safe,
+)
 from .fields import Field, ProofFormatError, plain
 from .loop import Loop
 from .loop_format import MOST_STEPS, loop_data, read_loop
+from .recovery import LEAF, MOST_CUTS, MOST_NODES
 from .replay import Run
 
 FORMAT = "stealthbound-proof"
@@ -34,6 +47,8 @@ def dumps(proof: Proof) -> str:
         "run": plain(vars(proof.run)) if proof.run else None,
         "certificate": certificate_data(proof.certificate) if proof.certificate else None,
     }
+    if proof.cells:
+        data["certificate"] = plain(vars(proof.cells))
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in data.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -52,12 +67,15 @@ def loads(text: str | bytes) -> Proof:
     loop = read_loop(data["loop"])
     horizon = data["claim"]["horizon"].integer(0, MOST_STEPS)
     forever = data["claim"]["forever"].flag()
+    claim = _claim(data["claim"], 0 if forever else horizon, len(loop.states))
+    evidence, by_cells = data["certificate"], isinstance(claim, Recovers)
     return Proof(
         forever=forever,
         loop=loop,
         horizon=horizon,
-        claim=_claim(data["claim"], 0 if forever else horizon, len(loop.states)),
-        certificate=read_certificate(data["certificate"], loop) if data["certificate"] else None,
+        claim=claim,
+        certificate=read_certificate(evidence, loop) if evidence and not by_cells else None,
+        cells=_cells(evidence, len(loop.states)) if evidence and by_cells else None,
         run=_run(data["run"], loop) if data["run"] else None,
         risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
         overrides={
@@ -102,13 +120,18 @@ def _override(data: Field) -> Any:
 
 
 def _claim(data: Field, horizon: int, n: int) -> Claim:
-    kind = data["kind"].choice(["safe", "reach", "attack", "invariant", "escape"])
+    kind = data["kind"].choice([each.kind for each in get_args(Claim)])
     shared = ("kind", "horizon", "risk", "forever")
     if kind == "safe":
         data.only(*shared)
         return Safe()
     if kind == "attack":
         return Attack(data.only(*shared, "quickest")["quickest"].flag())
+    if kind == "recovers":
+        return Recovers(data.only(*shared, "target")["target"].ranges(n))
+    if kind == "fails_to_recover":
+        data.only(*shared, "target", "leaves")
+        return FailsToRecover(data["target"].ranges(n), data["leaves"].flag())
     if kind == "reach":
         data.only(*shared, "lower", "upper")
         lower, upper = (
@@ -124,6 +147,16 @@ def _claim(data: Field, horizon: int, n: int) -> Claim:
     data.only(*shared, "depth", "estimate", "peak", "stays_safe")
     peak = [end.end(math.inf) for end in data["peak"].items(n)]
     return Returns(region, peak, data["stays_safe"].flag())
+
+
+def _cells(data: Field, n: int) -> Cells:
+    data.only(*(each.name for each in fields(Cells)))
+    splits, grid = data["splits"].items(), [each.vector(None) for each in data["grid"].items(n)]
+    if len(splits) > MOST_NODES or n * len(splits) > 20 * MOST_NODES:
+        data["splits"].fail(f"at most {min(MOST_NODES, 20 * MOST_NODES // n)} nodes")
+    if max(map(len, grid)) > MOST_CUTS:
+        data["grid"].fail(f"at most {MOST_CUTS} cuts for each state")
+    return Cells(data["box"].ranges(n), [each.integer(LEAF, n - 1) for each in splits], grid)
 
 
 def _run(data: Field, loop: Loop) -> Run:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from fractions import Fraction
 
-from .claims import Attack, Escapes, Proof, Reach, Returns, Safe
+from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
 from .exact import FREE, NOTHING, Extended, Range
 from .fields import plain
 from .loop import Loop
@@ -35,6 +35,21 @@ def claim_text(proof: Proof) -> str:
             step = proof.run.steps if proof.run else "?"
             text = f"unsafe: a stealthy attack breaks {limits} at step {step}"
             text += ", and none does sooner" if claim.quickest else ""
+        case Recovers() | FailsToRecover():
+            target = f"the target ({_ranges(loop.states, claim.target, FREE)})"
+            safe = f"the safe set ({limits})"
+            if isinstance(claim, Recovers):
+                text = (
+                    f"recovers: with the controller in charge, every run is in {target} at some "
+                    f"step up to {horizon}, and in {safe} up to that step; later steps are not "
+                    "covered"
+                )
+            elif claim.leaves:
+                step = proof.run.steps if proof.run else "?"
+                text = f"fails to recover: a run leaves {safe} at step {step}, before {target}"
+            else:
+                text = f"fails to recover: a run is not in {target} at any step up to {horizon}"
+            return f"{text}. {_subject(proof)}: {'; '.join(recovery_assumptions(loop))}."
         case Returns() | Escapes():
             region = f"{number(claim.region.depth)} times the safe set ({limits})"
             start = "xhat0 = 0" if claim.region.estimate == "zero" else "xhat0 = x0"
@@ -78,6 +93,23 @@ def assumptions(proof: Proof) -> list[str]:
             else []
         ),
         noise_text(proof),
+    ]
+
+
+def recovery_assumptions(loop: Loop) -> list[str]:
+    def within(bounds: Sequence[Fraction]) -> str:
+        return _ranges(loop.states, [Range(-bound, bound) for bound in bounds], NOTHING)
+
+    error, noise = within(loop.noise.sensor_bound), within(loop.noise.process_bound)
+    limits = _ranges(loop.inputs, loop.input_limits, FREE)
+    further = f", within {len(loop.initial_limits)} further limits" if loop.initial_limits else ""
+    return [
+        f"controller {network_text(loop.controller)}" if loop.controller else "no controller",
+        *([f"limits {limits}"] if limits else []),
+        f"start {_ranges(loop.states, loop.initial)}{further}",
+        f"estimate's error at every step {error}" if error else "an exact estimate",
+        f"process noise {noise}" if noise else "no process noise",
+        "no attack on the actuators",
     ]
 
 
