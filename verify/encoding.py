@@ -26,6 +26,7 @@ from pysmt.environment import Environment
 from pysmt.fnode import FNode
 from pysmt.typing import BOOL, REAL
 
+from ..models.errors import InputError
 from ..proofs.detectors import ChiSquared, Cusum, Mewma
 from ..proofs.exact import FREE, NOTHING, ONE, ZERO, Matrix, Range, Vector, definite_inverse
 from ..proofs.loop import Face, Loop
@@ -34,6 +35,10 @@ from ..proofs.replay import Run
 Terms = tuple[FNode, ...]
 Values = Mapping[str, Fraction]
 """A solver's model: the value of each real symbol, by name."""
+
+
+class Inexpressible(InputError):
+    """The loop has a part that the formulas, or the engine that reads them, cannot state."""
 
 
 class Square(NamedTuple):
@@ -81,6 +86,8 @@ class Encoding:
     """A loop's formulas. Steps are unrolled as they are asked for."""
 
     def __init__(self, loop: Loop) -> None:
+        if loop.controller or loop.policy or loop.envelope:
+            raise Inexpressible("the encoding has no networks and no envelope")
         self.loop = loop
         self.make: Any = Environment().formula_manager
         self._steps: list[Step] = []

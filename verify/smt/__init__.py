@@ -13,6 +13,7 @@ from ...models.errors import InputError
 from ...proofs.exact import Extended, Vector
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
+from ..encoding import Inexpressible
 from ..engine import Budget, Decision, Extent, OutOfTime
 from ..kinds import is_new, narrowed
 from ..witness import confirmed
@@ -21,7 +22,7 @@ from .solver import Name, Solver, SolverFailure
 
 # Rounds of cuts that one face at one step gets before later steps have their turn.
 _ROUNDS = 4
-_FAILURES = (OutOfTime, SolverFailure, OverflowError)
+_FAILURES = (OutOfTime, SolverFailure, OverflowError, Inexpressible)
 
 
 @dataclass(frozen=True)
