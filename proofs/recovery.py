@@ -284,7 +284,7 @@ def _up(value: Fraction) -> int:
 
 
 def _inward(end: Extended, sign: int) -> float:
-    return end if end in FREE else sign * _up(sign * Fraction(end))
+    return float(end) if end in FREE else sign * _up(sign * Fraction(end))
 
 
 def _outward(ranges: Sequence[Range]) -> list[tuple[int, int]]:

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..models.linalg import Array
 from ..models.network import Layer, Network
@@ -15,6 +16,8 @@ from ..proofs.loop import Loop
 from ..proofs.recovery import LEAF, MOST_CUTS, SCALE, Law, Node, Sweep
 from .engine import Budget
 from .exact_loop import float_network
+
+Indices = NDArray[np.intp]
 
 _CURVATURE = {"tanh": 0.77, "sigmoid": 0.097}
 _PIECES = 6
@@ -94,7 +97,7 @@ def _band(layer: Layer, low: Array, high: Array) -> tuple[Array, Array, Array]:
     return slope * sloped, np.where(sloped, under, least), np.where(sloped, over, most)
 
 
-def halve(network: Network, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+def halve(network: Network, low: Array, high: Array) -> tuple[Indices, Array, Array, Array]:
     """For each box, the axis that leaves the least doubt, and of its halves [box, half]: the low
     corners, the high corners and the doubts."""
     count, n = low.shape
@@ -118,7 +121,7 @@ class Partition:
         self._axis, self._first_half = np.array([LEAF]), np.array([0])
 
     @property
-    def leaves(self) -> Array:
+    def leaves(self) -> Indices:
         return np.flatnonzero(self._axis == LEAF)
 
     def refine(self, focus: Array, tolerance: float, most: int, budget: Budget) -> None:
@@ -137,7 +140,7 @@ class Partition:
                 return
             self._split(chosen[np.argsort(-self.planes.doubt[chosen])[:room]])
 
-    def _split(self, chosen: Array) -> None:
+    def _split(self, chosen: Indices) -> None:
         axes, lows, highs, _ = halve(self.network, self.low[chosen], self.high[chosen])
         lows, highs = (each.reshape(2 * len(chosen), -1) for each in (lows, highs))
         self._axis[chosen] = axes

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..proofs.exact import ZERO, Matrix, Range, decimal
 from ..proofs.loop import Loop
 from ..proofs.replay import Run
 from .engine import Budget
-from .recovery_cells import Partition, halve, limited_network
+from .recovery_cells import Indices, Partition, halve, limited_network
 
 _CORNERS = 8
 _DIVES = 128
@@ -163,7 +163,7 @@ class Beam:
         aimed = np.stack([x.clip(*boxes[:, each]) - x for each in best], axis=1)
         return np.concatenate([corners, aimed.clip(-self.error, self.error)], axis=1)
 
-    def _spread(self, x: Array, distance: Array, width: int) -> Array:
+    def _spread(self, x: Array, distance: Array, width: int) -> Indices:
         """About `width` of the states: from each square of a grid, the furthest from the target,
         and the furthest from the middle of them all."""
         n, size = x.shape[1], np.ptp(x, axis=0)
@@ -177,7 +177,7 @@ class Beam:
         return np.unique(np.concatenate([*kept, x.argmin(axis=0), x.argmax(axis=0)]))
 
     def _traced(
-        self, x0: Array, trail: Sequence[tuple[Array, ...]], score: Array, leaves: bool
+        self, x0: Array, trail: Sequence[tuple[Any, ...]], score: Array, leaves: bool
     ) -> list[Failure]:
         """The worst run from each start that has a run with a positive score."""
         index = np.argsort(-score)[: np.count_nonzero(score > 0)][: 64 * _MOST_FAILURES]
