@@ -150,7 +150,7 @@ def _decide(audit: RecoveryAudit, model: Model, budget: Budget) -> RecoveryAudit
     low, high = np.array(model.safe, float).T.clip(-8 * sizes, 8 * sizes)
     tree = Partition(loop, low - beam.error - sizes / 64, high + beam.error + sizes / 64)
     margin = np.outer([-1, 1], beam.error + sizes / 16)
-    obstacle = "no proof was tried"
+    obstacle = "no proof was finished"
     try:
         for level in range(_ROUNDS):
             budget.report("auditing the controller", level, _ROUNDS)
