@@ -2,7 +2,7 @@
 
 import typer
 
-from .commands import channels, design, evaluation, training, tuning, verification
+from .commands import audit, channels, design, evaluation, training, tuning, verification
 from .commands.shared import register
 
 app = typer.Typer(
@@ -20,6 +20,7 @@ register(app, tuning.COMMANDS)
 register(app, channels.COMMANDS)
 register(app, training.COMMANDS)
 register(app, evaluation.COMMANDS)
+register(app, audit.COMMANDS)
 
 
 def main() -> None:

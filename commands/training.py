@@ -29,6 +29,9 @@ def train(
     seed_attacks: Annotated[bool, Option(help="Start from the solvers' attacks.")] = True,
     target_far: Annotated[float, Option(help="The detector's false-alarm rate.")] = 0.04,
     learning_rate: Annotated[float | None, Option(help="The actors'. Default: 0.001.")] = None,
+    rounds: Annotated[
+        int, Option(help="Audit and retrain this many times, and keep the best.")
+    ] = 0,
     **options: Any,
 ) -> Outcome:
     """Train an attacker, an adaptive detector and a recovery controller."""
@@ -36,7 +39,7 @@ def train(
     from ..learn.errors import Diverged
 
     options |= {"seed": seed, "episodes": episodes, "steps": steps, "features": features}
-    options |= {"target_far": target_far, "learning_rate": learning_rate}
+    options |= {"target_far": target_far, "learning_rate": learning_rate, "rounds": rounds}
     try:
         result = learn.train(model, out=out, preset=preset, seed_attacks=seed_attacks, **options)
     except Diverged as error:

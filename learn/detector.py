@@ -40,6 +40,8 @@ class DetectorTrainer(Trainer):
         # The critic also sees each window's sum, and whether the run is under attack.
         shape = Shape(16, hints=MAX_WINDOW + 1, gain=_GAIN)
         super().__init__(league, Agent(space, shape, league.settings.learning_rate, rng))
+        self.blind = np.zeros((0, len(space.view)))
+        """Views far out at which an audit found no alarm."""
 
     def prepare(self, rng: Rng) -> None:
         if self.league.scripts:
@@ -134,6 +136,9 @@ class DetectorTrainer(Trainer):
         seen[:wild, :views] = np.clip(
             sizes * rng.standard_normal((wild, views)), -VIEW_LIMIT, VIEW_LIMIT
         )
+        if len(self.blind):
+            found = self.agent.seen(self.blind[rng.integers(len(self.blind), size=wild // 2)])
+            seen[: len(found), :views] = found + 0.2 * rng.standard_normal(found.shape)
         seen[:wild, -1] = 1
         if self.league.settings.betas:
             readings = rng.uniform(-1.3, 1.3, (BATCH // 2, sensors)).clip(-1, 1)

@@ -79,14 +79,14 @@ class Trainer:
     def state(self) -> dict[str, np.ndarray]:
         networks = [self.best, *self.league.past.get(self.role, ())]
         extra = {
-            "networks": np.array([_flat(each) for each in networks]),
+            "networks": np.array([flat(each) for each in networks]),
             "score": np.array([self.score]),
         }
         return self.agent.state() | extra
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
         self.agent.restore(arrays)
-        self.best, *past = (_shaped(row, self.best) for row in arrays["networks"])
+        self.best, *past = (shaped(row, self.best) for row in arrays["networks"])
         self.score = float(arrays["score"][0])
         if self.role in self.league.past:
             self.league.past[self.role] = past
@@ -105,11 +105,11 @@ def _parts(layer: Layer) -> tuple[Any, ...]:
     return layer.weight, layer.bias, layer.low, layer.high
 
 
-def _flat(network: Network) -> Array:
+def flat(network: Network) -> Array:
     return np.concatenate([part.ravel() for layer in network.layers for part in _parts(layer)])
 
 
-def _shaped(values: Array, like: Network) -> Network:
+def shaped(values: Array, like: Network) -> Network:
     layers = []
     for layer in like.layers:
         parts = []

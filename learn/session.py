@@ -18,6 +18,7 @@ from .controller import ControllerTrainer
 from .detector import DetectorTrainer
 from .errors import Diverged
 from .league import League
+from .rounds import Rounds
 from .settings import CYCLES, RUNS
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -32,6 +33,7 @@ class Session:
         self.trainers = (self.attacker, self.detector, self.controller)
         self.history: list[dict[str, Any]] = []
         """An entry for the start, and one for each epoch."""
+        self.rounds = Rounds(self.detector, self.controller, progress)
 
     def work(self) -> None:
         """Train until the settings' episodes are played."""
@@ -48,18 +50,30 @@ class Session:
                     trainer.cycle(self.league.rng(i, 11, cycle), cycle / (settings.epochs * CYCLES))
                     self.require_finite()
             self._close_epoch((epoch + 1) * CYCLES * RUNS)
+        while settings.rounds and len(self.rounds.history) <= settings.rounds:
+            self.rounds.retrain()
+            self.require_finite()
+            self.rounds.audit()
+            self.save()
 
     def run(self, finished: bool) -> TrainedRun:
-        settings, detector = self.league.settings, self.detector.best
+        settings, detector, controller = (
+            self.league.settings,
+            self.detector.best,
+            self.controller.best,
+        )
+        if finished:
+            detector, controller = self.rounds.kept or (
+                self.detector.finished(detector),
+                controller,
+            )
         return TrainedRun(
             model=self.league.model,
             attacker=self.attacker.best,
-            detector=DetectorPolicy(
-                self.detector.finished(detector) if finished else detector, settings.betas
-            ),
-            controller=self.controller.best,
+            detector=DetectorPolicy(detector, settings.betas),
+            controller=controller,
             settings=settings.as_dict(),
-            history=self.history,
+            history=[*self.history, *self.rounds.history],
             finished=finished,
             path=self.folder,
         )
@@ -88,7 +102,10 @@ class Session:
     def save(self) -> None:
         parts = {trainer.role: trainer.state() for trainer in self.trainers}
         parts["scripts"] = dict(scripts_to_arrays(self.league.scripts))
-        notes = json.dumps({"version": _VERSION, "history": self.history}).encode()
+        parts["rounds"] = self.rounds.state()
+        notes = json.dumps(
+            {"version": _VERSION, "history": self.history, "rounds": self.rounds.history}
+        ).encode()
         arrays = {
             f"{part}/{key}": value for part, each in parts.items() for key, value in each.items()
         }
@@ -110,6 +127,7 @@ class Session:
             self.league.scripts = scripts_from_arrays(_part(arrays, "scripts"))
             for trainer in self.trainers:
                 trainer.restore(_part(arrays, trainer.role))
+            self.rounds.restore(_part(arrays, "rounds"), notes.get("rounds", []))
         except (
             OSError,
             LookupError,

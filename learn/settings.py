@@ -36,6 +36,8 @@ class Settings:
     learning_rate: float = 1e-3
     calibration: int = 1_000_000
     """Attack-free steps on which the final detector's false-alarm rate is set."""
+    rounds: int = 0
+    """Times to audit, and to train on what the audit broke."""
     overrides: Mapping[str, Any] = field(default_factory=dict)
     """Changes to the model's fixed detector."""
 
@@ -58,6 +60,7 @@ def settings_for(preset: str, **given: Any) -> Settings:
     whole_number(settings.seed, "--seed", least=0, most=2**63 - 1)
     whole_number(settings.episodes, "--episodes", most=10**7)
     whole_number(settings.steps, "--steps", least=2, most=10**4)
+    whole_number(settings.rounds, "--rounds", least=0, most=100)
     choice(settings.noise, "--noise", ("gaussian", "bounded"))
     choice(settings.features, "--features", ("means", "paper"))
     positive(settings.learning_rate, "--learning-rate")

@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -28,6 +29,11 @@ class TrainResult:
     resumed: bool
     seconds: float
 
+    @property
+    def rounds(self) -> list[Mapping[str, Any]]:
+        """What each audit found."""
+        return [each for each in self.run.history if "round" in each]
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "model": self.run.model.name,
@@ -35,7 +41,8 @@ class TrainResult:
             "resumed": self.resumed,
             "seconds": self.seconds,
             "settings": dict(self.run.settings),
-            "history": list(self.run.history),
+            "history": [each for each in self.run.history if "round" not in each],
+            "rounds": self.rounds,
         }
 
 
@@ -71,7 +78,7 @@ def train(
         raise InputError(f"{model.source}: attack: found no channel. Give the attacker one.")
     folder = Path(out) if out else Path("stealthbound-out") / f"run-{settings.seed}"
     if earlier := _earlier(folder, original, settings):
-        if earlier.finished:
+        if earlier.finished and settings.rounds <= earlier.settings.get("rounds", 0):
             return TrainResult(earlier, folder, True, time.monotonic() - start)
         model = earlier.model
     elif model.preferred is None:
@@ -123,7 +130,9 @@ def _earlier(folder: Path, model: Model, settings: Settings) -> TrainedRun | Non
         return None
     run = load_run(folder, model)
     wanted = settings.as_dict()
-    if changed := [key for key in wanted if run.settings.get(key) != wanted[key]]:
+    if changed := [
+        key for key in wanted if key != "rounds" and run.settings.get(key) != wanted[key]
+    ]:
         key = changed[0]
         raise InputError(
             f"--out: {folder} holds a run with {key} {run.settings.get(key)}, not {wanted[key]}. "

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .terminal import table
 from .text import line
 
 if TYPE_CHECKING:
@@ -16,12 +17,12 @@ def write_curves(result: TrainResult) -> Path:
     from ..models import write_new
     from . import plots
 
-    figure = plots.learning_curves(result.run.history, result.run.model.name)
+    figure = plots.learning_curves(result.as_dict()["history"], result.run.model.name)
     return write_new(result.folder, "learning-curves.png", plots.png(figure))
 
 
 def trained(result: TrainResult, curves: Path) -> Iterator[str]:
-    run, history = result.run, result.run.history
+    run, history = result.run, result.as_dict()["history"]
     how = "resumed, and " if result.resumed else ""
     yield (
         f"TRAINED: three agents for {run.model.name}, {history[-1]['episodes']} episodes each "
@@ -34,5 +35,16 @@ def trained(result: TrainResult, curves: Path) -> Iterator[str]:
         "attacker", f"beats the fixed detector in {best['attack_success']:.0%} of validation runs"
     )
     yield line("detector", f"set for a false-alarm rate just under {run.settings['target_far']:g}")
+    if result.rounds:
+        yield line(
+            "audits", "the worst stealthy push with no noise, where 1 is the safe set's edge"
+        )
+        keys = ("round", "proved_worst", "found_worst", "recovery", "kept")
+        cells = [[_cell(each[key]) for key in keys] for each in result.rounds]
+        yield from table([["round", "proved", "found", "recovery", "best so far"], *cells])
     yield line("wrote", f"{result.folder}, with {curves.name}")
     yield line("next", f"`stealthbound evaluate {result.folder}` measures them on fresh episodes")
+
+
+def _cell(value: object) -> str:
+    return f"{value:.3f}" if isinstance(value, float) else "none" if value is None else str(value)

@@ -1,6 +1,7 @@
 """The questions, each a function from a model to a frozen result."""
 
 from ..proofs import CheckResult
+from .auditing import AuditResult, audit
 from .certification import Approach, CertifyResult, certify
 from .comparing import CompareResult, compare
 from .designing import DesignResult, design
@@ -18,6 +19,7 @@ __all__ = [
     "Approach",
     "Attack",
     "AttackResult",
+    "AuditResult",
     "CertifyResult",
     "ChannelsResult",
     "CheckResult",
@@ -31,6 +33,7 @@ __all__ = [
     "TuneResult",
     "Verdict",
     "attack",
+    "audit",
     "certify",
     "channels",
     "check",

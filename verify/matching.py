@@ -7,37 +7,92 @@ from pathlib import Path
 import numpy as np
 
 from ..models import InputError, Model, load_model
+from ..models.adaptive import DetectorPolicy
 from ..models.linalg import Array
+from ..models.network import Network
+from ..models.runs import is_run, load_run
 from ..proofs import CheckResult, Proof, check_proof
-from ..proofs.exact import Matrix
+from ..proofs.exact import Matrix, decimal
 from ..proofs.loop import Loop
-from .exact_loop import exact_loop
-from .setting import MODEL_OPTIONS, overridden
+from .exact_loop import exact_loop, exact_network
+from .recovering import recovery_differences
+from .setting import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
+from .witness import float_model
 
 TOLERANCE = 1e-9
 """How far a derived number may differ, relative to its size. Machines round differently."""
 
 
-def check(proof: Proof | str | Path, *, model: Model | str | Path | None = None) -> CheckResult:
-    """Does the proof hold, and what does it claim? With `model`, is it about that model?"""
+def check(
+    proof: Proof | str | Path,
+    *,
+    model: Model | str | Path | None = None,
+    controller: Network | str | Path | None = None,
+    detector_policy: DetectorPolicy | str | Path | None = None,
+) -> CheckResult:
+    """Does the proof hold, and what does it claim?
+
+    With `model`, it must be about that model, or that run and its networks. With `controller` or
+    `detector_policy`, it must be about those weights.
+    """
     result = check_proof(proof)
-    if model is None:
-        return result
-    model = load_model(model)
-    result = replace(result, model=model.source)
-    if result.valid and (differences := list(_differences(result.proof, model))):
-        reason = f"the proof is about another loop than {model.source}: {', '.join(differences)}"
+    loop, differences = result.proof.loop, []
+    is_recovery = result.proof.claim.kind in ("recovers", "fails_to_recover")
+    if isinstance(model, str | Path) and is_run(model):
+        run = load_run(model)
+        model = run.model
+        detector_policy = detector_policy or (run.detector if loop.policy else None)
+        controller = controller or (run.controller if is_recovery else None)
+    if model is not None:
+        model = load_model(model)
+        result = replace(result, model=model.source)
+        differences += (recovery_differences if is_recovery else _differences)(result.proof, model)
+    if controller or detector_policy:
+        differences += _other_weights(loop, controller, detector_policy)
+    if result.valid and differences:
+        reason = f"the proof is about another loop: {', '.join(differences)}"
         return replace(result, valid=False, reason=reason)
     return result
 
 
+def _other_weights(
+    loop: Loop, controller: Network | str | Path | None, policy: DetectorPolicy | str | Path | None
+) -> Iterator[str]:
+    from ..models.policies import read_controller, read_detector_policy
+
+    model = float_model(loop)
+    if controller:
+        given = exact_network(read_controller(controller, model).network)
+        if not loop.controller or given.layers != loop.controller.layers:
+            yield "the controller's weights differ"
+    if policy:
+        read, stated = read_detector_policy(policy, model), loop.policy
+        if not stated or exact_network(read.network).layers != stated.network.layers:
+            yield "the detector policy's weights differ"
+        elif tuple(map(decimal, read.betas)) != stated.betas or (
+            read.network.outputs > 1 and read.max_window != stated.max_window
+        ):
+            yield "the detector policy's running means or longest window differ"
+
+
 def _differences(proof: Proof, model: Model) -> Iterator[str]:
     stated, overrides = proof.loop, proof.overrides
-    for key in overrides.keys() - {"horizon", "noise", *MODEL_OPTIONS}:
+    for key in overrides.keys() - {"horizon", "noise", *MODEL_OPTIONS, *NETWORK_OPTIONS}:
         yield f"it overrides {key}, which this version does not know"
     try:
         model = overridden(model, overrides)
+        if "detector_policy" in overrides:
+            model = replace(model, detector=None)
         wanted = exact_loop(model, stated.noise.mode, stated.noise.kappa)
+        # A recorded network is an override like any other: the claim names it.
+        if "controller" in overrides:
+            wanted = replace(wanted, controller=stated.controller)
+        if "detector_policy" in overrides and stated.policy:
+            if not _close(model.S_inv, _array(stated.policy.S_inv)):
+                yield "the policy's S_inv differs"
+            wanted = replace(wanted, policy=stated.policy)
+        if "shield" in overrides and stated.policy:
+            wanted = replace(wanted, detector=stated.detector, envelope=stated.envelope)
     except InputError as error:
         yield f"its settings do not apply to the model ({error})"
         return

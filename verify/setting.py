@@ -62,7 +62,7 @@ class Options(TypedDict, total=False):
     controller: Network | str | Path | None
     """A network, or its file, that gives u from the estimate in place of -K."""
     detector_policy: DetectorPolicy | str | Path | None
-    """A network, its file or a run folder, that sets threshold and window in place of the detector."""
+    """A network, its file or a run folder, that takes the fixed detector's place."""
     shield: bool | None
     """Add fixed limits to the policy's alarms, so that a certificate holds whatever it does."""
     engine: EngineName | None

@@ -3,10 +3,11 @@ import tomllib
 
 import numpy as np
 import pytest
+import safetensors.numpy
 from loops import FREE, changed, model
 from running import run, run_json
 
-from stealthbound.learn import train
+from stealthbound.learn import rounds, train
 from stealthbound.learn.attacker import AttackerTrainer
 from stealthbound.learn.ddpg import Agent, Shape
 from stealthbound.learn.errors import Diverged
@@ -111,3 +112,18 @@ def test_what_cannot_be_trained_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     result = run("train", "ttc", "--out", tmp_path / "run")
     assert result.exit_code == 2 and "[learn]" in result.stderr
+
+
+def test_rounds_feed_the_audit_back_and_keep_the_best(tmp_path, monkeypatch):
+    monkeypatch.setattr(rounds, "SECONDS", 6)
+    loop = model(TTC, recovery=TTC["recovery"] | {"length": 3})
+    settings = TINY | {"steps": 12, "episodes": 1, "updates": 20, "seed_attacks": False}
+    first = train(loop, out=tmp_path, **settings)
+    result = train(loop, out=tmp_path, rounds=1, **settings)
+    assert result.resumed and [each["round"] for each in result.rounds] == [0, 1]
+    assert result.rounds[0]["recovery"] == "unsafe" and result.rounds[0]["found_worst"] > 0
+    replaced = not np.array_equal(
+        *(r.run.detector.network.layers[1].weight for r in (first, result))
+    )
+    assert replaced == ("detector" in (result.rounds[1]["kept"] or ""))
+    assert len(safetensors.numpy.load_file(tmp_path / "checkpoint.safetensors")["rounds/failures"])

@@ -1,0 +1,29 @@
+"""The command that audits networks."""
+
+from typing import Annotated, Any
+
+from typer import Argument
+
+from .shared import EXIT_CODES, NETWORKS, QUESTION, Outcome, flags
+
+
+@flags(*QUESTION, *NETWORKS)
+def audit(
+    target: Annotated[
+        str,
+        Argument(
+            metavar="RUN|MODEL",
+            help="A run folder, or a model with --controller or --detector-policy.",
+        ),
+    ],
+    **options: Any,
+) -> Outcome:
+    """Break or prove a loop that has trained networks in it."""
+    from ..report import audit as text
+    from ..verify.auditing import audit
+
+    result = audit(target, **options)
+    return Outcome(result.as_dict, lambda: text.audited(result), EXIT_CODES[result.verdict])
+
+
+COMMANDS = {"audit": audit}

@@ -1,0 +1,73 @@
+"""Break or prove a loop that has networks in it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..models import InputError, Model
+from ..models.runs import TrainedRun, is_run, load_run
+from .attack_share import attack_share
+from .certification import CertifyResult, decide
+from .engine import Budget
+from .policy import DetectorAudit, audit_detector
+from .recovering import RecoveryAudit, audit_recovery
+from .results import Verdict
+from .setting import Options, Setting, settle
+
+
+@dataclass(frozen=True)
+class AuditResult:
+    certification: CertifyResult
+    """Can a stealthy attacker leave the safe set, with the networks in the loop?"""
+    detector: DetectorAudit | None = None
+    recovery: RecoveryAudit | None = None
+    """For a run. Recovery begins with an alarm, so it has a verdict of its own."""
+    attack_share: float | None = None
+    """For a run: the trained attacker's push on the fixed detector, over the proved worst case."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.certification.verdict
+
+    def as_dict(self) -> dict[str, Any]:
+        return self.certification.as_dict() | {
+            "detector": self.detector and self.detector.as_dict(),
+            "recovery": self.recovery and self.recovery.as_dict(),
+            "attack_share": self.attack_share,
+        }
+
+
+def audit(target: TrainedRun | Model | str | Path, **options: Unpack[Options]) -> AuditResult:
+    """Audit a run's three agents, or a model with `controller` or `detector_policy` in its loop.
+
+    Each part has `timeout` seconds. See `Options` for the rest.
+    """
+    if isinstance(target, str | Path) and is_run(target):
+        target = load_run(target)
+    run = target if isinstance(target, TrainedRun) else None
+    if run and options.get("detector_policy") is None:
+        options["detector_policy"] = run.detector
+    setting = settle(target.model if isinstance(target, TrainedRun) else target, **options)
+    model = setting.model
+    if not (model.controller or model.policy):
+        raise InputError(
+            f"{model.source}: found no network to audit. Give a run folder, or add --controller or "
+            "--detector-policy. For a loop without networks, use `certify`."
+        )
+    result = AuditResult(decide(setting))
+    if model.policy and not setting.forever:
+        result = replace(result, detector=audit_detector(_afresh(setting)))
+    if run:
+        budget, rng = _afresh(setting).budget, np.random.default_rng(0)
+        result = replace(
+            result,
+            recovery=audit_recovery(run.model, run.controller, budget=budget, out=setting.out),
+            attack_share=attack_share(run.model, run.attacker, rng, int(run.settings["steps"])),
+        )
+    return result
+
+
+def _afresh(setting: Setting) -> Setting:
+    return replace(setting, budget=Budget(setting.budget.seconds, setting.budget.report))
