@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -17,3 +20,11 @@ def here(tmp_path, monkeypatch):
     """An empty current folder, for commands that write files."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def samples():
+    """The folder of other people's files, which their licences keep out of this repository."""
+    if not (folder := os.environ.get("STEALTHBOUND_SAMPLES")):
+        pytest.skip("set STEALTHBOUND_SAMPLES to the folder of sample files")
+    return Path(folder)

@@ -80,6 +80,8 @@ class Circuit:
             )
         if not (low <= high).all():
             raise InputError("found a clip whose range is empty or NaN. Correct it.")
+        if len(np.unique(x)) < x.size and (np.diff(weight.indptr) > 1).any():
+            x = self.each(x)  # Adding up the weights of a repeated value could round.
         units = np.arange(self._count, self._count + size, dtype=np.int64)
         self._count += size
         self._steps.append(_Step(x.ravel(), units, weight, bias, low, high, activation))
