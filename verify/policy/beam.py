@@ -1,0 +1,224 @@
+"""The search for a hard push that the true network lets through.
+
+The cone program of the relaxed loop gives the start, the noise and the actuators' injections. Its
+costates price each state by what it can still add to the push. A beam of runs then picks residues
+step by step, and keeps the silent runs that are worth most.
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.adaptive import Flags, Memory
+from ...models.linalg import Array
+from ...proofs.detectors import ChiSquared, Cusum, Mewma
+from ...proofs.exact import Range
+from ...proofs.loop import Face, Loop
+from ...proofs.replay import Run
+from ...proofs.system import System
+from ..conic.attacks import run_along
+from ..conic.floats import Floats
+from ..conic.gates import value
+from ..engine import Budget
+from ..exact_loop import float_policy
+from ..pushing import Push, push
+from .silent import deviations
+
+WIDTH = 120
+# Every alarm is kept this far off, so that rounding cannot raise it.
+_MARGIN = 1e-5
+_TRIES, _MOST_POINTS = 30, 24
+_WATCHED = Range(Fraction(-(10**100)), Fraction(10**100))
+
+
+class Found(NamedTuple):
+    """A run that is silent in doubles."""
+
+    values: Array
+    """The face's row . x at each step."""
+    run: Run
+
+
+class _Runs(NamedTuple):
+    """The first index is the run."""
+
+    point: Array
+    """The system's state and inputs."""
+    means: Array
+    sums: Array
+    statistic: Array
+    """What a cusum or a mewma remembers."""
+
+    def take(self, runs: np.ndarray) -> "_Runs":
+        return _Runs(*(each[runs] for each in self))
+
+
+class Beam:
+    """`guide` is the loop without its policy, and `points` are inputs at which that is silent."""
+
+    def __init__(self, loop: Loop, guide: Loop, points: Array, budget: Budget) -> None:
+        assert loop.policy
+        self._loop, self._guide, self._budget = loop, guide, budget
+        self._policy, self._points = float_policy(loop.policy), points[-_MOST_POINTS:]
+        self._S_inv = np.array(loop.policy.S_inv, dtype=float)
+        self._scales = deviations(self._S_inv, self._policy.betas)
+        self._longest = max(self._policy.max_window, getattr(loop.detector, "window", 1))
+        watching = Floats(System(replace(guide, output_limits=(_WATCHED,) * len(loop.outputs))))
+        self._readings = np.zeros((len(loop.outputs), watching.width))
+        for signal, form in zip(watching.system.signals, watching.watched):
+            if signal.role == "reading":
+                self._readings[signal.channel] = form
+
+    def push(self, face: Face, step: int, level: float = -np.inf) -> Found | None:
+        """A push of up to `step` steps; none if even the relaxed loop stays within `level`."""
+        self._budget.left()
+        if (relaxed := push(self._guide, face, step)) is None or relaxed.value <= level:
+            return None
+        floats, solution = relaxed.floats, relaxed.solution
+        origin = np.clip(solution.origin, *floats.origin_ranges.T)
+        path = self._search(relaxed, origin, floats.objective(face.row))
+        states = np.vstack([origin @ floats.start.T, path @ floats.update.T])
+        run = run_along(floats, origin, path, solution.ranges[: len(path)])
+        return Found(states @ floats.objective(face.row), run)
+
+    def _search(self, relaxed: Push, origin: Array, objective: Array) -> Array:
+        """The best path [step][s, d]. It ends early if every run alarms."""
+        floats, solution, rng = relaxed.floats, relaxed.solution, np.random.default_rng(0)
+        size, m = floats.size, len(self._S_inv)
+        held = list(enumerate(floats.system.inputs, size))
+        columns = [j for j, each in held if each.role == "residue"]
+        sensors = [each.channel for _, each in held if each.role == "residue"]
+        start = np.zeros((1, floats.width))
+        means = np.zeros((1, len(self._policy.betas), m))
+        runs = _Runs(start, means, np.zeros((1, self._longest)), np.zeros((1, m)))
+        states, history = (origin @ floats.start.T)[None], []
+        for k, prices in enumerate(solution.costates):
+            self._budget.left()
+            point = np.tile(solution.path[k], (len(states), 1))
+            point[:, :size] = states
+            options = self._options(floats, runs._replace(point=point), columns, sensors, rng)
+            parents = np.repeat(np.arange(len(point)), options.shape[1])
+            runs = runs._replace(point=point).take(parents)
+            runs.point[:, columns] = options.reshape(len(parents), -1)
+            _settle(floats, runs.point, solution.ranges[k], dict(zip(sensors, columns)))
+            runs, views, silent = self._step(floats, runs, solution.ranges[k])
+            states = runs.point @ floats.update.T
+            last = k == len(solution.costates) - 1
+            worth = states @ (objective if last else prices)
+            order = np.flatnonzero(silent & np.isfinite(worth))
+            if not len(order):
+                break
+            order = order[np.argsort(-worth[order], kind="stable")]
+            kept = self._deployable(runs, views, order[self._varied(runs.take(order), rng)])
+            if not len(kept):
+                break
+            runs, states = runs.take(kept), states[kept]
+            history.append((runs.point, parents[kept]))
+        path, best = [], 0
+        for points, parents in reversed(history):
+            path.append(points[best])
+            best = parents[best]
+        return np.array(path[::-1]).reshape(-1, floats.width)
+
+    def _options(
+        self,
+        floats: Floats,
+        runs: _Runs,
+        columns: list[int],
+        sensors: list[int],
+        rng: np.random.Generator,
+    ) -> Array:
+        """[run][option][held sensor]: the program's residue, none, those that give an input the
+        value that it has at a silent point, and random ones around these."""
+        count, m, betas = len(runs.point), len(self._S_inv), np.array(self._policy.betas)[:, None]
+        planned = runs.point[:, None, columns]
+        points = self._points.reshape(-1, 2 + len(betas), m)
+        expected = runs.point @ (self._readings - floats.watched[:m]).T
+        aimed = np.concatenate(
+            [
+                np.broadcast_to(points[:, :1], (count, len(points), 1, m)),
+                points[:, 1:2] - expected[:, None, None],
+                (points[:, 2:] - (1 - betas) * runs.means[:, None]) / betas,
+            ],
+            axis=2,
+        ).reshape(count, -1, m)[..., sensors]
+        shape = (count, _TRIES, len(sensors))
+        means = runs.means[:, -1:, sensors] if len(betas) else 0 * planned
+        centres = np.concatenate([planned, means, 0 * planned], axis=1)[:, np.arange(_TRIES) % 3]
+        spreads = 10 ** rng.uniform(-1.5, 0.6, (count, _TRIES, 1)) * self._scales[sensors]
+        around = centres + spreads * rng.standard_normal(shape)
+        shrunk = planned * rng.random((count, 4, 1))
+        # A wide beam aims at only some of the points in each step.
+        some = rng.permutation(aimed.shape[1])[: max(1200 // count, 24)]
+        return np.concatenate([planned, 0 * planned, shrunk, around, aimed[:, some]], axis=1)
+
+    def _step(self, floats: Floats, runs: _Runs, ranges: Array) -> tuple[_Runs, Array, Flags]:
+        """The runs after this step, the network's inputs, and which runs are silent."""
+        signals, m, detector = runs.point @ floats.watched.T, len(self._S_inv), self._loop.detector
+        memory, r = Memory(self._S_inv, self._policy.betas, self._longest, 0), signals[:, :m]
+        memory.means, memory.sums = runs.means, runs.sums
+        views = memory.observe(r, runs.point @ self._readings.T)
+        slack = (
+            1e-12 * np.abs(runs.point) @ np.abs(floats.watched).T * (np.ptp(ranges, axis=1) == 0)
+        )
+        silent = ((signals >= ranges[:, 0] - slack) & (signals <= ranges[:, 1] + slack)).all(axis=1)
+        statistic, g = runs.statistic, 0.0
+        match detector:
+            case ChiSquared():
+                g = memory.sums[:, detector.window - 1]
+            case Cusum():
+                statistic = np.maximum(statistic + memory.sums[:, :1] - float(detector.bias), 0)
+                g = statistic[:, 0]
+            case Mewma():
+                beta = float(detector.beta)
+                statistic = (1 - beta) * statistic + beta * r
+                g = ((statistic @ self._S_inv) * statistic).sum(axis=1) * (2 - beta) / beta
+        if detector:
+            silent &= g < float(detector.threshold) * (1 - _MARGIN)
+        runs = _Runs(runs.point, memory.means, memory.sums, statistic)
+        silent[silent] = self._passes(runs.sums[silent], self._policy.network(views[silent]))
+        return runs, views, silent
+
+    def _passes(self, sums: Array, choices: Array) -> Flags:
+        memory = Memory(self._S_inv, (), self._policy.max_window, 0)
+        memory.sums = sums[:, : self._policy.max_window] * (1 + _MARGIN) + _MARGIN**2
+        return ~memory.judge(choices + _MARGIN * (np.arange(choices.shape[1]) == 1)).alarm
+
+    def _deployable(self, runs: _Runs, views: Array, kept: np.ndarray) -> np.ndarray:
+        """Those that are silent in the network's own precision too; or all, if none is."""
+        both = self._passes(runs.sums[kept], self._policy.network(views[kept], deployed=True))
+        return kept[both] if both.any() else kept
+
+    def _varied(self, runs: _Runs, rng: np.random.Generator) -> np.ndarray:
+        """From runs in order of worth, the best of each kind of memory, on a fine grid and on a
+        coarse one. The best runs alone often head for the same alarm."""
+        m = len(self._S_inv)
+        means = runs.means.reshape(len(runs.sums), -1) / self._scales[m:]
+        recent = np.sqrt(runs.sums[:, [self._longest // 2, -1]])
+        memory, kept = np.hstack([means, recent / 4, runs.statistic]), []
+        for cell in (0.03, 0.15, 0.6):
+            cells = np.floor(memory / cell + rng.random(memory.shape[1]))
+            _, firsts = np.unique(cells @ rng.random(memory.shape[1]), return_index=True)
+            kept.append(np.sort(firsts)[: WIDTH // 3])
+        return np.unique(np.concatenate(kept))
+
+
+def _settle(floats: Floats, points: Array, ranges: Array, columns: dict[int, int]) -> None:
+    """Move each residue as its injection's range demands, and apply the gates."""
+    for _ in range(2 if floats.system.gates else 1):
+        for gate in floats.system.gates:
+            points[:, floats.size + gate.input] = value(gate, points @ floats.watched[gate.signal])
+        for signal, form, (low, high) in zip(floats.system.signals, floats.watched, ranges):
+            if signal.role == "injection" and signal.channel in columns:
+                inset, wanted = _MARGIN * min(high - low, _MARGIN), points @ form
+                allowed = np.clip(wanted, low + inset, high - inset)
+                points[:, columns[signal.channel]] += allowed - wanted
+    for gate in floats.system.gates:
+        points[:, floats.size + gate.input] = value(gate, points @ floats.watched[gate.signal])
+
+
+def shortened(run: Run, steps: int) -> Run:
+    tables = ("sensor_attack", "actuator_attack", "process", "sensor")
+    return replace(run, **{name: getattr(run, name)[:steps] for name in tables})
