@@ -7,6 +7,8 @@
     x_k+1    = A x_k + B ua_k + w_k
     xhat_k+1 = A xhat_k + B u_k + L r_k
 
+A controller network stands in the place of -K. A policy and an envelope are further alarms.
+
 Every quadratic is a weighted sum of scalar squares, each with a symbol of its own. `exact` says
 that these symbols are true squares. Every clip has symbols of its own too, tied by an `ite` in
 `Step.clipping`. Once the phases are pinned, all the rest is a conjunction of linear constraints,
@@ -17,44 +19,33 @@ the private manager, `Encoding.make`.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple, assert_never
+from typing import assert_never
 
-from pysmt.environment import Environment
 from pysmt.fnode import FNode
-from pysmt.typing import BOOL, REAL
+from pysmt.typing import BOOL
 
-from ..models.errors import InputError
 from ..proofs.detectors import ChiSquared, Cusum, Mewma
-from ..proofs.exact import FREE, NOTHING, ONE, ZERO, Matrix, Range, Vector, definite_inverse
+from ..proofs.exact import (
+    FREE,
+    NOTHING,
+    ONE,
+    ZERO,
+    Extended,
+    Matrix,
+    Range,
+    Vector,
+    definite_inverse,
+)
 from ..proofs.loop import Face, Loop
+from ..proofs.network import Network, image
+from ..proofs.policy import Envelope, Policy
 from ..proofs.replay import Run
+from .terms import Algebra, Clip, Square, Terms, constant, require_clips
 
-Terms = tuple[FNode, ...]
-Values = Mapping[str, Fraction]
-"""A solver's model: the value of each real symbol, by name."""
-
-
-class Inexpressible(InputError):
-    """The loop has a part that the formulas, or the engine that reads them, cannot state."""
-
-
-class Square(NamedTuple):
-    """value = root^2. Wherever the step is allowed and silent, value <= cap."""
-
-    root: FNode
-    value: FNode
-    cap: Fraction
-
-
-class Clip(NamedTuple):
-    """value = the point of `limits` nearest to the argument. A ReLU has the limits [0, inf]."""
-
-    argument: FNode
-    value: FNode
-    limits: Range
+_RELU = Range(ZERO, math.inf)
 
 
 @dataclass(frozen=True)
@@ -67,6 +58,7 @@ class Step:
     """w_k, or a_k under Gaussian noise."""
     sensor: Terms
     """v_k, or b_k under Gaussian noise."""
+    u: Terms
     y: Terms
     r: Terms
     squares: tuple[Square, ...]
@@ -82,23 +74,20 @@ class Step:
     """There is no alarm at this step."""
 
 
-class Encoding:
+class Encoding(Algebra):
     """A loop's formulas. Steps are unrolled as they are asked for."""
 
     def __init__(self, loop: Loop) -> None:
-        if loop.controller or loop.policy or loop.envelope:
-            raise Inexpressible("the encoding has no networks and no envelope")
+        super().__init__()
+        require_clips("controller", loop.controller)
+        require_clips("detector policy", loop.policy and loop.policy.network)
         self.loop = loop
-        self.make: Any = Environment().formula_manager
         self._steps: list[Step] = []
-        self._equations: list[FNode] = []
-        self._squares: list[Square] = []
-        self._clips: list[Clip] = []
         self._q: list[FNode] = []
         self._s = self.number(ZERO)
-        self._f = (self.number(ZERO),) * len(loop.C)
+        self._policy_q: list[FNode] = []
+        self._means: dict[str, Terms] = {}
         self._energy = self.number(ZERO)
-        self._factors = _weighted_squares(loop.detector.S_inv) if loop.detector else []
 
         x = self._symbols("x", 0, len(loop.A))
         xhat = self._symbols("xhat", 0, len(loop.A))
@@ -182,6 +171,14 @@ class Encoding:
             sensor=tuple(read(step.sensor) for step in steps),
         )
 
+    def pinned(self, run: Run) -> list[FNode]:
+        """Everything that decides a run has this run's value."""
+        pins = [(self._x[0], run.x0), (self._xhat[0], run.xhat0)]
+        tables = run.sensor_attack, run.actuator_attack, run.process, run.sensor
+        for step, *rows in zip(self.steps(run.steps), *tables):
+            pins += zip((step.ay, step.au, step.process, step.sensor), rows)
+        return [self.within(terms, [Range(v, v) for v in row]) for terms, row in pins]
+
     def _unroll(self, k: int) -> Step:
         loop, add, minus, times = self.loop, self._add, self._minus, self._times
         self._equations, self._squares, self._clips = [], [], []
@@ -195,7 +192,7 @@ class Encoding:
 
         y, r = self._symbols("y", k, len(loop.C)), self._symbols("r", k, len(loop.C))
         estimate = xhat if loop.M is None else add(xhat, times(loop.M, r))
-        u = self._clip("u", k, minus(times(loop.K, estimate)), loop.input_limits)
+        u = self._clip("u", k, self._command(k, estimate), loop.input_limits)
         # Where nothing is added to u, it is within its limits already.
         again = [FREE if a.is_zero() else limits for a, limits in zip(au, loop.input_limits)]
         ua = self._clip("ua", k, add(u, au), again)
@@ -206,12 +203,17 @@ class Encoding:
         self._x.append(self._define("x", k + 1, x))
         self._xhat.append(self._define("xhat", k + 1, xhat))
 
-        silent = self.make.And(self.within(y, loop.output_limits), self._no_alarm(k, r))
+        silent = [self.within(y, loop.output_limits), self._no_alarm(k, r)]
+        if loop.policy:
+            silent.append(self._policy_silent(k, loop.policy, r, y))
+        if loop.envelope:
+            silent.append(self._in_envelope(k, loop.envelope, r))
         return Step(
             ay=ay,
             au=au,
             process=process,
             sensor=sensor,
+            u=u,
             y=y,
             r=r,
             squares=tuple(self._squares),
@@ -219,39 +221,85 @@ class Encoding:
             equations=self.make.And(self._equations),
             clipping=self.make.And([self._clipping(clip) for clip in self._clips]),
             allowed=self.make.And(ay_allowed, au_allowed, noise_allowed),
-            silent=silent,
+            silent=self.make.And(silent),
         )
+
+    def _command(self, k: int, estimate: Terms) -> Terms:
+        """u_k before the actuator's limits."""
+        if self.loop.controller:
+            return self._network("controller", k, self.loop.controller, estimate)
+        return self._minus(self._times(self.loop.K, estimate))
 
     def _no_alarm(self, k: int, r: Terms) -> FNode:
         """The detector's constraint: the one place that knows the kinds of detector."""
         match self.loop.detector:
             case None:
                 return self.make.TRUE()
-            case ChiSquared(threshold=threshold, window=window):
-                self._q.append(self._quadratic(k, r, threshold))
+            case ChiSquared(S_inv=S_inv, threshold=threshold, window=window):
+                self._q.append(self._quadratic("z", k, S_inv, r, threshold))
                 return self.make.LT(self._sum(self._q[-window:]), self.number(threshold))
             case Cusum(threshold=threshold, bias=bias) as cusum:
                 # s is any bound on the statistic from above. The statistic is the least of them,
                 # so one stays below the threshold just when it does, and `max` needs no cases.
-                q = self._quadratic(k, r, cusum.largest_q)
-                grown = self._sum([self._s, q, self.number(-bias)])
+                self._q.append(self._quadratic("z", k, cusum.S_inv, r, cusum.largest_q))
+                grown = self._sum([self._s, self._q[-1], self.number(-bias)])
                 (self._s,) = self._symbols("s", k, 1)
                 return self.make.And(
                     self.make.LE(self.number(ZERO), self._s),
                     self.make.LE(grown, self._s),
                     self.make.LT(self._s, self.number(threshold)),
                 )
-            case Mewma(beta=beta, largest_mean=most):
-                mean = [self.dot((1 - beta, beta), pair) for pair in zip(self._f, r)]
-                self._f = self._define("f", k, mean)
-                return self.make.LT(self._quadratic(k, self._f, most), self.number(most))
+            case Mewma(S_inv=S_inv, beta=beta, largest_mean=most):
+                f = self._running("f", k, (beta,), r)
+                return self.make.LT(self._quadratic("z", k, S_inv, f, most), self.number(most))
             case other:
                 assert_never(other)
 
-    def _quadratic(self, k: int, r: Terms, cap: Fraction) -> FNode:
+    def _policy_silent(self, k: int, policy: Policy, r: Terms, y: Terms) -> FNode:
+        """The sum of q over the window that the network picks is below the threshold it picks.
+
+        No q is negative, so that holds just when each window up to the chosen one is below it.
+        """
+        make, detector, ranges = self.make, self.loop.detector, _output_ranges(policy.network)
+        if self._q and detector and detector.S_inv == policy.S_inv:
+            self._policy_q.append(self._q[-1])
+        else:
+            cap = ranges[0].high if ranges[0].high > 0 else ONE
+            self._policy_q.append(self._quadratic("policyz", k, policy.S_inv, r, cap))
+        view = (*r, *y, *self._running("policyf", k, policy.betas, r))
+        threshold, *choice = self._network("policy", k, policy.network, view)
+        below: list[FNode] = []
+        for size in range(1, min(k + 1, policy.max_window) + 1):
+            over = self._sum([*self._policy_q[-size:], self._scale(-ONE, threshold)])
+            half = size - Fraction(1, 2)
+            if size > 1 and choice and ranges[1].low < half:
+                if ranges[1].high < half:
+                    break
+                # The window is shorter, or the sum is below: min(a, b) = a - relu(a - b) < 0.
+                reach = self._sum([choice[0], self.number(-half)])
+                gap = self.dot((ONE, -ONE), (reach, over))
+                over = self.dot(
+                    (ONE, -ONE), (reach, *self._clip(f"window{size}", k, (gap,), [_RELU]))
+                )
+            below.append(make.LT(over, self.number(ZERO)))
+        return make.And(below)
+
+    def _in_envelope(self, k: int, envelope: Envelope, r: Terms) -> FNode:
+        view = (*r, *self._running("envelopef", k, envelope.betas, r))
+        return self.within(self._times(envelope.rows, view), envelope.ranges)
+
+    def _running(self, letter: str, k: int, betas: Vector, r: Terms) -> Terms:
+        """f_k = (1 - beta) f_k-1 + beta r_k for each beta, end to end."""
+        rates = [(beta, entry) for beta in betas for entry in r]
+        before = self._means.get(letter, (self.number(ZERO),) * len(rates))
+        means = [self.dot((1 - beta, beta), (f, entry)) for f, (beta, entry) in zip(before, rates)]
+        self._means[letter] = self._define(letter, k, means)
+        return self._means[letter]
+
+    def _quadratic(self, letter: str, k: int, S_inv: Matrix, r: Terms, cap: Extended) -> FNode:
         """r' S_inv r, which is at most `cap` at a silent step."""
-        roots = self._define("z", k, [self.dot(row, r) for _, row in self._factors])
-        weights = [weight for weight, _ in self._factors]
+        weights, rows = zip(*_weighted_squares(S_inv))
+        roots = self._define(letter, k, self._times(rows, r))
         return self.dot(weights, [self._square(z, cap / d) for z, d in zip(roots, weights)])
 
     def _forgery(self, k: int) -> tuple[Terms, FNode]:
@@ -273,23 +321,6 @@ class Encoding:
         # The flags need not exclude each other: a second one only takes runs away.
         return self.make.Or([self.make.Symbol(f"phase_{schedule}_{p}", BOOL) for p in phases])
 
-    def _clip(self, letter: str, k: int, terms: Terms, ranges: Sequence[Range]) -> Terms:
-        values = self._symbols(letter, k, len(terms))
-        arguments = self._symbols(f"raw{letter}", k, len(terms))
-        for term, argument, value, limits in zip(terms, arguments, values, ranges, strict=True):
-            self._equate((value if limits == FREE else argument,), [term])
-            if limits != FREE:
-                self._clips.append(Clip(argument, value, limits))
-        return values
-
-    def _clipping(self, clip: Clip) -> FNode:
-        make, term = self.make, clip.argument
-        for end, beyond in zip(clip.limits, (make.LT, make.GT)):
-            if abs(end) != math.inf:
-                level = self.number(Fraction(end))
-                term = make.Ite(beyond(clip.argument, level), level, term)
-        return make.Equals(clip.value, term)
-
     def _noise(self, k: int) -> tuple[Terms, Terms, FNode]:
         noise, zero = self.loop.noise, self.number(ZERO)
         if noise.mode == "none":
@@ -303,85 +334,17 @@ class Encoding:
         (self._energy,) = self._define("energy", k + 1, [self._sum([self._energy, *squares])])
         return a, b, self.make.LE(self._energy, self.number(noise.kappa**2))
 
-    # Linear algebra on terms.
 
-    def number(self, value: Fraction | int) -> FNode:
-        # pysmt would take a float for its binary value, which is not the number that was meant.
-        if not isinstance(value, Fraction | int):
-            raise TypeError(f"the encoding takes exact numbers only, not {value!r}")
-        return self.make.Real(Fraction(value))
-
-    def dot(self, row: Sequence[Fraction], terms: Sequence[FNode]) -> FNode:
-        return self._sum(
-            self._scale(factor, term) for factor, term in zip(row, terms, strict=True) if factor
-        )
-
-    def within(self, terms: Sequence[FNode], ranges: Sequence[Range]) -> FNode:
-        bounds: list[FNode] = []
-        for term, (low, high) in zip(terms, ranges, strict=True):
-            if low == high:
-                bounds.append(self.make.Equals(term, self.number(Fraction(low))))
-                continue
-            if low != -math.inf:
-                bounds.append(self.make.LE(self.number(Fraction(low)), term))
-            if high != math.inf:
-                bounds.append(self.make.LE(term, self.number(Fraction(high))))
-        return self.make.And(bounds)
-
-    def _scale(self, factor: Fraction, term: FNode) -> FNode:
-        # Linear logics allow a product only between a constant and a symbol.
-        if term.is_constant():
-            return self.number(factor * constant(term))
-        if term.is_plus():
-            return self._sum(self._scale(factor, part) for part in term.args())
-        if term.is_times():
-            return self._scale(factor * constant(term.arg(0)), term.arg(1))
-        return term if factor == 1 else self.make.Times(self.number(factor), term)
-
-    def _sum(self, terms: Iterable[FNode]) -> FNode:
-        parts = [part for term in terms for part in (term.args() if term.is_plus() else [term])]
-        parts = [part for part in parts if not part.is_zero()]
-        return self.make.Plus(parts) if parts else self.number(ZERO)
-
-    def _add(self, *vectors: Terms) -> Terms:
-        return tuple(map(self._sum, zip(*vectors, strict=True)))
-
-    def _minus(self, vector: Terms) -> Terms:
-        return tuple(self._scale(-ONE, term) for term in vector)
-
-    def _times(self, matrix: Matrix, vector: Terms) -> Terms:
-        return tuple(self.dot(row, vector) for row in matrix)
-
-    # Symbols are named letter_step_entry. No name of the user's gets into one.
-
-    def _symbols(self, letter: str, k: int, size: int) -> Terms:
-        return tuple(self.make.Symbol(f"{letter}_{k}_{i}", REAL) for i in range(size))
-
-    def _equate(self, symbols: Terms, terms: Sequence[FNode]) -> None:
-        self._equations += [self.make.Equals(a, b) for a, b in zip(symbols, terms, strict=True)]
-
-    def _define(self, letter: str, k: int, terms: Sequence[FNode]) -> Terms:
-        symbols = self._symbols(letter, k, len(terms))
-        self._equate(symbols, terms)
-        return symbols
-
-    def _choice(self, letter: str, k: int, ranges: Sequence[Range]) -> tuple[Terms, FNode]:
-        """A vector that is free within its ranges, and the formula that keeps it there."""
-        symbols = self._symbols(letter, k, len(ranges))
-        free = [i for i, span in enumerate(ranges) if span != NOTHING]
-        terms = tuple(s if i in free else self.number(ZERO) for i, s in enumerate(symbols))
-        return terms, self.within([symbols[i] for i in free], [ranges[i] for i in free])
-
-    def _square(self, root: FNode, cap: Fraction) -> FNode:
-        value = self.make.Symbol(f"square_{root.symbol_name()}", REAL)
-        self._squares.append(Square(root, value, cap))
-        return value
-
-
-def constant(term: FNode) -> Fraction:
-    """A constant's value. With gmpy2 installed, pysmt holds it as an mpq."""
-    value: Any = term.constant_value()
-    return Fraction(int(value.numerator), int(value.denominator))
+def _output_ranges(network: Network) -> list[Range]:
+    """Ranges that hold the network's outputs, whatever its input."""
+    ranges = [FREE] * network.inputs
+    for layer in network.layers:
+        sums: list[Range] = []
+        for row, bias in zip(layer.weight, layer.bias):
+            ends = [sorted((w * low, w * high)) for w, (low, high) in zip(row, ranges) if w]
+            sums.append(Range(*(sum((pair[i] for pair in ends), bias) for i in (0, 1))))
+        ranges = [image("clip", limits, span) for limits, span in zip(layer.limits, sums)]
+    return ranges
 
 
 def _weighted_squares(matrix: Matrix) -> list[tuple[Fraction, Vector]]:

@@ -13,7 +13,8 @@ from pysmt import operators
 from pysmt.fnode import FNode
 
 from ..proofs.loop import Loop
-from .encoding import Encoding, constant
+from .encoding import Encoding
+from .terms import constant
 
 _OPERATORS = {
     operators.AND: "and",
@@ -56,7 +57,10 @@ class Printer:
 
 
 def query_text(loop: Loop, horizon: int, first: int = 0) -> str:
-    """A script that is `sat` just when there is an attack at one of the steps first..horizon."""
+    """A script that is `sat` just when there is an attack at one of the steps first..horizon.
+
+    Raises InputError if a network has a tanh or a sigmoid.
+    """
     encoding = Encoding(loop)
     squares = encoding.exact(horizon)
     formulas = [*encoding.attack(horizon, first), *squares]
@@ -72,6 +76,10 @@ def query_text(loop: Loop, horizon: int, first: int = 0) -> str:
     ]
     if loop.saturates:
         comments.append("rawu and rawua are u and ua before they are clipped.")
+    if loop.controller or loop.policy:
+        comments.append("controllerN and policyN are layer N of a network, raw before its clip.")
+    if loop.policy:
+        comments.append("windowN serves to say: the window is below N, or N steps sum low enough.")
     comments += [
         f"phase_{i}_p implies that {loop.outputs[each.sensor]} is authentic at the steps k "
         f"where k + p, modulo {each.period}, is less than {each.steps}."

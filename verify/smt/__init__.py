@@ -13,9 +13,9 @@ from ...models.errors import InputError
 from ...proofs.exact import Extended, Vector
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
-from ..encoding import Inexpressible
 from ..engine import Budget, Decision, Extent, OutOfTime
 from ..kinds import is_new, narrowed
+from ..terms import Inexpressible
 from ..witness import confirmed
 from .search import Outcome, Search
 from .solver import Name, Solver, SolverFailure

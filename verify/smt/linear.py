@@ -16,8 +16,9 @@ from pysmt.fnode import FNode
 
 from ...proofs.exact import ONE, ZERO, Range, Vector, integers, sqrt_up, times_up
 from ...proofs.replay import Run
-from ..encoding import Clip, Encoding, Square, Values, constant
+from ..encoding import Encoding
 from ..smtlib import number
+from ..terms import Clip, Inexpressible, Square, Values, constant
 
 Form = dict[str, Fraction]
 """A linear form: the coefficient of each unknown, and under the name "" the constant."""
@@ -136,6 +137,11 @@ class Condensed:
             self._seen.add(_excess(clip))  # So that it is never solved for.
         rows += (row for formula in formulas for row in _rows(formula))
         for square in squares:
+            if not isinstance(square.cap, Fraction):
+                raise Inexpressible(
+                    "the policy's threshold has no upper limit, and the smt engine needs one: "
+                    "clip the network's first output"
+                )
             t, s = _pair(square)
             self._solved[square.root.symbol_name()] = _nonzero({t: _root_up(square.cap)})
             self._solved[square.value.symbol_name()] = _nonzero({s: square.cap})

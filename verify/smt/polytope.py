@@ -21,7 +21,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ...proofs.exact import FREE, ONE, ZERO, Extended, Range, Vector
-from ..encoding import Values
+from ..terms import Values
 from .clips import hull, pieces, within
 from .hint import likely_rows
 from .linear import ClipForm, Condensed, Form, Row, combine, script_of, sum_text, value_of
@@ -58,7 +58,7 @@ class Polytopes:
     def of(self, system: Condensed) -> "Polytopes":
         """The polytopes of a loop with the same squares and clips, sharing these breakpoints."""
         other = Polytopes(self._solver, system, self._k, self._proved)
-        other._breakpoints, other._spans = self._breakpoints, self._spans
+        other._breakpoints, other._spans = self._breakpoints, other._spans | self._spans
         return other
 
     def form(self, row: Vector) -> Form:

@@ -15,6 +15,7 @@ from ...proofs.exact import ZERO, Extended, Vector, decimal
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
 from ..witness import confirmed
+from . import direct
 from .cases import Cases
 from .polytope import Peak, Polytopes
 from .solver import Solver
@@ -42,11 +43,17 @@ class Search:
     """Each search is a generator that yields after a round of cuts, so that they can take turns."""
 
     def __init__(self, solver: Solver, loop: Loop) -> None:
-        self.loop = loop
+        self.loop, self._solver = loop, solver
         self._cases = Cases(solver, loop)
 
     def settle(self, face: Face, k: int) -> Iterator[Outcome]:
         """Prove that no stealthy run is beyond the face at step k, or find one that is."""
+        if direct.suits(self.loop):
+            if direct.refuted(self._solver, self.loop, face, k):
+                yield "safe"
+            else:
+                yield direct.attack(self._solver, self.loop, face, k, _MARGINS) or "stuck"
+            return
         leaves: list[_Leaf] = []
         fresh: Iterable[Polytopes] = self._cases.covering(k)
         stuck, splits = False, 0
@@ -79,6 +86,8 @@ class Search:
 
     def glance(self, face: Face, k: int) -> Run | None:
         """An attack at step k, if one shows without any refining or splitting."""
+        if direct.suits(self.loop):
+            return None
         for case in self._cases.covering(k):
             near = case
             if case.system.clips(k):
@@ -124,6 +133,9 @@ class Search:
 
     def can_be_silent(self, k: int) -> bool:
         """Whether some run is stealthy up to k. False is proved."""
+        if direct.suits(self.loop):
+            anywhere = Face("", 1, (ZERO,) * len(self.loop.A), Fraction(-1))
+            return not direct.refuted(self._solver, self.loop, anywhere, k)
         return any(_has_run(case) for case in self._cases.covering(k))
 
     def _witness(self, near: Polytopes, face: Face, k: int) -> Run | None:

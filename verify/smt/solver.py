@@ -10,8 +10,8 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
-from ..encoding import Values
 from ..engine import Budget
+from ..terms import Values
 
 Name = Literal["z3", "cvc5"]
 WORKER = Path(__file__).with_name("worker.py")

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from ...proofs.exact import FREE, ONE, Matrix, Range, Vector, decimal
+from ...proofs.exact import FREE, ONE, ZERO, Matrix, Range, Vector, decimal
 from ...proofs.loop import Loop
+from ...proofs.network import Layer
+from ...proofs.policy import Policy
 from ...proofs.replay import Run
 
 
@@ -20,6 +22,8 @@ def tightened(loop: Loop, margin: Fraction) -> Loop:
     return replace(
         loop,
         detector=detector and replace(detector, threshold=detector.threshold * keep),
+        policy=loop.policy and _stricter(loop.policy, margin),
+        envelope=loop.envelope and replace(loop.envelope, ranges=inside(loop.envelope.ranges)),
         noise=replace(
             noise,
             process_bound=tuple(bound * keep for bound in noise.process_bound),
@@ -51,6 +55,14 @@ def rounded(loop: Loop, run: Run) -> Run:
         process=_table(run.process),
         sensor=_table(run.sensor),
     )
+
+
+def _stricter(policy: Policy, margin: Fraction) -> Policy:
+    """A lower threshold and a longer window, by a linear layer, which changes no clip."""
+    network, units = policy.network, range(policy.network.outputs)
+    weight = tuple(tuple((ONE if i else 1 - margin) * (i == j) for j in units) for i in units)
+    last = Layer(weight, tuple(margin if i else ZERO for i in units), "clip", (FREE,) * len(units))
+    return replace(policy, network=replace(network, layers=(*network.layers, last)))
 
 
 def _inside(span: Range, margin: Fraction) -> Range:

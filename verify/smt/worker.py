@@ -26,6 +26,10 @@ def ask_z3(script: str, names: list[str], maximize: str | None) -> Reply:
     # A context for each query, so that no answer depends on the queries before it.
     context = z3.Context()
     solver = z3.Optimize(ctx=context) if maximize else z3.SimpleSolver(ctx=context)
+    if not maximize and "(ite " in script:
+        # Only the encoding as it stands has an `ite`, and its equations are best solved first.
+        tidy = z3.Then("simplify", "propagate-values", "solve-eqs", ctx=context)
+        solver = z3.Then(z3.Repeat(tidy, ctx=context), "smt", ctx=context).solver()
     # Unlike the z3 program, which drops what it cannot parse and goes on, this raises.
     solver.from_string(script + (f"(maximize {maximize})" if maximize else ""))
     status = str(solver.check())

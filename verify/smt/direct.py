@@ -1,0 +1,48 @@
+"""Questions with clips and no square, handed to z3 as they stand.
+
+z3 learns from one case of the `ite`s for the next, which the engine's own splitting does not.
+"""
+
+from collections.abc import Iterable
+from fractions import Fraction
+
+from ...proofs.exact import ZERO
+from ...proofs.loop import Face, Loop
+from ...proofs.replay import Run
+from ..encoding import Encoding
+from ..smtlib import Printer
+from ..witness import confirmed
+from .solver import Solver, SolverFailure
+from .witness import rounded, tightened
+
+
+def suits(loop: Loop) -> bool:
+    """Whether the loop has a controller network, and nothing quadratic."""
+    quadratic = loop.detector or loop.policy or loop.noise.mode == "gaussian"
+    return loop.controller is not None and not quadratic
+
+
+def refuted(solver: Solver, loop: Loop, face: Face, k: int) -> bool:
+    """Whether no stealthy run is beyond the face at step k."""
+    encoding = Encoding(loop)
+    script, _ = Printer().script([*encoding.stealthy(k), encoding.outside([face], k)])
+    if solver.check(script).status != "unsat":
+        return False
+    if solver.name != "z3" and solver.check(script, by=solver.name).status != "unsat":
+        raise SolverFailure(f"{solver.name} does not agree with a bound that z3 found")
+    return True
+
+
+def attack(
+    solver: Solver, loop: Loop, face: Face, k: int, margins: Iterable[Fraction]
+) -> Run | None:
+    """A confirmed attack on the face at step k, sought at each margin in turn."""
+    for margin in margins:
+        encoding = Encoding(tightened(loop, margin))
+        beyond = encoding.beyond(face.row, face.level + margin * abs(face.level), k)
+        status, values = solver.check(*Printer().script([*encoding.stealthy(k), beyond]))
+        if status == "sat":
+            run = rounded(loop, encoding.run(lambda name, v=values: v.get(name, ZERO), k))
+            if confirmed(loop, run):
+                return run
+    return None
