@@ -7,17 +7,25 @@ from math import inf
 import numpy as np
 import pytest
 from pysmt.environment import get_env
+from pysmt.typing import REAL
 
-from stealthbound.models import load_model, model_from_dict
+from stealthbound.models import InputError, load_model, model_from_dict
+from stealthbound.models.adaptive import DetectorPolicy
+from stealthbound.models.arena import Arena
+from stealthbound.models.envelope import Envelope
+from stealthbound.models.network import Layer, Network
+from stealthbound.models.recovery import recovery_of
 from stealthbound.proofs.exact import FREE, NOTHING, ZERO, Range, Rejected, decimal
 from stealthbound.proofs.loop import Authentication, Limit
-from stealthbound.proofs.replay import Run, phases_of, trace
+from stealthbound.proofs.replay import Run, phases_of, stealthy_states, trace
 from stealthbound.verify.encoding import Encoding
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
+from stealthbound.verify.smt import recovery
 from stealthbound.verify.smt.linear import Condensed, value_of
 from stealthbound.verify.smt.solver import Solver, SolverFailure
 from stealthbound.verify.smtlib import Printer, query_text
+from stealthbound.verify.switching import Switching
 from stealthbound.verify.witness import Inputs, float_model
 
 SOLVERS = ("z3", "cvc5")
@@ -86,14 +94,8 @@ def verdicts(solver, text):
 
 def following(encoding, run):
     """The loop's equations, with everything that is free in them pinned to the run."""
-    steps = encoding.steps(STEPS)
-    formulas = [formula for step in steps for formula in (step.equations, step.clipping)]
-    given = {f"xhat_0_{i}": value for i, value in enumerate(run.xhat0)}
-    pins = [(encoding.x(0), run.x0), ([encoding.make.get_symbol(n) for n in given], run.xhat0)]
-    tables = run.sensor_attack, run.actuator_attack, run.process, run.sensor
-    for step, *rows in zip(steps, *tables):
-        pins += zip((step.ay, step.au, step.process, step.sensor), rows)
-    return [encoding.within(terms, [Range(v, v) for v in row]) for terms, row in pins] + formulas
+    steps = encoding.steps(run.steps)
+    return [*encoding.pinned(run), *(each for s in steps for each in (s.equations, s.clipping))]
 
 
 @pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
@@ -270,3 +272,94 @@ def test_the_global_environment_is_left_alone(ttc):
 def test_floats_are_refused(ttc):
     with pytest.raises(TypeError):
         Encoding(ttc).number(0.1)
+
+
+def random_network(rng, inputs, bias, low, high):
+    hidden = Layer.of(rng.normal(size=(3, inputs)).round(2), rng.normal(size=3).round(2), 0)
+    return Network([hidden, Layer.of(rng.normal(size=(2, 3)).round(2), bias, low, high)], "float64")
+
+
+def solved(solver, encoding, run, flags):
+    """The values along the run, with true squares, and whether each flag holds."""
+    make, one, zero = encoding.make, encoding.number(1), encoding.number(0)
+    marks = [make.Symbol(f"mark_{i}", REAL) for i in range(len(flags))]
+    formulas = [make.Equals(mark, make.Ite(flag, one, zero)) for mark, flag in zip(marks, flags)]
+    formulas += recovery.following(solver, encoding, run)
+    status, values = solver.check(*Printer().script(formulas))
+    assert status == "sat"
+    return values, [bool(values[mark.symbol_name()]) for mark in marks]
+
+
+@pytest.mark.parametrize("source", ["policy", "envelope"])
+def test_networks_step_and_alarm_alike(solver, source):
+    seen = set()
+    for seed in range(4):
+        rng, run = np.random.default_rng(seed), random_run(seed, False)
+        parts = {
+            "policy": DetectorPolicy(random_network(rng, 6, [0, 2], [0, 1], [9, 3]), (0.3,), 3),
+            "envelope": Envelope((0.3, 0.5), rng.normal(size=(2, 6)), -np.ones(2), np.full(2, 2.0)),
+        }
+        model = replace(
+            random_model(seed, limits=LIMITS, detector=CHI2 | {"threshold": 1e6}),
+            controller=random_network(rng, 3, 0, -1, inf),
+            **{source: parts[source]},
+        )
+        model = replace(model, detector=None) if seed % 4 < 2 else model
+        loop = replace(exact_loop(model), initial=(FREE,) * 3, initial_error=(FREE,) * 3)
+        encoding = Encoding(loop)
+        values, silent = solved(solver, encoding, run, [s.silent for s in encoding.steps(STEPS)])
+        played = Inputs.of(loop, run).play(model)
+        assert silent == (~played.alarm[0]).tolist()
+        with contextlib.nullcontext() if all(silent) else pytest.raises(Rejected, match="alarms"):
+            stealthy_states(loop, run)
+        end = [values[term.symbol_name()] for term in encoding.x(STEPS)]
+        *_, last = trace(loop, run)
+        assert end == [last.x.entry(i) for i in range(3)]
+        assert played.x[0, -1] == pytest.approx([float(value) for value in end])
+        assert verdicts(solver, query_text(loop, 3).replace("(check-sat)", "(assert false)")) == {
+            "unsat"
+        }
+        seen.update(silent)
+    assert seen == {True, False}
+
+
+def test_the_export_refuses_a_tanh():
+    network = Network([Layer.of([[1, 2]], activation="tanh")], "float64")
+    with pytest.raises(InputError, match="controller has a tanh"):
+        query_text(exact_loop(replace(load_model("ttc"), controller=network)), 2)
+
+
+def test_the_switch_steps_like_the_arena(solver):
+    seen, steps = set(), 7
+    for seed, detector in enumerate([CHI2, CUSUM, MEWMA]):
+        rng = np.random.default_rng(seed)
+        preferred = {"x1": [-0.6, 0.8], "x2": [-1, 0.9]}
+        model = random_model(
+            seed, detector=detector, attack={"y1": [-inf, inf]}, preferred=preferred
+        )
+        model = replace(model, recovery=recovery_of(model)._replace(age=2, length=2))
+        network = random_network(rng, 3, 0, -0.5, 0.5)
+        arena = Arena(model, 1, rng, noise="none", recovery=True)
+        start = rng.uniform(-2, 2, (1, 3))
+        arena.reset(np.ones(1, dtype=bool), start, start)
+        forged, modes = [], []
+        for k in range(steps):
+            arena.advance(
+                np.array([[9.0 * (k in (seed % 3, 5))]]), control=network(arena.controller_view())
+            )
+            arena.judge()
+            forged.append(tuple(map(decimal, arena.inputs["sensor_attack"][0].tolist())))
+            modes.append((arena.supervisor.suspicious[0], arena.supervisor.recovering[0]))
+        x0, (two, three) = (
+            tuple(map(decimal, start[0].tolist())),
+            (((ZERO,) * n,) * steps for n in (2, 3)),
+        )
+        encoding = Switching(model, network)
+        encoding.steps(steps)
+        flags = [*encoding.suspicious[1:], *encoding.recovering[1:]]
+        values, held = solved(solver, encoding, Run(x0, x0, tuple(forged), two, three, two), flags)
+        assert list(zip(held[:steps], held[steps:])) == modes
+        end = [float(values[term.symbol_name()]) for term in encoding.x(steps)]
+        assert arena.loop.x[0] == pytest.approx(end)
+        seen.update(modes)
+    assert seen == {(False, False), (True, False), (True, True)}

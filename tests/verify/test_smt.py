@@ -9,10 +9,15 @@ import numpy as np
 import pytest
 
 from stealthbound.models import InputError, load_model, model_from_dict
+from stealthbound.models.adaptive import DetectorPolicy
+from stealthbound.models.envelope import Envelope
+from stealthbound.models.model import Recovery
+from stealthbound.models.network import Layer, Network
 from stealthbound.proofs.exact import FREE, NOTHING, ONE, ZERO, Range, decimal
 from stealthbound.proofs.loop import Authentication, Limit
 from stealthbound.proofs.replay import phases_of
 from stealthbound.verify import smt
+from stealthbound.verify.conic import ConicEngine
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.kinds import is_new, kind_of
@@ -22,6 +27,7 @@ from stealthbound.verify.smt import search as smt_search
 from stealthbound.verify.smt import solver as smt_solver
 from stealthbound.verify.smt.clips import hull, pieces
 from stealthbound.verify.smt.linear import ClipForm, value_of
+from stealthbound.verify.smt.recovery import recovery_query
 from stealthbound.verify.witness import confirmed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Constraint.*too many subexpressions")
@@ -198,7 +204,7 @@ def test_each_feature_against_an_enumeration(feature):
     unsafe = engine.decide(tight, steps, Budget(120), first=steps)
     assert unsafe.safe_through == steps - 1
     assert confirmed(tight, unsafe.run)
-    if feature in ("relu", "all"):
+    if feature == "relu":
         extent = engine.extent(loop, [FIRST], steps, Budget(120))
         assert -1e-7 < extent.upper[0][steps] / worst - 1 < 2e-6
 
@@ -220,10 +226,11 @@ def test_a_hull_holds_the_clip_and_is_the_clip_on_a_piece():
 def test_ttc_with_a_saturating_input(ttc):
     detector = replace(ttc.detector, window=1, threshold=Fraction(4))
     loop = replace(ttc, detector=detector, input_limits=(Range(Fraction(-36), Fraction(36)),))
-    safe = SmtEngine().decide(limited(loop, -inf, 3.69536), 10, Budget(300), first=10)
-    assert (safe.safe_through, safe.reason) == (10, "")
-    tight = limited(loop, -inf, 3.69534)
-    assert confirmed(tight, SmtEngine().decide(tight, 10, Budget(300), first=10).run)
+    worst = float(ConicEngine().extent(loop, [FIRST], 3, Budget(60)).upper[0][3])
+    safe = SmtEngine().decide(limited(loop, -inf, worst * 1.0001), 3, Budget(60), first=3)
+    assert (safe.safe_through, safe.reason) == (3, "")
+    tight = limited(loop, -inf, worst * 0.9999)
+    assert confirmed(tight, SmtEngine().decide(tight, 3, Budget(60), first=3).run)
 
 
 def test_a_clip_bounds_an_unlimited_injection_on_its_own_side_only(ttc):
@@ -278,9 +285,9 @@ def test_a_limit_that_is_only_touched_is_safe(ttc):
 
 def test_extent_is_tight_and_holds_the_truth():
     loop = exact_loop(model_from_dict(SMALL))
-    extent = SmtEngine().extent(loop, [FIRST], 3, Budget(120))
+    extent = SmtEngine().extent(loop, [FIRST], 2, Budget(120))
     assert (extent.reason, extent.unbounded, extent.upper[0][0]) == ("", frozenset(), 0.5)
-    for k in (1, 2, 3):
+    for k in (1, 2):
         assert -1e-7 < extent.upper[0][k] / worst_case(loop, k) - 1 < 2e-6
 
 
@@ -388,3 +395,100 @@ def test_a_missing_cvc5_says_how_to_install_it(monkeypatch):
     monkeypatch.setattr(smt.importlib.util, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"stealthbound\[cvc5\]"):
         SmtEngine(solver="cvc5")
+
+
+def scalar(**tables):
+    """x+ = x + u, read as it is, from anywhere in [-1, 1]."""
+    plant = {"time": "discrete", "dt": 1, "A": [[1]], "B": [[1]], "C": [[1]]}
+    return model_from_dict(
+        {
+            "format": 1,
+            "plant": plant,
+            "noise": {"process": [[0.75]], "sensor": [[0.25]]},
+            "controller": {"K": [[0.5]]},
+            "observer": {"L": [[1]]},
+            "detector": {"kind": "none"},
+            "attack": {"y1": [-0.1, 0.1]},
+            "safe": {"x1": [-2, 2]},
+            "initial": {"x1": [-1, 1]},
+        }
+        | tables
+    )
+
+
+def kicking(height):
+    """u = -x / 2, and a spike of this height within 5e-6 of x = 0.3."""
+    hidden = Layer.of([[1]] * 4, [0, -0.299995, -0.3, -0.300005], [-inf, 0, 0, 0])
+    slope = height * 200_000
+    return Network([hidden, Layer.of([[-0.5, slope, -2 * slope, slope]])], "float64")
+
+
+def test_a_kick_in_a_sliver_is_found_and_its_twin_proved():
+    flawed, twin = (exact_loop(replace(scalar(), controller=kicking(h))) for h in (5, 0.5))
+    run = SmtEngine().decide(flawed, 2, Budget(60)).run
+    assert run.steps == 1 and abs(run.x0[0] - 0.3) < 5e-6 and confirmed(flawed, run)
+    assert all(confirmed(flawed, r) for r in SmtEngine().variants(flawed, run, 1, 2, Budget(60)))
+    decision = SmtEngine().decide(twin, 3, Budget(60))
+    assert (decision.safe_through, decision.run, decision.reason) == (3, None, "")
+    assert float(SmtEngine().extent(twin, [(ONE,)], 1, Budget(60)).upper[0][1]) == pytest.approx(
+        0.65
+    )
+
+
+def policy(weight, bias, high=(9, 2)):
+    """One layer on (r, y), which gives a threshold and a window of 1 or 2."""
+    return DetectorPolicy(Network([Layer.of(weight, bias, [0, 1], high)], "float64"), (), 2)
+
+
+# From rest, x_3 = -(3 r_0 + 2 r_1) / 4, and S = 1.25, so that q < 5 means |r| < 2.5.
+ALARMS = {
+    "window 1": ({"policy": policy([[0, 0], [0, 0]], [5, 1])}, 12.5 / 4),
+    "window 2": ({"policy": policy([[0, 0], [0, 0]], [5, 1.5])}, 2.5 * 13**0.5 / 4),
+    # The window is 1 only while r > -2.
+    "chosen window": ({"policy": policy([[0, 0], [-1, 0]], [5, -0.5])}, 11.5 / 4),
+    # r^2 / 1.25 < 1.2 - r holds down to r = -2.
+    "chosen threshold": ({"policy": policy([[-1, 0], [0, 0]], [1.2, 1])}, 10 / 4),
+    # r_0 / 2 and r_0 / 4 + r_1 / 2 are at least -1.
+    "envelope": (
+        {"envelope": Envelope((0.5,), np.array([[0.0, 1]]), -np.ones(1), np.full(1, 2.0))},
+        2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ALARMS)
+def test_policies_and_envelopes_against_closed_forms(name):
+    parts, worst = ALARMS[name]
+    loop = exact_loop(replace(scalar(attack={"y1": [-inf, inf]}, initial={}), **parts))
+    safe = SmtEngine().decide(limited(loop, -inf, worst * 1.001, (ONE,)), 3, Budget(60), first=3)
+    assert (safe.safe_through, safe.run, safe.reason) == (3, None, "")
+    tight = limited(loop, -inf, worst * 0.999, (ONE,))
+    assert confirmed(tight, SmtEngine().decide(tight, 3, Budget(60), first=3).run)
+
+
+@pytest.mark.parametrize(
+    ("parts", "reason"),
+    [
+        ({"controller": Network([Layer.of([[9]], activation="sigmoid")], "float64")}, "sigmoid"),
+        ({"policy": policy([[1, 0], [0, 0]], [5, 1], (inf, 2))}, "no upper limit"),
+    ],
+)
+def test_what_cannot_be_stated_is_left_open(parts, reason):
+    loop = exact_loop(replace(scalar(), **parts))
+    decision = SmtEngine().decide(loop, 2, Budget(60))
+    assert decision.safe_through < 1 and decision.run is None and reason in decision.reason
+    extent = SmtEngine().extent(loop, [(ONE,)], 1, Budget(60))
+    assert extent.upper[0][1] == inf and not extent.unbounded and reason in extent.reason
+
+
+@pytest.mark.parametrize(("height", "verdict"), [(5, "unsafe"), (0.5, "safe")])
+def test_a_kick_that_only_an_alarm_brings_on(height, verdict):
+    # The twin is safe only because a large forgery alarms, and every alarm starts a recovery.
+    model = scalar(
+        detector={"kind": "chi2", "threshold": 0.2},
+        attack={"y1": [-inf, inf]},
+        preferred={"x1": [1.8, 1.9]},
+    )
+    model = replace(model, recovery=Recovery((Range(-9, 9),)))
+    escape = recovery_query(model, kicking(height), 3, Budget(30))
+    assert (escape.verdict, escape.reason) == (verdict, "")

@@ -1,0 +1,137 @@
+"""Whether a run that may raise alarms, and so start a recovery, can leave the safe set.
+
+z3 gets the `ite` formula as it stands. Only the squares are relaxed: each lies above some tangents
+and below some chords, and more are added wherever a model gets a square wrong.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+import numpy as np
+from pysmt.fnode import FNode
+
+from ...models import Model, NoiseMode
+from ...models.network import Network
+from ...models.recovery import Supervisor
+from ...models.stepper import Stepper
+from ...proofs.exact import ZERO, Range
+from ...proofs.replay import Run
+from ..encoding import Encoding
+from ..engine import Budget, OutOfTime
+from ..smtlib import Printer
+from ..switching import Switching
+from ..terms import Inexpressible, Square, Values
+from ..witness import Inputs
+from .solver import Solver, SolverFailure
+from .witness import rounded
+
+_CLEARANCE = Fraction(1, 10**6)
+
+
+@dataclass(frozen=True)
+class Escape:
+    verdict: Literal["safe", "unsafe", "unknown"]
+    """`safe` rests on z3's `unsat`."""
+    run: Run | None = None
+    """It leaves the safe set at some step, both in exact numbers and in the simulator."""
+    reason: str = ""
+
+
+def recovery_query(
+    model: Model, recovery: Network, horizon: int, budget: Budget, *, noise: NoiseMode = "none"
+) -> Escape:
+    """Can any run leave the safe set at steps 0..horizon, with this network for recovery?"""
+    try:
+        encoding, printer = Switching(model, recovery, noise), Printer()
+        question = encoding.escape(horizon)
+        squares = [square for step in encoding.steps(horizon) for square in step.squares]
+        cuts = [encoding.make.LE(encoding.number(0), square.value) for square in squares]
+        clear: list[FNode] = []
+        with Solver("z3", budget) as solver:
+            while (
+                answer := solver.check(*printer.script(question + cuts + clear))
+            ).status == "sat":
+                values = answer.values
+                run = rounded(
+                    encoding.loop, encoding.run(lambda n, v=values: v.get(n, ZERO), horizon)
+                )
+                if _escapes(model, recovery, Inputs.of(encoding.loop, run)):
+                    exactly = [*question, *following(solver, encoding, run)]
+                    if solver.check(printer.script(exactly)[0]).status == "sat":
+                        return Escape("unsafe", run)
+                if more := [cut for each in squares for cut in _cuts(encoding, each, values)]:
+                    cuts += more
+                elif clear:
+                    break
+                else:
+                    # There is a run, but on the edge of a switch, where rounding decides.
+                    tests = [*encoding.tests, question[-1]]
+                    clear = [each for test in tests for each in _clear(encoding, test)]
+    except (OutOfTime, SolverFailure, OverflowError, Inexpressible) as failure:
+        return Escape("unknown", reason=str(failure))
+    if clear:
+        return Escape("unknown", reason="no run that leaves the safe set has margin to replay")
+    return Escape("safe")
+
+
+def following(solver: Solver, encoding: Encoding, run: Run) -> list[FNode]:
+    """Linear formulas whose one model is the run: each step's squares are set from their roots."""
+    formulas, printer = encoding.pinned(run), Printer()
+    for step in encoding.steps(run.steps):
+        formulas += [step.equations, step.clipping]
+        if step.squares:
+            status, values = solver.check(*printer.script(formulas))
+            if status != "sat":
+                raise SolverFailure("z3 could not follow a run")
+            true = [values[square.root.symbol_name()] ** 2 for square in step.squares]
+            terms = [square.value for square in step.squares]
+            formulas.append(encoding.within(terms, [Range(each, each) for each in true]))
+    return formulas
+
+
+def _cuts(encoding: Switching, square: Square, values: Values) -> Iterator[FNode]:
+    """Lines that hold for a true square and not for these values, if they are far enough off."""
+    make, (root, value, _) = encoding.make, square
+    z, s = values[root.symbol_name()], values[value.symbol_name()]
+    if (error := abs(s - z * z)) <= _CLEARANCE**2 * z * z:
+        return
+    # A power of two whose square is below the error keeps the numbers short, and still cuts.
+    width = Fraction(2) ** (
+        (error.numerator.bit_length() - error.denominator.bit_length() - 1) // 2
+    )
+    low = z // width * width
+    high = low + width
+
+    def line(a: Fraction, b: Fraction) -> FNode:
+        return encoding.dot((a + b, -a * b), (root, encoding.number(1)))
+
+    yield make.LE(line(low, low), value)
+    yield make.LE(line(high, high), value)
+    yield make.Implies(encoding.within([root], [Range(low, high)]), make.LE(value, line(low, high)))
+
+
+def _clear(encoding: Switching, formula: FNode) -> Iterator[FNode]:
+    """Formulas that keep each inequality in this one away from its edge."""
+    make = encoding.make
+    if formula.is_le() or formula.is_lt():
+        gap = encoding.dot((Fraction(1), Fraction(-1)), formula.args())
+        yield make.Not(encoding.within([gap], [Range(-_CLEARANCE, _CLEARANCE)]))
+    elif not formula.is_equals():
+        for part in formula.args():
+            yield from _clear(encoding, part)
+
+
+def _escapes(model: Model, recovery: Network, inputs: Inputs) -> bool:
+    """Whether the run leaves the safe set in doubles."""
+    loop, supervisor = Stepper(model, inputs.x0[None], inputs.xhat0[None]), Supervisor(model, 1)
+    for ay, au, w, v in zip(inputs.sensor_attack, inputs.actuator_attack, inputs.w, inputs.v):
+        if loop.unsafe()[0]:
+            break
+        before = loop.xhat
+        override = supervisor.suspicious, supervisor.command(recovery(supervisor.estimate))
+        step = loop.step(sensor_attack=ay, actuator_attack=au, w=w, v=v, override=override)
+        supervisor.record(before, step.u, step.y)
+        supervisor.react(step.alarm)
+    return bool(loop.unsafe()[0] and np.isfinite(loop.x).all())
