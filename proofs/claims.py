@@ -56,6 +56,8 @@ class Region:
         return replace(
             loop,
             detector=None,
+            policy=None,
+            envelope=None,
             actuator_attack=(NOTHING,) * len(loop.inputs),
             sensor_attack=(NOTHING,) * len(loop.outputs),
             output_limits=(FREE,) * len(loop.outputs),
