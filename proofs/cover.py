@@ -3,6 +3,7 @@
 A silent step has 0 <= q <= g < threshold. So a bound on the threshold over all inputs bounds each
 residue, and with it each running mean, which is an average of zero and of silent residues. A tree
 cuts that box of inputs into leaves. In each leaf, the inputs that may be silent meet the claims.
+Noise plays no part in any of this, so a cover adds nothing to a proof's risk.
 """
 
 import math
@@ -32,6 +33,7 @@ from .loop import Loop
 from .network import Network, image
 from .network_format import MOST_WINDOW, read_envelope
 from .policy import Envelope, Policy
+from .readings import reading_ranges
 
 LEAF = -1
 MOST_CUTS = 100_000
@@ -41,9 +43,11 @@ Box = tuple[Range, ...]
 
 @dataclass(frozen=True)
 class Cover:
-    """At a silent step the threshold is at most `cap`, the window is at least `window`, and the
-    envelope holds. The sum of q over `window` steps is then below `cap`."""
+    """While the readings are in their ranges: at a silent step the threshold is at most `cap`, the
+    window is at least `window`, and the envelope holds. The sum of q over `window` steps is then
+    below `cap`."""
 
+    readings: Box
     cap: Fraction
     window: int
     envelope: Envelope
@@ -57,7 +61,9 @@ def relaxed(loop: Loop, cover: Cover) -> Loop:
     """A loop with no policy, whose stealthy runs include this loop's."""
     if loop.policy is None:
         raise Rejected("the certificate has a cover, and the loop has no policy")
-    if widened(loop.policy, loop.output_limits, cover) != cover:
+    if not _holds(cover.readings, silent_readings(loop, loop.policy)):
+        raise Rejected("the cover leaves out readings that the loop may have")
+    if widened(loop.policy, cover) != cover:
         raise Rejected("the cover does not show that the policy's silence keeps to its limits")
     return replace(
         loop,
@@ -67,13 +73,26 @@ def relaxed(loop: Loop, cover: Cover) -> Loop:
     )
 
 
+def silent_readings(loop: Loop, policy: Policy) -> Box:
+    """Ranges that hold the reading of each step up to which, itself included, there is no alarm."""
+    if (root := outline(policy, loop.output_limits)[2]) is None:
+        return loop.output_limits
+    residues = tuple(Fraction(each.high) for each in root[: len(loop.outputs)])
+    pairs = zip(loop.output_limits, reading_ranges(loop, residues), strict=True)
+    return tuple(own if (both := own.meet(other)).low > both.high else both for own, other in pairs)
+
+
+def _holds(outer: Box, inner: Box) -> bool:
+    return all(a.low <= b.low and b.high <= a.high for a, b in zip(outer, inner, strict=True))
+
+
 @lru_cache(maxsize=8)
-def widened(policy: Policy, readings: Box, cover: Cover) -> Cover:
+def widened(policy: Policy, cover: Cover) -> Cover:
     """The cover, with each claim given up as far as its leaves need."""
-    envelope, m = cover.envelope, len(readings)
+    envelope, m = cover.envelope, len(cover.readings)
     if envelope.betas != policy.betas or not all(0 < beta <= 1 for beta in policy.betas):
         raise Rejected("the cover's running means are not the policy's")
-    top, shortest, root = outline(policy, readings)
+    top, shortest, root = outline(policy, cover.readings)
     if root is None:
         raise Rejected("the policy's threshold has no upper bound")
     rows, denominator = integers([(*row[:m], *[ZERO] * m, *row[m:]) for row in envelope.rows])
@@ -228,6 +247,7 @@ def read_cover(data: Field, loop: Loop) -> Cover:
         data["envelope"]["rows"].fail(f"at most {MOST_ROWS} rows")
     inputs = len(loop.outputs) * (2 + len(envelope.betas))
     return Cover(
+        readings=data["readings"].ranges(len(loop.outputs)),
         cap=data["cap"].positive(),
         window=data["window"].integer(1, MOST_WINDOW),
         envelope=envelope,

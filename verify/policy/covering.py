@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ...models.linalg import Array
-from ...proofs.cover import LEAF, Box, Cover, outline, widened
-from ...proofs.exact import Range, decimal
+from ...proofs.cover import LEAF, Box, Cover, outline, silent_readings, widened
+from ...proofs.exact import FREE, Range, decimal
 from ...proofs.loop import Loop
 from ...proofs.policy import Envelope, Policy
 from ..engine import Budget
@@ -19,9 +19,9 @@ from .silent import Silent
 
 # How far a limit may lie beyond the furthest silent input. A state is pushed furthest by a lasting
 # bias, so the rows against one, or else the slowest means, get the narrow gap.
-_NARROW, _WIDE = 0.01, 0.05
+_NARROW, _WIDE = 0.01, 0.1
 # The exact check takes time in proportion to the leaves times the weights.
-_WORK, _MOST_CUTS, _LEAST_CUTS = 3_000_000, 6000, 8
+_WORK, _MOST_CUTS, _LEAST_CUTS = 2_000_000, 6000, 8
 _ROUNDS = 300
 # No limit is nearer to zero than this many deviations, so that the envelope has an inside.
 _FLOOR = 1e-3
@@ -36,7 +36,6 @@ class Survey:
     """What the search learnt about one network."""
 
     policy: Policy
-    readings: Box
     silent: Silent
     proposal: Cover | None
     """Found in doubles. None if the threshold has no upper bound."""
@@ -46,7 +45,7 @@ class Survey:
         """The proposal, as far as the exact check bears it out."""
         if self.proposal is None:
             return None
-        cover = widened(self.policy, self.readings, self.proposal)
+        cover = widened(self.policy, self.proposal)
         if cover == self.proposal:
             return cover
         ranges = (Range(-_up(-low), _up(high)) for low, high in cover.envelope.ranges)
@@ -57,13 +56,20 @@ class Survey:
 def survey(loop: Loop, budget: Budget) -> Survey:
     """The survey of the loop's policy, which is made once. Raises OutOfTime."""
     assert loop.policy
-    key = loop.policy, loop.output_limits
+    needed = silent_readings(loop, loop.policy)
+    readings = tuple(own.meet(_rounded(each)) for own, each in zip(loop.output_limits, needed))
+    key = loop.policy, readings
     if key not in _surveys:
         with np.errstate(all="ignore"):
             _surveys[key] = _search(*key, budget)
         for stale in list(_surveys)[:-_KEPT]:
             del _surveys[stale]
     return _surveys[key]
+
+
+def _rounded(allowed: Range) -> Range:
+    size = max(-allowed.low, allowed.high)
+    return Range(-_up(size), _up(size)) if 0 < size < 1e300 else FREE
 
 
 def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
@@ -74,7 +80,7 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
         sizes = np.sqrt(_FAR_OUT * np.diag(np.linalg.inv(S_inv)))
         box = np.outer(np.tile(sizes, 2 + len(policy.betas)), [-1.0, 1.0])
         box[m : 2 * m] = readings
-        return Survey(policy, readings, Silent(floats, S_inv, box), None)
+        return Survey(policy, Silent(floats, S_inv, box), None)
     silent = Silent(floats, S_inv, np.array(root, dtype=float))
     weights = sum(layer.weight.size for layer in floats.network.layers)
     most = min(max(_WORK // weights, _LEAST_CUTS), _MOST_CUTS)
@@ -119,7 +125,7 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
 
     limits = np.maximum(claims[leaves].max(axis=0), floors)
     if not np.isfinite(limits).all():
-        return Survey(policy, readings, silent, None)
+        return Survey(policy, silent, None)
     tree, cuts = _flat(splits, (claims <= limits).all(axis=1))
     *levels, cap = (_up(limit * (1 + 1e-7)) for limit in limits[:-1])
     rows = np.delete(silent.rows, np.s_[m : 2 * m], axis=1).tolist()
@@ -128,7 +134,7 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
         tuple(tuple(map(decimal, row)) for row in rows),
         tuple(Range(-low, high) for high, low in zip(levels, levels[len(rows) :])),
     )
-    return Survey(policy, readings, silent, Cover(cap, int(-limits[-1]), envelope, tree, cuts))
+    return Survey(policy, silent, Cover(readings, cap, int(-limits[-1]), envelope, tree, cuts))
 
 
 def _cut(low: float, high: float, scale: float) -> float:

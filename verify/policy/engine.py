@@ -53,7 +53,7 @@ class PolicyEngine:
                 decision = max(other, decision, key=lambda each: each.safe_through)
         if decision.safe_through >= horizon:
             return decision
-        hunt = _Hunt(loop, horizon, budget, decision)
+        hunt = _Hunt(loop, horizon, budget, decision, loop)
         stopped = _supervise(hunt.work, budget)
         if run := hunt.run:
             quickest = run.steps == decision.safe_through + 1
@@ -93,9 +93,17 @@ class PolicyEngine:
         self, loop: Loop, known: Run, count: int, horizon: int, budget: Budget
     ) -> list[Run]:
         def quickest(narrow: Loop) -> Run | None:
+            # A narrower loop's runs are among this one's, so this one's cover will guide.
             budget.left()
-            return self.decide(narrow, horizon, budget).run
+            guide = replace(narrow, policy=None, detector=wide.detector, envelope=wide.envelope)
+            decision = ConicEngine().decide(guide, horizon, budget)
+            if decision.safe_through >= horizon or loop.policy is None:
+                return decision.run
+            hunt = _Hunt(narrow, horizon, budget, decision, loop)
+            hunt.work()
+            return hunt.run
 
+        wide = relax(loop, budget).loop if loop.policy else loop
         runs: list[Run] = []
         found = islice(new_kinds(loop, known, quickest), count)
         _supervise(lambda: runs.extend(found), budget)
@@ -121,12 +129,14 @@ def relax(loop: Loop, budget: Budget) -> Relaxation:
     return found[0]._replace(trouble=stopped) if stopped else found[-1]
 
 
-def beam_for(loop: Loop, budget: Budget) -> Beam:
+def beam_for(loop: Loop, budget: Budget, wider: Loop | None = None) -> Beam:
+    """`wider` is a loop with the same alarms and more runs, whose cover is to be used."""
     assert loop.policy
-    found = survey(loop, budget)
+    found = survey(wider or loop, budget)
     guide = replace(loop, policy=None)
     if found.cover:
-        guide = relaxed(loop, found.cover)
+        covered = relaxed(wider or loop, found.cover)
+        guide = replace(guide, detector=covered.detector, envelope=covered.envelope)
     elif not loop.detector:
         r = found.silent.points[:, : len(loop.outputs)]
         q = ((r @ np.array(loop.policy.S_inv, dtype=float)) * r).sum(axis=1)
@@ -137,7 +147,10 @@ def beam_for(loop: Loop, budget: Budget) -> Beam:
 class _Hunt:
     """The search for the quickest attack, from the first step that is not proved safe."""
 
-    def __init__(self, loop: Loop, horizon: int, budget: Budget, proved: Decision) -> None:
+    def __init__(
+        self, loop: Loop, horizon: int, budget: Budget, proved: Decision, wider: Loop
+    ) -> None:
+        self._wider = wider
         self._loop, self._horizon, self._budget, self._proved = loop, horizon, budget, proved
         self.run: Run | None = None
         self.furthest: dict[Face, float] = {}
@@ -147,7 +160,7 @@ class _Hunt:
         if self._proved.run and confirmed(self._loop, self._proved.run):
             self.run = self._proved.run
             return
-        beam = beam_for(self._loop, self._budget)
+        beam = beam_for(self._loop, self._budget, self._wider)
         for done, face in enumerate(self._loop.faces):
             self._budget.report("searching through the policy", done, len(self._loop.faces))
             last = self.run.steps - 1 if self.run else self._horizon

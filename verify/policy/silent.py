@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 from ...models.adaptive import DetectorPolicy
 from ...models.linalg import Array
 
-_SAMPLES = 40_000
+_SAMPLES, _GROWTH = 40_000, 25
 
 
 def deviations(S_inv: Array, betas: tuple[float, ...]) -> Array:
@@ -59,12 +59,15 @@ class Silent:
         self.values[better], self.best[better] = top[better], points[where[better]]
 
     def climb(self) -> None:
-        """Try moves of many sizes from the best points. Each leaves some inputs as they are, so
-        that it can stay within a sliver."""
-        shape = (150, *self.best.shape)
+        self.offer(self._moved(self.best))
+
+    def _moved(self, points: Array) -> Array:
+        """Moves of many sizes from these points. Each leaves some inputs as they are, so that it
+        can stay within a sliver."""
+        shape = (150, *points.shape)
         sizes = 10 ** self._rng.uniform(-2.5, 0.7, (*shape[:2], 1)) * self.scales
         moves = self._rng.standard_normal(shape) * sizes * (self._rng.random(shape) < 0.6)
-        self.offer((self.best + moves).reshape(-1, shape[2]))
+        return (points + moves).reshape(-1, shape[2])
 
     @property
     def points(self) -> Array:
@@ -92,11 +95,24 @@ class Silent:
         m, rows = len(self._S_inv), []
         for sensor in range(m if self._policy.betas and len(cloud) else 0):
             own = axes[sensor::m]
-            points, diagonal = cloud @ own.T, own.sum(axis=1)
             probes = self._rng.standard_normal((len(own), 400))
-            hull = points[np.unique((points @ probes).argmax(axis=0))]
+            hull = cloud[np.unique((cloud @ own.T @ probes).argmax(axis=0))]
             for sign in (1, -1):
-                answer = linprog(-sign * diagonal, hull, np.ones(len(hull)), bounds=(None, None))
-                if answer.status == 0 and answer.x.any():
-                    rows.append(sign * answer.x / np.abs(answer.x).max() @ own)
+                if (row := self._normal(hull, own, sign)) is not None:
+                    rows.append(row)
         return rows
+
+    def _normal(self, hull: Array, own: Array, sign: int) -> Array | None:
+        """Samples give only a rough hull, so it is grown around each trial normal in turn."""
+        normal = None
+        for _ in range(_GROWTH):
+            goal, ones = -sign * own.sum(axis=1), np.ones(len(hull))
+            answer = linprog(goal, hull @ own.T, ones, bounds=(None, None))
+            if answer.status != 0 or not answer.x.any():
+                break
+            normal = sign * answer.x / np.abs(answer.x).max() @ own
+            starts = hull[np.argsort(-sign * hull @ normal)[:6]]
+            tried = self._inside(self._moved(starts))
+            tried = tried[np.isfinite(self._choices(tried)[:, 0])]
+            hull = np.vstack([hull, tried[np.argsort(-sign * tried @ normal)[:20]]])
+        return normal
