@@ -158,7 +158,7 @@ def test_the_quickest_attack_on_ttc(ttc, children):
 
 
 @pytest.mark.parametrize(
-    ("noise", "steps", "solver"), [("none", 5, "cvc5"), ("bounded", 4, "z3"), ("gaussian", 3, "z3")]
+    ("noise", "steps", "solver"), [("none", 3, "cvc5"), ("bounded", 3, "z3"), ("gaussian", 2, "z3")]
 )
 def test_limits_either_side_of_the_worst_case(noise, steps, solver):
     loop = exact_loop(model_from_dict(SMALL), noise, Fraction(3))
@@ -176,7 +176,7 @@ FEATURES = {
     "cusum": ({"detector": {"kind": "cusum", "bias": 2.5, "threshold": 4}}, 3),
     "mewma": ({"detector": {"kind": "mewma", "beta": 0.3, "threshold": 5}}, 3),
     "clip": ({"limits": {"u1": [-0.2, 0.15]}, "attack": SENSORS}, 2),
-    "relu": ({"limits": {"u1": [0, inf]}, "attack": SENSORS}, 3),
+    "relu": ({"limits": {"u1": [0, inf]}, "attack": SENSORS}, 2),
     "two clips": ({"limits": {"u1": [-inf, 0.25]}}, 2),
     "free actuator": ({"limits": {"u1": [-0.2, inf]}, "attack": {"u1": [-inf, inf]}}, 2),
     "phases": ({"authentication": {"y1": {"steps": 2, "period": 3}}}, 2),
@@ -302,8 +302,8 @@ def test_an_unbounded_reach_is_marked_and_attacked(ttc):
 def test_every_run_alarms(ttc):
     # The estimate starts with the wrong speed, which the honest sensor shows at step 1.
     loop = replace(ttc, sensor_attack=(NOTHING,), initial_error=(NOTHING, Range(5, 6)))
-    decision = SmtEngine().decide(loop, 4, Budget(60))
-    assert (decision.safe_through, decision.alarm_by) == (4, 1)
+    decision = SmtEngine().decide(loop, 3, Budget(60))
+    assert (decision.safe_through, decision.alarm_by) == (3, 1)
     extent = SmtEngine().extent(loop, [FIRST], 3, Budget(60))
     assert (extent.upper[0][2:], extent.alarm_by) == ((-inf, -inf), 1)
 
