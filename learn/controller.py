@@ -17,6 +17,9 @@ from .replay import Moment, transitions
 from .rewards import DISCOUNTS, controller_reward
 from .settings import RUNS
 
+_TOO_LATE = 8.0
+"""The charge for a run that is not back when the recovery's steps are over."""
+
 
 class ControllerTrainer(Trainer):
     role = "controller"
@@ -25,8 +28,9 @@ class ControllerTrainer(Trainer):
         rng = league.rng(2, 0)
         arena = league.arena(1, rng, recovery=True)
         assert arena.supervisor
-        # The critic also sees the true state, whether it has been back, and who is in charge.
-        shape = Shape(16, hints=len(league.model.states) + 2)
+        # The critic also sees the true state, whether it has been back, who is in charge, and
+        # the time.
+        shape = Shape(16, hints=len(league.model.states) + 3)
         space = arena.spaces.controller
         agent = Agent(
             space._replace(view=space.view / 3), shape, league.settings.learning_rate, rng
@@ -66,11 +70,11 @@ class ControllerTrainer(Trainer):
 
     def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
         """The score is the share of runs that are back, over the steps and most at the last."""
-        moments, back = self._play(1000, self.league.rng(2, 1), network)
+        moments, back = self._play(3000, self.league.rng(2, 1), network)
         reward = float(np.sum([each.reward.mean() for each in moments]))
         return (
             network,
-            float(back.mean() + 0.7 * back[-1].mean() + 0.01 * reward),
+            float(back.mean() + 1.5 * back[-1].mean() + 0.01 * reward),
             {"controller_reward": reward},
         )
 
@@ -90,15 +94,19 @@ class ControllerTrainer(Trainer):
 
         def seen() -> Array:
             views = agent.seen(arena.controller_view()), agent.seen(arena.loop.x)
-            return np.column_stack([*views, back[-1], supervisor.recovering])
+            return np.column_stack(
+                [*views, back[-1], supervisor.recovering, arena.time / self._length]
+            )
 
-        for _ in range(self._length):
+        for k in range(self._length):
             before, step = seen(), arena.advance(control=act(arena.controller_view()))
             supervisor.react(everyone)  # the attack goes on
             reward = controller_reward(arena, back[-1]) / 3
             back.append(back[-1] | ~region.excludes(arena.loop.x))
             safe &= ~arena.loop.unsafe()
-            moments.append(Moment(before, agent.unit(step.u), reward, seen(), ~everyone))
+            ended = everyone & (k + 1 == self._length)
+            reward -= _TOO_LATE * (ended & ~back[-1])
+            moments.append(Moment(before, agent.unit(step.u), reward, seen(), ended))
         return moments, np.array(back[1:]) & safe
 
     def _starts(self, rng: Rng, count: int) -> Array:

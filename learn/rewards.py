@@ -11,7 +11,7 @@ from ..models.arena import Arena
 from ..models.linalg import Array
 from ..models.stepper import Box, Flags
 
-DISCOUNTS = {"attacker": 0.97, "detector": 0.0, "controller": 0.9}
+DISCOUNTS = {"attacker": 0.97, "detector": 0.0, "controller": 0.95}
 """The detector's choice changes nothing that it later sees, so only its own step counts."""
 
 
@@ -51,7 +51,7 @@ def controller_reward(arena: Arena, back: Flags | bool = False) -> Array:
     offset = np.abs(2 * x - low - high) / np.maximum(high - low, 1e-3 * sizes)
     pull = np.minimum(offset, 3).mean(axis=1)
     return -(
-        np.where(back, 0.1, 1.0) * (gap > 0)
+        np.where(back, 0.05, 0.45) * (gap > 0)
         + np.minimum(gap, 2)
         + 0.3 * pull
         + 2 * arena.loop.unsafe()

@@ -62,7 +62,7 @@ def home_of(model: Model) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _honest_filter(model: Model) -> tuple[Array, list[Array]]:
+def honest_filter(model: Model) -> tuple[Array, list[Array]]:
     """A Kalman filter on the honest sensors alone: its gain and its error's covariance, for each
     number of steps since the checkpoint."""
     honest = [i for i, (low, high) in enumerate(model.sensor_attack) if low == high == 0]
@@ -79,7 +79,7 @@ def _honest_filter(model: Model) -> tuple[Array, list[Array]]:
 
 def trusted_covariance(model: Model) -> Array:
     """The covariance of the trusted estimate's error when the recovery controller takes over."""
-    return _honest_filter(model)[1][min(recovery_of(model).age, _GAINS)]
+    return honest_filter(model)[1][min(recovery_of(model).age, _GAINS)]
 
 
 class Supervisor:
@@ -94,7 +94,7 @@ class Supervisor:
         if model.preferred is None:
             raise InputError(f"{model.source}: preferred: missing, and recovery needs it. Add it.")
         self._model, self.settings = model, recovery_of(model)
-        self._gains = _honest_filter(model)[0]
+        self._gains = honest_filter(model)[0]
         self.inputs, self._region = Box(self.settings.inputs), Box(model.preferred)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self._past = np.zeros((self.settings.age, runs, n + p + m))

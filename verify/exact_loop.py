@@ -24,16 +24,16 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
     """The model in exact numbers: typed ones as typed, derived ones as their shortest decimals."""
 
     def matrix(name: str) -> Matrix:
-        return model.typed.get(name) or _matrix(getattr(model, name))
+        return model.typed.get(name) or exact_matrix(getattr(model, name))
 
     detector = None
     if model.detector:
-        shared = _matrix(model.S_inv), model.detector.threshold
+        shared = exact_matrix(model.S_inv), model.detector.threshold
         detector = KINDS[model.detector.kind](*shared, **model.detector.parameters)
     sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
     if model.detector and model.detector.far:
         sources["far"] = ((model.detector.far,),)
-    boxes = zip(model.states, axes(len(model.states)), _ranges(model.safe))
+    boxes = zip(model.states, axes(len(model.states)), exact_ranges(model.safe))
     return Loop(
         name=model.name,
         dt=model.dt,
@@ -49,16 +49,19 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         M=None if model.M is None else matrix("M"),
         detector=detector,
         noise=_noise(model, noise, Fraction(kappa)),
-        actuator_attack=_ranges(model.actuator_attack),
-        sensor_attack=_ranges(model.sensor_attack),
-        input_limits=_ranges(model.input_limits),
-        output_limits=_ranges(model.output_limits),
+        actuator_attack=exact_ranges(model.actuator_attack),
+        sensor_attack=exact_ranges(model.sensor_attack),
+        input_limits=exact_ranges(model.input_limits),
+        output_limits=exact_ranges(model.output_limits),
         safe=(
             *(Limit(*box) for box in boxes if box[2] != FREE),
-            *(Limit(name, row, *_ranges([allowed])) for name, row, allowed in model.constraints),
+            *(
+                Limit(name, row, *exact_ranges([allowed]))
+                for name, row, allowed in model.constraints
+            ),
         ),
-        initial=_ranges(model.initial),
-        initial_error=_ranges(model.initial_error),
+        initial=exact_ranges(model.initial),
+        initial_error=exact_ranges(model.initial_error),
         authentication=tuple(Authentication(*each) for each in model.authentication),
         controller=model.controller and exact_network(model.controller),
         policy=model.policy and _policy(model, model.policy),
@@ -67,17 +70,17 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
     )
 
 
-def _matrix(array: Any) -> Matrix:
+def exact_matrix(array: Any) -> Matrix:
     return tuple(tuple(decimal(e) if e else ZERO for e in row) for row in array.tolist())
 
 
-def _ranges(ranges: Sequence[models.Range]) -> tuple[Range, ...]:
+def exact_ranges(ranges: Sequence[models.Range]) -> tuple[Range, ...]:
     return tuple(Range(*(e if abs(e) == math.inf else Fraction(e) for e in r)) for r in ranges)
 
 
 def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
     if mode == "gaussian":
-        G, H = map(_matrix, model.noise_factors)
+        G, H = map(exact_matrix, model.noise_factors)
         return Noise("gaussian", G=G, H=H, kappa=kappa)
     if mode == "none":
         return Noise()
@@ -93,7 +96,7 @@ def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
 def exact_network(network: networks.Network) -> Network:
     layers = (
         Layer(
-            _matrix(layer.weight),
+            exact_matrix(layer.weight),
             tuple(map(decimal, layer.bias)),
             layer.activation,
             _between(layer.low, layer.high)
@@ -127,12 +130,14 @@ def float_envelope(envelope: Envelope, sensors: int) -> envelopes.Envelope:
 
 def _policy(model: Model, policy: DetectorPolicy) -> Policy:
     betas = tuple(map(decimal, policy.betas))
-    return Policy(exact_network(policy.network), betas, policy.max_window, _matrix(model.S_inv))
+    return Policy(
+        exact_network(policy.network), betas, policy.max_window, exact_matrix(model.S_inv)
+    )
 
 
 def _envelope(envelope: envelopes.Envelope) -> Envelope:
     betas = tuple(map(decimal, envelope.betas))
-    return Envelope(betas, _matrix(envelope.rows), _between(envelope.low, envelope.high))
+    return Envelope(betas, exact_matrix(envelope.rows), _between(envelope.low, envelope.high))
 
 
 def _between(low: Any, high: Any) -> tuple[Range, ...]:

@@ -12,11 +12,11 @@ from pysmt.typing import BOOL
 
 from ..models import InputError, Model, NoiseMode
 from ..models.network import Network
-from ..models.recovery import HAND_BACK, TAKE_BACK, _honest_filter, home_of, recovery_of
+from ..models.recovery import HAND_BACK, TAKE_BACK, home_of, honest_filter, recovery_of
 from ..proofs.detectors import Cusum
 from ..proofs.exact import ONE, ZERO, Range, decimal
 from .encoding import Encoding, Step
-from .exact_loop import _matrix, _ranges, exact_loop, exact_network
+from .exact_loop import exact_loop, exact_matrix, exact_network, exact_ranges
 from .terms import Terms, require_clips
 
 
@@ -36,7 +36,7 @@ class Switching(Encoding):
             raise InputError(
                 f"recovery controller: wanted (inputs, outputs) {wanted}, found {found}"
             )
-        self._gains, self._region = _honest_filter(model)[0], _ranges(model.preferred)
+        self._gains, self._region = honest_filter(model)[0], exact_ranges(model.preferred)
         self._home = [decimal(entry) for entry in home_of(model).tolist()]
         # The gains depend on the checkpoint's age, so each checkpoint is rolled forward apart.
         self._rolled: dict[int, Terms] = {}
@@ -57,7 +57,7 @@ class Switching(Encoding):
         learned = self._network("recovery", k, self._recovery, self._estimate)
         linear = self._minus(self._times(self.loop.K, self._estimate))
         chosen = self._either(self.recovering[k], learned, linear)
-        trusted = self._clip("trustedu", k, chosen, _ranges(self._settings.inputs))
+        trusted = self._clip("trustedu", k, chosen, exact_ranges(self._settings.inputs))
         return self._either(self.suspicious[k], trusted, super()._command(k, estimate))
 
     def _no_alarm(self, k: int, r: Terms) -> FNode:
@@ -112,7 +112,7 @@ class Switching(Encoding):
             estimate = self._rolled.get(start, self._xhat[start])
             for j in missed:
                 past = step if j == k else self._steps[j]
-                gain = _matrix(self._gains[min(j - start, len(self._gains) - 1)])
+                gain = exact_matrix(self._gains[min(j - start, len(self._gains) - 1)])
                 expected = self._add(times(loop.C, estimate), times(loop.D, past.u))
                 correction = times(gain, self._add(past.y, self._minus(expected)))
                 moved = self._add(times(loop.A, estimate), times(loop.B, past.u), correction)
