@@ -167,8 +167,8 @@ def _peaks(reach: ReachResult, face: Face) -> list[int]:
     """The steps to aim at: where the bound is highest, and the last."""
     bounds = _along(reach, face)
     last = len(bounds) - 1
-    peak = int(bounds.argmax())
-    return [k for k in {peak if bounds[peak] > 1.01 * bounds[last] else last, last} if k]
+    peak = min(max(int(bounds.argmax()), 1), last)  # a run of one step holds its start too
+    return [k for k in {peak if bounds.max() > 1.01 * bounds[last] else last, last} if k]
 
 
 def _best_response(

@@ -107,16 +107,16 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
         if count <= 0:
             break
         chosen = leaves[np.argsort(-excess, kind="stable")[:count]]
-        axes = blame[chosen].argmax(axis=1)
+        axes = np.argmax(blame[chosen], axis=1)
         halves = np.repeat(boxes[chosen], 2, axis=0)
         for i, (node, axis) in enumerate(zip(chosen.tolist(), axes.tolist())):
-            at = _cut(*boxes[node, axis].tolist(), silent.scales[axis])
+            low, high = boxes[node, axis].tolist()
+            at = _cut(low, high, silent.scales[axis])
             halves[2 * i, axis, 1] = halves[2 * i + 1, axis, 0] = at
             splits[node] = axis, at, len(boxes) + 2 * i
         leaves = np.append(np.setdiff1d(leaves, chosen), len(boxes) + np.arange(len(halves)))
-        boxes, claims, blame = map(
-            np.concatenate, zip((boxes, claims, blame), (halves, *claims_of(halves)))
-        )
+        pairs = zip((boxes, claims, blame), (halves, *claims_of(halves)))
+        boxes, claims, blame = (np.concatenate(pair) for pair in pairs)
         nearest = np.clip(0.0, halves[..., 0], halves[..., 1])
         middles = halves.mean(axis=2)
         middles = np.where(np.isfinite(middles), middles, nearest)
@@ -126,7 +126,7 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
     limits = np.maximum(claims[leaves].max(axis=0), floors)
     if not np.isfinite(limits).all():
         return Survey(policy, silent, None)
-    tree, cuts = _flat(splits, (claims <= limits).all(axis=1))
+    tree, cuts = _flat(splits, np.asarray((claims <= limits).all(axis=1)))
     *levels, cap = (_up(limit * (1 + 1e-7)) for limit in limits[:-1])
     rows = np.delete(silent.rows, np.s_[m : 2 * m], axis=1).tolist()
     envelope = Envelope(
