@@ -1,6 +1,7 @@
 """The audit's targets on ttc, with and without the shield. Takes the folder of learning.py's runs,
 and trains those that are missing."""
 
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -30,6 +31,9 @@ def main(folder: Path) -> None:
         stealthbound("train", "ttc", "--seed", seed, "--out", run)
         audited(run)
         audited(run, "--shield")
+    run = shutil.copytree(folder / "ttc-0", folder / "ttc-0-rounds", dirs_exist_ok=True)
+    result = stealthbound("train", "ttc", "--seed", 0, "--out", run, "--rounds", 2)
+    print(f"two rounds, {result.seconds:.0f} s:", *result.data["rounds"], sep="\n  ")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,10 @@ def trained(folder: Path, name: str, seed: int) -> str:
     data = stealthbound("evaluate", run, "--seed", 100 + seed, "--out", folder / "plots").data
     figures = {key: data[key] for key in (*FIELDS.split(), "median_return_steps")}
     cost = f"{training.seconds:.0f} s, {training.megabytes:.0f} MB"
-    return f"{name}, seed {seed}: {cost}\n  {figures}\n  baselines: {data['baselines']}"
+    lines = [f"{name}, seed {seed}: {cost}", f"learned: {figures}"]
+    for baseline, values in data["baselines"].items():
+        lines.append(f"{baseline}: { ({key: values[key] for key in figures if key in values}) }")
+    return "\n  ".join(lines)
 
 
 def to_target(seed: int, seeded: bool) -> tuple[float, float]:

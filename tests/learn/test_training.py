@@ -115,13 +115,13 @@ def test_what_cannot_be_trained_is_refused(tmp_path, monkeypatch):
 
 
 def test_rounds_feed_the_audit_back_and_keep_the_best(tmp_path, monkeypatch):
-    monkeypatch.setattr(rounds, "SECONDS", 6)
+    monkeypatch.setattr(rounds, "SECONDS", 3)
     loop = model(TTC, recovery=TTC["recovery"] | {"length": 3})
     settings = TINY | {"steps": 12, "episodes": 1, "updates": 20, "seed_attacks": False}
     first = train(loop, out=tmp_path, **settings)
     result = train(loop, out=tmp_path, rounds=1, **settings)
     assert result.resumed and [each["round"] for each in result.rounds] == [0, 1]
-    assert result.rounds[0]["recovery"] == "unsafe" and result.rounds[0]["found_worst"] > 0
+    assert result.rounds[0]["recovery"] == "unsafe" and 0.01 < result.rounds[0]["far"] < 0.07
     replaced = not np.array_equal(
         *(r.run.detector.network.layers[1].weight for r in (first, result))
     )
