@@ -111,7 +111,7 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
         halves = np.repeat(boxes[chosen], 2, axis=0)
         for i, (node, axis) in enumerate(zip(chosen.tolist(), axes.tolist())):
             low, high = boxes[node, axis].tolist()
-            at = _cut(low, high, silent.scales[axis])
+            at = _cut(low, high, float(silent.scales[axis]))
             halves[2 * i, axis, 1] = halves[2 * i + 1, axis, 0] = at
             splits[node] = axis, at, len(boxes) + 2 * i
         leaves = np.append(np.setdiff1d(leaves, chosen), len(boxes) + np.arange(len(halves)))
