@@ -110,6 +110,11 @@ class Model:
     envelope beside a policy."""
     deployed: bool = False
     """The simulator runs the networks in their own precision, not in doubles."""
+    operating_point: Mapping[str, tuple[Fraction, ...]] = field(default_factory=dict)
+    """Under `states`, `inputs` and `outputs`: the physical values that zero stands for. Everything
+    else here is a deviation from them. Empty where they are all zero."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """By the name of a state, input, output or constraint."""
     typed: Mapping[str, ExactMatrix] = field(default_factory=dict)
     """The matrices that were typed, exactly. A, B, C, D, K, L, M, W or V is here unless it was
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""
@@ -121,6 +126,16 @@ class Model:
         """The model file that it came from, or one written from its tables. Later changes, such as
         those of `with_detector`, are not in it."""
         return self.origin if isinstance(self.origin, str) else toml_text(self.origin)
+
+    def offset(self, kind: Literal["states", "inputs", "outputs"]) -> Array:
+        """Add this to a deviation to get the physical value."""
+        return np.zeros(len(getattr(self, kind))) + np.array(
+            self.operating_point.get(kind, 0), float
+        )
+
+    def label(self, name: str) -> str:
+        """The name with its unit, if it has one."""
+        return f"{name} [{self.units[name]}]" if name in self.units else name
 
     @cached_property
     def residues(self) -> Residues:

@@ -70,7 +70,7 @@ def solver_scripts(
             f"{model.source}: initial: reaches outside the safe set, so there is nothing to "
             "attack. Narrow [initial]."
         )
-    first = best and _script(model, loop, best, loop.faces[0], "conic")
+    first = best and script_of(model, loop, best, loop.faces[0], "conic")
     scripts, targets = [first] if first else [], _targets(loop, horizon, first)
     for turn in range(3 * count if targets else 0):
         if len(scripts) >= count:
@@ -100,7 +100,7 @@ def push_from_rest(model: Model, steps: int) -> Script | None:
     pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
     for face, found in pushes:
         if run := found.run():
-            return _script(model, loop, run, face, "conic", whole=True)
+            return script_of(model, loop, run, face, "conic", whole=True)
     return None
 
 
@@ -195,7 +195,7 @@ def _varied(
     else:
         found = push(narrows[0], face, last)
     run = found.run() if found else None
-    return _script(model, loop, run, face, "conic") if run else None
+    return script_of(model, loop, run, face, "conic") if run else None
 
 
 def _by_smt(
@@ -211,10 +211,10 @@ def _by_smt(
     run = SmtEngine().decide(_only(loop, face), step, Budget(SMT_SECONDS), first=step).run
     if not run and progress:
         progress(f"the smt engine found no attack in {SMT_SECONDS:g} s, and is left out", 1, 1)
-    return _script(model, loop, run, face, "smt") if run else None
+    return script_of(model, loop, run, face, "smt") if run else None
 
 
-def _script(
+def script_of(
     model: Model, loop: Loop, run: Run, face: Face, engine: str, whole: bool = False
 ) -> Script | None:
     """Unless `whole`, the script ends where the run first leaves the safe set."""

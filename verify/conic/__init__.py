@@ -22,30 +22,30 @@ class ConicEngine:
     def decide(self, loop: Loop, horizon: int, budget: Budget, first: int = 0) -> Decision:
         try:
             search = VerdictSearch(loop, horizon, budget, first)
-            return search.result(_supervise(search.work, budget))
+            return search.result(supervise(search.work, budget))
         except Saturates:
             tree = SplitVerdict(loop, horizon, budget, first)
-            return tree.result(_supervise(tree.work, budget))
+            return tree.result(supervise(tree.work, budget))
 
     def extent(
         self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
     ) -> Extent:
         try:
             search = ExtentSearch(loop, rows, horizon, budget, peaks)
-            return search.result(_supervise(search.work, budget))
+            return search.result(supervise(search.work, budget))
         except Saturates:
             tree = SplitExtent(loop, rows, horizon, budget, peaks)
-            return tree.result(_supervise(tree.work, budget))
+            return tree.result(supervise(tree.work, budget))
 
     def decide_forever(self, loop: Loop, budget: Budget, grows: bool) -> tuple[int, Decision]:
         search = EndlessVerdict(loop, budget, grows)
-        return search.result(_supervise(search.work, budget))
+        return search.result(supervise(search.work, budget))
 
     def extent_forever(
         self, loop: Loop, rows: Sequence[Vector], budget: Budget, grows: bool
     ) -> tuple[int, Extent]:
         search = EndlessExtent(loop, rows, budget, grows)
-        return search.result(_supervise(search.work, budget))
+        return search.result(supervise(search.work, budget))
 
     def variants(
         self, loop: Loop, known: Run, count: int, horizon: int, budget: Budget
@@ -56,11 +56,11 @@ class ConicEngine:
 
         runs: list[Run] = []
         found = islice(new_kinds(loop, known, quickest), count)
-        _supervise(lambda: runs.extend(found), budget)
+        supervise(lambda: runs.extend(found), budget)
         return list(runs)
 
 
-def _supervise(work: Callable[[], None], budget: Budget) -> str:
+def supervise(work: Callable[[], None], budget: Budget) -> str:
     """Do the work until it ends or time runs out, and say why it stopped early, if it did.
 
     It runs in a thread, so that a solver that overruns cannot hold up the answer. A thread that is

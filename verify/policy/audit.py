@@ -22,7 +22,7 @@ from ..exact_loop import exact_loop
 from ..pushing import push
 from ..reachability import ReachResult, bound_states
 from ..results import finite
-from ..scripts import Script, _script
+from ..scripts import Script, script_of
 from ..setting import Setting
 from ..witness import Inputs, float_model
 from .alarms import Measured, false_alarms
@@ -192,7 +192,7 @@ def _with_response(worst: Worst, loop: Loop, value: float, run: Run) -> Worst:
 def _scripts(model: Model, loop: Loop, run: Run, face: Face) -> list[Script]:
     # A script is scaled to the injections' ranges, so there is none if one is open.
     with suppress(InputError):
-        if run.steps and (script := _script(model, loop, run, face, "policy", whole=True)):
+        if run.steps and (script := script_of(model, loop, run, face, "policy", whole=True)):
             return [script]
     return []
 

@@ -13,7 +13,7 @@ from ...proofs.detectors import ChiSquared
 from ...proofs.exact import Rejected, Vector, decimal
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
-from ..conic import ConicEngine, _supervise
+from ..conic import ConicEngine, supervise
 from ..conic.variety import new_kinds
 from ..engine import Budget, Decision, Extent
 from ..witness import confirmed
@@ -54,7 +54,7 @@ class PolicyEngine:
         if decision.safe_through >= horizon:
             return decision
         hunt = _Hunt(loop, horizon, budget, decision, loop)
-        stopped = _supervise(hunt.work, budget)
+        stopped = supervise(hunt.work, budget)
         if run := hunt.run:
             quickest = run.steps == decision.safe_through + 1
             reason = "" if quickest else "a quicker attack is not ruled out by the policy's cover"
@@ -106,7 +106,7 @@ class PolicyEngine:
         wide = relax(loop, budget).loop if loop.policy else loop
         runs: list[Run] = []
         found = islice(new_kinds(loop, known, quickest), count)
-        _supervise(lambda: runs.extend(found), budget)
+        supervise(lambda: runs.extend(found), budget)
         return list(runs)
 
 
@@ -125,7 +125,7 @@ def relax(loop: Loop, budget: Budget) -> Relaxation:
         except Rejected as rejection:
             found.append(found[0]._replace(trouble=f"the policy has no cover: {rejection}"))
 
-    stopped = _supervise(work, budget)
+    stopped = supervise(work, budget)
     return found[0]._replace(trouble=stopped) if stopped else found[-1]
 
 
