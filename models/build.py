@@ -13,6 +13,7 @@ from .detectors import build_detector
 from .dynamics import Dynamics
 from .errors import InputError, located, suggest
 from .model import Constraint, Model, Range, Recovery
+from .operating_point import Point, deviation, dot, read_point
 from .schema import ConstraintTable, ModelFile, RecoveryTable, validate
 from .values import interval, vector, whole_number
 
@@ -49,10 +50,13 @@ def _build(file: ModelFile, source: str) -> Model:
                 "Rename one, so that [attack] and [limits] can tell them apart."
             )
     attack = _ranges(file.attack, "attack", inputs + outputs, "an input or an output", ZERO)
-    limits = _ranges(file.limits, "limits", inputs + outputs, "an input or an output", FREE)
+    names = {"state": states, "input": inputs, "output": outputs}
+    x, u, y = read_point(file.operating_point, names, loop.typed["C"], loop.typed["D"])
+    limits = _ranges(file.limits, "limits", inputs + outputs, "an input or an output", FREE, u + y)
+    constraints = _constraints(file.constraint, states, x)
 
     def box(table: Mapping[str, Any], field: str, default: Range) -> tuple[Range, ...]:
-        return _ranges(table, field, states, "a state", default)
+        return _ranges(table, field, states, "a state", default, x)
 
     model = Model(
         name=(PurePath(source).stem or "model") if file.name is None else _name(file.name, "name"),
@@ -80,11 +84,13 @@ def _build(file: ModelFile, source: str) -> Model:
         input_limits=limits[: len(inputs)],
         output_limits=limits[len(inputs) :],
         safe=box(file.safe, "safe", FREE),
-        constraints=_constraints(file.constraint, states),
+        constraints=constraints,
         preferred=None if file.preferred is None else box(file.preferred, "preferred", FREE),
         initial=box(file.initial, "initial", ZERO),
-        initial_error=box(file.initial_error, "initial_error", ZERO),
-        recovery=file.recovery and _recovery(file.recovery, inputs, states),
+        initial_error=_ranges(file.initial_error, "initial_error", states, "a state", ZERO),
+        recovery=file.recovery and _recovery(file.recovery, inputs, states, u, x),
+        operating_point={"states": x, "inputs": u, "outputs": y} if any(x + u + y) else {},
+        units=_units(file.units, [*states, *inputs, *outputs, *(c.name for c in constraints)]),
         typed=loop.typed,
     )
     for name, table in file.authentication.items():
@@ -113,27 +119,51 @@ def _names(given: list[str] | None, key: str, letter: str, count: int, per: str)
 
 
 def _ranges(
-    table: Mapping[str, Any], field: str, names: Sequence[str], what: str, default: Range
+    table: Mapping[str, Any],
+    field: str,
+    names: Sequence[str],
+    what: str,
+    default: Range,
+    origin: Point | None = None,
 ) -> tuple[Range, ...]:
+    """A range for each name. A typed one is taken from `origin`; `default` is a deviation."""
     for name in table:
         if name not in names:
             raise InputError(f"{field}.{name}: not the name of {what}. {suggest(name, names)}")
     return tuple(
-        Range(*interval(table[name], f"{field}.{name}")) if name in table else default
-        for name in names
+        deviation(Range(*interval(table[name], f"{field}.{name}")), at)
+        if name in table
+        else default
+        for name, at in zip(names, origin or [Fraction(0)] * len(names))
     )
 
 
-def _recovery(table: RecoveryTable, inputs: Sequence[str], states: Sequence[str]) -> Recovery:
+def _units(table: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    for name, unit in table.items():
+        if name not in names:
+            raise InputError(
+                f"units.{name}: not the name of a state, an input, an output or a constraint. "
+                f"{suggest(name, names)}"
+            )
+        if not unit.isprintable() or len(unit) > 40:
+            raise InputError(
+                f"units.{name}: found {unit[:40]!r}. Give at most 40 printable characters."
+            )
+    return {name: unit.strip() for name, unit in table.items() if unit.strip()}
+
+
+def _recovery(
+    table: RecoveryTable, inputs: Sequence[str], states: Sequence[str], u: Point, x: Point
+) -> Recovery:
     keys = ("age", "alarm_step", "length")
     steps = (whole_number(getattr(table, key), f"recovery.{key}", most=10_000) for key in keys)
     age, alarm_step, length = steps
     return Recovery(
-        _ranges(table.inputs, "recovery.inputs", inputs, "an input", FREE),
+        _ranges(table.inputs, "recovery.inputs", inputs, "an input", FREE, u),
         age,
         alarm_step,
         length,
-        _ranges(table.start, "recovery.start", states, "a state", FREE) if table.start else None,
+        _ranges(table.start, "recovery.start", states, "a state", FREE, x) if table.start else None,
         _bound(table.error, "recovery.error", len(states), "state"),
     )
 
@@ -149,7 +179,9 @@ def _bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, 
     return bound
 
 
-def _constraints(tables: list[ConstraintTable], states: Sequence[str]) -> tuple[Constraint, ...]:
+def _constraints(
+    tables: list[ConstraintTable], states: Sequence[str], x: Point
+) -> tuple[Constraint, ...]:
     constraints: list[Constraint] = []
     taken = set(states)
     for i, table in enumerate(tables, 1):
@@ -163,5 +195,6 @@ def _constraints(tables: list[ConstraintTable], states: Sequence[str]) -> tuple[
         row = vector(table.row, f"{field}.row", len(states), "state")
         if not any(row):
             raise InputError(f"{field}.row: all zeros, which limits nothing. Weigh some state.")
-        constraints.append(Constraint(name, row, Range(*interval(table.range, f"{field}.range"))))
+        ends = Range(*interval(table.range, f"{field}.range"))
+        constraints.append(Constraint(name, row, deviation(ends, dot(row, x))))
     return tuple(constraints)

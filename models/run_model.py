@@ -10,6 +10,7 @@ import numpy as np
 from .errors import InputError
 from .load import parse_model
 from .model import Model, Recovery
+from .operating_point import physical
 from .overrides import with_detector
 from .writing import toml_text
 
@@ -39,7 +40,8 @@ def text_of(model: Model, overrides: Mapping[str, Any]) -> str:
     if changed:
         text = toml_text(tomllib.loads(text, parse_float=Decimal) | changed)
         stated = parse_model(text, model.source)
-    if field := difference(model, stated):
+    moved = model.operating_point != stated.operating_point
+    if field := "operating_point" if moved else difference(model, stated):
         raise InputError(
             f"{model.source}: {field}: changed since the model was read, so its file cannot be "
             "saved with the run. Build the changed model with model_from_dict."
@@ -60,7 +62,9 @@ def _changeable(model: Model) -> dict[str, Any]:
             model.outputs[sensor]: {"steps": steps, "period": period}
             for sensor, steps, period in model.authentication
         },
-        "initial": dict(zip(model.states, model.initial)),
+        "initial": dict(
+            zip(model.states, physical(model.initial, model.operating_point.get("states")))
+        ),
         "initial_error": dict(zip(model.states, model.initial_error)),
     }
 

@@ -85,6 +85,8 @@ class ModelFile(Table):
     constraint: list[ConstraintTable] = []
     initial: dict[str, Any] = {}
     initial_error: dict[str, Any] = {}
+    operating_point: dict[str, Any] = {}
+    units: dict[str, StrictStr] = {}
 
 
 _TABLES: dict[str, type[Table]] = {
