@@ -66,7 +66,7 @@ class Rounds:
                 1
                 + (value - each.limit)
                 * (1 if each.side == "upper" else -1)
-                / (abs(each.limit) or 1)
+                / (abs(each.limit - each.offset) or 1)
                 for each, value in pairs
                 if value is not None
             ]

@@ -70,6 +70,7 @@ class Guard:
 
     `threshold`, `window` and `statistic` are those of the last step, and None before the first.
     `xhat0` is the first estimate; by default, the point of the initial set nearest the origin.
+    Readings, inputs and estimates are physical values.
     """
 
     threshold: float | None
@@ -79,9 +80,12 @@ class Guard:
     def __init__(self, run: TrainedRun | str | Path, xhat0: Any = None) -> None:
         self.run = run if isinstance(run, TrainedRun) else load_run(run)
         model = self.run.model
+        self._x, self._u, self._y = map(model.offset, ("states", "inputs", "outputs"))
         if xhat0 is None:
             origin = np.zeros(len(model.states))
-            xhat0 = Box(model.initial).clip(origin) - Box(model.initial_error).clip(origin)
+            xhat0 = (
+                self._x + Box(model.initial).clip(origin) - Box(model.initial_error).clip(origin)
+            )
         self.reset(xhat0)
 
     def reset(self, xhat0: Any = None) -> None:
@@ -90,7 +94,7 @@ class Guard:
             start = _row(xhat0, "xhat0", self.run.model.states)
             if not np.isfinite(start).all():
                 raise InputError("xhat0: found NaN or inf. Give finite numbers.")
-            self._start = start
+            self._start = start - self._x
         self._batch = Guards(self.run, self._start)
         self.threshold = self.window = self.statistic = None
 
@@ -100,10 +104,10 @@ class Guard:
         An entry that is NaN or infinite is an alarm, and its prediction is used in its place.
         A reading of the wrong size raises InputError and changes nothing.
         """
-        verdict, u = self._batch.step(_row(reading, "reading", self.run.model.outputs))
+        verdict, u = self._batch.step(_row(reading, "reading", self.run.model.outputs) - self._y)
         self.threshold, self.statistic = verdict.threshold.item(), verdict.statistic.item()
         self.window = int(verdict.window.item())
-        return verdict.alarm.item(), u[0]
+        return verdict.alarm.item(), u[0] + self._u
 
     def next_input(self) -> Array:
         """The input that the next `step` will return. Where D is not 0, the reading depends on
@@ -113,7 +117,7 @@ class Guard:
                 f"{model.source}: controller.estimate: with a filtered estimate the input depends "
                 "on the reading. Use the input that step returns."
             )
-        return self._batch.command()[0]
+        return self._batch.command()[0] + self._u
 
     @property
     def mode(self) -> Mode:
@@ -128,7 +132,7 @@ class Guard:
     def estimate(self) -> Array:
         """The estimate of the state that is now trusted."""
         batch = self._batch
-        return (batch.xhat if self.mode == "normal" else batch.supervisor.estimate)[0].copy()
+        return (batch.xhat if self.mode == "normal" else batch.supervisor.estimate)[0] + self._x
 
 
 def _row(value: Any, field: str, names: tuple[str, ...]) -> Array:

@@ -3,8 +3,8 @@
 from .checker import Findings, establish
 from .claims import Proof
 from .exact import Rejected
-from .fields import ProofFormatError
 from .format import dumps, load_proof, loads
+from .limits import ProofFormatError
 from .result import CheckResult, check_proof
 
 __all__ = [

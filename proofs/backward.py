@@ -22,6 +22,7 @@ from operator import itemgetter, mul
 
 from .exact import FREE, ONE, Extended, Rejected, integers, sqrt_up, times_up
 from .growth import growth
+from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, work
 from .support import gate_support, support
 from .system import Facts, System
 from .wiring import Form, combine, transpose
@@ -57,6 +58,7 @@ class _Rows:
             for form in forms
         ]
         self.norms = [sum(abs(c) for j, c in form.items() if j < size) for form in self.forms]
+        self.entries = sum(map(len, forms))
         # The two spare indices make itemgetter return a tuple however few there are.
         self._rows = [(itemgetter(*form, 0, 0), tuple(form.values())) for form in self.forms]
 
@@ -100,8 +102,8 @@ class Recursion:
             for form, entry in zip(start, limit.row):
                 form[size + i] = -entry
         start += [{size + i: ONE} for i in range(len(system.start_limits))]
-        self.denominator = math.lcm(
-            *{c.denominator for forms in (*stages, start) for f in forms for c in f.values()}
+        self.denominator = common_denominator(
+            c.denominator for forms in (*stages, start) for f in forms for c in f.values()
         )
         self._costate = [_Rows(forms[:size], self.denominator, size) for forms in stages]
         self._terms = [_Rows(forms[size:], self.denominator, size) for forms in stages]
@@ -114,12 +116,29 @@ class Recursion:
         matrix = [[form.get(j, 0) for j in range(size)] for form in self._costate[0].forms]
         return self.horizon * growth(matrix, self.denominator, self.horizon)
 
+    def cost(self, multipliers: Multipliers) -> float:
+        """The work of one pass. Raises TooLarge if that is past a limit."""
+        steps, own = multipliers.steps, self.denominator.bit_length()
+        exact = multipliers.exact or len(self._widths) > 1
+        bits = 4 * DIGITS + (steps * own if exact else self._drift.bit_length())
+        at_most(bits, MOST_BITS, "bits in a number")
+        entries = max(a.entries + b.entries for a, b in zip(self._costate, self._terms))
+        total = work(steps * (entries + 20), bits, own) + work(steps, bits, bits)
+        at_most(total, MOST_WORK, "operations")
+        at_most(
+            steps * (self.system.size + len(self._terms[0].forms)) * (bits + 256) / 8,
+            MOST_MEMORY,
+            "bytes",
+        )
+        return total
+
     def bounds(
         self, objective: Sequence[Fraction], multipliers: Multipliers, first: int, facts: Facts
     ) -> list[Extended]:
         """Upper bounds on objective . s_k over the stealthy runs, for k = first..steps."""
         steps, denominator = multipliers.steps, self.denominator
         self._validate(multipliers, first)
+        self.cost(multipliers)
         exact = multipliers.exact or len(self._widths) > 1
         (p,), own = integers([objective])
         fine = 10**DIGITS

@@ -1,7 +1,7 @@
 """Certificates, and the table of bounds that one establishes."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -11,6 +11,7 @@ from .backward import Gain, Multipliers, Recursion
 from .cover import Cover, relaxed
 from .exact import FREE, ZERO, Extended, Range, Rejected, Vector
 from .forward import Forward
+from .limits import MOST_ENTRIES, MOST_WORK, affordable, at_most, work
 from .loop import Loop, Phase
 from .system import ORIGIN, Facts, System
 
@@ -92,6 +93,12 @@ def shifted(loop: Loop, phase: Phase, steps: int) -> Phase:
     return tuple((p + steps) % each.period for p, each in zip(phase, loop.authentication))
 
 
+def _all_cases(case: Case) -> Iterator[Case]:
+    yield case
+    for side in (case.split.below, case.split.above) if case.split else ():
+        yield from _all_cases(side)
+
+
 def _put(entries: dict, key: object, entry: Entry) -> None:
     entries[key] = min(entries[key], entry) if key in entries else entry
 
@@ -102,6 +109,8 @@ class Bounds:
     def __init__(self, system: System, certificate: Certificate, horizon: int) -> None:
         self.system, self._rows, self._horizon = system, certificate.rows, horizon
         self._symmetric = system.loop.symmetric and all(each.symmetric for each in system.origin)
+        entries = sum(map(len, (*system.update, *(each.form for each in system.signals)))) + 100
+        affordable(1000 * entries * sum(len(gains) + 1 for gains in certificate.schedules), 64)
         self._recursions = [Recursion(system, g or [{}], horizon) for g in certificate.schedules]
         self._arguments = {
             system.argument(i, sign): (gate.signal, sign)
@@ -115,6 +124,8 @@ class Bounds:
         self._entries: dict[Vector, dict[tuple[int, Phase], Entry]] = {}
         self._empty = dict.fromkeys(system.loop.phases, math.inf)
         by_row = [self._entries.setdefault(row, {}) for row in self._rows]
+        cases = [each for _, root in certificate.cases for each in _all_cases(root)]
+        self._estimate(cases, entries)
         for phase, case in certificate.cases:
             if phase not in self._empty:
                 raise Rejected("a case is about a phase that the loop does not have")
@@ -123,15 +134,29 @@ class Bounds:
             for (row, step, early), entry in found.entries.items():
                 _put(by_row[row], (step, shifted(system.loop, phase, early)), entry)
 
+    def _estimate(self, cases: Sequence[Case], entries: int) -> None:
+        """Refuse now what would take too long."""
+        system, total, kept = self.system, 0.0, 0
+        for case in cases:
+            for bound in case.bounds:
+                has_row = bound.row is None or 0 <= bound.row < len(self._rows)
+                if not (has_row and 0 <= bound.schedule < len(self._recursions)):
+                    raise Rejected("a bound names a row or a schedule that the certificate lacks")
+                total += self._recursions[bound.schedule].cost(bound.multipliers)
+                kept += max(bound.multipliers.steps + 1 - bound.first, 0)
+            if steps := case.enclose:
+                symbols = len(system.origin) + steps * len(system.inputs)
+                total += work(steps * (entries + len(self._rows) * system.size) * symbols, 256)
+                kept += steps * (len(self._rows) + symbols)
+        at_most(total, MOST_WORK, "operations")
+        at_most(kept, MOST_ENTRIES, "bounds kept")
+
     def _case(self, case: Case, phase: Phase, given: Facts, empty: float) -> _Found:
         system, found = self.system, _Found(empty=empty)
         known = {signal: dict(ranges) for signal, ranges in given.items()}
         if case.enclose is not None:
             self._enclose(case.enclose, known, found)
         for bound in case.bounds:
-            has_row = bound.row is None or 0 <= bound.row < len(self._rows)
-            if not (has_row and 0 <= bound.schedule < len(self._recursions)):
-                raise Rejected("a bound names a row or a schedule that the certificate lacks")
             row = (ZERO,) * system.size if bound.row is None else self._rows[bound.row]
             steps = bound.multipliers.steps
             values = self._recursions[bound.schedule].bounds(

@@ -7,8 +7,8 @@ from .backward import Gain, Multipliers
 from .certificate import Bound, Case, Certificate, Split
 from .cover import cover_data, read_cover
 from .fields import Field, plain
+from .limits import MOST_STEPS
 from .loop import Loop
-from .loop_format import MOST_STEPS
 
 MOST_DEPTH = 100
 _MOST_INDEX = 10**9

@@ -7,6 +7,7 @@ from .certificate import Table
 from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe, axes
 from .exact import Extended, Rejected, definite_inverse
 from .forever import Forever
+from .limits import MOST_ENTRIES, at_most
 from .loop import Face, Loop
 from .recovery import recovered_by, require_failure
 from .replay import replay
@@ -95,6 +96,9 @@ def establish(proof: Proof) -> Findings:
 def _table(proof: Proof, loop: Loop) -> Table:
     if proof.certificate is None:
         raise Rejected("the claim needs a certificate, and the file has none")
+    rows = len(loop.faces) + (0 if isinstance(proof.claim, Safe | Attack) else 2 * len(loop.states))
+    steps = proof.run.steps if proof.run and isinstance(proof.claim, Attack) else proof.horizon
+    at_most(rows * steps * len(loop.phases), MOST_ENTRIES, "bounds")
     return (Forever if proof.forever else Table)(loop, proof.certificate, proof.horizon)
 
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+from .limits import affordable, common_denominator
+
 Vector = tuple[Fraction, ...]
 Matrix = tuple[Vector, ...]
 # A rational, or plus or minus math.inf. No finite float ever takes this type's place.
@@ -32,6 +34,9 @@ class Range(NamedTuple):
 
     def meet(self, other: "Range") -> "Range":
         return Range(max(self.low, other.low), min(self.high, other.high))
+
+    def moved(self, offset: Fraction) -> "Range":
+        return Range(*(end + offset if isinstance(end, Fraction) else end for end in self))
 
     def scaled(self, factor: Fraction) -> "Range":
         """The range times a positive number."""
@@ -73,7 +78,7 @@ def dot(left: Sequence[Fraction], right: Sequence[Fraction]) -> Fraction:
 
 def integers(matrix: Sequence[Sequence[Fraction]]) -> tuple[list[list[int]], int]:
     """The matrix as integers over one denominator."""
-    denominator = math.lcm(*{entry.denominator for row in matrix for entry in row})
+    denominator = common_denominator(entry.denominator for row in matrix for entry in row)
     rows = [[e.numerator * (denominator // e.denominator) for e in row] for row in matrix]
     return rows, denominator
 
@@ -83,6 +88,10 @@ def definite_inverse(matrix: Matrix) -> Matrix:
     size = len(matrix)
     if any(matrix[i][j] != matrix[j][i] for i in range(size) for j in range(i)):
         raise Rejected("S_inv is not symmetric")
+    bits = size * max(
+        e.numerator.bit_length() + e.denominator.bit_length() for row in matrix for e in row
+    )
+    affordable(size**3, bits, bits)
     rows = [[*row, *(Fraction(i == j) for j in range(size))] for i, row in enumerate(matrix)]
     for i in range(size):
         # Without row swaps, the pivots are all positive just when the matrix is definite.

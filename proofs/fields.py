@@ -7,15 +7,11 @@ from fractions import Fraction
 from typing import Any, NoReturn, TypeVar
 
 from .exact import Extended, Matrix, Range, Vector, decimal
+from .limits import MOST_DIGITS, ProofFormatError
 
-MOST_DIGITS = 4000
 _RATIO = re.compile(rf"-?[0-9]{{1,{MOST_DIGITS}}}(/[1-9][0-9]{{0,{MOST_DIGITS - 1}}})?")
 
 Choice = TypeVar("Choice", bound=str)
-
-
-class ProofFormatError(ValueError):
-    """The file is not a proof in a format that this version reads."""
 
 
 def plain(value: Any) -> Any:

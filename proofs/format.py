@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 from dataclasses import fields
+from itertools import islice
 from pathlib import Path
 from typing import Any, get_args
 
@@ -21,14 +23,14 @@ from .claims import (
     Safe,
 )
 from .fields import Field, ProofFormatError, plain
+from .limits import MOST_BYTES, MOST_STEPS
 from .loop import Loop
-from .loop_format import MOST_STEPS, loop_data, read_loop
+from .loop_format import loop_data, read_loop
 from .recovery import LEAF, MOST_CUTS, MOST_NODES
 from .replay import Run
 
 FORMAT = "stealthbound-proof"
 VERSION = 1
-MOST_BYTES = 500_000_000
 
 
 def dumps(proof: Proof) -> str:
@@ -89,9 +91,11 @@ def load_proof(path: str | Path) -> Proof:
     """Read a proof file. Whether it holds is for `checker.establish` to say."""
     try:
         with open(path, "rb") as file:
-            text = b"".join(file.read(2**20) for _ in range(MOST_BYTES // 2**20))
-            if file.read(1):
-                raise ProofFormatError(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
+            size = os.fstat(file.fileno()).st_size  # a pipe has none, and is read up to the limit
+            chunks = iter(lambda: file.read(2**20), b"")
+            text = b"".join(islice(chunks, 0 if size > MOST_BYTES else (MOST_BYTES >> 20) + 1))
+        if max(size, len(text)) > MOST_BYTES:
+            raise ProofFormatError(f"it is larger than the limit of {MOST_BYTES >> 20} MB")
         return loads(text)
     except OSError as error:
         raise ProofFormatError(

@@ -1,11 +1,11 @@
 """How much the powers of a matrix can magnify a rounding error."""
 
 from collections.abc import Sequence
-from operator import mul
 
 from .exact import divide_up
+from .limits import affordable
 
-_AFFORDABLE_BITS = 200
+_AFFORDABLE_BITS = 300
 
 
 def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int:
@@ -13,26 +13,43 @@ def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int
 
     Such a power is a product of distinct repeated squares, so the product of the squares' norms,
     each taken as at least 1, will do. The squares are computed in fixed point, and `error` bounds
-    the norm of what that loses.
+    the norm of what that loses. The squaring stops once a cruder bound will do for the rest.
     """
-    crude = max(1, divide_up(_norm(matrix), denominator))
-    if crude == 1 or steps * crude.bit_length() <= _AFFORDABLE_BITS:
+    crude, size = max(1, divide_up(_norm(matrix), denominator)), len(matrix)
+    if steps * (crude - 1).bit_length() <= _AFFORDABLE_BITS:
         return crude**steps
-    shift = 40 + steps.bit_length() * (crude.bit_length() + len(matrix).bit_length())
+    shift = 40 + steps.bit_length() * (crude.bit_length() + size.bit_length())
     one = 1 << shift
     power = [[(entry << shift) // denominator for entry in row] for row in matrix]
-    error = len(matrix)
-    bound = 1
-    for level in reversed(range(steps.bit_length())):
-        norm = _norm(power)
-        if norm + error <= one:
-            break
-        bound = divide_up(bound * (norm + error), one)
-        if level:
-            columns = list(zip(*power))
-            power = [[sum(map(mul, row, column)) >> shift for column in columns] for row in power]
-            error = divide_up((2 * norm + error) * error, one) + len(matrix)
+    error, bound = size, 1
+    while (norm := _norm(power) + error) > one:
+        # `steps` is now the most times that this square can be a factor.
+        if steps * (norm.bit_length() - shift) <= _AFFORDABLE_BITS or steps == 1:
+            return divide_up(bound * norm**steps, one**steps)
+        affordable(size**3, norm.bit_length(), norm.bit_length())
+        bound, steps = divide_up(bound * norm, one), steps // 2
+        power, error = _squared(power, shift), divide_up(2 * norm * error, one) + size
     return bound
+
+
+def _squared(matrix: Sequence[Sequence[int]], shift: int) -> list[list[int]]:
+    """Each row is packed into one long integer, so that a row of the square is one dot product."""
+    size = len(matrix)
+    width = (2 * _norm(matrix).bit_length() + 9) // 8
+    half = 1 << (8 * width - 1)
+
+    def packed(row: Sequence[int]) -> int:
+        return int.from_bytes(b"".join((e + half).to_bytes(width, "little") for e in row), "little")
+
+    halves = packed([0] * size)
+    rows = [packed(row) - halves for row in matrix]
+    square: list[list[int]] = []
+    for row in matrix:
+        total = sum((entry * other for entry, other in zip(row, rows) if entry), halves)
+        data = total.to_bytes(width * size, "little")
+        slots = (data[start : start + width] for start in range(0, len(data), width))
+        square.append([(int.from_bytes(slot, "little") - half) >> shift for slot in slots])
+    return square
 
 
 def _norm(matrix: Sequence[Sequence[int]]) -> int:

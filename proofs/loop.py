@@ -17,7 +17,7 @@ from itertools import product
 from typing import Literal, NamedTuple
 
 from .detectors import Detector
-from .exact import FREE, ZERO, Matrix, Range, Vector
+from .exact import FREE, ZERO, Matrix, Range, Vector, dot
 from .network import Network
 from .policy import Envelope, Policy
 
@@ -110,9 +110,20 @@ class Loop:
     # Further sources of alarms, beside the detector.
     policy: Policy | None = None
     envelope: Envelope | None = None
+    # Labels: the physical values that zero stands for, under `states`, `inputs` and `outputs`, and
+    # units by name. Everything above is a deviation from that point.
+    operating_point: Mapping[str, Vector] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
     # The typed numbers behind the derived ones. No claim rests on them: they are kept so that
     # the proof can be compared with a model file.
     sources: Mapping[str, Matrix] = field(default_factory=dict)
+
+    def offsets(self, kind: Literal["states", "inputs", "outputs"]) -> Vector:
+        return self.operating_point.get(kind) or (ZERO,) * len(getattr(self, kind))
+
+    def offset(self, row: Vector) -> Fraction:
+        """row . x at the operating point."""
+        return dot(row, self.offsets("states")) if self.operating_point else ZERO
 
     @cached_property
     def faces(self) -> tuple[Face, ...]:

@@ -7,12 +7,9 @@ from typing import Any
 from .detectors import KINDS, ChiSquared, Cusum, Detector, Mewma
 from .exact import ZERO, Vector
 from .fields import Field, plain
+from .limits import MOST_NAMES, MOST_PHASES, MOST_STEPS
 from .loop import Authentication, Limit, Loop, Noise
 from .network_format import network_data, policy_data, read_envelope, read_network, read_policy
-
-MOST_STEPS = 1_000_000
-MOST_NAMES = 2000
-MOST_PHASES = 10_000
 
 
 def loop_data(loop: Loop) -> dict[str, Any]:
@@ -30,7 +27,7 @@ def loop_data(loop: Loop) -> dict[str, Any]:
     data["controller"] = loop.controller and network_data(loop.controller)
     data["policy"] = loop.policy and policy_data(loop.policy)
     data["envelope"] = loop.envelope and vars(loop.envelope)
-    data["sources"] = dict(loop.sources)
+    data |= {key: dict(data[key]) for key in ("operating_point", "units", "sources")}
     return plain(data)
 
 
@@ -65,6 +62,11 @@ def read_loop(data: Field) -> Loop:
         controller=read_network(data["controller"], n, (p,)) if data["controller"] else None,
         policy=read_policy(data["policy"], m) if data["policy"] else None,
         envelope=read_envelope(data["envelope"], m) if data["envelope"] else None,
+        operating_point={
+            key: entry.vector({"states": n, "inputs": p, "outputs": m}[key])
+            for key, entry in data["operating_point"].only("states", "inputs", "outputs").entries()
+        },
+        units={key: entry.text() for key, entry in data["units"].entries()},
         sources={key: entry.matrix(None, None) for key, entry in data["sources"].entries()},
     )
     if loop.M is not None and any(any(row) for row in loop.D):

@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from .exact import NOTHING, Matrix, Range, Rejected, Vector, dot
+from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most
 from .loop import Face, Loop
 from .scaled import Scaled, TooClose
 
@@ -46,7 +47,14 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
     A, B, C, D, K, L = map(Scaled.matrix, (loop.A, loop.B, loop.C, loop.D, loop.K, loop.L))
     M, G, H = map(Scaled.matrix, (loop.M or (), loop.noise.G, loop.noise.H))
     x, xhat = Scaled.of(run.x0), Scaled.of(run.xhat0)
-    for rows in zip(run.sensor_attack, run.actuator_attack, run.process, run.sensor, strict=True):
+    n, bits = len(loop.states), 0
+    entries = n * (2 * n + 4 * len(loop.inputs) + 4 * len(loop.outputs)) + 20
+    entries += sum(
+        len(each.weight) * len(each.weight[0])
+        for each in (loop.controller.layers if loop.controller else ())
+    )
+    tables = zip(run.sensor_attack, run.actuator_attack, run.process, run.sensor, strict=True)
+    for k, rows in enumerate(tables, 1):
         ay, au, w, v = map(Scaled.of, rows)
         if loop.noise.mode == "gaussian":
             w, v = G(w), H(v)
@@ -59,6 +67,13 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
         r = y - C(xhat) - D(u)
         x, xhat = A(x) + B(ua) + w, A(xhat) + B(u) + L(r)
         yield Step(y, r, x)
+        # The numbers grow at a steady rate, so a few steps tell what the whole run will cost.
+        before, bits = bits, max(x.denominator.bit_length(), *(v.bit_length() for v in x.values))
+        if k % 16 == 0 or bits > MOST_BITS / 16:
+            rate = max(bits - before, 0)
+            middle = bits + rate * (run.steps - k) // 2
+            affordable(run.steps * entries, middle, rate)
+            at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
 
 
 def stealthy_states(loop: Loop, run: Run, digits: int = DIGITS[0]) -> list[Scaled]:

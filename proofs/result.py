@@ -9,6 +9,7 @@ from .claims import Proof
 from .exact import Rejected
 from .fields import plain
 from .format import load_proof
+from .limits import TooLarge
 from .wording import claim_text
 
 
@@ -45,9 +46,13 @@ class CheckResult:
 
 def check_proof(proof: Proof | str | Path) -> CheckResult:
     """Does the proof hold? A file that is no proof at all raises ProofFormatError."""
+    source = "the proof" if isinstance(proof, Proof) else proof
     if not isinstance(proof, Proof):
         proof = load_proof(proof)
     try:
         return CheckResult(True, claim_text(proof), None, proof, establish(proof))
     except Rejected as rejection:
         return CheckResult(False, claim_text(proof), str(rejection), proof)
+    except TooLarge as error:
+        advice = "Ask its author for a smaller one, such as over a shorter horizon."
+        raise TooLarge(f"{source}: too large to check: {error}. {advice}") from None

@@ -5,6 +5,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from fractions import Fraction
+from typing import Literal
 
 from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
 from .exact import FREE, NOTHING, Extended, Range
@@ -24,7 +25,8 @@ def number(value: Extended | int, digits: int = 10) -> str:
 
 def claim_text(proof: Proof) -> str:
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
-    limits = _ranges([limit.name for limit in loop.safe], [limit.range for limit in loop.safe])
+    physical = [allowed.moved(loop.offset(row)) for _, row, allowed in loop.safe]
+    limits = _ranges(loop, [limit.name for limit in loop.safe], physical)
     span = "for all time" if proof.forever else f"up to step {horizon}"
     match claim:
         case Safe():
@@ -36,7 +38,7 @@ def claim_text(proof: Proof) -> str:
             text = f"unsafe: a stealthy attack breaks {limits} at step {step}"
             text += ", and none does sooner" if claim.quickest else ""
         case Recovers() | FailsToRecover():
-            target = f"the target ({_ranges(loop.states, claim.target, FREE)})"
+            target = f"the target ({_physical(loop, 'states', claim.target, FREE)})"
             safe = f"the safe set ({limits})"
             if isinstance(claim, Recovers):
                 text = (
@@ -66,14 +68,23 @@ def claim_text(proof: Proof) -> str:
 def assumptions(proof: Proof) -> list[str]:
     loop = proof.loop
     held = [
-        _ranges(names, ranges, NOTHING)
+        _ranges(loop, names, ranges, NOTHING)
         for names, ranges in (
             (loop.outputs, loop.sensor_attack),
             (loop.inputs, loop.actuator_attack),
         )
     ]
-    limits = _ranges((*loop.inputs, *loop.outputs), (*loop.input_limits, *loop.output_limits), FREE)
-    error = _ranges(loop.states, loop.initial_error or (), NOTHING)
+    limits = ", ".join(
+        filter(
+            None,
+            [
+                _physical(loop, "inputs", loop.input_limits, FREE),
+                _physical(loop, "outputs", loop.output_limits, FREE),
+            ],
+        )
+    )
+    rest = "the operating point" if loop.operating_point else "zero"
+    error = _ranges(loop, loop.states, loop.initial_error or (), NOTHING)
     return [
         detector_text(loop),
         *([f"controller {network_text(loop.controller)}"] if loop.controller else []),
@@ -84,9 +95,9 @@ def assumptions(proof: Proof) -> list[str]:
             for each in loop.authentication
         ),
         *([f"limits {limits}"] if limits else []),
-        "start " + (_ranges(loop.states, loop.initial, NOTHING) or "at zero"),
+        "start " + (_physical(loop, "states", loop.initial, NOTHING) or f"at {rest}"),
         *([f"initial error {error}"] if error else []),
-        *(["estimate starts at zero"] if loop.initial_error is None else []),
+        *([f"estimate starts at {rest}"] if loop.initial_error is None else []),
         *(
             [f"{len(loop.initial_limits)} further limits on the start"]
             if loop.initial_limits
@@ -98,15 +109,15 @@ def assumptions(proof: Proof) -> list[str]:
 
 def recovery_assumptions(loop: Loop) -> list[str]:
     def within(bounds: Sequence[Fraction]) -> str:
-        return _ranges(loop.states, [Range(-bound, bound) for bound in bounds], NOTHING)
+        return _ranges(loop, loop.states, [Range(-bound, bound) for bound in bounds], NOTHING)
 
     error, noise = within(loop.noise.sensor_bound), within(loop.noise.process_bound)
-    limits = _ranges(loop.inputs, loop.input_limits, FREE)
+    limits = _physical(loop, "inputs", loop.input_limits, FREE)
     further = f", within {len(loop.initial_limits)} further limits" if loop.initial_limits else ""
     return [
         f"controller {network_text(loop.controller)}" if loop.controller else "no controller",
         *([f"limits {limits}"] if limits else []),
-        f"start {_ranges(loop.states, loop.initial)}{further}",
+        f"start {_physical(loop, 'states', loop.initial)}{further}",
         f"estimate's error at every step {error}" if error else "an exact estimate",
         f"process noise {noise}" if noise else "no process noise",
         "no attack on the actuators",
@@ -168,9 +179,26 @@ def _subject(proof: Proof) -> str:
     return f"{text}, asked with {overrides_text(proof)}" if proof.overrides else text
 
 
-def _ranges(names: Sequence[str], ranges: Sequence[Range], skip: Range | None = None) -> str:
+def unit(loop: Loop, name: str) -> str:
+    """What follows a value of this signal."""
+    return f" {loop.units[name]}" if name in loop.units else ""
+
+
+def _physical(
+    loop: Loop,
+    kind: Literal["states", "inputs", "outputs"],
+    ranges: Sequence[Range],
+    skip: Range | None = None,
+) -> str:
+    rows = [row for row in zip(getattr(loop, kind), ranges, loop.offsets(kind)) if row[1] != skip]
+    return _ranges(loop, [row[0] for row in rows], [each.moved(offset) for _, each, offset in rows])
+
+
+def _ranges(
+    loop: Loop, names: Sequence[str], ranges: Sequence[Range], skip: Range | None = None
+) -> str:
     shown = [
-        f"{name} in [{number(each.low)}, {number(each.high)}]"
+        f"{name} in [{number(each.low)}, {number(each.high)}]{unit(loop, name)}"
         for name, each in zip(names, ranges)
         if each != skip
     ]

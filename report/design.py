@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..proofs.wording import assumptions, number
+from ..proofs.wording import assumptions, number, unit
 from .terminal import table
 from .text import footer, line, span
 
@@ -41,7 +41,13 @@ def compared(result: CompareResult) -> Iterator[str]:
     loop = first.statement.loop
     yield f"COMPARED: detectors for {loop.name} at a FAR of {result.far:g}, {span(first)}."
     rows = [
-        ["detector", "threshold", "verdict", "safe for", *(f"worst |{s}|" for s in loop.states)]
+        [
+            "detector",
+            "threshold",
+            "verdict",
+            "safe for",
+            *(f"worst |{s}|{unit(loop, s)}" for s in loop.states),
+        ]
     ]
     for each in result.candidates:
         settings = ", ".join(f"{k} {number(v)}" for k, v in each.detector.parameters.items())

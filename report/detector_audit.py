@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..proofs.wording import number
+from ..proofs.wording import number, unit
 from .terminal import table
 from .text import footer, line, span
 
@@ -20,7 +20,8 @@ def lines(audit: DetectorAudit) -> Iterator[str]:
     yield f"DETECTOR: how far the {which} detector lets an attacker push {name}, {span(reach)}."
     rows = [
         [
-            f"{each.name} {'<=' if each.side == 'upper' else '>='} {number(each.limit)}",
+            f"{each.name} {'<=' if each.side == 'upper' else '>='} {number(each.limit)}"
+            + unit(reach.statement.loop, each.name),
             number(each.proved, 5),
             "none" if each.found is None else f"{number(each.found, 5)} at step {each.step}",
             "-" if each.ratio is None else f"{each.ratio:.2f}",

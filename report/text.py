@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..proofs.wording import assumptions, noise_text, number
+from ..proofs.wording import assumptions, noise_text, number, unit
 from .terminal import table
 
 if TYPE_CHECKING:
@@ -90,18 +90,18 @@ def reached(result: ReachResult) -> Iterator[str]:
     def ends(low: float, high: float) -> str:
         return "no run" if low > high else f"[{number(low, 6)}, {number(high, 6)}]"
 
+    names = [f"{name} [{loop.units[name]}]" if name in loop.units else name for name in loop.states]
+
     overall = list(map(ends, result.lower.min(axis=0), result.upper.max(axis=0)))
     if result.horizon == math.inf:
-        yield from table([["state", "all steps"], *zip(loop.states, overall)])
+        yield from table([["state", "all steps"], *zip(names, overall)])
     elif len(loop.states) <= _MOST_COLUMNS:
         steps = sorted({round(horizon * tenth / 10) for tenth in range(11)})
         rows = [[str(k), *map(ends, result.lower[k], result.upper[k])] for k in steps]
-        yield from table([["step", *loop.states], *rows, ["all", *overall]])
+        yield from table([["step", *names], *rows, ["all", *overall]])
     else:
         last = map(ends, result.lower[-1], result.upper[-1])
-        yield from table(
-            [["state", "all steps", f"step {horizon}"], *zip(loop.states, overall, last)]
-        )
+        yield from table([["state", "all steps", f"step {horizon}"], *zip(names, overall, last)])
     for state, step in result.unbounded:
         yield line("no bound", f"{state} is unbounded from step {step}: no signal sees the push")
     if result.growth:
@@ -122,7 +122,10 @@ def region(result: InvariantResult) -> Iterator[str]:
     else:
         yield f"FAILS: at no depth on the grid is every run of {loop.name} back at {end}."
     if result.peak:
-        peaks = (f"|{name}| <= {number(peak, 6)}" for name, peak in zip(loop.states, result.peak))
+        peaks = (
+            f"|{name}{f' - {number(offset)}' if offset else ''}| <= {number(peak, 6)}{unit(loop, name)}"
+            for name, offset, peak in zip(loop.states, loop.offsets("states"), result.peak)
+        )
         yield line("peak", ", ".join(peaks))
         way = {
             True: "every run stays in the safe set",
@@ -210,11 +213,12 @@ def _when(approach: Approach) -> str:
 
 
 def _against(approach: Approach, bound: bool = False) -> str:
+    units = f" {approach.unit}" if approach.unit else ""
     relation = "reaches" if not bound else "<=" if approach.side == "upper" else ">="
     return (
-        f"{approach.name} {relation} {number(approach.value, 7)}, "
+        f"{approach.name} {relation} {number(approach.value, 7)}{units}, "
         f"{number(abs(approach.margin), 3)} {'inside' if bound else 'past'} "
-        f"its {approach.side} limit of {number(approach.limit)}"
+        f"its {approach.side} limit of {number(approach.limit)}{units}"
     )
 
 

@@ -15,6 +15,8 @@ from ..models.text import read_text
 from ..proofs import ProofFormatError, loads
 from .witness import Inputs
 
+_OFFSETS: dict[str, Any] = {"x": "states", "xhat": "states", "u": "inputs", "y": "outputs"}
+
 
 def _columns(model: Model) -> dict[str, list[str]]:
     """The headers of each signal. The prefix also keeps a name from being read as a formula."""
@@ -32,6 +34,12 @@ def _columns(model: Model) -> dict[str, list[str]]:
     return {key: [f"{tag}_{name}" for name in names] for key, (tag, names) in signals.items()}
 
 
+def first_run(model: Model, played: Simulation, signal: str) -> np.ndarray:
+    """One signal of a simulation's first run, in physical units."""
+    kind = _OFFSETS.get(signal)
+    return getattr(played, signal)[0] + (model.offset(kind) if kind else 0)
+
+
 def attack_csv(
     model: Model, inputs: Inputs, played: Simulation, more: Mapping[str, Any] | None = None
 ) -> str:
@@ -41,7 +49,7 @@ def attack_csv(
     """
     headers = _columns(model) | {"statistic": ["statistic"], "alarm": ["alarm"]}
     tables = [
-        getattr(inputs, key) if hasattr(inputs, key) else getattr(played, key)[0] + 0
+        getattr(inputs, key) if hasattr(inputs, key) else first_run(model, played, key)
         for key in headers
     ]
     for key, column in (more or {}).items():
@@ -49,13 +57,19 @@ def attack_csv(
         tables.append(np.array(column) + 0)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["step", "time", *(name for names in headers.values() for name in names)])
+    titles = (_titled(model, key, name) for key, names in headers.items() for name in names)
+    writer.writerow(["step", "time", *titles])
     for k in range(inputs.step + 1):
         row: list[Any] = [k, float(k * model.dt)]
         for table, names in zip(tables, headers.values()):
             row += np.atleast_1d(table[k]).tolist() if k < len(table) else [""] * len(names)
         writer.writerow(row)
     return text.getvalue()
+
+
+def _titled(model: Model, signal: str, header: str) -> str:
+    unit = model.units.get(header.partition("_")[2]) if signal in _columns(model) else None
+    return f"{header} [{unit}]" if unit else header
 
 
 def read_attack(path: str | Path, model: Model, index: int = 1) -> Inputs:
@@ -80,7 +94,11 @@ def _from_json(text: str, index: int) -> dict[str, Any]:
         proof = loads(text)
         if proof.run is None:
             raise InputError("found a certificate, which holds no run. Give an attack's file.")
-        return vars(Inputs.of(proof.loop, proof.run))
+        inputs, offsets = Inputs.of(proof.loop, proof.run), proof.loop.offsets("states")
+        starts = {
+            key: getattr(inputs, key) + np.array(offsets, dtype=float) for key in ("x0", "xhat0")
+        }
+        return vars(inputs) | starts
     attacks = data.get("attacks", [data])
     if not isinstance(attacks, list) or not all(isinstance(each, dict) for each in attacks):
         raise InputError("attacks: wanted a list of objects, as `attack --json` prints.")
@@ -147,10 +165,11 @@ def _fitted(data: dict[str, Any], model: Model) -> Inputs:
             raise InputError(f"{key}: found NaN or inf. Give finite numbers.")
         return values.reshape(shape)
 
-    x0 = array("x0", n)
+    offsets = model.offset("states")
+    x0 = array("x0", n, default=offsets)
     return Inputs(
-        x0=x0,
-        xhat0=array("xhat0", n, default=x0),
+        x0=x0 - offsets,
+        xhat0=array("xhat0", n, default=x0) - offsets,
         sensor_attack=array("sensor_attack", steps, m),
         actuator_attack=array("actuator_attack", steps, p),
         w=array("w", steps, n),

@@ -21,6 +21,7 @@ from .results import (
     Verdict,
     checked,
     finite,
+    physical_up,
     solver_suffices,
     with_enough_kappa,
     write_query,
@@ -32,7 +33,7 @@ from .witness import confirmed, succeeds
 
 @dataclass(frozen=True)
 class Approach:
-    """Where a run, or a bound, stands against one safety limit."""
+    """Where a run, or a bound, stands against one safety limit, in physical units."""
 
     name: str
     side: str
@@ -41,12 +42,15 @@ class Approach:
     step: int
     time: float
     value: float
+    unit: str | None = None
 
     @staticmethod
     def of(loop: Loop, face: Face, step: int, value: Extended) -> "Approach":
         side = "upper" if face.sign > 0 else "lower"
-        limit, time = float(face.sign * face.level), float(step * loop.dt)
-        return Approach(face.name, side, limit, step, time, face.sign * float_up(value))
+        offset = loop.offset(face.row)
+        limit, time = float(face.sign * (face.level + offset)), float(step * loop.dt)
+        value = face.sign * physical_up(value, offset)
+        return Approach(face.name, side, limit, step, time, value, loop.units.get(face.name))
 
     @property
     def margin(self) -> float:
@@ -152,7 +156,10 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
         covert=NOTHING not in loop.sensor_attack
         and not loop.authentication
         and set(loop.actuator_attack) != {NOTHING},
-        bounds=tuple(tuple(map(float_up, values)) for values in decision.upper),
+        bounds=tuple(
+            tuple(physical_up(value, loop.offset(face.row)) for value in values)
+            for face, values in zip(loop.faces, decision.upper)
+        ),
     )
     try:
         if decision.run:

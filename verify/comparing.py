@@ -10,6 +10,7 @@ import numpy as np
 from ..models import InputError, Model
 from ..models.detectors import Detector
 from .certification import CertifyResult, decide
+from .display import Displayed
 from .reachability import ReachResult, bound_states
 from .results import finite
 from .setting import Options, settle
@@ -26,8 +27,9 @@ class Candidate:
 
     @property
     def worst(self) -> list[float]:
-        """A proved bound on each state's magnitude, over all steps."""
-        return np.maximum(self.reach.upper.max(axis=0), -self.reach.lower.min(axis=0)).tolist()
+        """A proved bound on each state's distance from the operating point, over all steps."""
+        lower, upper = self.reach.deviations
+        return np.maximum(upper.max(axis=0), -lower.min(axis=0)).tolist()
 
     @property
     def safe_seconds(self) -> float:
@@ -56,7 +58,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class CompareResult:
+class CompareResult(Displayed):
     far: float
     candidates: tuple[Candidate, ...]
     """The one that is safe for longest comes first."""

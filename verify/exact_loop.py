@@ -66,6 +66,8 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         controller=model.controller and exact_network(model.controller),
         policy=model.policy and _policy(model, model.policy),
         envelope=model.envelope and _envelope(model.envelope),
+        operating_point=dict(model.operating_point),
+        units=dict(model.units),
         sources=sources,
     )
 

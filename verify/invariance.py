@@ -12,8 +12,8 @@ from ..proofs import Rejected
 from ..proofs.checker import TooRisky
 from ..proofs.claims import Escapes, Region, Returns, axes
 from ..proofs.exact import ONE, ZERO, Extended
+from ..proofs.limits import MOST_STEPS
 from ..proofs.loop import Loop
-from ..proofs.loop_format import MOST_STEPS
 from .conic.ledger import merged
 from .engine import Decision
 from .results import (

@@ -12,13 +12,14 @@ from ..models import InputError, Model, NoiseMode, Simulation, load_model, with_
 from ..models.guarded import GuardedLoop, GuardLog
 from ..models.runs import TrainedRun, load_run, require_same_loop
 from ..models.values import whole_number
-from .attack_files import attack_csv, read_attack
+from .attack_files import attack_csv, first_run, read_attack
+from .display import Displayed
 from .results import finite
 from .witness import Inputs
 
 
 @dataclass(frozen=True, eq=False)
-class SimulateResult:
+class SimulateResult(Displayed):
     model: Model
     simulation: Simulation
     noise: str
@@ -46,6 +47,7 @@ class SimulateResult:
             | {
                 "model": self.model.name,
                 "states": list(self.model.states),
+                "units": dict(self.model.units),
                 "steps": steps,
                 "runs": runs,
                 "noise": self.noise,
@@ -59,7 +61,7 @@ class SimulateResult:
                 "statistic": finite(played.statistic[0].tolist()),
             }
             | {
-                name: [finite(row) for row in getattr(played, name)[0].tolist()]
+                name: [finite(row) for row in first_run(self.model, played, name).tolist()]
                 for name in ("x", "xhat", "u", "y", "r")
             }
         )

@@ -7,11 +7,11 @@ from typing import Any, Unpack, cast
 
 import numpy as np
 
-from ..models import Model
+from ..models import InputError, Model
 from ..models.linalg import Array
 from ..proofs import Rejected
 from ..proofs.checker import TooRisky
-from ..proofs.claims import Reach, axes, float_up
+from ..proofs.claims import Reach, axes
 from ..proofs.exact import Range
 from ..proofs.loop import Limit, Loop
 from .conic import ConicEngine
@@ -22,6 +22,7 @@ from .results import (
     Result,
     checked,
     finite,
+    physical_up,
     solver_suffices,
     stated,
     with_enough_kappa,
@@ -30,12 +31,14 @@ from .results import (
 from .setting import Options, Setting, settle
 from .structure import growth_cause
 
+_MOST_ENTRIES = 2_000_000
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReachResult(Result):
     lower: Array
     upper: Array
-    """[step][state]: proved bounds. Infinite where there is none. Where no run is stealthy for
+    """[step][state]: proved physical bounds. Infinite where there is none. Where no run is stealthy for
     that long, lower is inf and upper is -inf. With no horizon there is one row, for all time."""
     complete: bool
     """The search ended, and every infinite bound is the truth."""
@@ -44,6 +47,12 @@ class ReachResult(Result):
     every_run_alarms_by: int | None = None
     growth: str | None = None
     """With no horizon: why the reach grows without bound, if it does."""
+
+    @property
+    def deviations(self) -> tuple[Array, Array]:
+        """The lower and upper bounds, less the operating point."""
+        offsets = np.array(self.statement.loop.offsets("states"), dtype=float)
+        return self.lower - offsets, self.upper - offsets
 
     def as_dict(self) -> dict[str, Any]:
         return super().as_dict() | {
@@ -68,6 +77,11 @@ def bound_states(setting: Setting, peaks: bool = False) -> ReachResult:
 
 def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResult:
     n, loop, cause = len(setting.model.states), setting.loop(), None
+    if (entries := 2 * n * (setting.horizon + 1) * len(loop.phases)) > _MOST_ENTRIES:
+        raise InputError(
+            f"--horizon: {setting.horizon} steps make a table of {entries} bounds, and the limit is "
+            f"{_MOST_ENTRIES}. Shorten it, or use `certify`, which needs no table."
+        )
     count = count or max(2 * n, len(loop.faces)) * setting.horizon * len(loop.phases)
     loop, rows = setting.loop(count), axes(n) + axes(n, -1)
     if setting.forever:
@@ -84,7 +98,8 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         extent = Extent([[math.inf] * len(values) for values in extent.upper], reason=NO_RISK_BOUND)
     claimed = [[stated(value) for value in values] for values in extent.upper]
     claim = Reach([[-value for value in row] for row in zip(*claimed[n:])], list(zip(*claimed[:n])))
-    table = np.array([[float_up(value) for value in values] for values in extent.upper])
+    pairs = zip(extent.upper, map(loop.offset, rows))
+    table = np.array([[physical_up(value, offset) for value in values] for values, offset in pairs])
     proof, path, reason = setting.statement(loop, claim, count), None, extent.reason
     evidence = Evidence.SOLVER if setting.engine_name == "smt" else None
     if extent.certificate:

@@ -83,8 +83,8 @@ class RecoveryAudit:
             "evidence": self.evidence,
             "reason": self.reason,
             "claim": claim_text(self.statement) if self.evidence else None,
-            "start": plain(self.start),
-            "target": plain(self.target),
+            "start": plain(list(map(Range.moved, self.start, loop.offsets("states")))),
+            "target": plain(list(map(Range.moved, self.target, loop.offsets("states")))),
             "error": list(self.error),
             "process_bound": plain(loop.noise.process_bound),
             "steps": self.steps,
@@ -95,7 +95,7 @@ class RecoveryAudit:
             "failure": self.failure,
             "failure_step": run.steps if run else None,
             "fails_deployed": self.fails_deployed,
-            "failures": self.failures.tolist(),
+            "failures": (self.failures + np.array(loop.offsets("states"), dtype=float)).tolist(),
             "proof": self.proof and str(self.proof),
         }
 

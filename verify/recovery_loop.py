@@ -70,6 +70,8 @@ def recovery_loop(
         initial_error=None,
         initial_limits=plant.safe[len(plant.safe) - len(model.constraints) :],
         controller=controller and exact_network(controller),
+        operating_point={k: v for k, v in plant.operating_point.items() if k != "outputs"},
+        units=plant.units,
     )
 
 

@@ -15,6 +15,7 @@ from ..proofs.claims import float_up
 from ..proofs.exact import Extended, decimal
 from ..proofs.fields import plain
 from ..proofs.loop import Loop
+from .display import Displayed
 from .setting import Setting
 
 Outcome = TypeVar("Outcome")
@@ -36,7 +37,7 @@ class Evidence(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result:
+class Result(Displayed):
     statement: Proof
     """The loop, horizon, risk and overrides that the question was about. Where `evidence` is a
     certificate or a replay, this is the checked proof."""
@@ -65,6 +66,8 @@ class Result:
         return {
             "model": statement.loop.name,
             "states": list(statement.loop.states),
+            "units": dict(statement.loop.units),
+            "operating_point": plain(dict(statement.loop.operating_point)),
             "horizon": "inf" if self.horizon == math.inf else self.horizon,
             "noise": statement.loop.noise.mode,
             "kappa": self.kappa,
@@ -82,6 +85,11 @@ class Result:
 def finite(values: Iterable[float]) -> list[float | None]:
     """For JSON, which has no infinity."""
     return [value if math.isfinite(value) else None for value in values]
+
+
+def physical_up(bound: Extended, offset: Fraction) -> float:
+    """An upper bound on a deviation, as one on the physical value."""
+    return float_up(bound + offset if offset and isinstance(bound, Fraction) else bound)
 
 
 def stated(value: Extended) -> Extended:

@@ -24,8 +24,8 @@ from ..models.network import Network
 from ..models.values import positive, whole_number
 from ..proofs.claims import Claim, Proof
 from ..proofs.exact import decimal
+from ..proofs.limits import MOST_STEPS
 from ..proofs.loop import Loop
-from ..proofs.loop_format import MOST_STEPS
 from ..proofs.risk import risk as risk_of
 from .engine import Budget, Engine, Progress
 from .exact_loop import exact_loop

@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
 from ..models import Model, write_new
+from ..models.linalg import Array
 from ..models.values import whole_number
 from ..proofs import Proof
 from ..proofs.replay import phases_of, replay
 from .attack_files import attack_csv
 from .certification import Approach, CertifyResult, attack_proof, decide
+from .display import Displayed
 from .results import Verdict, checked
 from .setting import Options, Setting, settle
 from .witness import Inputs
@@ -25,10 +29,13 @@ class Attack(Inputs):
     proof: Path | None = None
     csv: Path | None = None
 
-    def as_dict(self) -> dict[str, Any]:
-        arrays = ("x0", "xhat0", "sensor_attack", "actuator_attack", "w", "v")
+    def as_dict(self, offsets: Array) -> dict[str, Any]:
+        """With the states' operating point added to x0 and xhat0."""
+        arrays = ("sensor_attack", "actuator_attack", "w", "v")
         return {
             "step": self.step,
+            "x0": (self.x0 + offsets).tolist(),
+            "xhat0": (self.xhat0 + offsets).tolist(),
             "phases": list(self.phases),
             "crossing": self.crossing.as_dict(),
             "proof": self.proof and str(self.proof),
@@ -37,7 +44,7 @@ class Attack(Inputs):
 
 
 @dataclass(frozen=True)
-class AttackResult:
+class AttackResult(Displayed):
     attacks: tuple[Attack, ...]
     """The quickest comes first. There are fewer than asked for if no more kinds were found."""
     wanted: int
@@ -49,7 +56,10 @@ class AttackResult:
         return self.certification.verdict
 
     def as_dict(self) -> dict[str, Any]:
-        return self.certification.as_dict() | {"attacks": [a.as_dict() for a in self.attacks]}
+        offsets = np.array(self.certification.statement.loop.offsets("states"), dtype=float)
+        return self.certification.as_dict() | {
+            "attacks": [a.as_dict(offsets) for a in self.attacks]
+        }
 
 
 def attack(

@@ -9,6 +9,7 @@ from ..models import Model, Simulation, simulate
 from ..models.detectors import KINDS
 from ..models.linalg import Array
 from ..proofs.exact import FREE, Rejected, definite_inverse
+from ..proofs.limits import TooLarge
 from ..proofs.loop import Loop
 from ..proofs.replay import Run, replay
 from .exact_loop import float_envelope, float_network, float_policy
@@ -68,7 +69,7 @@ def confirmed(loop: Loop, run: Run) -> bool:
         if not succeeds(loop, run):
             return False
         replay(loop, run)
-    except (Rejected, OverflowError):
+    except (Rejected, TooLarge, OverflowError):
         return False
     return True
 
@@ -124,6 +125,8 @@ def float_model(loop: Loop) -> Model:
         preferred=None,
         initial=ranges("initial"),
         initial_error=ranges("initial_error"),
+        operating_point=loop.operating_point,
+        units=loop.units,
         controller=loop.controller and float_network(loop.controller),
         policy=loop.policy and float_policy(loop.policy),
         envelope=loop.envelope and float_envelope(loop.envelope, len(loop.outputs)),

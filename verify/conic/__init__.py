@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from ...proofs.exact import Vector
+from ...proofs.limits import TooLarge
 from ...proofs.loop import Loop
 from ...proofs.replay import Run
 from ..engine import Budget, Decision, Extent, OutOfTime
@@ -84,4 +85,6 @@ def supervise(work: Callable[[], None], budget: Budget) -> str:
             raise errors[0]
     except OutOfTime as late:
         return str(late)
+    except TooLarge as error:
+        return f"the proof would be too large to check: {error}"
     return ""

@@ -16,6 +16,7 @@ from .solver import Answer, Cones, Indices, Status
 # A limit this many times larger than its variable only harms the solver's accuracy. Leaving it
 # out loosens the program, which is safe: its multiplier is then zero.
 _FAR_AWAY = 1e8
+_MOST_ENTRIES = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,8 @@ class Program:
     ) -> None:
         self._floats, self._steps = floats, steps
         size = floats.size
+        if steps * (size + len(floats.watched) + 4) * floats.width > _MOST_ENTRIES:
+            raise SolverFailure("the cone program would not fit in memory")
         cones = self._cones = Cones(np.zeros(0))
         self._origin = origin = cones.variables(scales.origin)
         self._path = path = cones.variables(scales.steps[:steps])

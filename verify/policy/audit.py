@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,12 +50,24 @@ class Worst:
     step: int | None = None
     deployed: bool | None = None
     """Whether that run is silent in the network's own precision too."""
+    offset: float = 0.0
+    """The value at the operating point."""
+
+    def moved(self, offset: float) -> "Worst":
+        """From deviations to physical values."""
+        limit, proved = self.limit + offset, self.proved + offset
+        found = None if self.found is None else self.found + offset
+        return replace(self, limit=limit, proved=proved, found=found, offset=offset)
 
     @property
     def ratio(self) -> float | None:
-        """The proved value over the found one, where both are on the limit's side of zero."""
-        outward = self.found and (self.found > 0) == (self.side == "upper")
-        return self.proved / self.found if self.found and outward else None
+        """The proved deviation over the found one, where both point towards the limit."""
+        found = 0.0 if self.found is None else self.found - self.offset
+        return (
+            (self.proved - self.offset) / found
+            if found and (found > 0) == (self.side == "upper")
+            else None
+        )
 
     def as_dict(self) -> dict[str, Any]:
         proved, ratio = finite([self.proved, self.ratio or math.inf])
@@ -132,8 +145,10 @@ def audit_detector(setting: Setting) -> DetectorAudit:
             baselines.extend(_baselines(setting, loop, far.value))
     except OutOfTime as late:
         reason = str(late)
+    offsets = [float(face.sign * loop.offset(face.row)) for face in loop.faces]
+    baselines = [each._replace(proved=tuple(map(add, each.proved, offsets))) for each in baselines]
     return DetectorAudit(
-        worst=tuple(worst),
+        worst=tuple(map(Worst.moved, worst, offsets)),
         reach=reach,
         shielded=shielded,
         far=far,
@@ -149,7 +164,7 @@ def audit_detector(setting: Setting) -> DetectorAudit:
 def _along(reach: ReachResult, face: Face) -> Array:
     """The most that the face's row can be at each step, by the box around the states."""
     row = np.array(face.row, dtype=float)
-    return np.where(row > 0, reach.upper, reach.lower)[:, row != 0] @ row[row != 0]
+    return np.where(row < 0, *reach.deviations)[:, row != 0] @ row[row != 0]
 
 
 def _proved(setting: Setting, reach: ReachResult) -> list[float]:
