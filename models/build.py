@@ -15,6 +15,9 @@ from .errors import InputError, located, suggest
 from .model import Constraint, Model, Range, Recovery
 from .operating_point import Point, deviation, dot, read_point
 from .schema import ConstraintTable, ModelFile, RecoveryTable, validate
+from .shapes import as_range, as_vector
+from .size_limits import MAX_HORIZON, MAX_NAME
+from .spelling import respell
 from .values import interval, vector, whole_number
 
 FREE = Range(-math.inf, math.inf)
@@ -28,7 +31,7 @@ def model_from_dict(data: Mapping[str, Any], source: str = "model") -> Model:
     stands for its shortest decimal, so 0.1 is one tenth. `source` is for messages.
     """
     with located(source):
-        return replace(_build(validate(data), source), origin=_snapshot(data))
+        return replace(_build(validate(respell(data)), source), origin=_snapshot(data))
 
 
 def _snapshot(value: Any) -> Any:
@@ -39,6 +42,9 @@ def _snapshot(value: Any) -> Any:
 
 
 def _build(file: ModelFile, source: str) -> Model:
+    horizon = file.horizon
+    if horizon is not None:
+        horizon = whole_number(horizon, "horizon", most=MAX_HORIZON)
     loop = Dynamics(file)
     states = _names(file.plant.states, "states", "x", loop.sizes["states"], "row of A")
     inputs = _names(file.plant.inputs, "inputs", "u", loop.sizes["inputs"], "column of B")
@@ -61,7 +67,7 @@ def _build(file: ModelFile, source: str) -> Model:
     model = Model(
         name=(PurePath(source).stem or "model") if file.name is None else _name(file.name, "name"),
         source=source,
-        horizon=None if file.horizon is None else whole_number(file.horizon, "horizon"),
+        horizon=horizon,
         dt=loop.dt,
         states=states,
         inputs=inputs,
@@ -101,6 +107,8 @@ def _build(file: ModelFile, source: str) -> Model:
 def _name(name: str, field: str) -> str:
     if not name.strip() or not name.isprintable():
         raise InputError(f"{field}: found {name[:40]!r}. Give a name of printable characters.")
+    if len(name) > MAX_NAME:
+        raise InputError(f"{field}: a name has over {MAX_NAME} characters. Shorten it.")
     return name
 
 
@@ -118,6 +126,10 @@ def _names(given: list[str] | None, key: str, letter: str, count: int, per: str)
     return tuple(given)
 
 
+def _range(value: object, field: str) -> Range:
+    return Range(*interval(as_range(value, field), field))
+
+
 def _ranges(
     table: Mapping[str, Any],
     field: str,
@@ -131,9 +143,7 @@ def _ranges(
         if name not in names:
             raise InputError(f"{field}.{name}: not the name of {what}. {suggest(name, names)}")
     return tuple(
-        deviation(Range(*interval(table[name], f"{field}.{name}")), at)
-        if name in table
-        else default
+        deviation(_range(table[name], f"{field}.{name}"), at) if name in table else default
         for name, at in zip(names, origin or [Fraction(0)] * len(names))
     )
 
@@ -171,7 +181,7 @@ def _recovery(
 def _bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:
     if value is None:
         return None
-    bound = vector(value, field, length, per)
+    bound = vector(as_vector(value, field), field, length, per)
     if min(bound) < 0:
         raise InputError(
             f"{field}: found {float(min(bound)):g}. Each bound is a size, so make it 0 or more."
@@ -192,9 +202,9 @@ def _constraints(
                 "Give it its own."
             )
         taken.add(name)
-        row = vector(table.row, f"{field}.row", len(states), "state")
+        row = vector(as_vector(table.row, f"{field}.row"), f"{field}.row", len(states), "state")
         if not any(row):
             raise InputError(f"{field}.row: all zeros, which limits nothing. Weigh some state.")
-        ends = Range(*interval(table.range, f"{field}.range"))
+        ends = _range(table.range, f"{field}.range")
         constraints.append(Constraint(name, row, deviation(ends, dot(row, x))))
     return tuple(constraints)

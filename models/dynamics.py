@@ -11,6 +11,7 @@ from .errors import InputError
 from .linalg import Array, is_definite, is_stable, spectral_radius
 from .residues import Residues
 from .schema import ControllerTable, ModelFile, PlantTable
+from .shapes import as_rows, as_weight
 from .values import ExactMatrix, doubles, matrix, positive
 
 _CONTINUOUS = 'continuous-time matrices (time = "continuous" samples A and B, but never a gain)'
@@ -33,6 +34,7 @@ class Dynamics:
     def _read(self, key: str, value: object, field: str, rows: str, columns: str) -> Array:
         """Keep the exact matrix under `key`. The first one to use a size settles it."""
         shape = (self.sizes.get(rows), self.sizes.get(columns))
+        value = as_rows(value, field, shape, (rows, columns))
         exact = self.typed[key] = matrix(value, field, shape, f"{rows} x {columns}")
         if rows == columns and len(exact) != len(exact[0]):
             raise InputError(
@@ -45,6 +47,7 @@ class Dynamics:
     def _semidefinite(self, key: str, value: object, field: str, size: str) -> Array | None:
         if value is None:
             return None
+        value = as_weight(value, field, self.sizes[size])
         return semidefinite(self._read(key, value, field, size, size), field)
 
     def _plant(self, plant: PlantTable) -> tuple[Array, Array, Array, Array]:

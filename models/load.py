@@ -1,17 +1,19 @@
 """Finding a model file and reading its text."""
 
 import os
-import tomllib
 from dataclasses import replace
-from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 from .build import model_from_dict
 from .bundled import PLANTS, bundled_models
 from .errors import InputError, describe, located, suggest
+from .matrix_files import inline_files
 from .model import Model
-from .text import read_text
+from .size_limits import MAX_MODEL_BYTES
+from .spelling import respell
+from .text import decode, read_at_most, report_guess
+from .toml_tables import check_text, read_tables
+from .writing import toml_text
 
 
 def load_model(model: str | Path | Model) -> Model:
@@ -29,33 +31,25 @@ def load_model(model: str | Path | Model) -> Model:
             nearby = [str(each) for each in sorted(path.parent.glob("*.toml"))]
             advice = suggest(source, [*bundled_models(), *nearby])
             raise InputError(f"no such file or bundled model. {advice}")
-        text = read_text(path)
-    return parse_model(text, source)
+        text, guessed = decode(read_at_most(path, MAX_MODEL_BYTES))
+    model = parse_model(text, source, folder=path.parent)
+    names = (*model.states, *model.inputs, *model.outputs, *(c.name for c in model.constraints))
+    if guessed and not "".join((model.name, *names, *model.units.values())).isascii():
+        report_guess(path)
+    return model
 
 
-def parse_model(text: str, source: str = "model") -> Model:
-    """The model that the text of a model file describes. `source` is for messages."""
+def parse_model(text: str, source: str = "model", *, folder: str | Path | None = None) -> Model:
+    """The model that the text of a model file describes. `source` is for messages.
+
+    Matrices that are kept in files are looked for in `folder`. Without it, no file is read.
+    """
     with located(source):
-        data = _tables(text)
-    return replace(model_from_dict(data, source), origin=text)
-
-
-def _tables(text: str) -> dict[str, Any]:
-    try:
-        data = tomllib.loads(text, parse_float=Decimal)
-    except tomllib.TOMLDecodeError as error:
-        last_line = f"at line {text.count(chr(10)) + 1},"
-        at_end = "end of document" in str(error) or last_line in str(error)
-        advice = "Is the file cut off?" if at_end else "Correct the syntax there."
-        raise InputError(f"not valid TOML: {error}. {advice}") from None
-    except (ValueError, ArithmeticError):
-        raise InputError(
-            "a number has too many digits or too large an exponent to be read. Correct it."
-        ) from None
-    except RecursionError:
-        raise InputError(
-            "brackets are nested too deeply. A matrix needs only two levels."
-        ) from None
-    if not data:
-        raise InputError("the file is empty. A model starts with format = 1 and a [plant] table.")
-    return data
+        data, text = read_tables(text)
+        data = respell(data)
+        inlined = folder is not None and inline_files(data, Path(folder))
+    model = model_from_dict(data, source)
+    if inlined:
+        with located(f"{source}, with the files that it names"):
+            check_text(text := toml_text(data))
+    return replace(model, origin=text)

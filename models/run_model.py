@@ -1,8 +1,6 @@
 """The model of a training run: which loops are the same, and the text that gives one back."""
 
-import tomllib
 from collections.abc import Mapping
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,8 @@ from .load import parse_model
 from .model import Model, Recovery
 from .operating_point import physical
 from .overrides import with_detector
+from .spelling import respell
+from .toml_tables import read_tables
 from .writing import toml_text
 
 
@@ -38,7 +38,7 @@ def text_of(model: Model, overrides: Mapping[str, Any]) -> str:
     changed = {key: table for key, table in ours.items() if table != theirs[key]}
     text = model.text
     if changed:
-        text = toml_text(tomllib.loads(text, parse_float=Decimal) | changed)
+        text = toml_text(respell(read_tables(text)[0]) | changed)
         stated = parse_model(text, model.source)
     moved = model.operating_point != stated.operating_point
     if field := "operating_point" if moved else difference(model, stated):

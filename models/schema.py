@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, StrictStr, ValidationError
 from pydantic_core import ErrorDetails
 
 from .errors import InputError, describe, suggest
+from .size_limits import MAX_CONSTRAINTS, check_size
 from .values import whole_number
 
 FORMAT = 1
@@ -89,7 +90,7 @@ class ModelFile(Table):
     units: dict[str, StrictStr] = {}
 
 
-_TABLES: dict[str, type[Table]] = {
+TABLES: dict[str, type[Table]] = {
     "plant": PlantTable,
     "noise": NoiseTable,
     "controller": ControllerTable,
@@ -117,6 +118,13 @@ def validate(data: object) -> ModelFile:
             f"format: found {version}, which is newer than the format {FORMAT} that this version "
             "reads. Upgrade stealthbound."
         )
+    if isinstance(tables := data.get("constraint"), list) and len(tables) > MAX_CONSTRAINTS:
+        raise InputError(
+            f"constraint: found {len(tables):,}, and the limit is {MAX_CONSTRAINTS}. Remove some."
+        )
+    for key in ("states", "inputs", "outputs") if isinstance(data.get("plant"), dict) else ():
+        if isinstance(names := data["plant"].get(key), list):
+            check_size(len(names), f"plant.{key}", "names")
     try:
         return ModelFile.model_validate(dict(data))
     except ValidationError as error:
@@ -128,7 +136,7 @@ def validate(data: object) -> ModelFile:
 def _explain(error: ErrorDetails) -> str:
     path, kind, found = error["loc"], error["type"], error["input"]
     field = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
-    table = _TABLES.get(str(path[0]), ModelFile) if len(path) > 1 else ModelFile
+    table = TABLES.get(str(path[0]), ModelFile) if len(path) > 1 else ModelFile
     key = str(path[-1]) if path else ""
     if kind == "extra_forbidden":
         return f"{field}: unknown key. {_home(key) or suggest(key, table.model_fields)}"
@@ -153,10 +161,10 @@ def _explain(error: ErrorDetails) -> str:
 
 def _home(key: str) -> str | None:
     """Where a key belongs, if it is spelt right but is in the wrong table."""
-    if key in ("format", "horizon"):
+    if key.lower() in ("format", "horizon"):
         return "It belongs at the top, before the first table."
     for name in ("plant", "noise", "controller", "observer"):
-        if key in _TABLES[name].model_fields:
+        if key.lower() in map(str.lower, TABLES[name].model_fields):
             return f"It belongs in [{name}]."
     return None
 

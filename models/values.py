@@ -78,14 +78,14 @@ def whole_number(value: object, field: str, *, least: int = 1, most: int = 10**9
     return int(value)
 
 
-def _items(value: Any) -> list[Any] | None:
+def items_of(value: Any) -> list[Any] | None:
     if isinstance(value, np.ndarray):
         return list(np.asarray(value)) if value.ndim else None
     return list(value) if isinstance(value, list | tuple) else None
 
 
 def vector(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...]:
-    items = _items(value)
+    items = items_of(value)
     if items is None or len(items) != length:
         raise InputError(
             f"{field}: wanted a list of {length}, found {describe(items or value)}. "
@@ -99,10 +99,10 @@ def matrix(
 ) -> ExactMatrix:
     """A list of rows. None in `shape` leaves a size free; `meaning` is like 'states x inputs'."""
     rows: list[list[Any]] = []
-    for item in _items(value) or [None]:
-        if not (row := _items(item)):
+    for item in items_of(value) or [None]:
+        if not (row := items_of(item)):
             raise InputError(
-                f"{field}: wanted a matrix ({meaning}), found {describe(_items(value) or value)} "
+                f"{field}: wanted a matrix ({meaning}), found {describe(items_of(value) or value)} "
                 "that is not made of rows. Write each row in brackets of its own, as in "
                 "[[1, 2], [3, 4]], [[1], [2]] or [[1]]."
             )
@@ -135,7 +135,7 @@ def doubles(exact: ExactMatrix) -> Array:
 
 def interval(value: object, field: str) -> tuple[Fraction | float, Fraction | float]:
     """[low, high], not empty. An open end is a float infinity."""
-    items = _items(value)
+    items = items_of(value)
     if items is None or len(items) != 2:
         raise InputError(
             f"{field}: wanted a range, found {describe(items or value)}. "

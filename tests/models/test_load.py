@@ -83,7 +83,7 @@ BAD = [
     ("plant.A", [[1, 2, 3], [4, 5, 6]], "square"),
     ("plant.A", [[1, 2], [3]], "row 2 has length 1"),
     ("plant.A", [], "wanted a matrix"),
-    ("plant.B", [1, 2, 3], "wanted a matrix"),
+    ("plant.B", [1, 2, 3, 4, 5, 6], "wanted a matrix"),
     ("plant.B", np.ones((2, 3)), r"wanted 3 x 2 .* found 2 x 3\. Is it transposed"),
     ("plant.B", np.zeros((3, 2)), "Riccati equation for K"),
     ("plant.C", np.zeros((2, 3)), "Riccati equation for the Kalman gain"),
