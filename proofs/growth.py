@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from .exact import divide_up
-from .limits import affordable
+from .limits import affordable, at_most
 
 _AFFORDABLE_BITS = 300
+_MOST_BITS = 300_000
 
 
 def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int:
@@ -26,6 +27,7 @@ def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int
         # `steps` is now the most times that this square can be a factor.
         if steps * (norm.bit_length() - shift) <= _AFFORDABLE_BITS or steps == 1:
             return divide_up(bound * norm**steps, one**steps)
+        at_most(norm.bit_length(), _MOST_BITS, "bits in a power of the recursion")
         affordable(size**3, norm.bit_length(), norm.bit_length())
         bound, steps = divide_up(bound * norm, one), steps // 2
         power, error = _squared(power, shift), divide_up(2 * norm * error, one) + size

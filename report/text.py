@@ -122,9 +122,10 @@ def region(result: InvariantResult) -> Iterator[str]:
     else:
         yield f"FAILS: at no depth on the grid is every run of {loop.name} back at {end}."
     if result.peak:
+        offsets = (f" - {number(each)}" if each else "" for each in loop.offsets("states"))
         peaks = (
-            f"|{name}{f' - {number(offset)}' if offset else ''}| <= {number(peak, 6)}{unit(loop, name)}"
-            for name, offset, peak in zip(loop.states, loop.offsets("states"), result.peak)
+            f"|{name}{offset}| <= {number(peak, 6)}{unit(loop, name)}"
+            for name, offset, peak in zip(loop.states, offsets, result.peak)
         )
         yield line("peak", ", ".join(peaks))
         way = {
@@ -192,6 +193,8 @@ def listed(result: Catalogue) -> Iterator[str]:
 def footer(result: Result, assumed: list[str] | None = None) -> Iterator[str]:
     if result.reason:
         yield line("open", result.reason)
+    for note in result.notes:
+        yield line("import", note)
     yield line("assumes", "; ".join(assumed or assumptions(result.statement)))
     if result.evidence:
         yield line("evidence", _EVIDENCE[result.evidence])

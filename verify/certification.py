@@ -146,6 +146,7 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
     result = CertifyResult(
         statement=setting.statement(loop, Safe()),
         engine=setting.engine_name,
+        notes=setting.notes,
         smtlib=query,
         verdict=Verdict.UNKNOWN,
         reason=decision.reason or None,

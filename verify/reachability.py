@@ -38,8 +38,9 @@ _MOST_ENTRIES = 2_000_000
 class ReachResult(Result):
     lower: Array
     upper: Array
-    """[step][state]: proved physical bounds. Infinite where there is none. Where no run is stealthy for
-    that long, lower is inf and upper is -inf. With no horizon there is one row, for all time."""
+    """[step][state]: proved physical bounds. Infinite where there is none. Where no run is stealthy
+    for that long, lower is inf and upper is -inf. With no horizon there is one row, for all time.
+    """
     complete: bool
     """The search ended, and every infinite bound is the truth."""
     unbounded: tuple[tuple[str, int], ...] = ()
@@ -79,7 +80,7 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
     n, loop, cause = len(setting.model.states), setting.loop(), None
     if (entries := 2 * n * (setting.horizon + 1) * len(loop.phases)) > _MOST_ENTRIES:
         raise InputError(
-            f"--horizon: {setting.horizon} steps make a table of {entries} bounds, and the limit is "
+            f"--horizon: {setting.horizon} steps make a table of {entries} bounds; the limit is "
             f"{_MOST_ENTRIES}. Shorten it, or use `certify`, which needs no table."
         )
     count = count or max(2 * n, len(loop.faces)) * setting.horizon * len(loop.phases)
@@ -119,6 +120,7 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
     return ReachResult(
         statement=proof,
         engine=setting.engine_name,
+        notes=setting.notes,
         evidence=evidence,
         reason=reason or None,
         proof=path,

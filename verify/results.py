@@ -48,6 +48,8 @@ class Result(Displayed):
     proof: Path | None = None
     """The proof file, where one was written."""
     smtlib: Path | None = None
+    notes: tuple[str, ...] = ()
+    """What was assumed in reading a network, and how it was compared with the original."""
 
     @property
     def horizon(self) -> float:
@@ -75,6 +77,7 @@ class Result(Displayed):
             "threshold": float(d.threshold) if (d := statement.loop.detector) else None,
             "overrides": plain(dict(statement.overrides)),
             "engine": self.engine,
+            "notes": list(self.notes),
             "evidence": self.evidence,
             "reason": self.reason,
             "proof": self.proof and str(self.proof),

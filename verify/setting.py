@@ -91,6 +91,7 @@ class Setting:
     overrides: Mapping[str, Any]
     out: Path | None
     smtlib: bool
+    notes: tuple[str, ...] = ()
     forever: bool = False
     """The question is about all time. `horizon` is then set by the search."""
 
@@ -138,7 +139,7 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
     seconds = given.get("timeout", DEFAULT_TIMEOUT)
     seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
     budget = Budget(seconds, given.get("progress"))
-    model, networks = with_networks(model, given, budget)
+    model, networks, notes = with_networks(model, given, budget)
     if (horizon := given.get("horizon", model.horizon)) is None:
         raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
     forever = horizon in ("inf", math.inf)
@@ -174,13 +175,16 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
         out=Path(given["out"]) if "out" in given else None,
         smtlib=bool(given.get("smtlib")),
         forever=forever,
+        notes=tuple(notes),
     )
 
 
 def with_networks(
     model: Model, given: Mapping[str, Any], budget: Budget
-) -> tuple[Model, dict[str, str]]:
-    """The model with the networks that the options name, and what a proof should record of them."""
+) -> tuple[Model, dict[str, str], list[str]]:
+    """The model with the networks that the options name, what a proof should record of them, and
+    what the user should know of their import."""
+    notes: list[str] = []
     records: dict[str, str] = {}
     for key in NETWORK_OPTIONS[:2]:
         if (source := given.get(key)) is not None:
@@ -190,7 +194,10 @@ def with_networks(
         from ..models.policies import read_controller, read_detector_policy
 
         if "controller" in records:
-            model = replace(model, controller=read_controller(given["controller"], model).network)
+            imported = read_controller(given["controller"], model)
+            model = replace(model, controller=imported.network)
+            if isinstance(given["controller"], str | Path):
+                notes.append(f"{imported.source}: {imported.comparison}")
         if "detector_policy" in records:
             if flags := [key for key in DETECTOR_OPTIONS if key in given and key != "window"]:
                 raise InputError(
@@ -204,7 +211,7 @@ def with_networks(
         from .policy import with_shield
 
         model, records["shield"] = with_shield(model, budget), "on"
-    return model, records
+    return model, records, notes
 
 
 def overridden(model: Model, changes: Mapping[str, Any]) -> Model:

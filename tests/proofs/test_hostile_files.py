@@ -168,7 +168,8 @@ def test_past_a_limit_comes_a_quick_refusal(tmp_path, kind, edit, cause):
         if edit == "huge":
             file.truncate(2**32)
     code = (
-        "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**30, 2**30)); r.setrlimit(r.RLIMIT_CPU, (20, 20))\n"
+        "import resource as r; r.setrlimit(r.RLIMIT_AS, (2**30, 2**30))\n"
+        "r.setrlimit(r.RLIMIT_CPU, (20, 20))\n"
         "from stealthbound.cli import main; main()"
     )
     result = subprocess.run(

@@ -3,6 +3,7 @@
 import json
 import tomllib
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,9 @@ from stealthbound.models.network import Layer, Network
 from stealthbound.models.onnx_export import onnx_bytes
 from stealthbound.models.stepper import Box
 from stealthbound.proofs import check_proof, dumps, loads
-from stealthbound.verify import audit, certify, check, reach
+from stealthbound.proofs.exact import Range
+from stealthbound.proofs.policy import Envelope
+from stealthbound.verify import audit, certify, check, invariant, reach
 
 TTC = tomllib.loads(catalogue("ttc").text)
 INTEGRATOR = {
@@ -140,3 +143,9 @@ def test_from_the_command_line(here):
         refused = run("audit", "loop.toml", "--controller", name, "--noise", "none")
         assert refused.exit_code == 2 and name in refused.stderr and cause in refused.stderr
     assert run("audit", "loop.toml", "--noise", "none").exit_code == 2
+
+
+def test_alarms_do_not_narrow_a_claim_about_the_preferred_region():
+    proof = invariant("ttc", steps=5, noise="none", depth=0.3).statement
+    never = Envelope((), ((Fraction(1),),), (Range(Fraction(0), Fraction(0)),))
+    assert proof.claim.region.loop(replace(proof.loop, envelope=never)).envelope is None

@@ -11,7 +11,7 @@ from .floats import Floats, ends
 from .gates import relaxation, tangent
 from .scales import Scales
 from .silence import keep_silent
-from .solver import Answer, Cones, Indices, Status
+from .solver import Answer, Cones, Indices, SolverFailure, Status
 
 # A limit this many times larger than its variable only harms the solver's accuracy. Leaving it
 # out loosens the program, which is safe: its multiplier is then zero.
