@@ -4,10 +4,10 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from .shared import EXIT_CODES, NETWORKS, QUESTION, Outcome, flags
+from .shared import EXIT_CODES, NETWORKS, PLOT, QUESTION, Outcome, flags
 
 
-@flags(*QUESTION, *NETWORKS)
+@flags(*QUESTION, *NETWORKS, *PLOT)
 def audit(
     target: Annotated[
         str,
@@ -23,7 +23,7 @@ def audit(
     from ..verify.auditing import audit
 
     result = audit(target, **options)
-    return Outcome(result.as_dict, lambda: text.audited(result), EXIT_CODES[result.verdict])
+    return Outcome(result.as_dict, lambda: text.audited(result), EXIT_CODES[result.verdict], result)
 
 
 COMMANDS = {"audit": audit}

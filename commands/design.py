@@ -5,10 +5,10 @@ from typing import Annotated, Any
 from typer import Option
 
 from ..report import design as text
-from .shared import EXIT_CODES, QUESTION, ModelArgument, Outcome, flags
+from .shared import DONE, EXIT_CODES, PLOT, QUESTION, ModelArgument, Outcome, flags
 
 
-@flags(*(name for name in QUESTION if name != "smtlib"))
+@flags(*(name for name in QUESTION if name != "smtlib"), *PLOT)
 def design(
     model: ModelArgument,
     compare: Annotated[bool, Option("--compare", help="Compare detectors at equal FAR.")] = False,
@@ -25,9 +25,11 @@ def design(
         raise InputError("--compare, --period: found both. Ask for one at a time.")
     if compare:
         table = verify.compare(model, **options)
-        return Outcome(table.as_dict, lambda: text.compared(table))
+        return Outcome(table.as_dict, lambda: text.compared(table), DONE, table)
     result = verify.design(model, period=period, **options)
-    return Outcome(result.as_dict, lambda: text.designed(result), EXIT_CODES[result.verdict])
+    return Outcome(
+        result.as_dict, lambda: text.designed(result), EXIT_CODES[result.verdict], result
+    )
 
 
 COMMANDS = {"design": design}

@@ -24,6 +24,8 @@ class Outcome:
     data: Callable[[], Mapping[str, Any]]
     lines: Callable[[], Iterable[str]]
     code: int = DONE
+    plotted: object = None
+    """The result that --plot draws."""
 
 
 Command = TypeVar("Command", bound=Callable[..., Outcome])
@@ -55,11 +57,14 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "timeout": (float | None, None, "SECONDS", "Stop the search after this long. Default: 300."),
     "smtlib": (bool, False, None, "Also write the question as SMT-LIB."),
     "out": (Path, Path("stealthbound-out"), "DIR", "The folder for the files written."),
+    "plot": (Path | None, None, "FILE", "Also save a picture: .png, .svg or .pdf."),
+    "force": (bool, False, None, "Let --plot replace an existing file."),
     "json": (bool, False, None, "Print one JSON object."),
 }
 DETECTOR = ("detector", "window", "bias", "beta", "threshold", "far")
 NOISE = ("noise", "risk", "sigmas")
 NETWORKS = ("controller", "detector_policy", "shield")
+PLOT = ("plot", "force")
 SEARCH = ("engine", "solver", "timeout", "smtlib", "out", "progress")
 QUESTION = ("horizon", *NOISE, *DETECTOR, "protect", "authenticate", *SEARCH)
 
@@ -84,7 +89,7 @@ def _wrapped(command: Callable[..., Outcome]) -> Callable[..., None]:
     shared = (*command.__dict__.get("shared", ()), "json")
 
     def run(**arguments: Any) -> None:
-        raise typer.Exit(_perform(command, arguments, "progress" in shared))
+        raise typer.Exit(_perform(command, arguments, shared))
 
     own = inspect.signature(command).parameters.values()
     parameters = [each for each in own if each.kind is not each.VAR_KEYWORD]
@@ -106,13 +111,22 @@ def _wrapped(command: Callable[..., Outcome]) -> Callable[..., None]:
     return run
 
 
-def _perform(command: Callable[..., Outcome], arguments: dict[str, Any], progress: bool) -> int:
+def _perform(
+    command: Callable[..., Outcome], arguments: dict[str, Any], shared: tuple[str, ...]
+) -> int:
     from ..report.terminal import ProgressLine, say
 
     as_json = arguments.pop("json")
     try:
+        plot, force = map(arguments.pop, PLOT) if "plot" in shared else (None, False)
+        if plot:
+            from ..report.plot_file import check_plot_path
+
+            check_plot_path(plot, force)
         with ProgressLine() as line:
-            outcome = command(**arguments, **({"progress": line} if progress else {}))
+            outcome = command(**arguments, **({"progress": line} if "progress" in shared else {}))
+        if plot:
+            outcome = _with_plot(outcome, plot, force)
         lines = [json.dumps(outcome.data(), allow_nan=False)] if as_json else list(outcome.lines())
     except Exception as error:
         code = BAD_INPUT if _is_bad_input(error) else FAULT
@@ -129,6 +143,18 @@ def _perform(command: Callable[..., Outcome], arguments: dict[str, Any], progres
         return code
     say(lines)
     return outcome.code
+
+
+def _with_plot(outcome: Outcome, path: Path, force: bool) -> Outcome:
+    from ..report.plot_file import write_plot
+    from ..report.text import line
+
+    written = str(write_plot(outcome.plotted, path, force))
+    return Outcome(
+        lambda: {**outcome.data(), "plot": written},
+        lambda: [*outcome.lines(), line("plot", written)],
+        outcome.code,
+    )
 
 
 def _is_bad_input(error: Exception) -> bool:

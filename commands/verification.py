@@ -13,6 +13,7 @@ from .shared import (
     NEGATIVE,
     NETWORKS,
     NOISE,
+    PLOT,
     QUESTION,
     SEARCH,
     UNKNOWN,
@@ -22,27 +23,29 @@ from .shared import (
 )
 
 
-@flags(*QUESTION, *NETWORKS)
+@flags(*QUESTION, *NETWORKS, *PLOT)
 def certify(model: ModelArgument, **options: Any) -> Outcome:
     """Prove that no stealthy attack exists, or find the quickest."""
     from .. import verify
 
     result = verify.certify(model, **options)
-    return Outcome(result.as_dict, lambda: text.certified(result), EXIT_CODES[result.verdict])
+    return Outcome(
+        result.as_dict, lambda: text.certified(result), EXIT_CODES[result.verdict], result
+    )
 
 
-@flags(*QUESTION, *NETWORKS)
+@flags(*QUESTION, *NETWORKS, *PLOT)
 def reach(model: ModelArgument, **options: Any) -> Outcome:
     """Bound how far a stealthy attacker can push each state."""
     from .. import verify
 
     result = verify.reach(model, **options)
     return Outcome(
-        result.as_dict, lambda: text.reached(result), DONE if result.complete else UNKNOWN
+        result.as_dict, lambda: text.reached(result), DONE if result.complete else UNKNOWN, result
     )
 
 
-@flags(*QUESTION, *NETWORKS)
+@flags(*QUESTION, *NETWORKS, *PLOT)
 def attack(
     model: ModelArgument,
     count: Annotated[int, Option(help="How many attacks of different kinds to look for.")] = 1,
@@ -53,7 +56,7 @@ def attack(
 
     result = verify.attack(model, count=count, **options)
     code = {"unsafe": DONE, "safe": NEGATIVE, "unknown": UNKNOWN}[result.verdict]
-    return Outcome(result.as_dict, lambda: text.attacked(result), code)
+    return Outcome(result.as_dict, lambda: text.attacked(result), code, result)
 
 
 @flags("controller", "detector_policy")
@@ -76,7 +79,7 @@ def check(
     return Outcome(result.as_dict, lambda: text.checked(result), DONE if result.valid else NEGATIVE)
 
 
-@flags(*NOISE, *DETECTOR, *SEARCH)
+@flags(*NOISE, *DETECTOR, *SEARCH, *PLOT)
 def invariant(
     model: ModelArgument,
     steps: Annotated[int, Option(help="The step at which runs must be back in the region.")],
@@ -90,10 +93,10 @@ def invariant(
 
     options |= {"steps": steps, "depth": depth, "grid": grid, "estimate": estimate}
     result = verify.invariant(model, **options)
-    return Outcome(result.as_dict, lambda: text.region(result), EXIT_CODES[result.verdict])
+    return Outcome(result.as_dict, lambda: text.region(result), EXIT_CODES[result.verdict], result)
 
 
-@flags("noise", *DETECTOR, "out")
+@flags("noise", *DETECTOR, "out", *PLOT)
 def simulate(
     model: ModelArgument,
     horizon: Annotated[
@@ -113,7 +116,7 @@ def simulate(
 
     options |= {"horizon": horizon, "policy": policy}
     result = verify.simulate(model, attack=attack, index=index, runs=runs, seed=seed, **options)
-    return Outcome(result.as_dict, lambda: text.simulated(result))
+    return Outcome(result.as_dict, lambda: text.simulated(result), DONE, result)
 
 
 def models(

@@ -1,8 +1,7 @@
-"""Plots of trained agents, as figures that need no display and touch no global state."""
+"""Plots of trained agents."""
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..models import Model, write_new
+from .drawing import BLUE, GREY, ORANGE, RED, panels, rendered
 
 if TYPE_CHECKING:
     from ..learn.detection_trials import Trace
     from ..learn.evaluation import Evaluation
 
-_BLUE, _ORANGE, _RED, _GREY = "#0072b2", "#e69f00", "#d55e00", "#666666"
 _CURVES = {
     "attacker: success": {"attack_success": "success"},
     "attacker: reward": {"attacker_reward": "reward"},
@@ -38,17 +37,17 @@ def threshold_under_attack(model: Model, trace: Trace) -> Figure:
 
 def detection(model: Model, trace: Trace) -> Figure:
     """One attack as the fixed detector and the adaptive one see it, above the state's path."""
-    figure, (fixed, adaptive, state) = _panels(f"{model.name}: detection of a solver's attack", 3)
+    figure, (fixed, adaptive, state) = panels(f"{model.name}: detection of a solver's attack", 3)
     if model.detector:
         level = np.full(len(trace.alarm), float(model.detector.threshold))
         _statistic(fixed, trace.fixed_statistic, level, trace.fixed_statistic >= level)
     fixed.set_ylabel(f"fixed: {model.detector.kind if model.detector else 'none'}")
     _statistic(adaptive, trace.statistic, trace.threshold, trace.alarm)
     adaptive.set_ylabel("adaptive")
-    state.plot(trace.excursion, color=_BLUE, label="state")
-    state.axhline(1, color=_GREY, linestyle="--", label="edge of the safe set")
+    state.plot(trace.excursion, color=BLUE, label="state")
+    state.axhline(1, color=GREY, linestyle="--", label="edge of the safe set")
     if trace.alarm.any():
-        state.axvline(int(trace.alarm.argmax()), color=_RED, label="first adaptive alarm")
+        state.axvline(int(trace.alarm.argmax()), color=RED, label="first adaptive alarm")
     state.set_ylabel("excursion")
     _legend(state)
     return figure
@@ -65,21 +64,19 @@ def learning_curves(history: Sequence[Mapping[str, Any]], name: str = "") -> Fig
 
     shown = {label: keys for label, keys in _CURVES.items() if any(map(points, keys))}
     title = f"{name}: learning curves" if name else "Learning curves"
-    figure, panels = _panels(title, max(len(shown), 1), "episodes")
-    for axes, (label, keys) in zip(panels, shown.items()):
-        for (key, legend), colour in zip(keys.items(), (_BLUE, _ORANGE)):
+    figure, column = panels(title, max(len(shown), 1), "episodes")
+    for axes, (label, keys) in zip(column, shown.items()):
+        for (key, legend), colour in zip(keys.items(), (BLUE, ORANGE)):
             if found := points(key):
                 axes.plot(*np.array(found).T, ".-", color=colour, label=legend)
-        axes.set_ylabel(label)
+        axes.set_ylabel(label.replace(": ", "\n"))
         if len(keys) > 1:
             _legend(axes)
     return figure
 
 
 def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return buffer.getvalue()
+    return rendered(figure, "png")
 
 
 def write_plots(result: Evaluation, folder: str | Path) -> list[Path]:
@@ -94,32 +91,21 @@ def write_plots(result: Evaluation, folder: str | Path) -> list[Path]:
     return [write_new(folder, f"{model.name}-{k}.png", png(each)) for k, each in figures.items()]
 
 
-def _panels(title: str, count: int, across: str = "step") -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(8, 1.2 + 1.8 * count), layout="constrained")
-    figure.suptitle("".join(c if c.isprintable() else " " for c in title), parse_math=False)
-    panels: list[Axes] = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
-    for axes in panels:
-        axes.grid(alpha=0.25)
-    panels[-1].set_xlabel(across)
-    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure, panels
-
-
 def _thresholds(title: str, trace: Trace) -> Figure:
-    figure, (levels, windows) = _panels(title, 2)
+    figure, (levels, windows) = panels(title, 2)
     _statistic(levels, trace.statistic, trace.threshold, trace.alarm)
     levels.set_ylabel("sum of q")
-    windows.plot(trace.window, drawstyle="steps-mid", color=_GREY)
+    windows.plot(trace.window, drawstyle="steps-mid", color=GREY)
     windows.set(ylabel="window", ylim=(0, trace.window.max() + 1))
     windows.yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
 def _statistic(axes: Axes, statistic: np.ndarray, threshold: np.ndarray, alarm: np.ndarray) -> None:
-    axes.plot(statistic, color=_BLUE, label="statistic")
-    axes.plot(threshold, drawstyle="steps-mid", color=_ORANGE, label="threshold")
+    axes.plot(statistic, color=BLUE, label="statistic")
+    axes.plot(threshold, drawstyle="steps-mid", color=ORANGE, label="threshold")
     label = f"alarms: {int(alarm.sum())} of {len(alarm)}"
-    axes.plot(np.flatnonzero(alarm), statistic[alarm], "x", color=_RED, label=label)
+    axes.plot(np.flatnonzero(alarm), statistic[alarm], "x", color=RED, label=label)
     _legend(axes)
 
 

@@ -10,6 +10,7 @@ from ..models import InputError, Model
 from ..models.runs import TrainedRun, is_run, load_run
 from .attack_share import attack_share
 from .certification import CertifyResult, decide
+from .display import Displayed
 from .engine import Budget
 from .policy import DetectorAudit, audit_detector
 from .recovering import RecoveryAudit, audit_recovery
@@ -18,7 +19,7 @@ from .setting import Options, Setting, settle
 
 
 @dataclass(frozen=True)
-class AuditResult:
+class AuditResult(Displayed):
     certification: CertifyResult
     """Can a stealthy attacker leave the safe set, with the networks in the loop?"""
     detector: DetectorAudit | None = None

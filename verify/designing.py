@@ -9,6 +9,7 @@ from typing import Any, Unpack
 
 from ..models import InputError, Model
 from .certification import CertifyResult, decide
+from .display import Displayed
 from .results import Verdict, checked
 from .setting import Options, Setting, settle
 from .structure import growth_cause
@@ -20,7 +21,7 @@ _LONGEST_PERIOD = 1024
 
 
 @dataclass(frozen=True)
-class DesignResult:
+class DesignResult(Displayed):
     verdict: Verdict
     """`safe`: a design was proved. `unsafe`: even the strictest one has an attack."""
     varied: str

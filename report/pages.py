@@ -1,0 +1,154 @@
+"""What a page says about each kind of result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .. import verify
+from ..models.runs import TrainedRun
+from ..proofs import CheckResult, Proof
+from ..proofs.claims import Attack, Escapes, FailsToRecover, Recovers, Returns, Safe
+from ..proofs.wording import assumptions, fingerprint, noise_text, recovery_assumptions
+from ..verify.results import Result
+from ..verify.tradeoff import Point
+from . import design_plots, plots, run_plots, text, tube_plots
+from .figures import figure_of
+from .html import Page, Section
+from .summary import Statement, lines_of, printable, statements
+
+_STEALTH = (
+    "The attacker knows the model, the state and the noise. An attack is a run that leaves the "
+    "safe set with no alarm at any earlier step."
+)
+_NOISE = {
+    "none": "Noise is left out: nothing here covers a noisy plant.",
+    "bounded": "Every noise sample is taken to lie within the model's bounds.",
+    "gaussian": "Noise is Gaussian and unbounded. A certificate fails with a chance of at most its "
+    "risk. An attack may use noise of up to kappa standard deviations over the whole run.",
+}
+_SCOPE = (
+    "Proofs are about the model as written and real arithmetic, not about the plant or the code "
+    "that is deployed."
+)
+_ATTACK = (
+    "The true state crosses its limit at the dot. The operator sees only the estimate, and the "
+    "detector stays silent."
+)
+_REACH = (
+    "No run that is still stealthy leaves the band. Where the band is inside the dashed limits, no "
+    "attack exists."
+)
+_TRADEOFF = (
+    "The same detector at other thresholds, and the proved extremes of each state over all steps. "
+    "A stricter threshold raises more false alarms, and leaves the attacker less room. These "
+    "points have no proof files."
+)
+
+
+def of_result(result: object) -> Page:
+    """From what the result holds. Nothing more is searched for."""
+    verdict, *others = statements(lines_of(result), without=("wrote",))
+    if isinstance(result, verify.SimulateResult):
+        return Page(
+            result.model.name, verdict, sections=[Section("The run", "", figure_of(result))]
+        )
+    main = main_result(result)
+    proof = main.statement
+    title, words = ("The attack", _ATTACK) if proof.run else ("Reach against the limits", _REACH)
+    assumed = _assumed(proof)
+    if isinstance(result, verify.CompareResult):
+        title, words, assumed = "The detectors side by side", "", assumed[1:]
+    elif isinstance(result, verify.InvariantResult):
+        title, words = "The region", ""
+        assumed = dict(verdict.facts)["assumes"].split("; ")
+    sections = [Section(title, words, figure_of(result))]
+    if isinstance(result, verify.AuditResult):
+        if result.detector and proof.run:
+            sections.append(_reach(result.detector.reach))
+        elif result.detector:
+            sections = [_reach(result.detector.reach, result.certification)]
+    if others:
+        words = "The detector, the recovery controller and the attacker, as far as they were given."
+        sections.append(Section("The audit", words, statements=others))
+    verdict = replace(verdict, facts=[each for each in verdict.facts if each[0] != "assumes"])
+    meaning = _meaning(proof, attacker=not isinstance(result, verify.InvariantResult))
+    return Page(proof.loop.name, verdict, assumed, meaning, sections)
+
+
+def of_model(
+    result: verify.CertifyResult,
+    reach: verify.ReachResult,
+    points: Sequence[Point],
+    own: Point | None,
+) -> Page:
+    page = of_result(result)
+    sections = [*(page.sections if result.statement.run else []), _reach(reach, result)]
+    if points:
+        figure = design_plots.far_against_reach(points, own)
+        sections.append(Section("False alarms against reach", _TRADEOFF, figure))
+    return replace(page, sections=sections)
+
+
+def of_run(run: TrainedRun, result: verify.AuditResult) -> Page:
+    page = of_result(result)
+    words = "Measured during training. These are estimates, and prove nothing."
+    words += "" if run.finished else " Training is not finished."
+    curves = Section("Learning curves", words, plots.learning_curves(run.history, run.model.name))
+    return replace(page, sections=[*page.sections, *([curves] if run.history else [])])
+
+
+def of_proof(result: CheckResult) -> Page:
+    proof, claim = result.proof, result.proof.claim
+    if not result.valid:
+        facts = [("why", printable(result.reason or ""))]
+        sentence = "this proof does not hold. It shows nothing about the loop, either way."
+        return Page(proof.loop.name, Statement("REJECTED", sentence, facts))
+    (checked,) = statements(text.checked(result))
+    facts = [("evidence", "the proof holds, checked in exact arithmetic"), *checked.facts[1:]]
+    # A claim reads "kind: sentence. Loop name (fingerprint): assumptions."
+    kind, _, rest = result.claim.partition(": ")
+    sentence = rest.partition(f". Loop {proof.loop.name} ({fingerprint(proof.loop)})")[0]
+    sections = []
+    if isinstance(claim, Attack):
+        sections = [Section("The attack", _ATTACK, run_plots.replayed(proof))]
+    elif isinstance(claim, Escapes):
+        sections = [Section("The region", "", run_plots.replayed(proof))]
+    elif isinstance(claim, Returns):
+        sections = [Section("The region", "", tube_plots.proof_tube(proof))]
+    elif not isinstance(claim, Recovers | FailsToRecover):
+        sections = [Section("Reach against the limits", _REACH, tube_plots.proof_tube(proof))]
+    verdict = Statement(kind.upper(), printable(f"{sentence}."), facts)
+    meaning = _meaning(proof, attacker=claim.kind in (Safe.kind, Attack.kind, "reach"))
+    return Page(proof.loop.name, verdict, _assumed(proof), meaning, sections)
+
+
+def main_result(result: object) -> Result:
+    """The part that holds the statement and its proof."""
+    if isinstance(result, verify.CompareResult):
+        return result.candidates[0].certification
+    main = getattr(result, "certification", result)
+    assert isinstance(main, Result)
+    return main
+
+
+def _reach(reach: verify.ReachResult, certified: verify.CertifyResult | None = None) -> Section:
+    words = _REACH
+    if not reach.complete:
+        words += f" The search did not finish: {printable(reach.reason or 'bounds are missing')}."
+    return Section("Reach against the limits", words, tube_plots.reach_tube(reach, certified))
+
+
+def _assumed(proof: Proof) -> list[str]:
+    if isinstance(proof.claim, Recovers | FailsToRecover):
+        return recovery_assumptions(proof.loop)
+    if isinstance(proof.claim, Returns | Escapes):
+        start = "at zero" if proof.claim.region.estimate == "zero" else "exact"
+        return ["no attacker", f"estimate starts {start}", noise_text(proof)]
+    return assumptions(proof)
+
+
+def _meaning(proof: Proof, attacker: bool) -> list[str]:
+    return [
+        *([_STEALTH] if attacker else []),
+        _NOISE[proof.loop.noise.mode],
+        f"{_SCOPE} This loop's fingerprint is {fingerprint(proof.loop)}.",
+    ]

@@ -1,0 +1,73 @@
+"""Any result in words: its terminal lines, taken apart for a page."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from .. import verify
+from ..models import InputError
+from . import audit, design, text
+
+_LINES: dict[type, Callable[[Any], Iterator[str]]] = {
+    verify.CertifyResult: text.certified,
+    verify.ReachResult: text.reached,
+    verify.AttackResult: text.attacked,
+    verify.InvariantResult: text.region,
+    verify.SimulateResult: text.simulated,
+    verify.DesignResult: design.designed,
+    verify.CompareResult: design.compared,
+    verify.AuditResult: audit.audited,
+}
+_FACT = re.compile(r"  ([A-Za-z][A-Za-z ]{0,8}): *(.*)")
+_HEADLINE = re.compile(r"([A-Z][A-Z ]*): (.*)")
+_TONES = dict.fromkeys(("SAFE", "HOLDS", "DESIGN", "INVARIANT", "RECOVERS"), "good")
+_TONES |= dict.fromkeys(("UNSAFE", "FAILS", "NO DESIGN", "REJECTED"), "bad")
+_TONES |= dict.fromkeys(("NOT INVARIANT", "FAILS TO RECOVER"), "bad")
+_TONES |= dict.fromkeys(("UNKNOWN", "INCOMPLETE"), "open")
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A verdict such as SAFE, its sentence, and what is said under it."""
+
+    word: str
+    sentence: str
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    table: list[str] = field(default_factory=list)
+    """Aligned lines."""
+
+    @property
+    def tone(self) -> str:
+        return _TONES.get(self.word, "plain")
+
+
+def lines_of(result: object) -> Iterator[str]:
+    if type(result) not in _LINES:
+        raise InputError(
+            f"found a {type(result).__name__}, which has no report. Give a model, a proof file, a "
+            "run folder, or the result of a question such as certify."
+        )
+    return _LINES[type(result)](result)
+
+
+def headline(result: object) -> str:
+    return printable(next(lines_of(result)))
+
+
+def statements(lines: Iterable[str], without: tuple[str, ...] = ()) -> list[Statement]:
+    """`without` names the facts to leave out."""
+    found: list[Statement] = []
+    for line in filter(None, map(printable, lines)):
+        if head := _HEADLINE.fullmatch(line):
+            found.append(Statement(head[1], head[2]))
+        elif not (fact := _FACT.fullmatch(line)):
+            found[-1].table.append(line.removeprefix("  "))
+        elif fact[1] not in without:
+            found[-1].facts.append((fact[1], fact[2]))
+    return found
+
+
+def printable(words: str) -> str:
+    """With control characters spelled out, as the terminal has them."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)
