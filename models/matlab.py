@@ -32,12 +32,13 @@ def is_matlab(data: bytes) -> bool:
     )
 
 
-def read_variables(path: Path) -> dict[str, Any]:
+def read_variables(path: Path, *, dense: bool = True) -> dict[str, Any]:
     """Each variable by name.
 
     Numbers come as dense arrays of doubles (complex ones stay complex), whatever type they were
     stored in. Text comes as a `str`, a struct as a dict, and a cell array, a struct array or
     several rows of text as a list, in MATLAB's order. Objects, such as `ss`, are mat-io's own.
+    With `dense` off, a sparse matrix stays sparse.
     """
     data = read_bytes(path)
     if not is_matlab(data):
@@ -62,7 +63,7 @@ def read_variables(path: Path) -> dict[str, Any]:
             raise InputError(
                 "reading a v7.3 file needs the package mat-io. Run: pip install 'stealthbound[mat]'"
             )
-        plain = _Converter()
+        plain = _Converter(dense)
         return {name: plain(each) for name, each in found.items() if not name.startswith("__")}
 
 
@@ -142,14 +143,17 @@ def _check_v73(path: Path) -> None:
 class _Converter:
     """Counts the bytes that it makes: a sparse matrix can be tiny on disk and huge when dense."""
 
-    def __init__(self) -> None:
+    def __init__(self, dense: bool) -> None:
+        self._dense = dense
         self._total = 0
 
     def __call__(self, value: Any) -> Any:
         if sparse.issparse(value):
-            check_unpacked(self._total + 8 * math.prod(value.shape))
             if value.format == "csc":
                 value.check_format(full_check=True)
+            if not self._dense:
+                return value
+            check_unpacked(self._total + 8 * math.prod(value.shape))
             value = value.toarray()
         if not isinstance(value, np.ndarray):
             return value
