@@ -2,7 +2,17 @@
 
 import typer
 
-from .commands import audit, channels, design, evaluation, training, tuning, verification
+from .commands import (
+    audit,
+    channels,
+    design,
+    evaluation,
+    importing,
+    reporting,
+    training,
+    tuning,
+    verification,
+)
 from .commands.shared import register
 
 app = typer.Typer(
@@ -21,6 +31,8 @@ register(app, channels.COMMANDS)
 register(app, training.COMMANDS)
 register(app, evaluation.COMMANDS)
 register(app, audit.COMMANDS)
+register(app, importing.COMMANDS)
+register(app, reporting.COMMANDS)
 
 
 def main() -> None:

@@ -1,5 +1,7 @@
 """The loop as data: model files, detectors and simulation."""
 
+from typing import TYPE_CHECKING, Any
+
 from .build import model_from_dict
 from .bundled import Catalogue, bundled_models, catalogue
 from .channels import with_authentication, with_protected
@@ -9,8 +11,13 @@ from .files import write_atomically, write_new
 from .load import load_model, parse_model
 from .model import Constraint, Model, Range
 from .overrides import with_detector
+from .saving import save_model
 from .simulation import NoiseMode, Simulation, simulate
 from .stepper import Step, Stepper
+from .systems import model_from_system
+
+if TYPE_CHECKING:
+    from .importing import ImportResult, import_plant
 
 __all__ = [
     "Catalogue",
@@ -18,6 +25,7 @@ __all__ = [
     "Constraint",
     "Cusum",
     "Detector",
+    "ImportResult",
     "InputError",
     "Mewma",
     "Model",
@@ -28,9 +36,12 @@ __all__ = [
     "Stepper",
     "bundled_models",
     "catalogue",
+    "import_plant",
     "load_model",
     "model_from_dict",
+    "model_from_system",
     "parse_model",
+    "save_model",
     "simulate",
     "with_authentication",
     "with_detector",
@@ -38,3 +49,12 @@ __all__ = [
     "write_atomically",
     "write_new",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The importer and its file readers are loaded on first use."""
+    if name not in ("ImportResult", "import_plant"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from . import importing
+
+    return getattr(importing, name)

@@ -1,0 +1,139 @@
+"""The steps of an import, and its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..binary import read_bytes
+from ..errors import InputError, describe, located, suggest
+from ..files import write_new
+from ..linalg import Array
+from ..matlab import is_matlab, read_variables
+from ..size_limits import MAX_NAME
+from ..toml_tables import check_text
+from ..values import positive
+from . import loop
+from .npz import read_arrays
+from .plant import read_plant, read_time
+from .scopes import shape
+from .search import choose
+from .template import left_to_fill, model_text
+
+
+@dataclass(frozen=True, eq=False)
+class ImportResult:
+    model: Path
+    """The model file that was written."""
+    name: str
+    variable: str
+    time: str
+    dt: float | None
+    A: Array
+    """As read, so never sampled. For a descriptor plant, A and B are E^-1 A and E^-1 B."""
+    B: Array
+    C: Array | None
+    D: Array | None
+    """C and D are None where the file has no C."""
+    found: tuple[str, ...]
+    assumed: tuple[str, ...]
+    unused: tuple[str, ...]
+    """The numeric variables beside the plant that were not taken."""
+    to_fill: Mapping[str, str]
+    """Each key or table that is missing, and what it is for."""
+
+    def as_dict(self) -> dict[str, Any]:
+        matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
+        return {
+            "model": str(self.model),
+            "name": self.name,
+            "variable": self.variable,
+            "time": self.time,
+            "dt": self.dt,
+            **{key: None if each is None else each.tolist() for key, each in matrices.items()},
+            "found": list(self.found),
+            "assumed": list(self.assumed),
+            "unused": list(self.unused),
+            "to_fill": dict(self.to_fill),
+        }
+
+
+def import_plant(
+    file: str | Path,
+    *,
+    dt: float | None = None,
+    time: str | None = None,
+    variable: str | None = None,
+    descriptor: str | None = None,
+    feedback: str | None = None,
+    observer: str | None = None,
+    gains: bool = True,
+    name: str | None = None,
+    out: str | Path = "stealthbound-out",
+) -> ImportResult:
+    """Write a model file for the plant in a .mat or .npz file, never over an existing one.
+
+    Where the file is ambiguous, the InputError lists what was found and the option that settles it.
+    """
+    _one_of("--time", time, "continuous", "discrete")
+    _one_of("--descriptor", descriptor, "solve", "ignore")
+    _one_of("--feedback", feedback, "negative", "positive")
+    _one_of("--observer", observer, "predictor", "filter")
+    dt = None if dt is None else float(positive(dt, "--dt"))
+    if name is not None and not (name.strip() and name.isprintable() and len(name) <= MAX_NAME):
+        raise InputError(
+            f"--name: found {describe(name)}. Give 1 to {MAX_NAME} printable characters."
+        )
+    path = Path(file)
+    with located(str(file)), np.errstate(all="ignore"):
+        plant = choose(_variables(path), variable, time, dt is not None)
+        draft = read_plant(plant, descriptor)
+        read_time(draft)
+        loop.read_covariances(draft)
+        if gains:
+            loop.read_gains(draft)
+        loop.settle_time(draft, time, dt)
+        loop.settle_gains(draft, feedback, observer)
+        if draft.doubts or draft.time is None:
+            doubts = (f"  {each}" for each in draft.doubts)
+            raise InputError("\n".join([f"found {'; '.join(draft.found)}.", *doubts]))
+    beside = [s.label(k) for s in draft.homes for k, value in s.variables.items() if shape(value)]
+    name = name or "".join(filter(str.isprintable, path.stem))[:MAX_NAME].strip() or "plant"
+    with located(f"{file}, as a model file"):
+        check_text(text := model_text(draft, name, path.name))
+    return ImportResult(
+        write_new(out, f"{name}.toml", text),
+        name,
+        plant.name,
+        draft.time,
+        draft.dt,
+        draft.A,
+        draft.B,
+        draft.C,
+        draft.D,
+        tuple(draft.found),
+        tuple(draft.assumed),
+        tuple(label for label in beside if label not in draft.used),
+        left_to_fill(draft),
+    )
+
+
+def _one_of(flag: str, value: str | None, *choices: str) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"{flag}: found {describe(value)}. {suggest(str(value), choices)}")
+
+
+def _variables(path: Path) -> dict[str, Any]:
+    data = read_bytes(path)
+    if data.startswith(b"PK"):
+        return read_arrays(data)
+    if is_matlab(data):
+        return read_variables(path, dense=False)
+    if data.startswith(b"\x93NUMPY"):
+        raise InputError("found a single array. Save them all: numpy.savez(file, A=A, B=B, C=C).")
+    raise InputError(
+        "neither a MATLAB file of v5 to v7.3 nor an .npz file. In MATLAB or Octave, save the plant "
+        "with '-v7'; in Python, with numpy.savez."
+    )

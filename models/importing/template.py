@@ -1,0 +1,103 @@
+"""A draft as a commented model file. What is missing stays a comment, with no number in it."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from ..linalg import Array
+from .draft import Draft
+
+_MOST_EXAMPLES = 12
+
+
+def left_to_fill(draft: Draft) -> dict[str, str]:
+    """What each missing key or table is for, in the file's order."""
+    wanted = {
+        "horizon": (True, "the last step that a claim covers"),
+        "plant.dt": (draft.time == "continuous" and not draft.dt, "the time between samples"),
+        "plant.C": (draft.C is None, "what the sensors read, outputs x states"),
+        "noise": (draft.W is None, "the covariances of the noise at one step"),
+        "controller": (draft.K is None, "K for u = -K xhat, or the weights Q and R of an LQR"),
+        "controller.estimate": (draft.form == "filter", "filtered if u uses the current reading"),
+        "detector": (True, "its kind, and a threshold or a false-alarm rate"),
+        "attack": (True, "what the attacker can add to each channel that it holds"),
+        "safe": (True, "the range that each critical state must stay in"),
+    }
+    return {key: text for key, (missing, text) in wanted.items() if missing}
+
+
+def model_text(draft: Draft, name: str, source: str) -> str:
+    return "\n".join(_lines(draft, name, source)) + "\n"
+
+
+def _lines(draft: Draft, name: str, source: str) -> Iterator[str]:
+    missing, names = left_to_fill(draft), draft.names
+
+    def fill(key: str, *examples: str) -> Iterator[str]:
+        if key in missing:
+            yield f"# FILL IN {key}: {missing[key]}."
+            yield from (f"# {each}" for each in examples)
+
+    yield from _comment(f"Imported from {source}. Complete each part marked FILL IN.")
+    for title, notes in (("Found", draft.found), ("Assumed", draft.assumed)):
+        for note in notes:
+            yield from _comment(f"{title}: {note}.")
+    yield from ("", "format = 1", f"name = {_string(name)}")
+    yield from fill("horizon", "horizon = STEPS")
+    yield from ("", "[plant]", f'time = "{draft.time}"')
+    yield from [f"dt = {draft.dt!r}"] if draft.dt else fill("plant.dt", "dt = TIME")
+    for kind, each in names.items():
+        if each:
+            yield f"{kind} = [{', '.join(map(_string, each))}]"
+    for key, value in (("A", draft.A), ("B", draft.B), ("C", draft.C), ("D", draft.D)):
+        yield from _matrix(key, value)
+    yield from fill("plant.C", "C = MATRIX")
+    if draft.units:
+        yield from ("", "[units]")
+        yield from (f"{_key(key)} = {_string(unit)}" for key, unit in draft.units.items())
+    yield from ("", "[noise]", *_matrix("process", draft.W), *_matrix("sensor", draft.V))
+    n, _, m = draft.plant.sizes
+    yield from fill(
+        "noise", f"process = MATRIX  # {n} x {n}", "sensor = MATRIX" + f"  # {m} x {m}" * bool(m)
+    )
+    yield from ("", "[controller]", *_matrix("K", draft.K))
+    yield from fill("controller", "Q = MATRIX", "R = MATRIX")
+    yield from fill("controller.estimate", 'estimate = "predicted" or "filtered"')
+    yield from ("", "[observer]", *_matrix("L", draft.L))
+    yield "# With no L, the Kalman gain is used." if draft.L is None else f'form = "{draft.form}"'
+    yield from ("", "[detector]")
+    yield from fill("detector", 'kind = "chi2"  # or cusum, mewma, none', "far = RATE")
+    yield from ("", "[attack]", *fill("attack", *_ranges(names["inputs"] + names["outputs"])))
+    yield from ("", "[safe]", *fill("safe", *_ranges(names["states"])))
+    yield from ("", "[initial]", "# Optional: a state left out starts at 0.")
+
+
+def _ranges(names: Sequence[str]) -> list[str]:
+    return [f"{_key(name)} = [LOW, HIGH]" for name in names[:_MOST_EXAMPLES]]
+
+
+def _matrix(key: str, value: Array | None) -> list[str]:
+    """repr gives the shortest decimal that reads back as the same double."""
+    if value is None:
+        return []
+    rows = [f"[{', '.join(repr(x).removesuffix('.0') for x in row)}]" for row in value.tolist()]
+    if sum(map(len, rows)) < 70:
+        return [f"{key} = [{', '.join(rows)}]"]
+    return [f"{key} = [", *(f"  {row}," for row in rows), "]"]
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(_printable(text), 100, initial_indent="# ", subsequent_indent="#   ")
+
+
+def _string(text: str) -> str:
+    return json.dumps(_printable(text), ensure_ascii=False)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _string(name)
