@@ -32,7 +32,15 @@ def load_model(model: str | Path | Model) -> Model:
             advice = suggest(source, [*bundled_models(), *nearby])
             raise InputError(f"no such file or bundled model. {advice}")
         text, guessed = decode(read_at_most(path, MAX_MODEL_BYTES))
-    model = parse_model(text, source, folder=path.parent)
+    try:
+        model = parse_model(text, source, folder=path.parent)
+    except InputError as error:
+        if not guessed:
+            raise
+        raise InputError(
+            f"{error} The file is not UTF-8 and was read as Windows-1252; "
+            "if that is the cause, save it as UTF-8."
+        ) from None
     names = (*model.states, *model.inputs, *model.outputs, *(c.name for c in model.constraints))
     if guessed and not "".join((model.name, *names, *model.units.values())).isascii():
         report_guess(path)

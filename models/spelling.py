@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from typing import Any
+from unicodedata import normalize
 
 from .errors import InputError
 from .schema import TABLES, ModelFile
@@ -68,7 +69,7 @@ def _names(plant: dict[str, Any], key: str, letter: str) -> list[str]:
 
 
 def _fold(word: str) -> str:
-    return word.strip().casefold()
+    return normalize("NFKC", word).strip().casefold()
 
 
 def _keys(table: Any, known: Iterable[str], prefix: str) -> Any:

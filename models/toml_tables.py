@@ -82,6 +82,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 def _mend(text: str) -> str:
     """Names and comments stay as they are, and every line keeps its number."""
+    text = re.sub(r"(?m)^```\w*+$", "", text)  # Copied from Markdown with its fence.
     text = re.sub(f"{_PROSE}|({_CURLY})|([^\0-\x7f]|\\b(?i:inf)\\b(?![ \t]*=))", _plain, text)
     return re.sub(f"{_PROSE}|({_BARE_MATRIX})", _quoted, text.rstrip("\x1a"))
 

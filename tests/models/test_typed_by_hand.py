@@ -41,9 +41,12 @@ def same(model):
         ("[safe]\nD = [-25, 25]", "[SAFE]\nd\u00a0= [\u221225, 25]"),
         ('kind = "chi2"', "Kind = \u201cChi2\u201d"),
         ("{ accel", "{ ACCEL"),
+        (TTC, f"```toml\n{TTC}```\n"),
+        ('"discrete"', '"\uff44iscrete"'),
         ("\n", "\r"),
         ("\n", "\r\n"),
     ],
+    ids=lambda text: ascii(text[:20]),
 )
 def test_other_ways_to_type_it(old, new):
     assert old in TTC
@@ -89,6 +92,12 @@ def test_encodings(tmp_path, caplog, encoding):
     assert same(model := load_model(path))
     assert model.units == {"D": "µm"}
     assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
+
+
+def test_a_wrong_code_page_is_named_as_a_cause(tmp_path):
+    (path := tmp_path / "m.toml").write_bytes(TTC.replace('"ttc"', '"表"').encode("cp932"))
+    with pytest.raises(InputError, match="read as Windows-1252"):
+        load_model(path)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "de.csv", "a.txt", "a.npy", "a.mat", "a.mat:s.Ad"])
