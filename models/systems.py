@@ -61,8 +61,8 @@ def _matrices(A: Any, B: Any, C: Any, D: Any = None) -> dict[str, Any]:
             )
         if value is None or (key == "D" and np.isscalar(value) and value == 0):
             continue
-        if hasattr(value, "toarray"):
-            value = value.toarray()
+        if densify := getattr(value, "toarray", None):
+            value = densify()
         if isinstance(value, np.ndarray) and value.dtype.kind in "bf":
             value = np.asarray(value, float)  # A single's shortest decimal is another number.
         plant[key] = value

@@ -31,7 +31,8 @@ def read_covariances(draft: Draft) -> None:
         if W is None or V is None:
             continue
         try:
-            semidefinite(W[1], W[0]), semidefinite(V[1], V[0])
+            semidefinite(W[1], W[0])
+            semidefinite(V[1], V[0])
         except InputError:
             continue
         draft.W, draft.V = W[1], V[1]

@@ -23,7 +23,9 @@ def read_plant(plant: Candidate, descriptor: str | None) -> Draft:
         _refuse_singular(scope, E, n)
     draft = Draft(plant, scope.matrix(plant.A, n, n), scope.matrix(plant.B, n, p), None, None)
     draft.found.append(plant.summary)
-    draft.used |= {scope.label(key) for key in (plant.A, plant.B, plant.C, plant.D) if key}
+    draft.used |= {
+        scope.label(key) for key in (plant.A, plant.B, plant.C, plant.C and plant.D) if key
+    }
     if plant.C and m:
         draft.C, draft.D = scope.matrix(plant.C, m, n), np.zeros((m, p))
         if not plant.D:
@@ -77,7 +79,7 @@ def _descriptor(draft: Draft, key: str, choice: str | None) -> None:
             f"{label} is invertible, and looks like that of a descriptor plant, E x' = A x + B u. "
             f"Add --descriptor solve to use E^-1 A and E^-1 B. {_IF_NOT_E.format(label)}"
         )
-    draft.A, draft.B = np.linalg.solve(E, draft.A), np.linalg.solve(E, draft.B)
+    draft.A, draft.B = (np.linalg.solve(E, X).astype(np.float64) for X in (draft.A, draft.B))
     if not (np.abs(np.hstack([draft.A, draft.B])) < 1e100).all():
         raise InputError(f"{label}: E^-1 A or E^-1 B overflows. Change the units.")
     draft.assumed.append(f"A and B are E^-1 A and E^-1 B, computed in doubles from {label}")
