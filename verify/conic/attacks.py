@@ -13,7 +13,7 @@ from ..witness import confirmed
 from .floats import Floats
 from .program import Program, Solution
 from .prover import Prover
-from .solver import SolverFailure, Status
+from .solver import USABLE, SolverFailure
 
 # A wide margin survives any replay; a narrow one is left for limits close to the worst case.
 MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
@@ -35,7 +35,7 @@ def find_attack(prover: Prover, face: Face, step: int, facts: Facts, unbounded: 
             solution = program.maximise(objective, prover.budget.left())
         except SolverFailure:
             continue
-        if solution.status is Status.SOLVED and solution.value > face.level:
+        if solution.status in USABLE and solution.value > face.level:
             for run in runs_of(floats, solution):
                 if confirmed(prover.loop, run):
                     return run

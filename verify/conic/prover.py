@@ -18,8 +18,9 @@ from .floats import Floats
 from .polish import given_signals, polished
 from .program import Program, Solution
 from .scales import Estimator, Sampler, Scales
-from .solver import SolverFailure, Status
+from .solver import USABLE, SolverFailure, Status
 
+_TRIES = 4
 TIGHT = 2e-6
 """A bound this close to the solver's optimum, relative to it, is as good as it gets."""
 
@@ -86,7 +87,7 @@ class Prover:
         best, solution, scales = None, None, self.scales.through(step)
         trouble = "the solver's multipliers do not give its optimum"
         try:
-            for _ in range(2):
+            for _ in range(_TRIES):
                 solution = self.solve(row, step, facts, scales)
                 if solution.status is Status.UNBOUNDED and best is None:
                     return Attempt(unbounded=True)
@@ -94,20 +95,32 @@ class Prover:
                     passes = self._passes(self.nothing, solution, scales, step, facts)
                     if empty := next((each for each in passes if each.values[-1] < 0), None):
                         return Attempt(empty=empty)
-                if solution.status is not Status.SOLVED:
+                if solution.status not in USABLE:
                     raise SolverFailure("the solver's status does not bear checking")
                 if not any(row):
                     return Attempt(solution=solution)
-                goal = solution.value + TIGHT * max(abs(solution.value), 1e-3 * solution.size)
+                terms = np.abs(np.array(row, dtype=float) * solution.path[-1, : len(row)]).sum()
+                gap = TIGHT * max(
+                    abs(solution.value),
+                    1e-2 * terms,
+                    1e-3 * min(solution.size, 1e3 * terms or np.inf),
+                )
                 for candidate in self._passes(row, solution, scales, first, facts):
                     if best is None or candidate.values[-1] < best.values[-1]:
                         best = candidate
-                    if best.values[-1] <= max(goal, enough):
-                        return Attempt(best, best.values[-1] <= goal, solution=solution)
-                scales = scales.around(solution.origin, solution.path)
+                    # A stalled solver's value counts only if a checked bound agrees with it.
+                    low = solution.value - gap if solution.status is Status.STALLED else -math.inf
+                    tight = low <= best.values[-1] <= solution.value + gap
+                    if tight or best.values[-1] <= enough:
+                        return Attempt(best, tight, solution=solution)
+                if solution.size > 1e3 * terms and not self.scales.wary:
+                    self.scales = Estimator(self.floats, wary=True)
+                    scales = self.scales.through(step)
+                else:
+                    scales = scales.around(solution.origin, solution.path)
         except SolverFailure as failure:
             trouble = str(failure)
-        usable = solution and solution.status is Status.SOLVED
+        usable = solution and solution.status in USABLE
         return Attempt(best, solution=solution if usable else None, trouble=trouble)
 
     def silence_ends(self, step: int, phase: Phase) -> Pass | None:

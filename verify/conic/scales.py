@@ -36,10 +36,14 @@ class Scales:
 
 
 class Estimator:
-    """Computes the scales as far as they are asked for."""
+    """Computes the scales as far as they are asked for.
 
-    def __init__(self, floats: Floats) -> None:
-        self._floats = floats
+    `wary` counts a signal with a one-sided limit as a measurement too. That is nearer the truth
+    where the limit stops a growing oscillation.
+    """
+
+    def __init__(self, floats: Floats, wary: bool = False) -> None:
+        self._floats, self.wary = floats, wary
         feed = floats.update[:, floats.size :], floats.watched[:, floats.size :]
         self._inputs = _sizes(floats, floats.input_ranges, floats.gaussian, *feed)
         none = np.zeros(len(floats.origin_ranges), dtype=bool)
@@ -49,7 +53,11 @@ class Estimator:
         self._states = np.sqrt(np.diag(self._covariance))
         self._peak = self._states
         self._rows: list[Array] = []
-        self._measurements = list(zip(floats.watched, floats.signal_sizes))
+        direct = np.abs(feed[1]) @ np.minimum(self._inputs, floats.residue_sizes)
+        guessed = wary & np.isinf(floats.signal_sizes) & (direct > 0)
+        self._measurements = list(
+            zip(floats.watched, np.where(guessed, 3 * direct, floats.signal_sizes))
+        )
         for gate in floats.system.gates:  # a clip's result is about its argument
             gap = floats.watched[gate.signal] - np.eye(1, floats.width, floats.size + gate.input)[0]
             self._measurements.append((gap, 0.1 * self._inputs[gate.input]))
@@ -83,7 +91,7 @@ class Sampler(Estimator):
     """For a network, whose gates no filter describes: the sizes that some hard runs reach."""
 
     def __init__(self, floats: Floats, horizon: int) -> None:
-        super().__init__(floats)
+        super().__init__(floats, wary=True)
         rng, size, runs = np.random.default_rng(0), floats.size, 32
         inputs = np.minimum(self._inputs, floats.residue_sizes)
         # Half the runs push one way throughout, and half at random.

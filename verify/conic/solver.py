@@ -27,6 +27,11 @@ class Status(Enum):
     SOLVED = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
+    STALLED = auto()
+    """Its point does not meet the constraints, and its duals may still be good."""
+
+
+USABLE = (Status.SOLVED, Status.STALLED)
 
 
 @dataclass(frozen=True)
@@ -129,7 +134,7 @@ class Cones:
                 raise SolverFailure("the solver reported an unbounded direction that is not one")
             verdict = Status.UNBOUNDED
         elif np.abs(A @ x + s - sides).max() > 1e-3 * max(1.0, np.abs(x).max()):
-            raise SolverFailure(f"the solver's point does not meet its constraints ({status})")
+            verdict = Status.STALLED
         return Answer(verdict, x * self.scale, z * size / norms, z > s, -float(cost @ x), size)
 
 
