@@ -13,6 +13,7 @@ from ..proofs.certificate import Table
 from ..proofs.claims import Reach, Returns, float_up
 from ..proofs.forever import Forever
 from ..verify import CertifyResult, InvariantResult, ReachResult
+from ..verify.results import physical_up
 from ..verify.witness import float_model
 from .drawing import BLUE, GREEN, drawable, finished, note, panels
 from .quantities import Quantity, chosen, limited_states, quantities
@@ -49,7 +50,10 @@ def proof_tube(proof: Proof) -> Figure:
         assert proof.certificate
         table = (Forever if proof.forever else Table)(loop, proof.certificate, proof.horizon)
         steps = range(1 if proof.forever else proof.horizon + 1)
-        bounds = [list(map(float_up, table.upper(face.row, steps))) for face in loop.faces]
+        bounds = [
+            [physical_up(value, loop.offset(face.row)) for value in table.upper(face.row, steps)]
+            for face in loop.faces
+        ]
         bands = _face_bands(proof, bounds)
     return _tube(proof, bands, "the bounds that were proved")
 
@@ -71,14 +75,14 @@ def _state_bands(proof: Proof, lower: Array, upper: Array) -> Bands:
 
 
 def _face_bands(proof: Proof, bounds: Sequence[Sequence[float]]) -> Bands:
-    """From the bounds on the faces' rows, which are deviations."""
+    """From physical upper bounds on the faces' rows."""
     length = 1 if proof.forever else proof.horizon + 1
     sides = {(face.name, face.sign): values for face, values in zip(proof.loop.faces, bounds)}
 
     def side(each: Quantity, sign: int) -> Array:
         values, known = np.full(length, math.inf), sides.get((each.name, sign), ())[:length]
         values[: len(known)] = known
-        return sign * values + each.offset
+        return sign * values
 
     limited = (each for each in quantities(float_model(proof.loop)) if each.limited)
     return {each: (side(each, -1), side(each, 1)) for each in limited}
