@@ -8,6 +8,7 @@ from .commands import (
     design,
     evaluation,
     importing,
+    monitoring,
     reporting,
     training,
     tuning,
@@ -31,6 +32,7 @@ register(app, channels.COMMANDS)
 register(app, training.COMMANDS)
 register(app, evaluation.COMMANDS)
 register(app, audit.COMMANDS)
+register(app, monitoring.COMMANDS)
 register(app, importing.COMMANDS)
 register(app, reporting.COMMANDS)
 

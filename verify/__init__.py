@@ -8,6 +8,7 @@ from .designing import DesignResult, design
 from .exposure import ChannelsResult, channels
 from .invariance import InvariantResult, invariant
 from .matching import check
+from .monitoring import MonitorResult, monitor
 from .playback import SimulateResult, simulate
 from .reachability import ReachResult, reach
 from .results import Evidence, Verdict
@@ -27,6 +28,7 @@ __all__ = [
     "DesignResult",
     "Evidence",
     "InvariantResult",
+    "MonitorResult",
     "Options",
     "ReachResult",
     "SimulateResult",
@@ -40,6 +42,7 @@ __all__ = [
     "compare",
     "design",
     "invariant",
+    "monitor",
     "reach",
     "simulate",
     "tune",
