@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..models import InputError, Model, Simulation
+from ..models.logs.columns import read_columns
 from ..models.text import read_text
 from ..proofs import ProofFormatError, loads
 from .witness import Inputs
@@ -109,35 +110,24 @@ def _from_json(text: str, index: int) -> dict[str, Any]:
 
 def _from_csv(text: str, model: Model) -> dict[str, Any]:
     columns = _columns(model)
+    signals, starts = ("sensor_attack", "actuator_attack", "w", "v"), ("x", "xhat")
+    lines, found = read_columns(text, [name for key in signals + starts for name in columns[key]])
     wanted = [*columns["sensor_attack"], *columns["actuator_attack"]]
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    try:
-        lines = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(row)]
-    except csv.Error as error:
-        raise InputError(f"not readable as CSV ({error}). Save it again as CSV.") from None
-    places = {name.strip().casefold(): i for i, name in enumerate(lines[0] if lines else [])}
-    injected = [places[name.casefold()] for name in wanted if name.casefold() in places]
-    if not injected:
+    if not (injected := [found[name] for name in wanted if name in found]):
         raise InputError(f"found no column of injections. Name one of: {', '.join(wanted)}.")
-    rows = [row + [""] * (len(lines[0]) - len(row)) for row in lines[1:]]
-    steps = len(rows) - (bool(rows) and not any(rows[-1][i].strip() for i in injected))
+    steps = len(lines) - (bool(lines) and all(np.isnan(each[-1]) for each in injected))
 
-    def cell(row: int, name: str) -> float:
-        if name.casefold() not in places:
-            return 0.0
-        value = rows[row][places[name.casefold()]]
-        try:
-            return float(value)
-        except (ValueError, IndexError):
-            raise InputError(f"row {row + 2}, {name}: wanted a number, found {value!r}.") from None
+    def table(key: str, rows: int) -> np.ndarray:
+        zeros = np.zeros(rows)
+        values = np.column_stack([found.get(name, zeros)[:rows] for name in columns[key]])
+        for row, i in np.argwhere(np.isnan(values)):
+            raise InputError(f"line {lines[row]}, {columns[key][i]}: missing. Give a number.")
+        return values
 
-    data: dict[str, Any] = {
-        key: [[cell(k, name) for name in columns[key]] for k in range(steps)]
-        for key in ("sensor_attack", "actuator_attack", "w", "v")
-    }
-    for key in ("x", "xhat"):
-        if rows and any(name.casefold() in places for name in columns[key]):
-            data[f"{key}0"] = [cell(0, name) for name in columns[key]]
+    data: dict[str, Any] = {key: table(key, steps) for key in signals}
+    for key in starts:
+        if lines and any(name in found for name in columns[key]):
+            data[f"{key}0"] = table(key, 1)[0]
     return data
 
 
