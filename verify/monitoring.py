@@ -14,7 +14,7 @@ from ..models.logs import Log, Sampling, SamplingReport, open_log
 from ..models.runs import TrainedRun
 from ..models.stepper import Box
 from .assumptions import Finding, ResidueTests, alarm_rate
-from .playback import _policy
+from .playback import policy_for
 from .settling import Settling
 
 LARGEST = 1e100
@@ -122,7 +122,7 @@ def monitor(
     if policy is None:
         model = with_detector(model, **detector)
     else:
-        run = _policy(policy, model, detector)
+        run = policy_for(policy, model, detector)
         model = replace(model, detector=None, policy=run.detector)
     options = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
     with (

@@ -100,7 +100,7 @@ def simulate(
     log, stepper = None, models.Stepper
     if policy is not None:
         model = load_model(model)
-        policy, log = _policy(policy, model, detector), GuardLog()
+        policy, log = policy_for(policy, model, detector), GuardLog()
         stepper = partial(GuardedLoop, run=policy, log=log)
     model = with_detector(load_model(model), **detector)
     if attack is not None and not isinstance(attack, Inputs):
@@ -141,7 +141,7 @@ def simulate(
     return SimulateResult(model, played, label, attack is not None, path, policy, log)
 
 
-def _policy(policy: TrainedRun | str | Path, model: Model, flags: dict[str, Any]) -> TrainedRun:
+def policy_for(policy: TrainedRun | str | Path, model: Model, flags: dict[str, Any]) -> TrainedRun:
     for key, value in flags.items():
         if value is not None:
             raise InputError(
