@@ -1,3 +1,4 @@
+import copy
 import csv
 import subprocess
 import sys
@@ -16,9 +17,10 @@ from stealthbound import verify
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.models.adaptive import DetectorPolicy
 from stealthbound.models.arena import Arena
-from stealthbound.models.guard import Guard
+from stealthbound.models.guard import Guard, Guards
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.runs import save_run
+from stealthbound.models.single_pass import SinglePass
 from stealthbound.verify.witness import Inputs
 
 TTC = load_model("ttc")
@@ -60,6 +62,51 @@ def test_the_guard_and_the_simulator_do_what_the_arena_does(data):
     result = verify.simulate(model, attack=Inputs(x0, xhat0, **tables), policy=run, runs=2)
     close(result.simulation.x[1, -1], arena.loop.x[0])
     close([result.simulation.alarm[0], *result.guard.first_run().values()], np.transpose(log))
+
+
+@given(loops.varied_loops)
+def test_lost_readings_and_copies_leave_it_equal_to_the_batch(data):
+    run = random_run(model_from_dict(data | {"recovery": {"age": 3, "length": 2}}))
+    model, rng = run.model, np.random.default_rng(2)
+    xhat0 = rng.normal(size=len(model.states))
+    guard, batch = Guard(run, xhat0), Guards(run, xhat0[None])
+    for _ in range(30):
+        y = model.C @ batch.xhat[0] + rng.normal(size=len(model.C)) * rng.choice([1e-3, 1])
+        y[rng.random(len(y)) < 0.15] = rng.choice([np.nan, np.inf])
+        guard = copy.deepcopy(guard, {id(run): run})
+        (alarm, u), (verdict, wanted) = guard.step(y), batch.step(y[None])
+        close(u, wanted[0])
+        close([alarm, guard.statistic, guard.threshold, guard.window], np.ravel(verdict))
+        close(
+            guard.estimate, (batch.xhat if guard.mode == "normal" else batch.supervisor.estimate)[0]
+        )
+
+
+def test_a_reading_that_overflows_the_observer_does_not_reach_the_trusted_estimate():
+    guard, x = Guard(fixed(12, 5), [10, 0]), np.array([10.0, 0])
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k in range(40):
+            alarm, u = guard.step(1e308 if k == 0 else x[0])
+            x = TTC.A @ x + TTC.B @ u
+            assert alarm
+    close(guard.estimate, x)
+
+
+@pytest.mark.parametrize(("chosen", "window"), [(-3, 1), (2.49, 2), (2.5, 3), (1e300, 10)])
+def test_the_window_is_rounded_and_kept_in_range(chosen, window):
+    guard = Guard(fixed(12, chosen))
+    guard.step(0)
+    assert guard.window == window
+
+
+@pytest.mark.parametrize("activation", ["clip", "tanh", "sigmoid"])
+def test_a_single_pass_is_the_network(activation):
+    rng = np.random.default_rng(0)
+    hidden = Layer.of(rng.normal(size=(3, 2)), [1, 0, -1], [0, -np.inf, -1], 0.5, activation)
+    network = Network([hidden, Layer.of(rng.normal(size=(2, 3)), [2, 3])])
+    single = SinglePass(network)
+    for x in [np.array([np.nan, 0]), *rng.normal(size=(20, 2))]:
+        close(single(x), network(x))
 
 
 def test_it_takes_over_hands_back_and_trusts_again():
