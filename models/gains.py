@@ -25,7 +25,10 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     n, p = B.shape
     block, scale = balance(np.block([[A, B], [np.zeros((p, n + p))]]) * dt)
     with np.errstate(all="ignore"):
-        held = np.asarray(expm(block)) * scale[:, None] / scale
+        held = np.asarray(expm(block))
+        # Far below round-off, and each would lengthen every integer of an exact check.
+        held[:n, :n][np.abs(held[:n, :n]) < 1e-40] = 0.0
+        held = held * scale[:, None] / scale
     if not np.isfinite(held).all():
         raise LinAlgError("the matrix exponential overflows")
     return held[:n, :n].copy(), held[:n, n:].copy()

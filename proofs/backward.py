@@ -18,7 +18,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import accumulate, takewhile
-from operator import itemgetter, mul
+from operator import add, itemgetter, mul
+from typing import NamedTuple
 
 from .exact import FREE, ONE, Extended, Rejected, integers, sqrt_up, times_up
 from .growth import growth
@@ -28,6 +29,7 @@ from .system import Facts, System
 from .wiring import Form, combine, transpose
 
 DIGITS = 60
+_FINE = 10**DIGITS
 
 Gain = Mapping[int, Form]
 """Rules for some of a step's multipliers: for a signal, a form over p_k+1 and the given numbers.
@@ -47,6 +49,28 @@ class Multipliers:
     start: Sequence[float] = ()
     """One for each of the loop's initial limits."""
     exact: bool = False
+
+
+class _Sweep(NamedTuple):
+    """The part of a pass that the detector's weights do not touch, from the last step back."""
+
+    spare: int
+    """Costates are on the scale 10^DIGITS x spare, and the rest on that times the denominator."""
+    costates: list[list[int]]
+    exact_steps: int
+    """How many steps passed before the first rounding."""
+    drift: int
+    costs: list[int]
+    """Running sums of the terms' bounds. They end before the first step with an unbounded term."""
+    squares: list[int]
+    """Running sums of the Gaussian inputs' squared coefficients."""
+    sizes: list[int]
+    """Of the residues' multipliers."""
+
+
+def _fixed(numbers: Iterable[float], spare: int) -> list[int]:
+    ratios = (number.as_integer_ratio() for number in numbers)
+    return [top * _FINE // bottom * spare for top, bottom in ratios]
 
 
 class _Rows:
@@ -87,6 +111,7 @@ class Recursion:
 
     def __init__(self, system: System, gains: Sequence[Gain], horizon: int) -> None:
         self.system, self.horizon = system, horizon
+        self._kept: tuple[Sequence[Fraction], _Sweep] | None = None
         size = system.size
         self._widths = [len(system.signals) - len(gain) for gain in gains]
         stages: list[list[Form]] = []
@@ -136,58 +161,79 @@ class Recursion:
         self, objective: Sequence[Fraction], multipliers: Multipliers, first: int, facts: Facts
     ) -> list[Extended]:
         """Upper bounds on objective . s_k over the stealthy runs, for k = first..steps."""
-        steps, denominator = multipliers.steps, self.denominator
+        steps, system = multipliers.steps, self.system
         self._validate(multipliers, first)
         self.cost(multipliers)
-        exact = multipliers.exact or len(self._widths) > 1
-        (p,), own = integers([objective])
-        fine = 10**DIGITS
-        spare = own * (denominator**steps if exact else 1 << self._drift.bit_length())
-        unit = fine * spare
-
-        def fixed(numbers: Iterable[float]) -> list[int]:
-            ratios = (number.as_integer_ratio() for number in numbers)
-            return [top * fine // bottom * spare for top, bottom in ratios]
-
-        p = [entry * (unit // own) for entry in p]
-        costates, terms, rounded = [p], [], False
-        for k in reversed(range(steps)):
-            stage = min(k, len(self._widths) - 1)
-            vector = p + fixed(multipliers.given[k]) if self._widths[stage] else p
-            terms.append(self._terms[stage](vector))
-            product = self._costate[stage](vector)
-            rounded = rounded or any(entry % denominator for entry in product)
-            p = [entry // denominator for entry in product]
-            costates.append(p)
-
-        # From here on the scale is unit * denominator, and lists run from the last step back.
-        drift = self._drift if rounded else 0
-        weights = [w * denominator for w in fixed(reversed(multipliers.weights))] or [0] * steps
-        costs, squares = self._costs(list(zip(*terms)), drift, weights, facts)
-        ranges = [
-            *self.system.origin_within(facts),
-            *(each.range for each in self.system.start_limits),
-        ]
-        origin = [support(each, drift * n) for each, n in zip(ranges, self._start.norms)]
-        start, kappa = fixed(multipliers.start), self.system.loop.noise.kappa
+        sweep = self._swept(objective, multipliers, facts)
+        # From here on, lists run from the last step back.
+        costs, detector = sweep.costs, system.loop.detector
+        if detector:
+            weights = _fixed(reversed(multipliers.weights), sweep.spare * self.denominator)
+            alarms = detector.costs(sweep.sizes[:steps], weights or [0] * steps)
+            costs = list(map(add, costs, accumulate(alarms, initial=0)))
+        ranges = [*system.origin_within(facts), *(each.range for each in system.start_limits)]
+        origin = [support(each, sweep.drift * n) for each, n in zip(ranges, self._start.norms)]
+        start, kappa = _fixed(multipliers.start, sweep.spare), system.loop.noise.kappa
+        scale = _FINE * sweep.spare * self.denominator
         bounds: list[Extended] = []
         for j in range(first, steps + 1):
-            initial = [most(c) for most, c in zip(origin, self._start(costates[j] + start))]
+            initial = [most(c) for most, c in zip(origin, self._start(sweep.costates[j] + start))]
             if j >= len(costs) or None in initial:
                 bounds.append(math.inf)
             else:
-                total = costs[j] + sum(filter(None, initial)) + times_up(sqrt_up(squares[j]), kappa)
-                bounds.append(Fraction(total, unit * denominator))
+                noise = times_up(sqrt_up(sweep.squares[j]), kappa)
+                bounds.append(Fraction(costs[j] + sum(filter(None, initial)) + noise, scale))
         return bounds
 
-    def _costs(
-        self, columns: Sequence[Sequence[int]], drift: int, weights: Sequence[int], facts: Facts
-    ) -> tuple[list[int], list[int]]:
-        """Running sums of the terms' bounds, and of the Gaussian inputs' squared coefficients.
+    def _swept(
+        self, objective: Sequence[Fraction], multipliers: Multipliers, facts: Facts
+    ) -> _Sweep:
+        """With no given numbers, the passes of one objective differ only in length and weights, so
+        the longest serves for all."""
+        steps, system = multipliers.steps, self.system
+        if self._widths != [0] or multipliers.exact or facts or system.gates or system.warm:
+            return self._sweep(objective, multipliers, facts)
+        known = self._kept[1] if self._kept and self._kept[0] == objective else None
+        if known is None or len(known.costates) <= steps:
+            longer = min(max(steps, 2 * len(known.costates) if known else 0), self.horizon)
+            self.cost(Multipliers(longer))
+            known = self._sweep(objective, Multipliers(longer), facts)
+            self._kept = objective, known
+        # A pass that ends before the first rounding is not charged for it.
+        unrounded = known.drift and steps <= known.exact_steps
+        return self._sweep(objective, multipliers, facts) if unrounded else known
 
-        The first list ends before the first step that has an unbounded term.
-        """
-        system, steps = self.system, len(weights)
+    def _sweep(
+        self, objective: Sequence[Fraction], multipliers: Multipliers, facts: Facts
+    ) -> _Sweep:
+        steps, denominator = multipliers.steps, self.denominator
+        exact = multipliers.exact or len(self._widths) > 1
+        (p,), own = integers([objective])
+        spare = own * (denominator**steps if exact else 1 << self._drift.bit_length())
+        p = [entry * (_FINE * spare // own) for entry in p]
+        costates, terms, exact_steps = [p], [], 0
+        for j, k in enumerate(reversed(range(steps))):
+            stage = min(k, len(self._widths) - 1)
+            vector = p + _fixed(multipliers.given[k], spare) if self._widths[stage] else p
+            terms.append(self._terms[stage](vector))
+            product = self._costate[stage](vector)
+            exact_steps += exact_steps == j and not any(entry % denominator for entry in product)
+            p = [entry // denominator for entry in product]
+            costates.append(p)
+        drift = self._drift if exact_steps < steps else 0
+        return _Sweep(
+            spare,
+            costates,
+            exact_steps,
+            drift,
+            *self._costs(list(zip(*terms)), steps, drift, facts),
+        )
+
+    def _costs(
+        self, columns: Sequence[Sequence[int]], steps: int, drift: int, facts: Facts
+    ) -> tuple[list[int], list[int], list[int]]:
+        """A sweep's costs, squares and sizes."""
+        system, sizes = self.system, []
         radii = [drift * norm for norm in self._terms[0].norms]
         inputs, back = len(system.inputs), range(steps - 1, -1, -1)
         residues = range(inputs, inputs + system.residues)
@@ -227,13 +273,15 @@ class Recursion:
         if (detector := system.loop.detector) and steps:
             zs = list(zip(*(columns[i] for i in residues)))
             lost = sum(radii[i] * most for i, most in zip(residues, detector.largest_residue))
-            costs += [detector.costs(zs, weights), [lost] * steps]
+            costs.append([lost] * steps)
+            sizes = detector.sizes(zs)
             if system.warm:
                 costs.append([*[0] * (steps - 1), detector.memory(zs[-1])])
         finite = takewhile(lambda step: None not in step, zip(*costs))
         return (
             list(accumulate(map(sum, finite), initial=0)),  # pyright: ignore[reportArgumentType]
             list(accumulate(map(sum, zip(*squares)), initial=0)),
+            sizes,
         )
 
     def _validate(self, multipliers: Multipliers, first: int) -> None:
@@ -249,5 +297,5 @@ class Recursion:
             or len(multipliers.start) != len(self.system.start_limits)
         ):
             raise Rejected("a bound's multipliers do not fit the loop")
-        if any(weight < 0 for weight in multipliers.weights):
+        if min(multipliers.weights, default=0) < 0:
             raise Rejected("a detector weight is negative")

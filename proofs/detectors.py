@@ -1,8 +1,8 @@
 """Each detector's two rules: when it alarms, and how far a silent run can lean on a direction.
 
 `alarms` goes forward in time over a run's residues. `costs` goes backward from the last step. Given
-vectors z_k, it yields terms whose sum over the last j steps is at least the sum of z_k . r_k over
-those steps, for every j and for every run that raises no alarm and begins j steps from the end.
+the `sizes` of vectors z_k, it yields terms whose sum over the last j steps is at least the sum of
+z_k . r_k there, for every j and every run that raises no alarm and begins j steps from the end.
 The `weights` are the certificate's hints: any non-negative ones give a true bound. Vectors,
 weights and costs are integers on one scale, and every rounding is upward.
 """
@@ -13,7 +13,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from operator import mul
+from itertools import accumulate, chain, pairwise, repeat
+from operator import mul, sub
 from typing import ClassVar
 
 from .exact import Matrix, Range, definite_inverse, divide_up, integers, sqrt_up, times_up
@@ -54,12 +55,19 @@ class Quadratic:
         rows, denominator = self._integer_S
         return divide_up(sum(map(mul, z, [sum(map(mul, row, z)) for row in rows])), denominator)
 
-    def excess(self, z: Sequence[int], price: int) -> int:
-        """The most that z . r - price q can be, with q <= largest_q."""
-        square, cap = self.square(z), self.largest_q
-        if price and square * cap.denominator <= 4 * price * price * cap.numerator:
-            return divide_up(square, 4 * price)
-        return sqrt_up(times_up(square, cap)) + times_up(-price, cap)
+    def sizes(self, zs: Iterable[Sequence[int]]) -> list[int]:
+        """All that `costs` needs of the vectors, whatever the weights are."""
+        return list(map(self.square, zs))
+
+    def excesses(self, squares: Iterable[int], prices: Iterable[int]) -> Iterator[int]:
+        """The most that each z . r - price q can be, with q <= largest_q."""
+        cap = self.largest_q
+        top, bottom = 4 * cap.numerator, cap.denominator
+        for square, price in zip(squares, prices):
+            if price and square * bottom <= price * price * top:
+                yield -(-square // (4 * price))
+            else:
+                yield sqrt_up(times_up(square, cap)) + times_up(-price, cap)
 
 
 @dataclass(frozen=True)
@@ -80,13 +88,13 @@ class ChiSquared(Quadratic):
                 g -= recent.popleft()
             yield g.compare(0, self.threshold) >= 0
 
-    def costs(self, zs: Iterable[Sequence[int]], weights: Sequence[int]) -> Iterator[int]:
+    def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]:
         # Add weight_k (threshold - g_k) >= 0 for each step. Then q_k is priced by the weights of
         # the windows that hold it: its own and the later ones, which come earlier here.
-        price = 0
-        for j, (z, weight) in enumerate(zip(zs, weights)):
-            price += weight - (weights[j - self.window] if j >= self.window else 0)
-            yield times_up(weight, self.threshold) + self.excess(z, price)
+        prices = accumulate(map(sub, weights, chain(repeat(0, self.window), weights)))
+        top, bottom = self.threshold.numerator, self.threshold.denominator
+        for weight, excess in zip(weights, self.excesses(sizes, prices)):
+            yield excess - (-weight * top // bottom)
 
 
 @dataclass(frozen=True)
@@ -109,12 +117,12 @@ class Cusum(Quadratic):
             yield alarm
             s = zero if alarm else s
 
-    def costs(self, zs: Iterable[Sequence[int]], weights: Sequence[int]) -> Iterator[int]:
+    def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]:
         # The weight is q_k's price, and q_k <= bias + s_k - s_k-1. Summed by parts, s_k has the
         # coefficient weight_k - weight_k+1, and it lies between 0 and the threshold.
-        for z, weight, later in zip(zs, weights, [0, *weights]):
+        for excess, weight, later in zip(self.excesses(sizes, weights), weights, [0, *weights]):
             carried = times_up(max(weight - later, 0), self.threshold)
-            yield times_up(weight, self.bias) + carried + self.excess(z, weight)
+            yield times_up(weight, self.bias) + carried + excess
 
 
 @dataclass(frozen=True)
@@ -141,15 +149,19 @@ class Mewma(Quadratic):
             f = f * (1 - self.beta) + r * self.beta
             yield f.dot(weight(f)).compare(0, self.largest_mean) >= 0
 
-    def costs(self, zs: Iterable[Sequence[int]], weights: Sequence[int]) -> Iterator[int]:
+    def sizes(self, zs: Iterable[Sequence[int]]) -> list[int]:
         # r_k = (f_k - (1 - beta) f_k-1) / beta, so f_k has the coefficient
-        # (z_k - (1 - beta) z_k+1) / beta, and each f_k is free in its ellipsoid.
+        # (z_k - (1 - beta) z_k+1) / beta. These are the squares of beta's numerator times that.
         top, bottom = self.beta.numerator, self.beta.denominator
-        later: Sequence[int] = [0] * len(self.S_inv)
-        for z in zs:
-            h = [bottom * now - (bottom - top) * then for now, then in zip(z, later)]
-            yield divide_up(sqrt_up(times_up(self.square(h), self.largest_mean)), top)
-            later = z
+        return [
+            self.square([bottom * now - (bottom - top) * then for now, then in zip(z, later)])
+            for later, z in pairwise(chain([[0] * len(self.S_inv)], zs))
+        ]
+
+    def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]:
+        # Each f_k is free in its ellipsoid.
+        for square in sizes:
+            yield divide_up(sqrt_up(times_up(square, self.largest_mean)), self.beta.numerator)
 
     def memory(self, z: Sequence[int]) -> int:
         size = sqrt_up(times_up(self.square(z), self.largest_mean))

@@ -1,17 +1,20 @@
-"""Attacks, and their replay through the loop's equations with no rounding at all."""
+"""Attacks, and their replay through the loop's equations, in exact arithmetic."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from .exact import NOTHING, Matrix, Range, Rejected, Vector, dot
+from .exact import NOTHING, ZERO, Matrix, Range, Rejected, Vector, dot, integers
+from .growth import growth
 from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most
-from .loop import Face, Loop
+from .loop import Face, Loop, Noise
 from .scaled import Scaled, TooClose
+from .system import System
 
 DIGITS = (80, 400, 2000)
+_SHORT = 100
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,17 @@ class Step(NamedTuple):
 
 
 def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
-    """Step the loop's equations. `digits` is for a tanh or a sigmoid."""
+    """Step the loop's equations. `digits` is for a tanh or a sigmoid.
+
+    At the fewest `digits`, a long run of a linear loop is rounded after each step, so that its
+    numbers do not grow. The roundings are inputs to the closed loop, whose powers bound their
+    effect, and that is the states' radius.
+    """
+    radius = unit = 0
+    if run.steps > _SHORT and digits == DIGITS[0] and not loop.saturates:
+        # In (xhat, x - xhat) a rounding is at most 2, and so is the way back to x.
+        radius = 4 * run.steps * _closed_loop_growth(loop, run.steps)
+        unit = 10**digits << radius.bit_length()
     A, B, C, D, K, L = map(Scaled.matrix, (loop.A, loop.B, loop.C, loop.D, loop.K, loop.L))
     M, G, H = map(Scaled.matrix, (loop.M or (), loop.noise.G, loop.noise.H))
     x, xhat = Scaled.of(run.x0), Scaled.of(run.xhat0)
@@ -66,6 +79,11 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
         y = C(x) + D(ua) + v + ay
         r = y - C(xhat) - D(u)
         x, xhat = A(x) + B(ua) + w, A(xhat) + B(u) + L(r)
+        if unit:
+            x, xhat = (
+                Scaled([v * unit // s.denominator for v in s.values], unit, radius)
+                for s in (x, xhat)
+            )
         yield Step(y, r, x)
         # The numbers grow at a steady rate, so a few steps tell what the whole run will cost.
         before, bits = bits, max(x.denominator.bit_length(), *(v.bit_length() for v in x.values))
@@ -74,6 +92,17 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
             middle = bits + rate * (run.steps - k) // 2
             affordable(run.steps * entries, middle, rate)
             at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
+
+
+def _closed_loop_growth(loop: Loop, steps: int) -> int:
+    honest = (NOTHING,) * len(loop.outputs)
+    system = System(
+        replace(loop, sensor_attack=honest, noise=Noise(), envelope=None, authentication=())
+    )
+    rows, denominator = integers(
+        [[form.get(j, ZERO) for j in range(system.size)] for form in system.update]
+    )
+    return growth(rows, denominator, steps)
 
 
 def stealthy_states(loop: Loop, run: Run, digits: int = DIGITS[0]) -> list[Scaled]:

@@ -3,8 +3,8 @@
 A replay's numbers get longer with every step. `Fraction` would look for common factors after each
 operation, which costs far more than the operation; these vectors never do.
 
-tanh and the sigmoid have no exact value. After one of them a vector carries a radius, within which
-each true entry lies, and a comparison that the radius leaves open is refused.
+A vector that was rounded, as after a tanh, carries a radius within which each true entry lies. A
+comparison that the radius leaves open is refused.
 """
 
 import math
@@ -43,6 +43,8 @@ class Scaled:
         )
 
     def _aligned(self, other: "Scaled") -> tuple[int, int]:
+        if self.denominator == other.denominator:
+            return 1, 1
         shared = math.gcd(self.denominator, other.denominator)
         return other.denominator // shared, self.denominator // shared
 

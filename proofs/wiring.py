@@ -35,8 +35,15 @@ def combine(terms: Iterable[tuple[Fraction | int, Form]]) -> Form:
     total: Form = {}
     for factor, form in terms:
         if factor:
+            unit = factor == 1
             for variable, coefficient in form.items():
-                term = coefficient if factor == 1 else factor * coefficient
+                term = (
+                    coefficient
+                    if unit
+                    else Fraction(factor)
+                    if coefficient is ONE
+                    else factor * coefficient
+                )
                 total[variable] = total[variable] + term if variable in total else term
     return {variable: value for variable, value in total.items() if value}
 

@@ -50,7 +50,7 @@ class Decision:
     safe_through: int
     """No attack at steps first..safe_through; first - 1 if nothing is proved."""
     run: Run | None = None
-    """The quickest attack found. It has passed `proofs.replay.replay`."""
+    """The quickest attack found. It has passed `witness.confirmed`."""
     certificate: Certificate | None = None
     """What proves `safe_through`. Without one, it rests on a solver's `unsat`."""
     upper: Sequence[Sequence[Extended]] = ()

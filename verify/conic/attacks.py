@@ -11,7 +11,7 @@ from ...proofs.replay import Run
 from ...proofs.system import Facts
 from ..witness import confirmed
 from .floats import Floats
-from .program import Program, Solution
+from .program import Solution
 from .prover import Prover
 from .solver import USABLE, SolverFailure
 
@@ -23,7 +23,7 @@ CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
 
 def find_attack(prover: Prover, face: Face, step: int, facts: Facts, unbounded: bool) -> Run | None:
     """A run that crosses the face at this step, confirmed exactly."""
-    floats, scales = prover.floats, prover.scales.through(step)
+    floats = prover.floats
     objective = floats.objective(face.row)
     tries = [(margin, np.inf) for margin in MARGINS]
     if unbounded or _has_loose_variables(floats):
@@ -31,7 +31,7 @@ def find_attack(prover: Prover, face: Face, step: int, facts: Facts, unbounded: 
         tries = capped if unbounded else [capped[2], *tries, (MARGINS[1], CAPS[2])]
     for margin, cap in tries:
         try:
-            program = Program(floats, scales, step, facts, margin, cap)
+            program = prover.program(step, facts, None, margin, cap)
             solution = program.maximise(objective, prover.budget.left())
         except SolverFailure:
             continue

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -59,6 +60,10 @@ class Floats:
             self.whiten = np.linalg.cholesky(S_inv / np.outer(unit, unit)).T * unit
             variances = np.array([float(row[i]) for i, row in enumerate(detector.S)])
             self.signal_sizes[: self.residues] = np.sqrt(variances * float(detector.largest_q))
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        return max(float(np.abs(np.linalg.eigvals(self.update[:, : self.size])).max()), 1e-9)
 
     @property
     def residue_sizes(self) -> Array:

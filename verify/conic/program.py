@@ -40,7 +40,7 @@ class Solution:
     binding_origin: NDArray[np.bool_]
 
 
-class _Ranges:
+class Ranges:
     """Rows that keep linear forms in their ranges, a margin inside where there is room."""
 
     def __init__(
@@ -75,6 +75,24 @@ class _Ranges:
         return result
 
 
+def require_room(floats: Floats, steps: int) -> None:
+    if steps * (floats.size + len(floats.watched) + 4) * floats.width > _MOST_ENTRIES:
+        raise SolverFailure("the cone program would not fit in memory")
+
+
+def boxed(cones: Cones, columns: Indices, ranges: Array, margin: float, cap: float) -> Ranges:
+    most = np.where(cones.scale[columns] > 0, cones.scale[columns], 1.0)[..., None] * cap
+    capped = np.where(np.isinf(ranges), most * np.array([-1.0, 1.0]), ranges)
+    return Ranges(cones, columns[..., None], np.ones(1), capped, margin)
+
+
+def keep_in_ball(cones: Cones, columns: Indices, kappa: float, margin: float) -> None:
+    if len(columns):
+        values = np.concatenate([[0.0], np.full(len(columns), -1 / kappa)])
+        side = np.concatenate([[1 - margin], np.zeros(len(columns))])
+        cones.add(len(side), np.append(0, columns)[:, None], values[:, None], side)
+
+
 class Program:
     """The stealthy runs of `steps` steps.
 
@@ -94,8 +112,7 @@ class Program:
     ) -> None:
         self._floats, self._steps = floats, steps
         size = floats.size
-        if steps * (size + len(floats.watched) + 4) * floats.width > _MOST_ENTRIES:
-            raise SolverFailure("the cone program would not fit in memory")
+        require_room(floats, steps)
         cones = self._cones = Cones(np.zeros(0))
         self._origin = origin = cones.variables(scales.origin)
         self._path = path = cones.variables(scales.steps[:steps])
@@ -106,12 +123,9 @@ class Program:
         _define(cones, states[:1], origin[None], floats.start)
         self._dynamics = _define(cones, states[1:], path, floats.update)
 
-        def boxed(columns: Indices, ranges: Array) -> _Ranges:
-            most = np.where(cones.scale[columns] > 0, cones.scale[columns], 1.0)[..., None] * cap
-            capped = np.where(np.isinf(ranges), most * np.array([-1.0, 1.0]), ranges)
-            return _Ranges(cones, columns[..., None], np.ones(1), capped, margin)
-
-        self._origin_box = boxed(origin, ends(floats.system.origin_within(facts)))
+        self._origin_box = boxed(
+            cones, origin, ends(floats.system.origin_within(facts)), margin, cap
+        )
         self._ranges = ranges = floats.ranges(facts, steps)
         input_ranges = np.tile(floats.input_ranges, (steps, 1, 1))
         hulls = [
@@ -122,26 +136,23 @@ class Program:
         ]
         for gate, (results, _, _) in zip(floats.system.gates, hulls):
             input_ranges[:, gate.input] = results
-        self._input_box = boxed(inputs, input_ranges)
-        self._limits = _Ranges(cones, origin[None], floats.limit_rows, floats.limit_ranges, margin)
+        self._input_box = boxed(cones, inputs, input_ranges, margin, cap)
+        self._limits = Ranges(cones, origin[None], floats.limit_rows, floats.limit_ranges, margin)
         used = np.flatnonzero(floats.watched.any(axis=0))
-        self._signals = _Ranges(cones, path[:, None, used], floats.watched[:, used], ranges, margin)
-        self._lines: list[tuple[int, Array, _Ranges]] = []
+        self._signals = Ranges(cones, path[:, None, used], floats.watched[:, used], ranges, margin)
+        self._lines: list[tuple[int, Array, Ranges]] = []
         for gate, (_, slopes, sides) in zip(floats.system.gates, hulls):
             argument = floats.watched[gate.signal]
             terms = np.append(np.flatnonzero(argument), size + gate.input)
             values = -slopes[..., None] * argument[terms]
             values[..., -1] = 1
-            lines = _Ranges(cones, path[:, None, terms], values, sides, 0.0)
+            lines = Ranges(cones, path[:, None, terms], values, sides, 0.0)
             self._lines.append((gate.signal, slopes, lines))
         self._silence = None
         if (detector := floats.system.loop.detector) and steps:
             whitened = floats.whiten @ floats.watched[: floats.residues, used]
             self._silence = keep_silent(cones, detector, path[:, used], whitened, margin)
-        if noise := inputs[:, floats.gaussian].ravel().tolist():
-            values = np.concatenate([[0.0], np.full(len(noise), -1 / floats.kappa)])
-            side = np.concatenate([[1 - margin], np.zeros(len(noise))])
-            cones.add(len(side), np.array([0, *noise])[:, None], values[:, None], side)
+        keep_in_ball(cones, inputs[:, floats.gaussian].ravel(), floats.kappa, margin)
 
     def maximise(self, objective: Array, seconds: float) -> Solution:
         floats = self._floats

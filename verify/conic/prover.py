@@ -4,21 +4,25 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
+from ...models.model import Array
 from ...proofs.backward import Gain, Multipliers, Recursion
-from ...proofs.detectors import Mewma
+from ...proofs.detectors import ChiSquared, Mewma
 from ...proofs.exact import ZERO, Extended, Vector
 from ...proofs.loop import Phase
 from ...proofs.system import Facts, System
 from ..engine import Budget
 from .cancel import Canceller
-from .floats import Floats
+from .condensed import Condensed, suits
+from .floats import Floats, dense
 from .polish import given_signals, polished
-from .program import Program, Solution
+from .program import Program, Solution, require_room
 from .scales import Estimator, Sampler, Scales
 from .solver import USABLE, SolverFailure, Status
+from .windows import LONGEST_WINDOW, best_weights
 
 _TRIES = 4
 TIGHT = 2e-6
@@ -59,16 +63,47 @@ class Prover:
         )
         self.nothing = (ZERO,) * system.size
         self._canceller = Canceller(self.floats)
+        self._weights: dict[tuple[Vector, int], Array | None] = {}
         self._shared: tuple[int, Recursion] | None = None
 
     @cached_property
-    def needs_no_solver(self) -> bool:
-        """Whether the gains leave nothing to choose, so that one pass is tight at every step."""
+    def _only_weights(self) -> bool:
+        """Whether the gains leave no multiplier to choose but the detector's weights."""
         self._canceller.escapes(self.nothing, 1)
-        system, detector = self.system, self.loop.detector
-        weightless = isinstance(detector, Mewma | None) or getattr(detector, "window", 0) == 1
+        system = self.system
         plain = not (system.start_limits or system.gates or self.loop.authentication)
-        return plain and weightless and len(self._canceller.gains[0]) == len(system.signals)
+        return plain and len(self._canceller.gains[0]) == len(system.signals)
+
+    @cached_property
+    def needs_no_solver(self) -> bool:
+        """Whether there are no weights to choose either: one pass is tight at every step."""
+        detector = self.loop.detector
+        return self._only_weights and (
+            isinstance(detector, Mewma | None) or getattr(detector, "window", 0) == 1
+        )
+
+    def prepare(self, row: Vector, steps: Sequence[int]) -> None:
+        """Find the weights for these steps together, if that is all there is to find."""
+        detector, floats, gains = self.loop.detector, self.floats, self._canceller.gains
+        steps = [step for step in steps if step and (row, step) not in self._weights]
+        if not (steps and self._only_weights and isinstance(detector, ChiSquared) and any(row)):
+            return
+        if self._canceller.escapes(row, max(steps)) or len(gains) > 1:
+            return
+        if not 1 < detector.window <= LONGEST_WINDOW:
+            return
+        size = floats.size
+        gain = dense([gains[0][i] for i in range(len(floats.watched))], size)
+        closed = floats.update[:, :size] - gain.T @ floats.watched[:, :size]
+        costates = np.tile(np.array(row, dtype=float), (max(steps), 1))
+        for earlier, later in pairwise(costates):
+            later[:] = earlier @ closed
+        a = np.linalg.norm(
+            costates @ gain[: floats.residues].T @ np.linalg.inv(floats.whiten), axis=1
+        )
+        if np.isfinite(a).all():
+            found = best_weights(a, steps, detector.window, float(detector.threshold))
+            self._weights = {(row, step): weights for step, weights in zip(steps, found)}
 
     def bound(
         self, row: Vector, step: int, facts: Facts, first: int = 0, enough: Extended = -math.inf
@@ -80,11 +115,14 @@ class Prover:
         self.budget.left()
         if self._canceller.escapes(row, step):
             return Attempt(unbounded=True)
-        if self.needs_no_solver and any(row):
-            best = self._run(row, self._canceller.gains, Multipliers(step), first, facts)
+        self.prepare(row, [step])
+        weights = self._weights.get((row, step))
+        if (self.needs_no_solver and any(row)) or weights is not None:
+            multipliers = Multipliers(step, (), () if weights is None else _short(weights[::-1]))
+            best = self._run(row, self._canceller.gains, multipliers, first, facts)
             if best.values[-1] != math.inf:
                 return Attempt(best, tight=True)
-        best, solution, scales = None, None, self.scales.through(step)
+        best, solution, scales = None, None, None
         trouble = "the solver's multipliers do not give its optimum"
         try:
             for _ in range(_TRIES):
@@ -117,7 +155,9 @@ class Prover:
                     self.scales = Estimator(self.floats, wary=True)
                     scales = self.scales.through(step)
                 else:
-                    scales = scales.around(solution.origin, solution.path)
+                    scales = (scales or self.scales.through(step)).around(
+                        solution.origin, solution.path
+                    )
         except SolverFailure as failure:
             trouble = str(failure)
         usable = solution and solution.status in USABLE
@@ -133,11 +173,25 @@ class Prover:
         return self.bound(self.nothing, step, system.facts(self.nothing, step, phase, {})).empty
 
     def solve(self, row: Vector, step: int, facts: Facts, scales: Scales | None = None) -> Solution:
-        program = Program(self.floats, scales or self.scales.through(step), step, facts)
+        program = self.program(step, facts, scales)
         return program.maximise(np.array(row, dtype=float), self.budget.left())
 
+    def program(
+        self,
+        step: int,
+        facts: Facts,
+        scales: Scales | None,
+        margin: float = 0.0,
+        cap: float = np.inf,
+    ) -> Program | Condensed:
+        """Scales, which are given for a second try, ask for the form that keeps the states."""
+        if scales is None and suits(self.floats, step):
+            return Condensed(self.floats, self.scales.sizes, step, facts, margin, cap)
+        require_room(self.floats, step)
+        return Program(self.floats, scales or self.scales.through(step), step, facts, margin, cap)
+
     def _passes(
-        self, row: Vector, solution: Solution, scales: Scales, first: int, facts: Facts
+        self, row: Vector, solution: Solution, scales: Scales | None, first: int, facts: Facts
     ) -> Iterator[Pass]:
         """Ways to turn the solution's duals into a pass, the cheapest first."""
         floats, steps = self.floats, len(solution.multipliers)
@@ -153,7 +207,9 @@ class Prover:
             yield result
             if given:
                 try:
-                    given = polished(floats, scales, gains, row, solution)
+                    given = polished(
+                        floats, scales or self.scales.through(steps), gains, row, solution
+                    )
                 except (OverflowError, ValueError):  # the costate left the range of doubles
                     return
                 yield self._run(row, gains, replace(bare, given=given), first, facts)
@@ -179,6 +235,8 @@ class Prover:
         return Pass(gains, multipliers, first, values)
 
 
-def _short(weights: np.ndarray) -> list[float]:
+def _short(weights: Array) -> list[float]:
     """The weights to nine digits, which keeps the file small. The bound is flat in them."""
-    return [float(f"{weight:.9g}") for weight in weights.tolist()]
+    powers = 8 - np.floor(np.log10(np.where(weights > 0, weights, 1.0)))
+    scales = 10.0 ** np.clip(powers, 0, 22)
+    return np.where(powers <= 22, np.round(weights * scales) / scales, weights).tolist()

@@ -62,6 +62,11 @@ class Estimator:
             gap = floats.watched[gate.signal] - np.eye(1, floats.width, floats.size + gate.input)[0]
             self._measurements.append((gap, 0.1 * self._inputs[gate.input]))
 
+    @property
+    def sizes(self) -> tuple[Array, Array]:
+        """Those of the origin and of the inputs, which need no filter."""
+        return self._origin, np.minimum(self._inputs, self._floats.residue_sizes)
+
     def through(self, step: int) -> Scales:
         while len(self._rows) <= step:
             self._advance()

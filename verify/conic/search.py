@@ -14,6 +14,8 @@ from .prover import Prover
 
 # After this many steps that neither a bound nor an attack settles, the search stops filling gaps.
 _PATIENCE = 12
+# Weights are found for about this many steps of all horizons at a time, which fits the cache.
+_BATCH = 20_000
 
 
 class Saturates(Exception):
@@ -160,15 +162,26 @@ class ExtentSearch:
             raise Saturates
         self.rows = [ledger.rows.place(ledger.system.objective(row)) for row in self._asked]
         self.ledger = ledger
-        cells, single = ledger.cells(0, horizon), ledger.prover.needs_no_solver
+        rows, last = list(dict.fromkeys(self.rows)), ledger.cells(horizon, horizon)
         # The last step comes first: its multipliers give every step a bound, should time run out.
-        for done, cell in enumerate(reversed(cells)):
-            self._budget.report("bounding steps", done, len(cells))
-            for row in dict.fromkeys(self.rows):
+        for row in rows:
+            for cell in last:
+                if ledger.value(row, cell) != -math.inf:
+                    ledger.solve(row, cell)
+        cells = ledger.cells(0, horizon)[::-1]
+        every = not (ledger.prover.needs_no_solver or self._peaks)
+        batch = max(1, _BATCH // (horizon + 1))
+        for i, row in enumerate(rows):
+            for done, cell in enumerate(cells):
+                self._budget.report("bounding steps", i * len(cells) + done, len(rows) * len(cells))
+                if every and done % batch == 0:
+                    ledger.prover.prepare(
+                        ledger.rows.vectors[row], [k for k, _ in cells[done : done + batch]]
+                    )
                 value = ledger.value(row, cell)
-                if value == math.inf or not (value == -math.inf or single or self._peaks):
+                if value == math.inf or (every and value != -math.inf):
                     ledger.solve(row, cell, shift=value == math.inf)
-        for row in dict.fromkeys(self.rows) if self._peaks else ():
+        for row in rows if self._peaks else ():
             ledger.sharpen(row, horizon, len(cells))
 
     def result(self, stopped: str) -> Extent:

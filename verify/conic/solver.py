@@ -83,7 +83,7 @@ class Cones:
         rows = np.arange(self.count, self.count + count)
         if not count:
             return rows.reshape(shape)
-        scaled = (values * self.scale[columns]).reshape(count, -1)
+        scaled = (values * self.scale[columns]).reshape(count, columns.shape[-1])
         sides = np.broadcast_to(side, shape).ravel()
         if isinstance(cone, int):
             norms = np.ones(count)
@@ -94,20 +94,24 @@ class Cones:
             kind = clarabel.ZeroConeT if cone == "=" else clarabel.NonnegativeConeT
             self._cones.append(kind(count))
         i, j = np.nonzero(scaled)
-        self._entries.append((rows[i], columns.reshape(count, -1)[i, j], scaled[i, j] / norms[i]))
+        self._entries.append(
+            (rows[i], columns.reshape(scaled.shape)[i, j], scaled[i, j] / norms[i])
+        )
         self._sides.append(sides / norms)
         self._norms.append(norms)
         self.count += count
         return rows.reshape(shape)
 
     def solve(self, columns: Indices, objective: Array, seconds: float) -> Answer:
+        if not self._entries or not len(self.scale):  # the solver wants a row and a variable
+            self.add("<=", self.variables(np.ones((2, 1))), np.array([[1.0], [-1.0]]), 1.0)
         rows, cols, values = (np.concatenate(part) for part in zip(*self._entries))
         sides, norms = np.concatenate(self._sides), np.concatenate(self._norms)
         cost = np.zeros(len(self.scale))
         cost[columns] = -objective * self.scale[columns]
         if not all(np.isfinite(each).all() for each in (values, sides, cost)):
             raise SolverFailure("the states outgrow the range of doubles")
-        size = float(np.abs(cost).max()) or 1.0
+        size = float(np.abs(cost).max(initial=0.0)) or 1.0
         A = sparse.csc_matrix((values, (rows, cols)), shape=(self.count, len(cost)))
         try:
             P = sparse.csc_matrix((len(cost), len(cost)))

@@ -1,0 +1,169 @@
+"""The cone program with the states eliminated.
+
+Each watched signal is a convolution of the inputs before it, so the program's size does not depend
+on the number of states. An input that no signal sees goes to the better end of its range with no
+solver. The Gaussian noise matters only along the signals and the objective, so it is replaced by
+that many variables.
+"""
+
+import numpy as np
+
+from ...models.model import Array
+from ...proofs.system import Facts
+from .floats import Floats, ends
+from .program import Ranges, Solution, boxed, keep_in_ball
+from .silence import keep_silent
+from .solver import Answer, Cones, Status
+
+_MOST_ENTRIES = 20_000_000
+_MOST_GROWTH = 1e6
+
+
+def _has_past(floats: Floats) -> np.ndarray:
+    """The signals that depend on more than their own step's bounded inputs."""
+    direct = floats.watched[:, floats.size :]
+    others = np.hstack([floats.watched[:, : floats.size], direct[:, floats.gaussian]])
+    return np.count_nonzero(others, axis=1) > 0
+
+
+def suits(floats: Floats, steps: int) -> bool:
+    """Whether this form is likely to be quicker than the one that keeps the states."""
+    if floats.system.gates or not steps:
+        return False
+    if not (rows := steps * int(np.count_nonzero(_has_past(floats)))):
+        return True
+    columns = steps * int(np.count_nonzero(~floats.gaussian)) + rows + floats.size
+    fits = rows * (columns + steps * int(floats.gaussian.sum())) <= _MOST_ENTRIES
+    cheaper = floats.size >= 16 and rows * rows * columns < 8 * steps * floats.size**3
+    return fits and cheaper and steps * np.log(floats.spectral_radius) < np.log(_MOST_GROWTH)
+
+
+class Condensed:
+    """As `Program`. `sizes` are the scales of the origin and of the inputs."""
+
+    def __init__(
+        self,
+        floats: Floats,
+        sizes: tuple[Array, Array],
+        steps: int,
+        facts: Facts,
+        margin: float,
+        cap: float,
+    ) -> None:
+        self._floats, self._sizes, self._steps = floats, sizes, steps
+        self._margin, self._cap = margin, cap
+        self._ranges = floats.ranges(facts, steps)
+        self._origin_ranges = ends(floats.system.origin_within(facts))
+
+    def maximise(self, objective: Array, seconds: float) -> Solution:
+        floats, steps, size, margin = self._floats, self._steps, self._floats.size, self._margin
+        F, G, direct = floats.update[:, :size], floats.update[:, size:], floats.watched[:, size:]
+        past, gaussian = _has_past(floats), floats.gaussian
+        # The objective, and each signal that has a past, seen from 0, 1, ... steps before.
+        views = np.empty((steps + 1, 1 + int(past.sum()), size))
+        views[0] = np.vstack([objective, floats.watched[past, :size]])
+        for lag in range(steps):
+            views[lag + 1] = views[lag] @ F
+        markov, seen = views[:-1] @ G, views[:-1, 1:] @ floats.start
+        worth, start_worth = markov[::-1, 0], views[-1, 0] @ floats.start
+
+        open_inputs = np.isinf(floats.input_ranges).any(axis=1)
+        coupled = (direct.any(axis=0) | markov[:, 1:].any(axis=(0, 1)) | open_inputs) & ~gaussian
+        tied = (
+            seen.any(axis=(0, 1))
+            | floats.limit_rows.any(axis=0)
+            | np.isinf(self._origin_ranges).any(axis=1)
+        )
+        tied = np.asarray(tied)
+        loose = ~coupled & ~gaussian
+        origin, path = np.zeros(len(tied)), np.zeros((steps + 1, floats.width))
+        inputs = path[:-1, size:]
+        origin[~tied] = _best_end(start_worth[~tied], self._origin_ranges[~tied], margin)
+        inputs[:, loose] = _best_end(worth[:, loose], floats.input_ranges[loose], margin)
+        constant = float(origin @ start_worth + (inputs * worth).sum())
+
+        noise = _convolution(markov[:, 1:, gaussian], direct[past][:, gaussian])
+        basis, noise = np.linalg.qr(np.vstack([noise, worth[:, gaussian].ravel()]).T)
+        cones = Cones(np.zeros(0))
+        x0, d = (
+            cones.variables(self._sizes[0][tied]),
+            cones.variables(np.tile(self._sizes[1][coupled], (steps, 1))),
+        )
+        ball = cones.variables(np.full(len(noise), floats.kappa))
+        columns = np.concatenate([x0, d.ravel(), ball])
+        history = _convolution(
+            markov[:, 1:, coupled], np.zeros((int(past.sum()), int(coupled.sum())))
+        )
+        history = np.hstack(
+            [seen[..., tied].reshape(len(history), len(x0)), history, noise[:, :-1].T]
+        )
+        spread = np.linalg.norm(history * cones.scale[columns], axis=1).reshape(steps, -1)
+        room = (
+            floats.signal_sizes[past] + np.abs(direct[past][:, coupled]) @ self._sizes[1][coupled]
+        )
+        h = cones.variables(np.minimum(spread, np.where(room > 0, 3 * room, np.inf)))
+        terms = np.column_stack([h.ravel(), np.broadcast_to(columns, history.shape)])
+        cones.add("=", terms, np.column_stack([np.ones(len(history)), -history]), 0.0)
+
+        local, watched = (
+            np.hstack([h, d]),
+            np.hstack([np.eye(len(past))[:, past], direct[:, coupled]]),
+        )
+        origin_box = boxed(cones, x0, self._origin_ranges[tied], margin, self._cap)
+        input_box = boxed(cones, d, floats.input_ranges[coupled], margin, self._cap)
+        limits = Ranges(cones, x0[None], floats.limit_rows[:, tied], floats.limit_ranges, margin)
+        signals = Ranges(cones, local[:, None], watched, self._ranges, margin)
+        detector, whitened = floats.system.loop.detector, floats.whiten @ watched[: floats.residues]
+        silence = detector and keep_silent(cones, detector, local, whitened, margin)
+        keep_in_ball(cones, ball, floats.kappa, margin)
+        gains = np.concatenate([start_worth[tied], worth[:, coupled].ravel(), noise[:, -1]])
+        answer = Answer(Status.SOLVED, np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), 0.0, 0.0)
+        if len(columns) or cones.count:
+            answer = cones.solve(columns, gains, seconds)
+
+        origin[tied], inputs[:, coupled] = answer.x[x0], answer.x[d]
+        inputs[:, gaussian] = (basis @ answer.x[ball]).reshape(steps, -1)
+        multipliers, weights = signals.multipliers(answer), np.zeros(0)
+        if silence:
+            residues, weights = silence(answer.duals)
+            multipliers[:, : floats.residues] = residues @ floats.whiten
+        costates, pulls = np.tile(objective, (steps, 1)), multipliers @ floats.watched[:, :size]
+        for k in range(steps - 1, 0, -1):
+            costates[k - 1] = costates[k] @ F - pulls[k]
+        binding_inputs, binding_origin = np.ones(inputs.shape, dtype=bool), ~tied
+        binding_inputs[:, coupled], binding_origin[tied] = (
+            input_box.binding(answer),
+            origin_box.binding(answer),
+        )
+        return Solution(
+            status=answer.status,
+            value=answer.value + constant,
+            size=max(answer.size, abs(constant)),
+            origin=origin,
+            path=floats.follow(origin, path),
+            costates=costates,
+            multipliers=multipliers,
+            weights=np.maximum(weights, 0.0),
+            start=limits.multipliers(answer),
+            ranges=self._ranges,
+            binding_signals=signals.binding(answer),
+            binding_inputs=binding_inputs,
+            binding_origin=binding_origin,
+        )
+
+
+def _best_end(worth: Array, ranges: Array, margin: float) -> Array:
+    low, high = ranges.T
+    inset = margin * np.minimum(high - low, np.maximum(np.abs(low), np.abs(high)))
+    idle = np.clip(0.0, low + inset, high - inset)
+    return np.where(worth > 0, high - inset, np.where(worth < 0, low + inset, idle))
+
+
+def _convolution(markov: Array, direct: Array) -> Array:
+    """[step k, signal][step j, input]: markov[k - 1 - j] for j < k, and `direct` for j = k."""
+    steps, signals, inputs = markov.shape
+    if not signals * inputs:
+        return np.zeros((steps * signals, steps * inputs))
+    blocks = np.concatenate([np.zeros_like(markov[:1]), direct[None], markov])
+    lags = np.maximum(np.subtract.outer(np.arange(steps), np.arange(steps)) + 1, 0)
+    return blocks[lags].transpose(0, 2, 1, 3).reshape(steps * signals, steps * inputs)
