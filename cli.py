@@ -10,6 +10,7 @@ from .commands import (
     importing,
     monitoring,
     reporting,
+    sweeping,
     training,
     tuning,
     verification,
@@ -35,6 +36,7 @@ register(app, audit.COMMANDS)
 register(app, monitoring.COMMANDS)
 register(app, importing.COMMANDS)
 register(app, reporting.COMMANDS)
+register(app, sweeping.COMMANDS)
 
 
 def main() -> None:

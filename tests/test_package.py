@@ -17,7 +17,8 @@ MAY_IMPORT = {
     "verify": {"proofs", "models"},
     "learn": {"proofs", "models", "verify"},
     "report": {"proofs", "models", "verify", "learn"},
-    "commands": {"proofs", "models", "verify", "learn", "report"},
+    "sweep": {"proofs", "models", "verify", "learn", "report"},
+    "commands": {"proofs", "models", "verify", "learn", "report", "sweep"},
 }
 
 

@@ -1,0 +1,99 @@
+"""Running tasks in processes on this machine.
+
+They are fresh interpreters behind pipes. Unlike those of multiprocessing they do not import the
+caller's script, and one that dies takes no other task with it.
+"""
+
+import os
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+
+from .tasks import Replies, failure
+
+ATTEMPTS = 3
+_LIBRARIES = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "RAYON_NUM", "VECLIB_MAXIMUM")
+# An interrupt is for the parent, which then ends its workers.
+_START = (
+    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    f"from {__package__}.worker import main; main()"
+)
+
+
+def cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_locally(tasks: Mapping[str, str], workers: int) -> Replies:
+    pool, threads = _Pool(), ThreadPoolExecutor(workers)
+    try:
+        keys = {threads.submit(pool.ask, text): key for key, text in tasks.items()}
+        for future in as_completed(keys):
+            yield keys.pop(future), future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        pool.kill()
+        threads.shutdown()
+        for process in pool.started:
+            _end(process)
+
+
+class _Pool:
+    """Starts a process whenever a thread finds none idle."""
+
+    def __init__(self) -> None:
+        self.started: list[subprocess.Popen[str]] = []
+        self._idle: queue.SimpleQueue[subprocess.Popen[str]] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def ask(self, task: str) -> str:
+        code = None
+        for _ in range(ATTEMPTS):
+            if not (process := self._take()):
+                break
+            assert process.stdin and process.stdout
+            with suppress(OSError):
+                print(task, file=process.stdin, flush=True)
+                if (reply := process.stdout.readline()).endswith("\n"):
+                    self._idle.put(process)
+                    return reply
+            code = _end(process)
+        return failure(f"its worker died {ATTEMPTS} times, the last with exit code {code}")
+
+    def kill(self) -> None:
+        with self._lock:
+            self._closed = True
+            for process in self.started:
+                process.kill()
+
+    def _take(self) -> subprocess.Popen[str] | None:
+        with self._lock:
+            if self._closed:
+                return None
+            with suppress(queue.Empty):
+                return self._idle.get_nowait()
+            self.started.append(_start())
+            return self.started[-1]
+
+
+def _start() -> subprocess.Popen[str]:
+    environment = os.environ | {f"{name}_THREADS": "1" for name in _LIBRARIES}
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, map(str, sys.path)))
+    command = [sys.executable, "-P", "-c", _START]
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True)
+
+
+def _end(process: subprocess.Popen[str]) -> int:
+    process.kill()
+    for pipe in filter(None, (process.stdin, process.stdout)):
+        with suppress(OSError):
+            pipe.close()
+    return process.wait()
