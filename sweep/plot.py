@@ -38,10 +38,14 @@ def trade_off(rows: Sequence[Row]) -> Figure:
             note(axes, f"a missing point {gap}")
     column[0].axhline(1, color=GREY, linestyle="--")
     positive = [row.far for row in rows if row.far]
+    least, most = min(positive, default=1.0), max(positive, default=1.0)
+    # The limits are set by hand, as there may be no point to take them from.
     if positive and len(positive) == len(rows):
+        column[0].set_xlim(least / 1.3, most * 1.3)
         column[0].set_xscale("log")
     else:  # The detector `none` has a rate of 0.
-        column[0].set_xscale("symlog", linthresh=min(positive, default=1.0))
+        column[0].set_xscale("symlog", linthresh=least)
+        column[0].set_xlim(-0.1 * least, most * 1.3)
     if series:
         title = f"the first {named} of {len(series)}" if named < len(series) else None
         # matplotlib leaves out a label that starts with an underscore.
