@@ -5,10 +5,15 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+from stealthbound.models import Model
 
 PROGRAM = str(Path(sys.executable).with_name("stealthbound"))
 
@@ -18,22 +23,48 @@ class Measured:
     seconds: float
     megabytes: float
     data: Any
+    """Its JSON output; None if it was stopped."""
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
 
 
-def process(*command: object) -> Measured:
-    """Wall time, peak memory and JSON output of one run."""
+def process(*command: object, limit: float = 3600) -> Measured:
+    """Wall time, peak memory and output of one run, which is stopped after `limit` seconds."""
     with tempfile.TemporaryFile() as output:
         start = time.perf_counter()
         child = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.DEVNULL)
-        _, _, usage = os.wait4(child.pid, 0)
+        timer = threading.Timer(limit, child.kill)
+        timer.start()
+        _, status, usage = os.wait4(child.pid, 0)
+        timer.cancel()
         seconds = time.perf_counter() - start
         output.seek(0)
-        return Measured(seconds, usage.ru_maxrss / 1024, json.load(output))
+        data = json.load(output) if os.WIFEXITED(status) else None
+        return Measured(seconds, usage.ru_maxrss / 1024, data)
 
 
-def median(runs: int, *command: object) -> Measured:
-    return sorted((process(*command) for _ in range(runs)), key=lambda m: m.seconds)[runs // 2]
+def stealthbound(*arguments: object, runs: int = 1, limit: float = 3600) -> Measured:
+    """The median of several runs."""
+    results = [process(PROGRAM, *arguments, "--json", limit=limit) for _ in range(runs)]
+    return sorted(results, key=lambda each: each.seconds)[runs // 2]
 
 
-def stealthbound(*arguments: object, runs: int = 1) -> Measured:
-    return median(runs, PROGRAM, *arguments, "--json")
+def baseline(*arguments: object, limit: float = 3600) -> Measured:
+    return process(sys.executable, Path(__file__).with_name("baselines.py"), *arguments, limit=limit)
+
+
+def arrays(model: Model, rows: Any, path: Path) -> Path:
+    """The loop as the float baselines take it."""
+    assert model.detector
+    np.savez(
+        path,
+        **{name: getattr(model, name) for name in "ABCKL"},
+        white=np.linalg.cholesky(model.S_inv),
+        initial=[float(each.high) for each in model.initial],
+        held=[each.high > 0 for each in model.sensor_attack],
+        window=model.detector.parameters["window"],
+        threshold=float(model.detector.threshold),
+        rows=rows,
+    )
+    return path

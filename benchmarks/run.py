@@ -1,9 +1,41 @@
-"""The main job, as a whole process."""
+"""Every benchmark, or those that are named: `python benchmarks/run.py reach building`."""
 
+import sys
 import tempfile
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
 
-from measure import stealthbound
+import large
+import speed
 
-with tempfile.TemporaryDirectory() as out:
-    result = stealthbound("certify", "ttc", "--out", out, runs=5)
-print(f"certify ttc: {result.data['verdict']}, {result.seconds:.2f} s, {result.megabytes:.0f} MB")
+ROWS: dict[str, Callable[[Path], object]] = {
+    "certify": speed.main_job,
+    "reach": speed.reach,
+    "horizon": speed.horizon,
+    "saturation": speed.saturation,
+    "check": speed.check,
+    "growth": speed.growth,
+    "building": large.building,
+    "cd-player": large.cd_player,
+    "dense": large.dense,
+    "monitor": lambda _: import_module("monitoring").main(),
+    "learning": lambda folder: import_module("learning").main(folder),
+    "audit": lambda folder: import_module("audit").main(folder),
+    "online": lambda folder: import_module("online").main(run if (run := folder / "ttc-0").exists() else None),
+    "training-speed": lambda _: import_module("training_speed").main(),
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - ROWS.keys():
+        sys.exit(f"no benchmark {', '.join(unknown)}. Choose from: {', '.join(ROWS)}")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names or ROWS:
+            print(f"== {name}", flush=True)
+            ROWS[name](Path(folder))
+            sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,78 @@
+"""What a competent user would write without this package: float programs, and a bare SMT solver.
+
+Run as a script, each prints JSON, so that it can be timed as a whole process.
+"""
+
+import json
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def _loop(data: Mapping[str, Any], steps: int, clip: float | None = None) -> tuple[Any, list[Any]]:
+    """The states and the constraints of the stealthy noise-free runs, in cvxpy."""
+    import cvxpy as cp
+
+    A, B, C, K, L, white = (data[key] for key in ("A", "B", "C", "K", "L", "white"))
+    x, xhat = cp.Variable((steps + 1, len(A))), cp.Variable((steps + 1, len(A)))
+    u, r = cp.Variable((steps, B.shape[1])), cp.Variable((steps, len(C)))
+    rules = [
+        x[1:] == x[:-1] @ A.T + u @ B.T,
+        xhat[1:] == xhat[:-1] @ A.T + u @ B.T + r @ L.T,
+        cp.abs(x[0]) <= data["initial"],
+        xhat[0] == x[0],
+    ]
+    if len(honest := np.flatnonzero(~data["held"])):
+        rules.append(r[:, honest] == (x[:-1] - xhat[:-1]) @ C[honest].T)
+    window, radius = int(data["window"]), float(data["threshold"]) ** 0.5
+    if clip is None:
+        padded = cp.vstack([np.zeros((window - 1, len(C))), r @ white])
+        windows = cp.hstack([padded[lag : lag + steps] for lag in range(window)])
+        return x, [*rules, u == -xhat[:-1] @ K.T, cp.norm(windows, axis=1) <= radius]
+    under, over = (cp.Variable(u.shape, boolean=True) for _ in range(2))
+    gap = -xhat[:-1] @ K.T - u
+    rules += [gap <= 400 * over, gap >= -400 * under, cp.abs(r @ white) <= radius]
+    return x, [*rules, u >= clip * (2 * over - 1), u <= clip * (1 - 2 * under)]
+
+
+def worst(data: Mapping[str, Any], row: np.ndarray, steps: int, clip: float | None = None) -> float:
+    import cvxpy as cp
+
+    x, rules = _loop(data, steps, clip)
+    problem = cp.Problem(cp.Maximize(x[steps] @ row), rules)
+    options = {"solver": "CLARABEL"} if clip is None else {"solver": "HIGHS", "mip_rel_gap": 1e-4}
+    return float(problem.solve(canon_backend="SCIPY", **options))
+
+
+def decide(solver: str, path: str) -> str:
+    if solver == "z3":
+        import z3
+
+        bare = z3.Solver()
+        bare.from_file(path)
+        return str(bare.check())
+    import cvc5
+
+    other = cvc5.Solver(cvc5.TermManager())
+    parser = cvc5.InputParser(other)
+    parser.setFileInput(cvc5.InputLanguage.SMT_LIB_2_6, path)
+    printed = ""
+    while not (command := parser.nextCommand()).isNull():
+        printed += command.invoke(other, parser.getSymbolManager())
+    return printed.split()[0]
+
+
+def main(task: str, path: str, *numbers: str) -> Any:
+    if task in ("z3", "cvc5"):
+        return decide(task, path)
+    data, steps = dict(np.load(Path(path))), int(numbers[0])
+    if task == "table":  # the loop is symmetric, so the upper bounds are enough
+        return [[worst(data, row, k) for row in data["rows"]] for k in range(1, steps + 1)]
+    return [worst(data, row, steps, *map(float, numbers[1:])) for row in data["rows"]]
+
+
+if __name__ == "__main__":
+    print(json.dumps(main(*sys.argv[1:])))
