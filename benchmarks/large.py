@@ -73,7 +73,9 @@ def cd_player(folder: Path) -> None:
 
     def limited(limits: Any) -> dict[str, Any]:
         pairs = enumerate(zip(C, limits))
-        return {"constraint": [{"name": f"c{i}", "row": row, "range": [-v, v]} for i, (row, v) in pairs]}
+        return {
+            "constraint": [{"name": f"c{i}", "row": row, "range": [-v, v]} for i, (row, v) in pairs]
+        }
 
     for held in (["y1", "y2"], ["y1"]):
         data["attack"] = dict.fromkeys(held, FREE)
@@ -85,7 +87,10 @@ def cd_player(folder: Path) -> None:
         _, text = _certified(folder, data | limited(20 * worst))
         print(f"cd player, {'+'.join(held)} attacked, gaussian noise: {text}", flush=True)
         script = baseline("last", arrays(load_model(loop), C, folder / "cd.npz"), 200, limit=120)
-        print(f"cd player, cvxpy at the last step alone: {script}, {script.data} beside {worst}", flush=True)
+        print(
+            f"cd player, cvxpy at the last step alone: {script}, {script.data} beside {worst}",
+            flush=True,
+        )
 
 
 def dense(folder: Path, sizes: tuple[int, ...] = (30, 300)) -> None:
@@ -100,5 +105,7 @@ def dense(folder: Path, sizes: tuple[int, ...] = (30, 300)) -> None:
             worst, row = worst + abs(row @ B[:, 0]), row @ A
         data = _open_loop(A, B, C, 2000, time="discrete") | {"attack": {"u1": [-1, 1]}}
         for factor in (1.05, 0.95):
-            _, text = _certified(folder, data | {"safe": {"x1": [-math.inf, factor * worst]}}, "--noise", "none")
+            _, text = _certified(
+                folder, data | {"safe": {"x1": [-math.inf, factor * worst]}}, "--noise", "none"
+            )
             print(f"{n} states, 2000 steps: {text}", flush=True)

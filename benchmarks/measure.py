@@ -51,7 +51,9 @@ def stealthbound(*arguments: object, runs: int = 1, limit: float = 3600) -> Meas
 
 
 def baseline(*arguments: object, limit: float = 3600) -> Measured:
-    return process(sys.executable, Path(__file__).with_name("baselines.py"), *arguments, limit=limit)
+    return process(
+        sys.executable, Path(__file__).with_name("baselines.py"), *arguments, limit=limit
+    )
 
 
 def arrays(model: Model, rows: Any, path: Path) -> Path:

@@ -22,7 +22,9 @@ ROWS: dict[str, Callable[[Path], object]] = {
     "monitor": lambda _: import_module("monitoring").main(),
     "learning": lambda folder: import_module("learning").main(folder),
     "audit": lambda folder: import_module("audit").main(folder),
-    "online": lambda folder: import_module("online").main(run if (run := folder / "ttc-0").exists() else None),
+    "online": lambda folder: import_module("online").main(
+        run if (run := folder / "ttc-0").exists() else None
+    ),
     "training-speed": lambda _: import_module("training_speed").main(),
 }
 

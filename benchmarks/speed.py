@@ -25,7 +25,9 @@ def ttc_file(folder: Path, limit: float, **tables: Any) -> Path:
 
 
 def worst_d(steps: int, noise: str = "none") -> float:
-    result = certify(model_from_dict(TTC | {"safe": {"D": [-1e15, 1e15]}}), noise=noise, horizon=steps)
+    result = certify(
+        model_from_dict(TTC | {"safe": {"D": [-1e15, 1e15]}}), noise=noise, horizon=steps
+    )
     assert result.closest
     return abs(result.closest.value)
 
@@ -35,13 +37,19 @@ def main_job(folder: Path) -> None:
 
 
 def reach(folder: Path) -> None:
-    ours = stealthbound("reach", "ttc", "--noise", "none", "--horizon", 300, "--out", folder, runs=3)
+    ours = stealthbound(
+        "reach", "ttc", "--noise", "none", "--horizon", 300, "--out", folder, runs=3
+    )
     script = baseline("table", arrays(load_model("ttc"), np.eye(2), folder / "ttc.npz"), 300)
     gap = np.abs(np.array(ours.data["upper"][1:]) / script.data - 1).max()
-    print(f"reach, 300 steps: {ours}; cvxpy {script}; {script.seconds / ours.seconds:.1f} times; gap {gap:.1e}")
+    print(
+        f"reach, 300 steps: {ours}; cvxpy {script}; {script.seconds / ours.seconds:.1f} times; gap {gap:.1e}"
+    )
 
 
-def _longest(folder: Path, ladder: Iterable[int], worst: Callable[[int], float], who: str, **tables: Any) -> int:
+def _longest(
+    folder: Path, ladder: Iterable[int], worst: Callable[[int], float], who: str, **tables: Any
+) -> int:
     """The last horizon at which both limits, 5% either side of the worst case, are decided in time."""
     reached = 0
     for steps in ladder:
@@ -65,7 +73,9 @@ def _longest(folder: Path, ladder: Iterable[int], worst: Callable[[int], float],
 
 def horizon(folder: Path) -> None:
     def at_last_step(steps: int) -> float:
-        return baseline("last", arrays(load_model("ttc"), [[1, 0]], folder / "ttc.npz"), steps).data[0]
+        return baseline(
+            "last", arrays(load_model("ttc"), [[1, 0]], folder / "ttc.npz"), steps
+        ).data[0]
 
     ours = _longest(folder, (1000, 2000, 5000, 10_000, 20_000, 50_000), worst_d, "ours")
     z3, cvc5 = (_longest(folder, range(2, 30), at_last_step, who) for who in ("z3", "cvc5"))

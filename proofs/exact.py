@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ NOTHING = Range(ZERO, ZERO)
 
 def decimal(value: float) -> Fraction:
     """The number that a double stands for here: its shortest decimal, so 0.1 is 1/10."""
-    return Fraction(repr(float(value)))
+    return Fraction(*Decimal(repr(float(value))).as_integer_ratio())
 
 
 def divide_up(numerator: int, denominator: int) -> int:

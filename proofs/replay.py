@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from .exact import NOTHING, ZERO, Matrix, Range, Rejected, Vector, dot, integers
+from .exact import FREE, NOTHING, ZERO, Matrix, Range, Rejected, Vector, dot, integers
 from .growth import growth
 from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most
 from .loop import Face, Loop, Noise
@@ -180,7 +180,7 @@ def _check_inputs(loop: Loop, run: Run) -> None:
 
 
 def _require(name: str, rows: Sequence[Vector], ranges: Sequence[Range]) -> None:
-    for k, row in enumerate(rows):
+    for k, row in enumerate(rows if set(ranges) != {FREE} else ()):
         for i, (value, allowed) in enumerate(zip(row, ranges, strict=True)):
             if not allowed.holds(value):
                 raise Rejected(f"{name}: entry {i} is out of its range at step {k}")

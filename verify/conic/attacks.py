@@ -1,6 +1,8 @@
 """From a solver's answer to an attack that replays."""
 
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -97,8 +99,16 @@ def run_along(floats: Floats, origin: Array, path: Array, ranges: Array) -> Run:
 
 
 def _within(values: Sequence[float], ranges: Sequence[Range]) -> Vector:
-    return tuple(allowed.clip(decimal(value)) for value, allowed in zip(values, ranges))
+    return tuple(map(_clipped, ranges, values))
 
 
 def _table(values: Array, ranges: Sequence[Range]) -> Matrix:
-    return tuple(_within(row, ranges) for row in values.tolist())
+    columns = (
+        map(decimal if allowed == FREE else partial(_clipped, allowed), column)
+        for column, allowed in zip(values.T.tolist(), ranges)
+    )
+    return tuple(zip(*columns)) if ranges else ((),) * len(values)
+
+
+def _clipped(allowed: Range, value: float) -> Fraction:
+    return allowed.clip(decimal(value))

@@ -14,6 +14,8 @@ from .prover import Prover
 
 # After this many steps that neither a bound nor an attack settles, the search stops filling gaps.
 _PATIENCE = 12
+# A solve that leaves less than this share of the time is a slow one.
+_SLOW = 0.98
 # Weights are found for about this many steps of all horizons at a time, which fits the cache.
 _BATCH = 20_000
 
@@ -115,10 +117,11 @@ class VerdictSearch:
                 waiting = [cell for cell in waiting if cell[0] == end]
             if waiting:
                 cell = waiting[len(waiting) // 2] if suspects else waiting[-1]
+                before = self._budget.left()
                 ledger.solve(row, cell, enough=face.level)
                 if ledger.value(row, cell) > face.level:
                     suspects.append(cell)
-                    if not self.run and cell[0] > 100:
+                    if not self.run and self._budget.left() < _SLOW * before:
                         # The bisection will be slow: have an attack in hand should time run out.
                         self._attack(ledger, face, row, cell)
             elif not suspects or self._attack(ledger, face, row, suspects.pop()):
