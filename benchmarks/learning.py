@@ -6,6 +6,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,10 +34,10 @@ def trained(folder: Path, name: str, seed: int) -> str:
     return "\n  ".join(lines)
 
 
-def to_target(seed: int, seeded: bool) -> tuple[float, float]:
+def to_target(seed: int, seeded: bool, **changes: Any) -> tuple[float, float]:
     """Simulated steps and seconds until the attacker leaves ttc's safe set within 40 steps, with no
     alarm, in 90% of validation runs. The solver's time, and the steps of its attacks, count."""
-    start, model, settings = time.perf_counter(), load_model("ttc"), Settings(seed=seed)
+    start, model, settings = time.perf_counter(), load_model("ttc"), Settings(seed=seed, **changes)
     league = League(model, settings, [])
     if seeded:
         league.scripts = solver_scripts(model, league.rng(3), settings.seeds, 100, smt=True)

@@ -42,15 +42,14 @@ def reach(folder: Path) -> None:
     )
     script = baseline("table", arrays(load_model("ttc"), np.eye(2), folder / "ttc.npz"), 300)
     gap = np.abs(np.array(ours.data["upper"][1:]) / script.data - 1).max()
-    print(
-        f"reach, 300 steps: {ours}; cvxpy {script}; {script.seconds / ours.seconds:.1f} times; gap {gap:.1e}"
-    )
+    ratio = script.seconds / ours.seconds
+    print(f"reach, 300 steps: {ours}; cvxpy {script}; {ratio:.1f} times; largest gap {gap:.1e}")
 
 
 def _longest(
     folder: Path, ladder: Iterable[int], worst: Callable[[int], float], who: str, **tables: Any
 ) -> int:
-    """The last horizon at which both limits, 5% either side of the worst case, are decided in time."""
+    """The last horizon at which limits 5% either side of the worst case are decided in time."""
     reached = 0
     for steps in ladder:
         value = worst(steps)

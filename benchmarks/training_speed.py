@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -63,7 +64,7 @@ class Outcome:
         return spent if self.reached else f"not reached in {spent}"
 
 
-def ours(seed: int) -> Outcome:
+def ours(seed: int, **changes: Any) -> Outcome:
     clock, trial = Clock(), AttackerTrainer.trial
 
     def uncounted(*arguments: Any) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ def ours(seed: int) -> Outcome:
 
     quickest.cache_clear()  # each seed pays for its own solving
     with patch.object(AttackerTrainer, "trial", uncounted), clock.counting():
-        steps, _ = to_target(seed, seeded=True)
+        steps, _ = to_target(seed, seeded=True, **changes)
     return Outcome(bool(np.isfinite(steps)), clock, f"{steps} steps")
 
 
@@ -115,28 +116,31 @@ def _median(outcomes: list[Outcome], otherwise: float) -> float:
     return statistics.median(each.clock.wall if each.reached else otherwise for each in outcomes)
 
 
-def main(seeds: int = 1) -> None:
+def main(seeds: int = 3) -> None:
     """`seeds` is the baseline's number of seeds. Ours is three."""
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # the first optimiser imports much of torch
-    results = []
-    for name, side, count in (("ours", ours, 3), ("stable-baselines3", baseline, seeds)):
-        results.append([side(seed) for seed in range(count)])
-        for seed, outcome in enumerate(results[-1]):
-            print(f"  {name}, seed {seed}: {outcome}", flush=True)
-    own, other = _median(results[0], np.inf), _median(results[1], CAP)
-    capped = _median(results[1], np.inf) == np.inf
-    print(
-        f"training the attacker, median: ours {own:.1f} s, stable-baselines3 "
-        + (f"not reached in {CAP:g} s, ratio over " if capped else f"{other:.1f} s, ratio ")
-        + f"{other / own:.1f}, target {TARGET}, {'met' if other >= TARGET * own else 'not met'}",
-        flush=True,
-    )
+    # The default finds all 24 seed attacks, which the other two agents need, before it is first
+    # judged. The attacker alone needs only the quickest, and is judged after about INTERVAL updates.
+    sides = {
+        "ours, as `train` does it": (ours, 3),
+        "ours, from the quickest attack alone": (partial(ours, seeds=1, updates=INTERVAL // 17), 3),
+        "stable-baselines3": (baseline, seeds),
+    }
+    results = {name: [side(seed) for seed in range(count)] for name, (side, count) in sides.items()}
+    for name, outcomes in results.items():
+        print(f"{name}: {'; '.join(map(str, outcomes))}")
+    other = _median(results.pop("stable-baselines3"), CAP)
+    for name, outcomes in results.items():
+        ratio = other / _median(outcomes, np.inf)
+        print(
+            f"{name}: {ratio:.1f} times, target {TARGET}, {'met' if ratio >= TARGET else 'not met'}"
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=1, help="how many for the baseline")
+    parser.add_argument("--seeds", type=int, default=3, help="how many for the baseline")
     if (count := parser.parse_args().seeds) < 1:
         parser.error("--seeds: give 1 or more.")
     main(count)

@@ -79,19 +79,21 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
         y = C(x) + D(ua) + v + ay
         r = y - C(xhat) - D(u)
         x, xhat = A(x) + B(ua) + w, A(xhat) + B(u) + L(r)
+        # The numbers grow at a steady rate, so a few steps tell what the whole run will cost.
+        before, bits = bits, max(x.denominator.bit_length(), *(v.bit_length() for v in x.values))
+        if k % 16 == 0 or bits > MOST_BITS / 16:
+            rate = max(bits - before, 0)
+            middle = bits + rate * (run.steps - k) // 2
+            affordable(
+                run.steps * entries, middle, max(rate, bits - unit.bit_length() if unit else 0) // 2
+            )
+            at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
         if unit:
             x, xhat = (
                 Scaled([v * unit // s.denominator for v in s.values], unit, radius)
                 for s in (x, xhat)
             )
         yield Step(y, r, x)
-        # The numbers grow at a steady rate, so a few steps tell what the whole run will cost.
-        before, bits = bits, max(x.denominator.bit_length(), *(v.bit_length() for v in x.values))
-        if k % 16 == 0 or bits > MOST_BITS / 16:
-            rate = max(bits - before, 0)
-            middle = bits + rate * (run.steps - k) // 2
-            affordable(run.steps * entries, middle, rate)
-            at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
 
 
 def _closed_loop_growth(loop: Loop, steps: int) -> int:

@@ -1,6 +1,5 @@
 """The examples in the README and the docs are run, page by page, and their output is compared."""
 
-import doctest
 import re
 import shlex
 from pathlib import Path
@@ -11,6 +10,18 @@ from running import run
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(console|python|toml title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+DECIMAL = r"(\d+\.\d+)"
+
+
+def matches(shown, printed):
+    """`...` stands for any text, and a decimal's last digit may differ between machines."""
+    parts = re.split(DECIMAL, shown)
+    pattern = DECIMAL.join(re.escape(part).replace(re.escape("..."), ".*?") for part in parts[::2])
+    found = re.fullmatch(pattern, printed, re.DOTALL)
+    return found and list(map(float, found.groups())) == pytest.approx(
+        list(map(float, parts[1::2])), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -33,8 +44,7 @@ def test_examples(page, here):
                 if target:
                     (here / target).write_text(result.stdout)
                 elif shown.strip():
-                    same = doctest.OutputChecker().check_output
-                    assert same(shown, result.stdout, doctest.ELLIPSIS), result.stdout
+                    assert matches(shown, result.stdout), result.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -124,9 +124,9 @@ def _many_passes(data):
 
 
 def _long_run(data):
-    data["claim"]["horizon"], data["loop"]["A"][0][1] = 10**5, "1/" + "7" * 3000
+    data["claim"]["horizon"], data["loop"]["A"][0][1] = 10**5, "1/" + "7" * 3900
     for key in ("sensor_attack", "actuator_attack", "process", "sensor"):
-        data["run"][key] = [[0] * len(data["run"][key][0])] * 20_000
+        data["run"][key] = [[0] * len(data["run"][key][0])] * 100_000
 
 
 def _deep(data):

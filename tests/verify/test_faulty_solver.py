@@ -1,14 +1,20 @@
 """A solver that fails, lies, hangs or returns NaN never decides anything."""
 
 import threading
+import tomllib
 from types import SimpleNamespace
 
 import clarabel
 import numpy as np
 import pytest
+from loops import model
 
+from stealthbound.models import catalogue
 from stealthbound.verify import certify, reach
+from stealthbound.verify.conic import prover
 
+# A range on the reading, though it never binds, leaves the search more than the weights to choose.
+LOOP = model(tomllib.loads(catalogue("ttc").text), limits={"position": [-50, 50]})
 REAL = clarabel.DefaultSolver
 
 
@@ -43,7 +49,7 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_solver_gives_unknown(monkeypatch, fault, horizon):
     monkeypatch.setattr(clarabel, "DefaultSolver", FAULTS[fault])
-    result = certify("ttc", noise="none", horizon=horizon)
+    result = certify(LOOP, noise="none", horizon=horizon)
     assert (result.verdict, result.evidence) == ("unknown", None)
     assert result.reason and result.safe_through < horizon
 
@@ -51,7 +57,7 @@ def test_a_faulty_solver_gives_unknown(monkeypatch, fault, horizon):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_solver_gives_no_false_bound(monkeypatch, fault):
     monkeypatch.setattr(clarabel, "DefaultSolver", FAULTS[fault])
-    result = reach("ttc", noise="none", horizon=10)
+    result = reach(LOOP, noise="none", horizon=10)
     assert result.upper[10, 0] >= 3.05288 and not result.unbounded
     assert result.reason
 
@@ -66,9 +72,18 @@ def test_a_solver_that_hangs_is_left_behind_with_the_bounds_so_far(monkeypatch):
 
     monkeypatch.setattr(clarabel, "DefaultSolver", hang_on_long_programs)
     try:
-        result = certify("ttc", noise="none", timeout=2)
+        result = certify(LOOP, noise="none", timeout=2)
     finally:
         release.set()
     assert result.verdict == "unknown" and "time limit" in result.reason
     assert result.safe_through >= 2
     assert result.as_dict()["bounds"][0]["values"][1] == pytest.approx(7.54407, rel=1e-3)
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-9, 1e9])
+def test_wrong_weights_prove_nothing_false(monkeypatch, weight):
+    monkeypatch.setattr(
+        prover, "best_weights", lambda a, steps, *_: [np.full(n, weight) for n in steps]
+    )
+    assert reach("ttc", noise="none", horizon=10).upper[10, 0] >= 3.05288
+    assert certify("ttc", noise="none", horizon=31).verdict == "unsafe"

@@ -138,11 +138,9 @@ class Prover:
                 if not any(row):
                     return Attempt(solution=solution)
                 terms = np.abs(np.array(row, dtype=float) * solution.path[-1, : len(row)]).sum()
-                gap = TIGHT * max(
-                    abs(solution.value),
-                    1e-2 * terms,
-                    1e-3 * min(solution.size, 1e3 * terms or np.inf),
-                )
+                # A value of zero can only be judged against the size that was expected.
+                floor = 1e-3 * solution.size if terms < 1e-8 * solution.size else 1e-2 * terms
+                gap = TIGHT * max(abs(solution.value), floor)
                 for candidate in self._passes(row, solution, scales, first, facts):
                     if best is None or candidate.values[-1] < best.values[-1]:
                         best = candidate
@@ -151,7 +149,7 @@ class Prover:
                     tight = low <= best.values[-1] <= solution.value + gap
                     if tight or best.values[-1] <= enough:
                         return Attempt(best, tight, solution=solution)
-                if solution.size > 1e3 * terms and not self.scales.wary:
+                if solution.size > 1e3 * terms > 1e-5 * solution.size and not self.scales.wary:
                     self.scales = Estimator(self.floats, wary=True)
                     scales = self.scales.through(step)
                 else:
