@@ -86,7 +86,7 @@ def cd_player(folder: Path) -> None:
             print(f"cd player, {'+'.join(held)} attacked: {text}", flush=True)
         _, text = _certified(folder, data | limited(20 * worst))
         print(f"cd player, {'+'.join(held)} attacked, gaussian noise: {text}", flush=True)
-        script = baseline("last", arrays(load_model(loop), C, folder / "cd.npz"), 200, limit=120)
+        script = baseline("last", arrays(load_model(loop), C, folder / "cd.npz"), 200, limit=60)
         print(
             f"cd player, cvxpy at the last step alone: {script}, {script.data} beside {worst}",
             flush=True,

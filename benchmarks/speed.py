@@ -3,6 +3,7 @@
 import math
 import tomllib
 from collections.abc import Callable, Iterable
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,10 @@ import numpy as np
 from measure import arrays, baseline, stealthbound
 
 from stealthbound.models import bundled_models, catalogue, load_model, model_from_dict
+from stealthbound.proofs.claims import axes
 from stealthbound.verify import certify
+from stealthbound.verify.conic import ConicEngine
+from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.smtlib import query_text
 
@@ -76,24 +80,30 @@ def horizon(folder: Path) -> None:
             "last", arrays(load_model("ttc"), [[1, 0]], folder / "ttc.npz"), steps
         ).data[0]
 
-    ours = _longest(folder, (1000, 2000, 5000, 10_000, 20_000, 50_000), worst_d, "ours")
+    ours = _longest(folder, (1000, 2000, 5000, 10_000, 20_000), worst_d, "ours")
     z3, cvc5 = (_longest(folder, range(2, 30), at_last_step, who) for who in ("z3", "cvc5"))
     print(f"longest horizon in {SECONDS} s: {ours}; z3 {z3}; cvc5 {cvc5}")
 
 
 def saturation(folder: Path) -> None:
     tables = {"detector": {"kind": "chi2", "threshold": 4}, "limits": {"accel": [-36, 36]}}
-    loop, highs = arrays(model_from_dict(TTC | tables), [[1, 0]], folder / "clipped.npz"), {}
+    clipped = model_from_dict(TTC | tables)
+    loop = arrays(clipped, [[1, 0]], folder / "clipped.npz")
 
-    def worst(steps: int) -> float:
-        if steps not in highs:
-            highs[steps] = baseline("last", loop, steps, 36)
-        return highs[steps].data[0]
+    def proved(steps: int) -> float:
+        row = axes(2)[:1]
+        return float(
+            max(ConicEngine().extent(exact_loop(clipped), row, steps, Budget(60), True).upper[0])
+        )
 
-    ours = _longest(folder, (30, 40, 60, 80, 100, 140, 200), worst, "ours", **tables)
-    z3 = _longest(folder, (5, 10, 15, 20, 25, 30, 40), worst, "z3", **tables)
-    floats = ", ".join(f"{k}: {highs[k].seconds:.1f} s" for k in sorted(highs) if k >= 30)
-    print(f"the same, saturating: {ours}; z3 {z3}; HiGHS, unproved, by horizon: {floats}")
+    def in_floats(steps: int) -> Any:
+        return baseline("last", loop, steps, 36, limit=SECONDS).data
+
+    ladder = (30, 40, 50, 60, 80, 100)
+    ours = _longest(folder, ladder, proved, "ours", **tables)
+    z3 = _longest(folder, (5, 10, 15, 20, 25, 30), lambda k: in_floats(k)[0], "z3", **tables)
+    highs = max(takewhile(in_floats, ladder), default=0)
+    print(f"longest horizon in {SECONDS} s, saturating: {ours}; z3 {z3}; HiGHS, unproved, {highs}")
 
 
 def check(folder: Path) -> None:

@@ -121,7 +121,7 @@ def main(seeds: int = 3) -> None:
     torch.set_num_threads(1)
     torch.optim.Adam([torch.zeros(1)])  # the first optimiser imports much of torch
     # The default finds all 24 seed attacks, which the other two agents need, before it is first
-    # judged. The attacker alone needs only the quickest, and is judged after about INTERVAL updates.
+    # judged. The attacker alone needs only the quickest, and is judged after INTERVAL updates.
     sides = {
         "ours, as `train` does it": (ours, 3),
         "ours, from the quickest attack alone": (partial(ours, seeds=1, updates=INTERVAL // 17), 3),

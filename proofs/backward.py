@@ -85,8 +85,18 @@ class _Rows:
         self.entries = sum(map(len, forms))
         # The two spare indices make itemgetter return a tuple however few there are.
         self._rows = [(itemgetter(*form, 0, 0), tuple(form.values())) for form in self.forms]
+        # With no feedback, xhat and e follow the same matrix, so equal halves need one product.
+        half = len(forms) // 2
+        moved = [{j + half: c for j, c in form.items() if j < half} for form in self.forms[:half]]
+        alike = moved == self.forms[half:] and sum(map(len, moved)) * 2 == self.entries
+        self._twins = half if alike else 0
 
     def __call__(self, vector: Sequence[int]) -> list[int]:
+        if self._twins and vector[: self._twins] == vector[self._twins : 2 * self._twins]:
+            half = [
+                sum(map(mul, values, pick(vector))) for pick, values in self._rows[: self._twins]
+            ]
+            return half + half
         return [sum(map(mul, values, pick(vector))) for pick, values in self._rows]
 
 

@@ -1,11 +1,12 @@
 """How much the powers of a matrix can magnify a rounding error."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from .exact import divide_up
 from .limits import affordable, at_most
 
-_AFFORDABLE_BITS = 300
+_AFFORDABLE_BITS = 200
 _MOST_BITS = 300_000
 
 
@@ -16,6 +17,17 @@ def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int
     each taken as at least 1, will do. The squares are computed in fixed point, and `error` bounds
     the norm of what that loses. The squaring stops once a cruder bound will do for the rest.
     """
+    half = len(matrix) // 2
+    top = tuple(tuple(row[:half]) for row in matrix[:half])
+    zeros = (0,) * half
+    twice = [(*row, *zeros) for row in top] + [(*zeros, *row) for row in top]
+    rows = tuple(map(tuple, matrix))
+    # The same block twice on the diagonal has the norms of that block.
+    return _growth(top if list(rows) == twice else rows, denominator, steps)
+
+
+@lru_cache(maxsize=2)
+def _growth(matrix: tuple[tuple[int, ...], ...], denominator: int, steps: int) -> int:
     crude, size = max(1, divide_up(_norm(matrix), denominator)), len(matrix)
     if steps * (crude - 1).bit_length() <= _AFFORDABLE_BITS:
         return crude**steps

@@ -84,9 +84,7 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Step]:
         if k % 16 == 0 or bits > MOST_BITS / 16:
             rate = max(bits - before, 0)
             middle = bits + rate * (run.steps - k) // 2
-            affordable(
-                run.steps * entries, middle, max(rate, bits - unit.bit_length() if unit else 0) // 2
-            )
+            affordable(run.steps * entries, middle, bits - unit.bit_length() if unit else rate)
             at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
         if unit:
             x, xhat = (

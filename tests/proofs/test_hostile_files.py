@@ -125,6 +125,7 @@ def _many_passes(data):
 
 def _long_run(data):
     data["claim"]["horizon"], data["loop"]["A"][0][1] = 10**5, "1/" + "7" * 3900
+    data["loop"]["B"][0][0] = "1/" + "9" * 3899
     for key in ("sensor_attack", "actuator_attack", "process", "sensor"):
         data["run"][key] = [[0] * len(data["run"][key][0])] * 100_000
 
