@@ -65,10 +65,33 @@ def decide(solver: str, path: str) -> str:
     return printed.split()[0]
 
 
+def decide_clipped(data: Mapping[str, Any], steps: int, clip: float, limit: float) -> str:
+    """Whether the first state can pass `limit` at the last step. With one sensor and window 1 the
+    detector is an interval, so z3 gets linear arithmetic."""
+    import z3
+
+    A, B, K, L = (data[key].astype(object) for key in "ABKL")
+    radius = float(data["threshold"] ** 0.5 / data["white"][0, 0])
+    bare, x = z3.Solver(), np.array(z3.RealVector("x", len(A)))
+    bare.add([z3.Abs(each) <= float(most) for each, most in zip(x, data["initial"])])
+    xhat = x
+    for k in range(steps):
+        r, u, wanted = z3.Real(f"r{k}"), z3.Real(f"u{k}"), -K[0] @ xhat
+        after = np.array(z3.RealVector(f"s{k}", 2 * len(A)))
+        bare.add(-radius <= r, r <= radius)
+        bare.add(u == z3.If(wanted > clip, clip, z3.If(wanted < -clip, -clip, wanted)))
+        moved = [*(A @ x + B @ [u]), *(A @ xhat + B @ [u] + L @ [r])]
+        bare.add([new == value for new, value in zip(after, moved)])
+        x, xhat = np.split(after, 2)
+    return str(bare.check(z3.Abs(x[0]) > limit))
+
+
 def main(task: str, path: str, *numbers: str) -> Any:
     if task in ("z3", "cvc5"):
         return decide(task, path)
     data, steps = dict(np.load(Path(path))), int(numbers[0])
+    if task == "clipped":
+        return decide_clipped(data, steps, *map(float, numbers[1:]))
     if task == "table":  # the loop is symmetric, so the upper bounds are enough
         return [[worst(data, row, k) for row in data["rows"]] for k in range(1, steps + 1)]
     return [worst(data, row, steps, *map(float, numbers[1:])) for row in data["rows"]]

@@ -1,12 +1,8 @@
 """Timing a command as a whole process."""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
-import threading
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,17 +27,10 @@ class Measured:
 
 def process(*command: object, limit: float = 3600) -> Measured:
     """Wall time, peak memory and output of one run, which is stopped after `limit` seconds."""
-    with tempfile.TemporaryFile() as output:
-        start = time.perf_counter()
-        child = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.DEVNULL)
-        timer = threading.Timer(limit, child.kill)
-        timer.start()
-        _, status, usage = os.wait4(child.pid, 0)
-        timer.cancel()
-        seconds = time.perf_counter() - start
-        output.seek(0)
-        data = json.load(output) if os.WIFEXITED(status) else None
-        return Measured(seconds, usage.ru_maxrss / 1024, data)
+    launch = (sys.executable, Path(__file__).with_name("launch.py"), limit, *command)
+    child = subprocess.run(list(map(str, launch)), capture_output=True, check=True)
+    seconds, kilobytes, finished = map(float, child.stderr.split())
+    return Measured(seconds, kilobytes / 1024, json.loads(child.stdout) if finished else None)
 
 
 def stealthbound(*arguments: object, runs: int = 1, limit: float = 3600) -> Measured:

@@ -8,7 +8,7 @@ from measure import stealthbound
 
 
 def write_log(path: Path, rows: int) -> None:
-    """An honest run of ttc. In plain Python: a child's peak memory starts from this process's."""
+    """An honest run of ttc."""
     gauss = random.Random(0).gauss
     position = rate = position_hat = rate_hat = 0.0
     with path.open("w") as file:

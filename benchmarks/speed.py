@@ -99,9 +99,16 @@ def saturation(folder: Path) -> None:
     def in_floats(steps: int) -> Any:
         return baseline("last", loop, steps, 36, limit=SECONDS).data
 
+    def z3_decides(steps: int) -> bool:
+        value = proved(steps)
+        return all(
+            baseline("clipped", loop, steps, 36, factor * value, limit=SECONDS).data == answer
+            for factor, answer in ((1.05, "unsat"), (0.95, "sat"))
+        )
+
     ladder = (30, 40, 50, 60, 80, 100)
     ours = _longest(folder, ladder, proved, "ours", **tables)
-    z3 = _longest(folder, (5, 10, 15, 20, 25, 30), lambda k: in_floats(k)[0], "z3", **tables)
+    z3 = max(takewhile(z3_decides, (5, 10, 15, 20, 25, *ladder)), default=0)
     highs = max(takewhile(in_floats, ladder), default=0)
     print(f"longest horizon in {SECONDS} s, saturating: {ours}; z3 {z3}; HiGHS, unproved, {highs}")
 

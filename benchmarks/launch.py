@@ -1,0 +1,19 @@
+"""Runs a command, and writes its seconds and peak kilobytes to standard error.
+
+A child's peak memory starts from its parent's, so this parent imports next to nothing.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+
+if __name__ == "__main__":
+    start = time.perf_counter()
+    try:
+        subprocess.run(sys.argv[2:], stderr=subprocess.DEVNULL, timeout=float(sys.argv[1]))
+        finished = 1
+    except subprocess.TimeoutExpired:
+        finished = 0
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(time.perf_counter() - start, peak, finished, file=sys.stderr)
