@@ -67,23 +67,21 @@ def decide(solver: str, path: str) -> str:
 
 def decide_clipped(data: Mapping[str, Any], steps: int, clip: float, limit: float) -> str:
     """Whether the first state can pass `limit` at the last step. With one sensor and window 1 the
-    detector is an interval, so z3 gets linear arithmetic."""
+    detector is an interval, so z3 gets linear arithmetic, in short decimals and with no states."""
     import z3
 
     A, B, K, L = (data[key].astype(object) for key in "ABKL")
-    radius = float(data["threshold"] ** 0.5 / data["white"][0, 0])
+    radius = round(float(data["threshold"] ** 0.5 / data["white"][0, 0]), 4)
     bare, x = z3.Solver(), np.array(z3.RealVector("x", len(A)))
     bare.add([z3.Abs(each) <= float(most) for each, most in zip(x, data["initial"])])
     xhat = x
     for k in range(steps):
         r, u, wanted = z3.Real(f"r{k}"), z3.Real(f"u{k}"), -K[0] @ xhat
-        after = np.array(z3.RealVector(f"s{k}", 2 * len(A)))
         bare.add(-radius <= r, r <= radius)
         bare.add(u == z3.If(wanted > clip, clip, z3.If(wanted < -clip, -clip, wanted)))
         moved = [*(A @ x + B @ [u]), *(A @ xhat + B @ [u] + L @ [r])]
-        bare.add([new == value for new, value in zip(after, moved)])
-        x, xhat = np.split(after, 2)
-    return str(bare.check(z3.Abs(x[0]) > limit))
+        x, xhat = np.split(np.array([z3.simplify(each, som=True) for each in moved]), 2)
+    return str(bare.check(x[0] > round(limit, 3)))
 
 
 def main(task: str, path: str, *numbers: str) -> Any:

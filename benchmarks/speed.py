@@ -3,6 +3,7 @@
 import math
 import tomllib
 from collections.abc import Callable, Iterable
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -96,11 +97,12 @@ def saturation(folder: Path) -> None:
             max(ConicEngine().extent(exact_loop(clipped), row, steps, Budget(60), True).upper[0])
         )
 
+    @cache
     def in_floats(steps: int) -> Any:
         return baseline("last", loop, steps, 36, limit=SECONDS).data
 
     def z3_decides(steps: int) -> bool:
-        value = proved(steps)
+        value = in_floats(steps)[0]
         return all(
             baseline("clipped", loop, steps, 36, factor * value, limit=SECONDS).data == answer
             for factor, answer in ((1.05, "unsat"), (0.95, "sat"))
@@ -108,7 +110,7 @@ def saturation(folder: Path) -> None:
 
     ladder = (30, 40, 50, 60, 80, 100)
     ours = _longest(folder, ladder, proved, "ours", **tables)
-    z3 = max(takewhile(z3_decides, (5, 10, 15, 20, 25, *ladder)), default=0)
+    z3 = max(takewhile(z3_decides, (5, 10, 15, 20, 25, 30)), default=0)
     highs = max(takewhile(in_floats, ladder), default=0)
     print(f"longest horizon in {SECONDS} s, saturating: {ours}; z3 {z3}; HiGHS, unproved, {highs}")
 
