@@ -6,10 +6,10 @@ import numpy as np
 
 from ..models import Model, NoiseMode
 from ..models.arena import Arena, Spaces
+from ..models.rates import Rate
 from ..models.stepper import Box
 from ..verify.attack_share import Attacker, attack_share, play
 from ..verify.scripts import push_from_rest, quickest
-from .rates import Rate
 
 _LEVELS = 2000
 

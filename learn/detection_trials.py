@@ -16,9 +16,9 @@ from ..models.adaptive import DetectorPolicy
 from ..models.arena import Arena
 from ..models.detectors import KINDS
 from ..models.linalg import Array
+from ..models.rates import Rate, rate_fields
 from ..models.stepper import Box, Flags
 from ..verify.scripts import Script
-from .rates import Rate, rate_fields
 
 _QUIET_RUNS = 500
 _WARM_UP = 200

@@ -10,11 +10,11 @@ import numpy as np
 from ..models import Model, NoiseMode
 from ..models.arena import Arena
 from ..models.linalg import Array
+from ..models.rates import Rate, rate_fields
 from ..models.recovery import recovery_of
 from ..models.stepper import Box
 from ..verify.scripts import push_from_rest
 from .attack_trials import start_at_rest
-from .rates import Rate, rate_fields
 
 Controller = Callable[[Array], Array]
 """From `Arena.controller_view` to the input."""

@@ -44,3 +44,8 @@ def describe(value: object) -> str:
     except ValueError:  # Python refuses to print an integer of thousands of digits.
         return "a very long number"
     return text if len(text) <= 40 else f"{text[:37]}..."
+
+
+def printable(words: str) -> str:
+    """With control characters spelled out, as the terminal has them."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)

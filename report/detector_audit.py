@@ -10,8 +10,8 @@ from .terminal import table
 from .text import footer, line, span
 
 if TYPE_CHECKING:
+    from ..models.rates import Rate
     from ..verify.policy import DetectorAudit
-    from ..verify.policy.alarms import Measured
 
 
 def lines(audit: DetectorAudit) -> Iterator[str]:
@@ -46,5 +46,5 @@ def lines(audit: DetectorAudit) -> Iterator[str]:
     yield from footer(reach)
 
 
-def _rate(rate: Measured) -> str:
+def _rate(rate: Rate) -> str:
     return f"{number(rate.value, 3)} (95%: {number(rate.low, 3)} to {number(rate.high, 3)})"

@@ -7,9 +7,10 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from ..models.errors import printable
 from .drawing import rendered
 from .figures import figure_of
-from .summary import Statement, headline, lines_of, printable, statements
+from .summary import Statement, headline, lines_of, statements
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .. import verify
+from ..models.errors import printable
 from ..models.runs import TrainedRun
 from ..proofs import CheckResult, Proof
 from ..proofs.claims import Attack, Escapes, FailsToRecover, Recovers, Returns, Safe
@@ -13,7 +14,7 @@ from ..verify.tradeoff import Point
 from . import design_plots, plots, run_plots, text, tube_plots
 from .figures import figure_of
 from .html import Page, Section
-from .summary import Statement, lines_of, printable, statements
+from .summary import Statement, lines_of, statements
 
 _STEALTH = (
     "The attacker knows the model, the state and the noise. An attack is a run that leaves the "

@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import verify
 from ..models import InputError
+from ..models.errors import printable
 from . import audit, design, text
 
 _LINES: dict[type, Callable[[Any], Iterator[str]]] = {
@@ -66,8 +67,3 @@ def statements(lines: Iterable[str], without: tuple[str, ...] = ()) -> list[Stat
         elif fact[1] not in without:
             found[-1].facts.append((fact[1], fact[2]))
     return found
-
-
-def printable(words: str) -> str:
-    """With control characters spelled out, as the terminal has them."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)

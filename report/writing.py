@@ -13,9 +13,8 @@ from ..models import InputError, Model, bundled_models, write_new
 from ..models.runs import TrainedRun, is_run, load_run
 from ..proofs import CheckResult, dumps
 from ..verify.certification import decide
-from ..verify.engine import Budget
 from ..verify.reachability import bound_states
-from ..verify.setting import Setting, settle
+from ..verify.setting import settle
 from ..verify.tradeoff import Point, tradeoff
 from . import pages
 from .html import Page, document
@@ -76,17 +75,13 @@ def _asked(
         audit = verify.audit(target, out=out, **options)
         return audit, pages.of_run(target, audit), list(_proofs(audit, out))
     setting = settle(target, out=out, **options)
-    result, reach = decide(setting), bound_states(_afresh(setting))
-    points, own = tradeoff(_afresh(setting)), None
+    result, reach = decide(setting), bound_states(setting.afresh())
+    points, own = tradeoff(setting.afresh()), None
     with suppress(InputError):
         if points and reach.complete and (far := setting.model.false_alarm_rate) > 0:
             own = Point(far, reach)
     proofs = [*_proofs(result, out), *_proofs(reach, out)]
     return result, pages.of_model(result, reach, points, own), proofs
-
-
-def _afresh(setting: Setting) -> Setting:
-    return replace(setting, budget=Budget(setting.budget.seconds, setting.budget.report))
 
 
 def _proofs(result: object, out: Path) -> Iterator[tuple[str, Path]]:

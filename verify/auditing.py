@@ -11,11 +11,10 @@ from ..models.runs import TrainedRun, is_run, load_run
 from .attack_share import attack_share
 from .certification import CertifyResult, decide
 from .display import Displayed
-from .engine import Budget
 from .policy import DetectorAudit, audit_detector
 from .recovering import RecoveryAudit, audit_recovery
 from .results import Verdict
-from .setting import Options, Setting, settle
+from .setting import Options, settle
 
 
 @dataclass(frozen=True)
@@ -59,16 +58,12 @@ def audit(target: TrainedRun | Model | str | Path, **options: Unpack[Options]) -
         )
     result = AuditResult(decide(setting))
     if model.policy and not setting.forever:
-        result = replace(result, detector=audit_detector(_afresh(setting)))
+        result = replace(result, detector=audit_detector(setting.afresh()))
     if run:
-        budget, rng = _afresh(setting).budget, np.random.default_rng(0)
+        budget, rng = setting.afresh().budget, np.random.default_rng(0)
         result = replace(
             result,
             recovery=audit_recovery(run.model, run.controller, budget=budget, out=setting.out),
             attack_share=attack_share(run.model, run.attacker, rng, int(run.settings["steps"])),
         )
     return result
-
-
-def _afresh(setting: Setting) -> Setting:
-    return replace(setting, budget=Budget(setting.budget.seconds, setting.budget.report))

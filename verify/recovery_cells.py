@@ -14,13 +14,12 @@ from ..proofs.claims import Cells
 from ..proofs.exact import Range, decimal
 from ..proofs.loop import Loop
 from ..proofs.recovery import LEAF, MOST_CUTS, SCALE, Law, Node, Sweep
+from .bands import activate, band
 from .engine import Budget
 from .exact_loop import float_network
 
 Indices = NDArray[np.intp]
 
-_CURVATURE = {"tanh": 0.77, "sigmoid": 0.097}
-_PIECES = 6
 _BATCH_ENTRIES = 2_000_000
 _FINEST = 2.0**-44
 """The narrowest cell, as a share of the whole. Doubles tell no narrower ones apart."""
@@ -64,8 +63,8 @@ def _planes(network: Network, low: Array, high: Array) -> Planes:
         ends = centre - spread, centre + spread
         if layer is network.layers[-1]:
             ends = np.maximum(ends[0], least), np.minimum(ends[1], most)
-        least, most = (_activate(layer, end) for end in ends)
-        slope, under, over = _band(layer, *ends)
+        least, most = (activate(layer, end) for end in ends)
+        slope, under, over = band(layer, *ends)
         centre, width = slope * centre + (under + over) / 2, (over - under) / 2
         doubt = doubt @ np.abs(layer.weight.T) * (most > least) + width
         fresh = (width[:, :, None] * np.eye(width.shape[1]))[:, :, width.any(axis=0)]
@@ -73,28 +72,6 @@ def _planes(network: Network, low: Array, high: Array) -> Planes:
     slopes = terms[:, :, :n] / np.where(radius > 0, radius, 1)[:, None]
     gap = np.abs(terms[:, :, n:]).sum(axis=2)
     return Planes(centre, slopes, gap, least, most, doubt.sum(axis=1))
-
-
-def _activate(layer: Layer, t: Array) -> Array:
-    if layer.activation == "clip":
-        return np.clip(t, layer.low, layer.high)
-    return np.tanh(t) if layer.activation == "tanh" else (1 + np.tanh(t / 2)) / 2
-
-
-def _band(layer: Layer, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """As `proofs.network.band`: the slope, and the two ends of the offset."""
-    least, most, width = _activate(layer, low), _activate(layer, high), high - low
-    slope = (most - least) / np.where(width > 0, width, 1)
-    if layer.activation == "clip":
-        kinks = (np.clip(end, low, high) for end in (layer.low, layer.high))
-        points, bend = np.array([low, high, *kinks]), 0.0
-    else:
-        points = np.linspace(low, high, _PIECES + 1)
-        bend = _CURVATURE[layer.activation] * (width / _PIECES) ** 2 / 8
-    offsets = _activate(layer, points) - slope * points
-    under, over = offsets.min(axis=0) - bend, offsets.max(axis=0) + bend
-    sloped = over - under < most - least
-    return slope * sloped, np.where(sloped, under, least), np.where(sloped, over, most)
 
 
 def halve(network: Network, low: Array, high: Array) -> tuple[Indices, Array, Array, Array]:

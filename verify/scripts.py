@@ -25,7 +25,7 @@ from .engine import Budget, Decision, Progress
 from .exact_loop import exact_loop
 from .pushing import Push, push
 from .setting import DEFAULT_TIMEOUT
-from .witness import Inputs, confirmed
+from .witness import Inputs, confirmed, shortened
 
 SMT_SECONDS = 8.0
 _HALVINGS = 4
@@ -222,8 +222,7 @@ def script_of(
     played, steps = inputs.play(model), run.steps
     if crosses := not whole and bool(played.unsafe.any()):
         steps = int(played.first_unsafe[0])
-        tables = ("sensor_attack", "actuator_attack", "process", "sensor")
-        if not confirmed(loop, replace(run, **{k: getattr(run, k)[:steps] for k in tables})):
+        if not confirmed(loop, shortened(run, steps)):
             return None
         x = played.x[0, steps]
         face = max(loop.faces, key=lambda f: _excursion(model, f, np.array(f.row, float) @ x))

@@ -105,6 +105,10 @@ class Setting:
         overrides |= {key: _recorded(value) for key, value in changes.items()}
         return replace(self, model=overridden(self.model, changes), overrides=overrides)
 
+    def afresh(self) -> "Setting":
+        """The setting with its time limit counted from now."""
+        return replace(self, budget=Budget(self.budget.seconds, self.budget.report))
+
     def statement(self, loop: Loop, claim: Claim, count: int | None = None) -> Proof:
         """A claim about the loop, with no evidence yet. `count` is as for `loop`."""
         risk = self.risk

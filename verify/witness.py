@@ -135,3 +135,8 @@ def float_model(loop: Loop) -> Model:
         policy=loop.policy and float_policy(loop.policy),
         envelope=loop.envelope and float_envelope(loop.envelope, len(loop.outputs)),
     )
+
+
+def shortened(run: Run, steps: int) -> Run:
+    tables = ("sensor_attack", "actuator_attack", "process", "sensor")
+    return replace(run, **{name: getattr(run, name)[:steps] for name in tables})

@@ -5,6 +5,7 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
+from ..errors import printable
 from ..linalg import Array
 from .draft import Draft
 
@@ -87,16 +88,12 @@ def _matrix(key: str, value: Array | None) -> list[str]:
     return [f"{key} = [", *(f"  {row}," for row in rows), "]"]
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def _comment(text: str) -> list[str]:
-    return textwrap.wrap(_printable(text), 100, initial_indent="# ", subsequent_indent="#   ")
+    return textwrap.wrap(printable(text), 100, initial_indent="# ", subsequent_indent="#   ")
 
 
 def _string(text: str) -> str:
-    return json.dumps(_printable(text), ensure_ascii=False)
+    return json.dumps(printable(text), ensure_ascii=False)
 
 
 def _key(name: str) -> str:

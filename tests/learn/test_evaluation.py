@@ -13,8 +13,8 @@ from running import run, run_json
 from scipy.stats import binomtest
 
 from stealthbound.learn import evaluate
-from stealthbound.learn.rates import Rate
 from stealthbound.models.network import Layer, Network
+from stealthbound.models.rates import Rate
 from stealthbound.models.runs import save_run
 from stealthbound.report import plots
 from stealthbound.report.evaluation import evaluated

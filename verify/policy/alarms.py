@@ -1,26 +1,16 @@
 """False-alarm rates, measured on attack-free runs."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...models import Model
+from ...models.rates import Rate, wilson
 from ...models.simulation import draw_noise
 from ...models.stepper import Stepper
 
 RUNS, STEPS = 1000, 1000
-_Z = 1.959963984540054
 
 
-class Measured(NamedTuple):
-    """A rate, with its 95% interval."""
-
-    value: float
-    low: float
-    high: float
-
-
-def false_alarms(model: Model) -> Measured:
+def false_alarms(model: Model) -> Rate:
     """The share of alarms in a million steps under Gaussian noise, once the means have settled.
 
     Every model meets the same noise. Alarms come in bursts, so the interval is Wilson's for as many
@@ -38,8 +28,4 @@ def false_alarms(model: Model) -> Measured:
             hits += loop.step(w=w, v=v).alarm & (k >= warm)
     rate, variance = float(hits.mean()) / STEPS, float(np.var(hits / STEPS, ddof=1)) / RUNS
     count = min(rate * (1 - rate) / variance, RUNS * STEPS) if hits.std() else RUNS
-    pull = _Z**2 / count
-    middle, half = rate + pull / 2, (pull * rate * (1 - rate) + pull**2 / 4) ** 0.5
-    return Measured(
-        rate, max((middle - half) / (1 + pull), 0), min((middle + half) / (1 + pull), 1)
-    )
+    return wilson(rate, count)

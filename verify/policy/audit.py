@@ -12,6 +12,7 @@ import numpy as np
 
 from ...models import InputError, Model, with_detector
 from ...models.linalg import Array
+from ...models.rates import Rate, rate_fields
 from ...proofs.claims import axes, float_up
 from ...proofs.exact import Rejected
 from ...proofs.loop import Face, Loop
@@ -25,9 +26,9 @@ from ..reachability import ReachResult, bound_states
 from ..results import finite
 from ..scripts import Script, script_of
 from ..setting import Setting
-from ..witness import Inputs, float_model
-from .alarms import Measured, false_alarms
-from .beam import Beam, shortened
+from ..witness import Inputs, float_model, shortened
+from .alarms import false_alarms
+from .beam import Beam
 from .blind_spots import blind_spots, blind_views
 from .covering import survey
 from .engine import PolicyEngine, beam_for, is_shielded
@@ -89,8 +90,8 @@ class DetectorAudit:
     reach: ReachResult
     """The checked bounds on the states."""
     shielded: bool
-    far: Measured
-    far_unshielded: Measured | None
+    far: Rate
+    far_unshielded: Rate | None
     baselines: tuple[Baseline, ...]
     blind_spots: tuple[str, ...]
     blind_views: Array
@@ -102,8 +103,7 @@ class DetectorAudit:
 
     def as_dict(self) -> dict[str, Any]:
         data: dict[str, Any] = {"worst": [each.as_dict() for each in self.worst]}
-        for name, rate in (("far", self.far), ("far_unshielded", self.far_unshielded)):
-            data |= {name: rate and rate.value, f"{name}_ci": rate and [rate.low, rate.high]}
+        data |= rate_fields(far=self.far, far_unshielded=self.far_unshielded)
         return data | {
             "shielded": self.shielded,
             "baselines": [b._asdict() | {"proved": finite(b.proved)} for b in self.baselines],

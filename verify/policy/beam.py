@@ -217,8 +217,3 @@ def _settle(floats: Floats, points: Array, ranges: Array, columns: dict[int, int
                 points[:, columns[signal.channel]] += allowed - wanted
     for gate in floats.system.gates:
         points[:, floats.size + gate.input] = value(gate, points @ floats.watched[gate.signal])
-
-
-def shortened(run: Run, steps: int) -> Run:
-    tables = ("sensor_attack", "actuator_attack", "process", "sensor")
-    return replace(run, **{name: getattr(run, name)[:steps] for name in tables})

@@ -7,9 +7,7 @@ import numpy as np
 from ...models.adaptive import DetectorPolicy, Flags
 from ...models.linalg import Array
 from ...models.network import Layer, Network
-
-_CURVATURE = {"tanh": 0.77, "sigmoid": 0.097}
-_PIECES = 6
+from ..bands import activate, band
 
 
 class Leaves(NamedTuple):
@@ -77,8 +75,8 @@ def _enclose(network: Network, values: _Forms) -> tuple[_Forms, _Forms, Array]:
     unbounded, arguments = values.loose[..., None] * np.eye(size), values
     for layer in network.layers:
         arguments = t = _affine(layer, values)
-        low, high = _apply(layer, t.low), _apply(layer, t.high)
-        slope, least, most = _band(layer, t, low, high)
+        low, high = activate(layer, t.low), activate(layer, t.high)
+        slope, least, most = band(layer, t.low, t.high, t.loose)
         loose = np.isinf(most - least)
         middle, radius = (np.where(loose, 0.0, each / 2) for each in (least + most, most - least))
         fresh = np.flatnonzero(radius.any(axis=0))
@@ -111,25 +109,3 @@ def _affine(layer: Layer, x: _Forms) -> _Forms:
         low = np.where(loose, layer.bias - furthest(np.hstack([-x.low, x.high])), low)
         high = np.where(loose, layer.bias + furthest(np.hstack([x.high, -x.low])), high)
     return _Forms(centre, terms, loose, low, high)
-
-
-def _apply(layer: Layer, t: Array) -> Array:
-    if layer.activation == "clip":
-        return np.clip(t, layer.low, layer.high)
-    return np.tanh(t) if layer.activation == "tanh" else (1 + np.tanh(t / 2)) / 2
-
-
-def _band(layer: Layer, t: _Forms, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """As `proofs.network.band`: a slope, and the two ends of the offset."""
-    width = t.high - t.low
-    slope = (high - low) / width
-    if layer.activation == "clip":
-        kinks = (np.clip(end, t.low, t.high) for end in (layer.low, layer.high))
-        points, bend = np.array([t.low, t.high, *kinks]), 0.0
-    else:
-        points = t.low + width * np.linspace(0, 1, _PIECES + 1)[:, None, None]
-        bend = _CURVATURE[layer.activation] * (width / _PIECES) ** 2 / 8
-    offsets = _apply(layer, points) - slope * points
-    least, most = offsets.min(axis=0) - bend, offsets.max(axis=0) + bend
-    sloped = ~t.loose & (most - least < high - low)
-    return np.where(sloped, slope, 0.0), np.where(sloped, least, low), np.where(sloped, most, high)

@@ -16,8 +16,8 @@ from ...proofs.replay import Run
 from ..conic import ConicEngine, supervise
 from ..conic.variety import new_kinds
 from ..engine import Budget, Decision, Extent
-from ..witness import confirmed
-from .beam import Beam, shortened
+from ..witness import confirmed, shortened
+from .beam import Beam
 from .covering import survey
 
 Answer = TypeVar("Answer", Decision, Extent)

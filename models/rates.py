@@ -17,7 +17,7 @@ class Rate(NamedTuple):
     @staticmethod
     def of(outcomes: np.ndarray) -> "Rate":
         """Wilson's interval, for independent trials."""
-        return _wilson(float(outcomes.mean()), outcomes.size, _Z)
+        return wilson(float(outcomes.mean()), outcomes.size)
 
     @staticmethod
     def grouped(hits: np.ndarray, trials: np.ndarray | int) -> "Rate":
@@ -31,10 +31,10 @@ class Rate(NamedTuple):
         value = float(hits.sum()) / total
         spread = float(((hits - value * trials) ** 2).sum())
         if groups < 2 or spread < 1e-12:
-            return _wilson(value, groups, _Z)
+            return wilson(value, groups)
         variance = spread * groups / (groups - 1) / total**2
         count = min(value * (1 - value) / variance, total)
-        return _wilson(value, count, float(stdtrit(groups - 1, 0.975)))
+        return wilson(value, count, float(stdtrit(groups - 1, 0.975)))
 
 
 def rate_fields(**rates: Rate | None) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def rate_fields(**rates: Rate | None) -> dict[str, Any]:
     return data
 
 
-def _wilson(value: float, count: float, z: float) -> Rate:
+def wilson(value: float, count: float, z: float = _Z) -> Rate:
     pull = z**2 / count
     middle = (value + pull / 2) / (1 + pull)
     half = math.sqrt(pull * value * (1 - value) + pull**2 / 4) / (1 + pull)
