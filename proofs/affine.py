@@ -12,6 +12,7 @@ from operator import mul
 from typing import NamedTuple
 
 from .exact import FREE, ZERO, Range, divide_up, sqrt_up, times_up
+from .limits import pause
 from .network import Activation, Network, band, image
 
 UNIT = 10**40
@@ -30,6 +31,7 @@ CONSTANT = Affine(UNIT)
 
 def mix(weights: Sequence[int], denominator: int, parts: Sequence[Quantity]) -> Quantity:
     """The sum of weight times part, over the denominator."""
+    pause()
     used = [(weight, part) for weight, part in zip(weights, parts, strict=True) if weight]
     kept = [part for _, part in used if part is not None]
     if len(kept) < len(used):

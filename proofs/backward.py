@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 from .exact import FREE, ONE, Extended, Rejected, integers, sqrt_up, times_up
 from .growth import growth
-from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, work
+from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, pause, work
 from .support import gate_support, support
 from .system import Facts, System
 from .wiring import Form, combine, transpose
@@ -92,6 +92,7 @@ class _Rows:
         self._twins = half if alike else 0
 
     def __call__(self, vector: Sequence[int]) -> list[int]:
+        pause()
         if self._twins and vector[: self._twins] == vector[self._twins : 2 * self._twins]:
             half = [
                 sum(map(mul, values, pick(vector))) for pick, values in self._rows[: self._twins]
@@ -258,6 +259,7 @@ class Recursion:
         ):
             if i in apart or not (radius or any(column)):
                 continue
+            pause()
             if each.range is None:
                 squares.append([(abs(c) + radius) ** 2 for c in column])
                 continue

@@ -11,7 +11,7 @@ from .backward import Gain, Multipliers, Recursion
 from .cover import Cover, relaxed
 from .exact import FREE, ZERO, Extended, Range, Rejected, Vector
 from .forward import Forward
-from .limits import MOST_ENTRIES, MOST_WORK, affordable, at_most, work
+from .limits import MOST_ENTRIES, MOST_WORK, affordable, at_most, pause, work
 from .loop import Loop, Phase
 from .system import ORIGIN, Facts, System
 
@@ -233,6 +233,7 @@ class Bounds:
         values: list[Extended] = []
         counts: list[tuple[int, int]] = []
         for step in steps:
+            pause()
             entries = [
                 min(known.get((step, phase), _NO_BOUND), mirror.get((step, phase), _NO_BOUND))
                 for phase, empty in self._empty.items()

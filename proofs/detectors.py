@@ -18,6 +18,7 @@ from operator import mul, sub
 from typing import ClassVar
 
 from .exact import Matrix, Range, definite_inverse, divide_up, integers, sqrt_up, times_up
+from .limits import pause
 from .scaled import Scaled
 
 
@@ -52,6 +53,7 @@ class Quadratic:
 
     def square(self, z: Sequence[int]) -> int:
         """z' S z, rounded up. By Cauchy and Schwarz, z . r <= sqrt(z' S z q)."""
+        pause()
         rows, denominator = self._integer_S
         return divide_up(sum(map(mul, z, [sum(map(mul, row, z)) for row in rows])), denominator)
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from .limits import affordable, common_denominator
+from .limits import affordable, common_denominator, pause
 
 Vector = tuple[Fraction, ...]
 Matrix = tuple[Vector, ...]
@@ -95,6 +95,7 @@ def definite_inverse(matrix: Matrix) -> Matrix:
     affordable(size**3, bits, bits)
     rows = [[*row, *(Fraction(i == j) for j in range(size))] for i, row in enumerate(matrix)]
     for i in range(size):
+        pause()
         # Without row swaps, the pivots are all positive just when the matrix is definite.
         if rows[i][i] <= 0:
             raise Rejected("S_inv is not positive definite")

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any, NoReturn, TypeVar
 
 from .exact import Extended, Matrix, Range, Vector, decimal
-from .limits import MOST_DIGITS, ProofFormatError
+from .limits import MOST_DIGITS, ProofFormatError, pause
 
 _RATIO = re.compile(rf"-?[0-9]{{1,{MOST_DIGITS}}}(/[1-9][0-9]{{0,{MOST_DIGITS - 1}}})?")
 
@@ -28,6 +28,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):
+        pause()
         return [plain(entry) for entry in value]
     return value
 
@@ -65,6 +66,7 @@ class Field:
         return ((key, self[key]) for key in self.value)
 
     def items(self, count: int | None = None) -> list["Field"]:
+        pause()
         if not isinstance(self.value, list) or count not in (None, len(self.value)):
             self.fail("a list" if count is None else f"a list of {count}")
         return [Field(entry, f"{self.path}[{i}]") for i, entry in enumerate(self.value)]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from .exact import divide_up
-from .limits import affordable, at_most
+from .limits import affordable, at_most, pause
 
 _AFFORDABLE_BITS = 200
 _MOST_BITS = 300_000
@@ -59,6 +59,7 @@ def _squared(matrix: Sequence[Sequence[int]], shift: int) -> list[list[int]]:
     rows = [packed(row) - halves for row in matrix]
     square: list[list[int]] = []
     for row in matrix:
+        pause()
         total = sum((entry * other for entry, other in zip(row, rows) if entry), halves)
         data = total.to_bytes(width * size, "little")
         slots = (data[start : start + width] for start in range(0, len(data), width))

@@ -2,7 +2,9 @@
 estimated before it starts. The limits allow an hour or so of checking, far above real use."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 MOST_BYTES = 256 * 2**20
 MOST_STEPS = 1_000_000
@@ -28,6 +30,24 @@ class ProofFormatError(ValueError):
 
 class TooLarge(ProofFormatError):
     """The proof may be true, but it is past a limit."""
+
+
+_WATCHER: ContextVar[Callable[[], object]] = ContextVar("watcher", default=lambda: None)
+
+
+@contextmanager
+def interruptible(callback: Callable[[], object]) -> Iterator[None]:
+    """Within this, every long loop calls `callback` often, so that it can raise to end the work."""
+    token = _WATCHER.set(callback)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
+def pause() -> None:
+    """A point at which the work may be interrupted."""
+    _WATCHER.get()()
 
 
 def at_most(amount: float, limit: int, what: str) -> None:

@@ -11,6 +11,7 @@ from fractions import Fraction
 from operator import mul
 
 from .exact import FREE, ZERO, Matrix, Range, Vector, divide_up, dot, integers
+from .limits import pause
 from .loop import Loop
 
 MOST_POWERS, MOST_WORK = 300, 500_000
@@ -37,6 +38,7 @@ def reading_ranges(loop: Loop, residues: Vector) -> tuple[Range, ...]:
     G, below = integers(list(zip(*G)))
     forced, early = [ZERO] * (n + m), [ZERO] * (n + m)
     for _ in range(min(MOST_POWERS, MOST_WORK // (n * (n + m) ** 2))):
+        pause()
         free = _spread(power, bottom, start)
         early = [max(most, a + b) for most, a, b in zip(early, free, forced)]
         pushed = _spread(_times(power, G), bottom * below, residues)

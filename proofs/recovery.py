@@ -21,6 +21,7 @@ from typing import NamedTuple
 from .affine import Symbols, enclose, mix
 from .claims import Cells, axes
 from .exact import FREE, NOTHING, Extended, Range, Rejected, integers, times_up
+from .limits import pause
 from .loop import Loop
 from .replay import DIGITS, Run, replay, stealthy_states
 from .scaled import TooClose
@@ -147,6 +148,7 @@ class Sweep:
         return laws
 
     def charge(self, work: int) -> None:
+        pause()
         self._work += work
         if self._work > MOST_WORK:
             raise Rejected(f"the cells take more than the limit of {MOST_WORK} units of work")

@@ -14,6 +14,7 @@ from fractions import Fraction
 from operator import mul
 
 from .exact import Extended, Matrix, Range, Rejected, integers
+from .limits import pause
 
 
 class TooClose(Rejected):
@@ -49,6 +50,7 @@ class Scaled:
         return other.denominator // shared, self.denominator // shared
 
     def __add__(self, other: "Scaled") -> "Scaled":
+        pause()
         mine, theirs = self._aligned(other)
         values = [a * mine + b * theirs for a, b in zip(self.values, other.values, strict=True)]
         return Scaled(values, self.denominator * mine, self.radius * mine + other.radius * theirs)

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import Literal, NamedTuple
 
 from .exact import FREE, NOTHING, ONE, ZERO, Range
+from .limits import pause
 from .network import Activation, Network
 
 Form = dict[int, Fraction]
@@ -32,6 +33,7 @@ class Unit(NamedTuple):
 
 def combine(terms: Iterable[tuple[Fraction | int, Form]]) -> Form:
     """The sum of coefficient times form."""
+    pause()
     total: Form = {}
     for factor, form in terms:
         if factor:
