@@ -12,6 +12,7 @@ from .loop import Face, Loop
 from .recovery import recovered_by, require_failure
 from .replay import replay
 from .risk import risk
+from .start import require_start
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ def establish(proof: Proof) -> Findings:
         _ = loop.detector.S  # rejects an S_inv that is not positive definite
     if loop.policy:
         definite_inverse(loop.policy.S_inv)
+    require_start(claim.region.loop(loop) if isinstance(claim, Returns | Escapes) else loop)
     steps = range(1 if proof.forever else horizon + 1)
     if proof.forever and (loop.noise.mode == "gaussian" or not isinstance(claim, Safe | Reach)):
         raise Rejected("only safety and reach, with no noise or bounded noise, hold for all time")

@@ -8,7 +8,7 @@ it is in the box again. So s is always in the box, and the stride's bounds hold 
 import math
 from collections.abc import Sequence
 
-from .certificate import Bounds, Certificate, Table
+from .certificate import Certificate, Table
 from .claims import axes
 from .exact import Extended, Rejected, Vector
 from .loop import Loop
@@ -19,17 +19,17 @@ class Forever(Table):
 
     def __init__(self, loop: Loop, certificate: Certificate, horizon: int) -> None:
         super().__init__(loop, certificate, horizon)
-        system, box = self._bounds.system, certificate.box
-        if certificate.stride is None or len(box) != system.size or horizon < 1:
+        system, box, stride = self._bounds.system, certificate.box, self._certificate.stride
+        if stride is None or len(box) != system.size or horizon < 1:
             raise Rejected("a claim about all time needs a box and a stride")
         # A later start can be in any phase.
         if any(each.phase is not None for each in loop.authentication):
             raise Rejected("a claim about all time must cover every phase")
         self._horizon = horizon
-        self._later = Bounds(system.warmed(box), certificate.stride, horizon)
-        self._bounds.require_unclipped(range(1, horizon + 1))
-        self._later.require_unclipped(range(horizon, horizon + 1))
-        self._unclipped = horizon
+        self._later = stride.bounds_on(system.warmed(box), horizon)
+        self._bounds.require_loop(range(1, horizon + 1))
+        self._later.require_loop(range(horizon, horizon + 1))
+        self._followed = horizon
         for sign in (1, -1):
             for row, (low, high) in zip(axes(system.size, sign), box):
                 level = high if sign > 0 else -low

@@ -31,6 +31,7 @@ from .replay import Run
 
 FORMAT = "stealthbound-proof"
 VERSION = 1
+MAKE_AGAIN = "Give a proof file as stealthbound wrote it, or make it again."
 
 
 def dumps(proof: Proof) -> str:
@@ -102,9 +103,7 @@ def load_proof(path: str | Path) -> Proof:
             f"{path}: cannot read it: {error.strerror}. Check the path."
         ) from None
     except ProofFormatError as error:
-        raise ProofFormatError(
-            f"{path}: {error}. Give a proof file as stealthbound wrote it, or make it again."
-        ) from None
+        raise ProofFormatError(f"{path}: {error}. {MAKE_AGAIN}") from None
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -85,7 +85,13 @@ def _names(data: Field) -> tuple[str, ...]:
 
 def _limits(data: Field, n: int) -> tuple[Limit, ...]:
     items = (item.only(*Limit._fields) for item in data.items())
-    return tuple(Limit(i["name"].text(), i["row"].vector(n), i["range"].range()) for i in items)
+    return tuple(Limit(i["name"].text(), _row(i["row"], n), i["range"].range()) for i in items)
+
+
+def _row(data: Field, n: int) -> Vector:
+    if not any(row := data.vector(n)):
+        data.fail("a row that weighs some state, as one of zeros limits nothing")
+    return row
 
 
 def _authentication(data: Field, m: int) -> tuple[Authentication, ...]:

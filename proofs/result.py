@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from .checker import Findings, establish
-from .claims import Proof
+from .claims import Attack, Escapes, FailsToRecover, Proof
 from .exact import Rejected
 from .fields import plain
-from .format import load_proof
-from .limits import TooLarge
+from .format import MAKE_AGAIN, dumps, load_proof, loads
+from .limits import ProofFormatError, TooLarge
 from .wording import claim_text
 
 
@@ -24,9 +24,21 @@ class CheckResult:
     findings: Findings | None = None
     model: str | None = None
     """The model that the proof's loop was compared with."""
+    required: str | None = None
+    """What was demanded of the claim, in words."""
+    unmet: tuple[str, ...] = ()
+    """How a proof that holds falls short of that. It is then not `valid`."""
+    notes: tuple[str, ...] = ()
+    """What the comparison with the model left out, or had to do."""
+
+    @property
+    def every_run_alarms_by(self) -> int | None:
+        """Set where the proof itself shows that its claim is empty after this step."""
+        return self.findings.alarm_by if self.findings else None
 
     def as_dict(self) -> dict[str, Any]:
         proof, risk = self.proof, self.findings.risk if self.findings else None
+        by_run = isinstance(proof.claim, Attack | Escapes | FailsToRecover)
         gaussian = proof.loop.noise.mode == "gaussian"
         return {
             "valid": self.valid,
@@ -34,25 +46,33 @@ class CheckResult:
             "reason": self.reason,
             "kind": proof.claim.kind,
             "horizon": "inf" if proof.forever else proof.horizon,
-            "step": proof.run.steps if proof.run else None,
+            "step": proof.run.steps if proof.run and by_run else None,
             "noise": proof.loop.noise.mode,
             "kappa": float(proof.loop.noise.kappa) if gaussian else None,
             "risk": None if risk is None else float(risk),
             "dual_bounds": self.findings.count if self.findings else None,
             "overrides": plain(dict(proof.overrides)),
             "model": self.model,
+            "every_run_alarms_by": self.every_run_alarms_by,
+            "required": self.required,
+            "unmet": list(self.unmet),
+            "notes": list(self.notes),
         }
 
 
 def check_proof(proof: Proof | str | Path) -> CheckResult:
     """Does the proof hold? A file that is no proof at all raises ProofFormatError."""
-    source = "the proof" if isinstance(proof, Proof) else proof
-    if not isinstance(proof, Proof):
-        proof = load_proof(proof)
+    built = isinstance(proof, Proof)
+    source = "the proof" if built else proof
+    proof = proof if isinstance(proof, Proof) else load_proof(proof)
     try:
-        return CheckResult(True, claim_text(proof), None, proof, establish(proof))
+        # The rules rely on what the reader checks, so a proof built in Python goes through it too.
+        read = loads(dumps(proof)) if built else proof
+        return CheckResult(True, claim_text(proof), None, proof, establish(read))
     except Rejected as rejection:
         return CheckResult(False, claim_text(proof), str(rejection), proof)
     except TooLarge as error:
         advice = "Ask its author for a smaller one, such as over a shorter horizon."
         raise TooLarge(f"{source}: too large to check: {error}. {advice}") from None
+    except ProofFormatError as error:
+        raise ProofFormatError(f"{source}: {error}. {MAKE_AGAIN}") from None

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from fractions import Fraction
@@ -10,7 +11,7 @@ from typing import Literal
 from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
 from .exact import FREE, NOTHING, Extended, Range
 from .fields import plain
-from .loop import Loop
+from .loop import Limit, Loop
 from .loop_format import loop_data
 from .network import Network
 from .network_format import network_data
@@ -26,7 +27,8 @@ def number(value: Extended | int, digits: int = 10) -> str:
 def claim_text(proof: Proof) -> str:
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
     physical = [allowed.moved(loop.offset(row)) for _, row, allowed in loop.safe]
-    limits = _ranges(loop, [limit.name for limit in loop.safe], physical)
+    names = [limit.name for limit in loop.safe]
+    limits = _ranges(loop, names, physical, labels=[_limit_text(loop, e) for e in loop.safe])
     span = "for all time" if proof.forever else f"up to step {horizon}"
     match claim:
         case Safe():
@@ -61,7 +63,10 @@ def claim_text(proof: Proof) -> str:
                 if isinstance(claim, Returns)
                 else f"not invariant: a run from {region} is outside it at step {horizon}"
             )
-            return f"{text}. {_subject(proof)}: no attacker, {start}; {noise_text(proof)}."
+            clips = _physical(loop, "inputs", loop.input_limits, FREE)
+            given = [f"no attacker, {start}", *_controller(loop)]
+            given += [*([f"limits {clips}"] if clips else []), noise_text(proof)]
+            return f"{text}. {_subject(proof)}: {'; '.join(given)}."
     return f"{text}. {_subject(proof)}: {'; '.join(assumptions(proof))}."
 
 
@@ -87,11 +92,11 @@ def assumptions(proof: Proof) -> list[str]:
     error = _ranges(loop, loop.states, loop.initial_error or (), NOTHING)
     return [
         detector_text(loop),
-        *([f"controller {network_text(loop.controller)}"] if loop.controller else []),
+        *_controller(loop),
         "attacker adds to " + (", ".join(filter(None, held)) or "nothing"),
         *(
-            f"{loop.outputs[each.sensor]} authentic for {each.steps} steps in every {each.period}"
-            + ("" if each.phase is None else f", in phase {each.phase} only")
+            f"{quoted(loop.outputs[each.sensor])} authentic for {each.steps} steps in every "
+            f"{each.period}" + ("" if each.phase is None else f", in phase {each.phase} only")
             for each in loop.authentication
         ),
         *([f"limits {limits}"] if limits else []),
@@ -124,6 +129,27 @@ def recovery_assumptions(loop: Loop) -> list[str]:
     ]
 
 
+def _controller(loop: Loop) -> list[str]:
+    return [f"controller {network_text(loop.controller)}"] if loop.controller else []
+
+
+def quoted(name: str) -> str:
+    """A name from the file, in quotes if it could be read as part of the claim."""
+    plainly = len(name.split()) <= 4 and not re.search(r'[;:"]|[,.] | \[', name)
+    return name if plainly else json.dumps(name, ensure_ascii=False)
+
+
+def _limit_text(loop: Loop, limit: Limit) -> str:
+    """What the limit's row is. Its name is only a label, and never stands for a state."""
+    terms = [(quoted(state), weight) for state, weight in zip(loop.states, limit.row) if weight]
+    if terms == [(quoted(limit.name), 1)]:
+        return terms[0][0]
+    shown = [state if weight == 1 else f"{number(weight)} {state}" for state, weight in terms]
+    total = " + ".join(shown if len(shown) <= 6 else [*shown[:5], f"{len(shown) - 5} more terms"])
+    total = total.replace("+ -", "- ")
+    return f"({total})" if limit.name in loop.states else f"{quoted(limit.name)} (= {total})"
+
+
 def network_text(network: Network) -> str:
     sizes = "-".join(map(str, [network.inputs, *(len(layer.weight) for layer in network.layers)]))
     return f"network {sizes} (weights {_digest(plain(network_data(network)))})"
@@ -132,14 +158,16 @@ def network_text(network: Network) -> str:
 def detector_text(loop: Loop) -> str:
     if loop.policy:
         shield = f", shielded by a {_fixed_text(loop)}" if loop.detector or loop.envelope else ""
-        return f"detector {network_text(loop.policy.network)}{shield}"
+        network, most = loop.policy.network, "up to " if loop.policy.network.outputs > 1 else ""
+        return f"detector {network_text(network)}, window {most}{loop.policy.max_window}{shield}"
     return _fixed_text(loop)
 
 
 def _fixed_text(loop: Loop) -> str:
     if loop.envelope:
         plainly = _fixed_text(replace(loop, envelope=None))
-        return f"{plainly}, and {len(loop.envelope.rows)} limits on running means"
+        count, digest = len(loop.envelope.rows), _digest(plain(vars(loop.envelope)))
+        return f"{plainly}, and {count} limits on running means ({digest})"
     if (detector := loop.detector) is None:
         return "no detector"
     names = [each.name for each in fields(detector) if each.name != "S_inv"]
@@ -151,7 +179,9 @@ def _fixed_text(loop: Loop) -> str:
 def noise_text(proof: Proof) -> str:
     noise = proof.loop.noise
     if noise.mode == "gaussian":
-        risk = "" if proof.risk is None else f", risk {number(proof.risk, 3)}"
+        # A run has no risk, so the checker does not look at one that its file states.
+        bounded = proof.risk is not None and isinstance(proof.claim, Safe | Reach | Returns)
+        risk = f", risk {number(proof.risk or 0, 3)}" if bounded else ""
         return f"gaussian noise (kappa {number(noise.kappa, 7)}{risk})"
     return "no noise" if noise.mode == "none" else "bounded noise"
 
@@ -159,10 +189,10 @@ def noise_text(proof: Proof) -> str:
 def overrides_text(proof: Proof) -> str:
     def shown(value: object) -> str:
         if isinstance(value, list):
-            return " ".join(value)
-        return number(value) if isinstance(value, Fraction) else str(value)
+            return " ".join(map(quoted, value))
+        return number(value) if isinstance(value, Fraction) else quoted(str(value))
 
-    return ", ".join(f"{key} {shown(value)}" for key, value in proof.overrides.items())
+    return ", ".join(f"{quoted(key)} {shown(value)}" for key, value in proof.overrides.items())
 
 
 def fingerprint(loop: Loop) -> str:
@@ -175,13 +205,13 @@ def _digest(data: object) -> str:
 
 
 def _subject(proof: Proof) -> str:
-    text = f"Loop {proof.loop.name} ({fingerprint(proof.loop)})"
-    return f"{text}, asked with {overrides_text(proof)}" if proof.overrides else text
+    text = f"Loop {quoted(proof.loop.name)} ({fingerprint(proof.loop)})"
+    return f"{text}, said to be asked with {overrides_text(proof)}" if proof.overrides else text
 
 
 def unit(loop: Loop, name: str) -> str:
     """What follows a value of this signal."""
-    return f" {loop.units[name]}" if name in loop.units else ""
+    return f" {quoted(loop.units[name])}" if name in loop.units else ""
 
 
 def _physical(
@@ -195,11 +225,15 @@ def _physical(
 
 
 def _ranges(
-    loop: Loop, names: Sequence[str], ranges: Sequence[Range], skip: Range | None = None
+    loop: Loop,
+    names: Sequence[str],
+    ranges: Sequence[Range],
+    skip: Range | None = None,
+    labels: Sequence[str] = (),
 ) -> str:
     shown = [
-        f"{name} in [{number(each.low)}, {number(each.high)}]{unit(loop, name)}"
-        for name, each in zip(names, ranges)
+        f"{label} in [{number(each.low)}, {number(each.high)}]{unit(loop, name)}"
+        for name, label, each in zip(names, labels or map(quoted, names), ranges)
         if each != skip
     ]
     return ", ".join(shown if len(shown) <= 12 else [*shown[:10], f"{len(shown) - 10} more"])
