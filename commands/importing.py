@@ -17,7 +17,10 @@ def _option(flag: str, metavar: str, meaning: str) -> Any:
 def import_(
     file: Annotated[Path, Argument(metavar="FILE", help="A .mat or .npz file.")],
     dt: Annotated[
-        float | None, _option("--dt", "T", "The sample time. Alone: continuous, sampled at T.")
+        float | None,
+        _option(
+            "--dt", "T", "The sample time, in the file's unit. Alone: continuous, sampled at T."
+        ),
     ] = None,
     time: Annotated[
         str | None, _option("--time", "continuous|discrete", "What the file's matrices are.")

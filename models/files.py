@@ -2,11 +2,19 @@
 
 import os
 import re
+import sys
+import unicodedata
 from contextlib import suppress
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from .errors import InputError
+from .size_limits import MAX_NAME
+from .text import readable
+
+_LONGEST_STEM, _SHORTEST_STEM = 160, 48
+_LONGEST_PATH = 259 if os.name == "nt" else 4095
+_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)[\d\xb9\xb2\xb3]", re.IGNORECASE)
 
 
 def write_atomically(path: str | Path, data: str | bytes) -> None:
@@ -36,7 +44,7 @@ def write_new(folder: str | Path, name: str, data: str | bytes) -> Path:
     `name` may be any text: it is reduced to a plain file name.
     """
     folder, content = Path(folder), _bytes(data)
-    stem, suffix = _safe_name(name)
+    stem, suffix = _safe_name(name, _LONGEST_PATH - len(os.path.abspath(folder)))
     numbers = count(2)
     path = folder / f"{stem}{suffix}"
     try:
@@ -56,20 +64,39 @@ def write_new(folder: str | Path, name: str, data: str | bytes) -> Path:
     return path
 
 
+def name_from(path: str | PurePath, default: str) -> str:
+    """A file's stem as a name that a model can have."""
+    stem = readable(PurePath(path).stem)
+    return "".join(filter(str.isprintable, stem))[:MAX_NAME].strip() or default
+
+
 def _bytes(data: str | bytes) -> bytes:
-    return data.encode() if isinstance(data, str) else data
+    return readable(data).encode() if isinstance(data, str) else data
 
 
-def _safe_name(name: str) -> tuple[str, str]:
+def _safe_name(name: str, room: int) -> tuple[str, str]:
     match = re.search(r"\.[A-Za-z0-9]{1,10}\Z", name)
     suffix = match.group() if match else ""
-    stem = re.sub(r"[^\w.-]+", "-", name.removesuffix(suffix)).strip(".-")
-    # File systems limit a name's bytes. The end is kept too, as it tells the files of a run apart.
-    if len(raw := stem.encode()) > 160:
-        stem = (raw[:120] + b"-" + raw[-39:]).decode(errors="ignore")
-    if re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", stem.split(".")[0], re.IGNORECASE):
+    stem = re.sub(r"[^\w.-]+", "-", readable(name).removesuffix(suffix))
+    stem = "".join(map(_storable, stem)).strip(".-")
+    # File systems limit a name's bytes, and Windows a path's length, which a separator and a
+    # number add to. The end is kept too, as it tells the files of a run apart.
+    most = max(min(_LONGEST_STEM, room - len(suffix) - 6), _SHORTEST_STEM)
+    if len(raw := stem.encode()) > most:
+        stem = (raw[: most - 40] + b"-" + raw[-39:]).decode(errors="ignore")
+    if _DEVICES.fullmatch(stem.split(".")[0]):
         stem = f"_{stem}"  # Windows reads these names as devices.
     return stem or "unnamed", suffix
+
+
+def _storable(letter: str) -> str:
+    """The letter if this system's file names can hold it; or else without its accent, or a code."""
+    try:
+        letter.encode(sys.getfilesystemencoding())
+    except UnicodeEncodeError:
+        bare = re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", letter))
+        return bare or f"u{ord(letter):04x}"
+    return letter
 
 
 def _claim(path: Path) -> bool:

@@ -2,12 +2,8 @@
 
 import io
 import math
-import struct
 import warnings
-import zlib
-from collections.abc import Iterator
 from importlib.util import find_spec
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +12,14 @@ from scipy import sparse
 
 from .binary import check_unpacked, parsing, read_bytes
 from .errors import InputError
+from .matlab_layout import HEADER, checked, is_octave
 
-_HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
-_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
-# How many parts of an array come before any nested arrays. Real numbers and text have four.
-_PLAIN_PARTS = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3, _OPAQUE: 4}
-_MAX_PARTS = 200_000
 _VERSIONS = {b"\x00\x01IM": 5, b"\x01\x00MI": 5, b"\x00\x02IM": 7, b"\x02\x00MI": 7}
 
 
 def is_matlab(data: bytes) -> bool:
     return data.startswith(b"MATLAB ") or (
-        data[124:_HEADER] in _VERSIONS and data[:4].isascii() and data[:4].decode().isprintable()
+        data[124:HEADER] in _VERSIONS and data[:4].isascii() and data[:4].decode().isprintable()
     )
 
 
@@ -37,19 +28,19 @@ def read_variables(path: Path, *, dense: bool = True) -> dict[str, Any]:
 
     Numbers come as dense arrays of doubles (complex ones stay complex), whatever type they were
     stored in. Text comes as a `str`, a struct as a dict, and a cell array, a struct array or
-    several rows of text as a list, in MATLAB's order. Objects, such as `ss`, are mat-io's own.
-    With `dense` off, a sparse matrix stays sparse.
+    several rows of text as a list, in MATLAB's order. Objects, such as `ss`, are mat-io's own,
+    or else a MatlabObject. With `dense` off, a sparse matrix stays sparse.
     """
     data = read_bytes(path)
     if not is_matlab(data):
-        raise InputError("not a MATLAB file of v5 to v7.3. In MATLAB, save it with '-v7'.")
+        raise InputError("not a MATLAB file of v5 to v7.3. In MATLAB or Octave, save with '-v7'.")
     with parsing("MATLAB file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if (version := _VERSIONS.get(data[124:_HEADER])) is None:
+        if (version := _VERSIONS.get(data[124:HEADER])) is None:
             raise ValueError("its header has no version")
         if version == 5:
-            _check_v5(data)
-        if find_spec("matio"):
+            data = checked(data)
+        if find_spec("matio") and not (version == 5 and is_octave(data)):
             from matio import load_from_mat
 
             if version == 7:
@@ -67,59 +58,12 @@ def read_variables(path: Path, *, dense: bool = True) -> dict[str, Any]:
         return {name: plain(each) for name, each in found.items() if not name.startswith("__")}
 
 
-def _check_v5(data: bytes) -> None:
-    """Walk the file first: the compiled readers trust its tags, and crash on a wrong one."""
-    order = "<" if data[126:_HEADER] == b"IM" else ">"
-    total = 0
-    for kind, body in _elements(memoryview(data)[_HEADER:], order, align=1):
-        if kind == _COMPRESSED:
-            stream, rest, whole = zlib.decompressobj(), body, bytearray()
-            while piece := stream.decompress(rest, 2**24):
-                check_unpacked(total := total + len(piece))
-                whole += piece
-                rest = stream.unconsumed_tail
-            kind, body = next(_elements(memoryview(whole), order))
-        if kind != _MATRIX:
-            raise ValueError("it holds something other than variables")
-        _check_matrix(body, order)
+class MatlabObject(dict[str, Any]):
+    """The fields of an object of an old-style class, as all of Octave's control systems are."""
 
-
-def _elements(data: memoryview, order: str, align: int = 8) -> Iterator[tuple[int, memoryview]]:
-    at = 0
-    while at < len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        if kind >> 16:  # Up to four bytes share the eight with their tag.
-            yield kind & 0xFFFF, data[at + 4 : at + 4 + min(kind >> 16, 4)]
-            at += 8
-            continue
-        if at + 8 + size > len(data):
-            raise ValueError("a variable ends early")
-        yield kind, data[at + 8 : at + 8 + size]
-        at += 8 + size + -size % align
-
-
-def _check_matrix(body: memoryview, order: str) -> None:
-    if not (parts := list(islice(_elements(body, order), _MAX_PARTS + 1))):
-        return
-    if len(parts) > _MAX_PARTS:
-        raise InputError(f"found an array of over {_MAX_PARTS:,} cells. Save the file without it.")
-    (flags,) = struct.unpack_from(f"{order}I", parts[0][1])
-    group, imaginary = flags & 0xFF, flags >> 11 & 1
-    plain = _PLAIN_PARTS.get(group, 4 + imaginary) + (group == _SPARSE and imaginary)
-    kinds, nested = [kind for kind, _ in parts], parts[plain:]
-    holds = len(parts[0][1]) == 8 and len(parts) >= plain and set(kinds[:plain]) <= _DATA_TYPES
-    holds = holds and set(kinds[plain:]) <= {_MATRIX}
-    if holds and group < _FUNCTION:
-        size = math.prod(np.frombuffer(parts[1][1], f"{order}u4").tolist())
-        check_unpacked(0 if group == _SPARSE else 8 * size)
-        if group in (_STRUCT, _OBJECT):
-            (width,) = struct.unpack_from(f"{order}I", parts[plain - 2][1])
-            size *= len(parts[plain - 1][1]) // max(width, 1)
-        holds = len(nested) == (size if group in (_CELL, _STRUCT, _OBJECT) else 0)
-    if not holds:
-        raise ValueError("a variable's parts do not match its header")
-    for _, each in nested:
-        _check_matrix(each, order)
+    def __init__(self, classname: str, fields: dict[str, Any]) -> None:
+        super().__init__(fields)
+        self.classname = classname
 
 
 def _check_v73(path: Path) -> None:
@@ -164,6 +108,8 @@ class _Converter:
         items: Any = value.ravel(order="F")
         if names := value.dtype.names:
             made = [{name: self(item[name]) for name in names} for item in items]
+            if classname := getattr(value, "classname", None):
+                made = [MatlabObject(str(classname), each) for each in made]
         elif value.dtype.kind in "UT":
             made = [str(item).rstrip() for item in items] or [""]
         else:

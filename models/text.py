@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -50,6 +51,27 @@ def decode(data: bytes) -> tuple[str, bool]:
     raise InputError(
         f"line {line} is not UTF-8 text. Check that this is a text file, and save it as UTF-8."
     )
+
+
+def readable(text: str) -> str:
+    """Python keeps the bytes of a path or an argument that the locale cannot decode as surrogates,
+    which no file can hold. They are UTF-8 as a rule."""
+    if text.isascii():
+        return text
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda run: run[0].encode(errors="surrogateescape").decode(errors="replace"),
+        text,
+    )
+
+
+def system_name(name: str) -> str:
+    """A path that a file gives, as this system spells it: in UTF-8, if the locale has no way."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        return os.fsdecode(name.encode(errors="replace"))
+    return name
 
 
 def report_guess(path: Path) -> None:

@@ -16,6 +16,8 @@ class Draft:
     D: Array | None
     time: str | None = None
     dt: float | None = None
+    unit: str = "seconds"
+    """Of dt, and of a continuous A and B, until they are converted."""
     K: Array | None = None
     L: Array | None = None
     form: str = "predictor"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..binary import read_bytes
 from ..errors import InputError, describe, located, suggest
-from ..files import write_new
+from ..files import name_from, write_new
 from ..linalg import Array
 from ..matlab import is_matlab, read_variables
 from ..size_limits import MAX_NAME
@@ -17,10 +17,11 @@ from ..toml_tables import check_text
 from ..values import positive
 from . import loop
 from .npz import read_arrays
-from .plant import read_plant, read_time
+from .plant import read_plant
 from .scopes import shape
 from .search import choose
 from .template import left_to_fill, model_text
+from .timing import in_files_unit, read_time, to_seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class ImportResult:
     time: str
     dt: float | None
     A: Array
-    """As read, so never sampled. For a descriptor plant, A and B are E^-1 A and E^-1 B."""
+    """As read, so never sampled. For a descriptor plant, A and B are E^-1 A and E^-1 B.
+    Internal delays of zero are closed, and time is in seconds."""
     B: Array
     C: Array | None
     D: Array | None
@@ -90,17 +92,18 @@ def import_plant(
     with located(str(file)), np.errstate(all="ignore"):
         plant = choose(_variables(path), variable, time, dt is not None)
         draft = read_plant(plant, descriptor)
-        read_time(draft)
+        read_time(draft, dt)
         loop.read_covariances(draft)
         if gains:
             loop.read_gains(draft)
-        loop.settle_time(draft, time, dt)
+        loop.settle_time(draft, time, in_files_unit(draft, dt))
         loop.settle_gains(draft, feedback, observer)
         if draft.doubts or draft.time is None:
             doubts = (f"  {each}" for each in draft.doubts)
             raise InputError("\n".join([f"found {'; '.join(draft.found)}.", *doubts]))
+        to_seconds(draft)
     beside = [s.label(k) for s in draft.homes for k, value in s.variables.items() if shape(value)]
-    name = name or "".join(filter(str.isprintable, path.stem))[:MAX_NAME].strip() or "plant"
+    name = name or name_from(path, "plant")
     with located(f"{file}, as a model file"):
         check_text(text := model_text(draft, name, path.name))
     return ImportResult(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..covariance import semidefinite
+from ..covariance import mended
 from ..errors import InputError
 from ..gains import kalman_filter_gain, zero_order_hold
 from ..linalg import Array, is_stable
@@ -31,8 +31,8 @@ def read_covariances(draft: Draft) -> None:
         if W is None or V is None:
             continue
         try:
-            semidefinite(W[1], W[0])
-            semidefinite(V[1], V[0])
+            mended(W[1], W[0])
+            mended(V[1], V[0])
         except InputError:
             continue
         draft.W, draft.V = W[1], V[1]
@@ -83,7 +83,9 @@ def settle_time(draft: Draft, time: str | None, dt: float | None) -> None:
             f"Add {continuous} to sample it, or --time discrete if it is already sampled."
         )
     elif draft.time == "discrete" and draft.dt is None:
-        draft.assumed.append("dt = 1, so time is counted in steps. --dt sets it")
+        draft.assumed.append(
+            "dt = 1, so time is counted in steps: the file gives none. --dt sets it"
+        )
 
 
 def _only_discrete_works(draft: Draft) -> bool:

@@ -1,22 +1,24 @@
-"""A plant's matrices, names and kind of time."""
+"""A plant's matrices and names."""
 
 import numpy as np
 
 from ..errors import InputError
 from ..linalg import Array
 from ..size_limits import MAX_NAME, MAX_SIZE
+from .delays import closed, internal_channels, refuse_delays
 from .draft import Draft
 from .scopes import Scope, fitted
 from .search import Candidate
 
-_SAMPLE_TIMES = ("Ts", "dt", "T_s", "sample_time", "SampleTime", "sampling_time")
-_DELAYS = ("InputDelay", "OutputDelay", "InternalDelay")
 _LONGEST_UNIT = 40
 _IF_NOT_E = "If {} is something else, add --descriptor ignore."
 
 
 def read_plant(plant: Candidate, descriptor: str | None) -> Draft:
     scope, (n, p, m) = plant.scope, plant.sizes
+    refuse_delays(scope)
+    hidden = internal_channels(scope)
+    p, m = p + hidden, m and m + hidden
     E = scope.find("E" + plant.A[1:], "E", like=plant.A)
     E = E if E and fitted(scope.variables[E], n, n) else None
     if E and descriptor != "ignore":
@@ -32,20 +34,16 @@ def read_plant(plant: Candidate, descriptor: str | None) -> Draft:
             draft.assumed.append("D = 0, as the file has none")
         elif not fitted(scope.variables[plant.D], 1, 1) or scope.matrix(plant.D).any():
             draft.D = scope.matrix(plant.D, m, p)  # MATLAB lets a single 0 stand for any size.
-    for name in _DELAYS:
-        if (key := scope.find(name)) and scope.matrix(key).any():
-            raise InputError(
-                f"{scope.label(key)}: found a time delay, which a model cannot hold. In MATLAB, "
-                "turn it into states: absorbDelay(c2d(sys, Ts))."
-            )
+    if hidden and draft.C is not None and draft.D is not None:
+        matrices = closed(scope, hidden, draft.A, draft.B, draft.C, draft.D)
+        draft.A, draft.B, draft.C, draft.D = matrices
+        draft.found.append("internal delays of zero, whose channels are closed into the matrices")
     if scope.is_ss:
         offsets = (scope.find(name) for name in ("dx0", "x0", "u0", "y0"))
         if keys := [key for key in offsets if key and scope.matrix(key).any()]:
             draft.assumed.append(
                 f"signals are deviations: the offsets {', '.join(keys)} are left out"
             )
-        if unit := scope.texts("timeunit"):
-            draft.found.append(f"the unit of time, which is dt's too: {_plain(unit[0])}")
     if E:
         _descriptor(draft, E, descriptor)
     _names(draft)
@@ -124,29 +122,3 @@ def _names(draft: Draft) -> None:
                 )
         if len(units := scope.texts(f"{kind}unit", f"{kind}units")) == count:
             draft.units |= {name: unit for name, unit in zip(names, map(_plain, units)) if unit}
-
-
-def read_time(draft: Draft) -> None:
-    """What the file itself says. A variable Ts alone gives dt, but fits either kind of time."""
-    plant = draft.plant
-    draft.time = plant.time
-    if plant.time:
-        why = "its Ts" if plant.scope.is_ss else f"the name {plant.A}"
-        draft.found.append(f"{plant.time} time, from {why}")
-    # Elsewhere than beside a sampled plant, h is as likely to be a height.
-    weak = ("h",) if plant.scope.find("Ad", "A_d", "Phi") else ()
-    for scope in [plant.scope] if plant.scope.is_ss else draft.homes:
-        key = scope.find(*_SAMPLE_TIMES, *weak)
-        if key is None or not fitted(scope.variables[key], 1, 1):
-            continue
-        value, label = scope.matrix(key, 1, 1).item(), scope.label(key)
-        draft.used.add(label)
-        # python-control's dt = True, like MATLAB's Ts = -1, is discrete with no stated time.
-        unstated = value == -1 or (value == 1 and scope.variables[key].dtype == bool)
-        if value > 0 and not unstated:
-            draft.dt = value
-            draft.found.append(f"the sample time {label} = {value!r}")
-        elif draft.time is None and (unstated or value == 0):
-            draft.time = "discrete" if unstated else "continuous"
-            draft.found.append(f"{draft.time} time, from {label} = {value:g}")
-        return

@@ -15,6 +15,7 @@ from ..values import MAX_EXPONENT
 
 MAX_DEPTH = 8
 MAX_SCOPES = 10_000
+_OCTAVE = {"tsam": "Ts", "stname": "StateName", "inname": "InputName", "outname": "OutputName"}
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,13 @@ class Scope:
 
     def texts(self, *names: str) -> list[str]:
         for key, value in self.variables.items():
-            if key.casefold().replace("_", "") in names and (found := _texts(value)):
+            if plain_key(key) in names and (found := _texts(value)):
                 return found
         return []
+
+
+def plain_key(key: str) -> str:
+    return key.casefold().replace("_", "")
 
 
 def shape(value: Any) -> tuple[int, ...] | None:
@@ -106,27 +111,32 @@ def scopes(variables: Mapping[str, Any]) -> list[Scope]:
 def _walk(value: Any, path: str, parent: Scope | None, depth: int) -> Iterator[Scope]:
     if depth > MAX_DEPTH:
         return
-    if isinstance(value, Mapping):
-        yield (scope := Scope(path, value, parent))
+    if class_of(value) == "ss":
+        own = _fields(value)
+        data = own.get("Data_")
+        parts = list(data.ravel(order="F")) if isinstance(data, np.ndarray) else [data]
+        for i, part in enumerate(parts, 1):
+            # Octave, like MATLAB of old, keeps the sample time and the names in a parent object.
+            fields = _with_delays(_fields(own.get("lti")) | own | _fields(part))
+            fields = {_OCTAVE.get(key, key): each for key, each in fields.items()}
+            yield Scope(f"{path}({i})" if len(parts) > 1 else path, fields, parent, is_ss=True)
+    elif isinstance(value, Mapping):
+        yield (scope := Scope(path, _with_delays(value), parent))
         for key, each in value.items():
             yield from _walk(each, scope.label(key), scope, depth + 1)
     elif isinstance(value, list):
         for i, each in enumerate(value, 1):
             yield from _walk(each, f"{path}({i})", parent, depth + 1)
-    elif class_of(value) == "ss":
-        own = _fields(value)
-        data = own.get("Data_")
-        parts = list(data.ravel(order="F")) if isinstance(data, np.ndarray) else [data]
-        for i, part in enumerate(parts, 1):
-            fields = own | _fields(part)
-            fields |= {f"{k}Delay": v for k, v in _fields(fields.get("Delay")).items()}
-            yield Scope(f"{path}({i})" if len(parts) > 1 else path, fields, parent, is_ss=True)
+
+
+def _with_delays(fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {**fields, **{f"{k}Delay": v for k, v in _fields(fields.get("Delay")).items()}}
 
 
 def _fields(value: Any) -> dict[str, Any]:
     if isinstance(value, np.ndarray | np.void) and value.dtype.names and value.size == 1:
         return {name: np.ravel(value)[0][name] for name in value.dtype.names}
-    properties = getattr(value, "properties", None)
+    properties = getattr(value, "properties", value)
     return dict(properties) if isinstance(properties, Mapping) else {}
 
 

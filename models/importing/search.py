@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from ..errors import InputError, suggest
+from .delays import internal_channels
 from .scopes import Scope, class_of, fitted, scopes, shape, size_text
 
 # Names of A, B, C and D, and the kind of time that they state.
@@ -119,9 +120,12 @@ def _fit(
     outputs = fitted(values[C], None, n) if C else None
     if C and not outputs:
         return f"{first}, but {scope.label(C)} is {size_text(values[C])}, not outputs x {n}."
+    hidden = internal_channels(scope)
+    if hidden and min(inputs[1], outputs[0] if outputs else 0) <= hidden:
+        return f"{first}, but it has no inputs or no outputs beside those of its internal delays."
     if scope.is_ss and (key := scope.find("Ts")):
         time = "discrete" if scope.matrix(key, 1, 1).item() else "continuous"
-    sizes = (n, inputs[1], outputs[0] if outputs else None)
+    sizes = (n, inputs[1] - hidden, outputs[0] - hidden if outputs else None)
     return Candidate(scope, A, B, C, D, time, sizes)
 
 

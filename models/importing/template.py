@@ -16,7 +16,7 @@ def left_to_fill(draft: Draft) -> dict[str, str]:
     """What each missing key or table is for, in the file's order."""
     wanted = {
         "horizon": (True, "the last step that a claim covers"),
-        "plant.dt": (draft.time == "continuous" and not draft.dt, "the time between samples"),
+        "plant.dt": (draft.time == "continuous" and not draft.dt, "the seconds between samples"),
         "plant.C": (draft.C is None, "what the sensors read, outputs x states"),
         "noise": (draft.W is None, "the covariances of the noise at one step"),
         "controller": (draft.K is None, "K for u = -K xhat, or the weights Q and R of an LQR"),
@@ -48,6 +48,8 @@ def _lines(draft: Draft, name: str, source: str) -> Iterator[str]:
     yield from fill("horizon", "horizon = STEPS")
     yield from ("", "[plant]", f'time = "{draft.time}"')
     yield from [f"dt = {draft.dt!r}"] if draft.dt else fill("plant.dt", "dt = TIME")
+    if draft.time == "discrete" and not draft.dt:
+        yield "# dt = SECONDS  # The file gives none. Without it, a step counts as 1 s."
     for kind, each in names.items():
         if each:
             yield f"{kind} = [{', '.join(map(_string, each))}]"
