@@ -1,17 +1,18 @@
 """From the tables of a model file to a validated Model."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from fractions import Fraction
-from pathlib import PurePath
 from typing import Any
 
 from .channels import with_authentication
 from .detectors import build_detector
 from .dynamics import Dynamics
-from .errors import InputError, located, suggest
+from .errors import InputError, located, printable, suggest
+from .files import name_from
 from .model import Constraint, Model, Range, Recovery
 from .operating_point import Point, deviation, dot, read_point
 from .schema import ConstraintTable, ModelFile, RecoveryTable, validate
@@ -65,7 +66,7 @@ def _build(file: ModelFile, source: str) -> Model:
         return _ranges(table, field, states, "a state", default, x)
 
     model = Model(
-        name=(PurePath(source).stem or "model") if file.name is None else _name(file.name, "name"),
+        name=name_from(source, "model") if file.name is None else _name(file.name, "name"),
         source=source,
         horizon=horizon,
         dt=loop.dt,
@@ -101,6 +102,8 @@ def _build(file: ModelFile, source: str) -> Model:
     )
     for name, table in file.authentication.items():
         model = with_authentication(model, name, table.steps, table.period, "authentication")
+    for note in loop.notes:
+        logging.getLogger("stealthbound").warning("note: %s: %s.", printable(source), note)
     return model
 
 

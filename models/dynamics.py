@@ -6,9 +6,9 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from . import gains
-from .covariance import semidefinite
+from .covariance import mended, semidefinite
 from .errors import InputError
-from .linalg import Array, is_definite, is_stable, spectral_radius
+from .linalg import Array, is_definite, is_stable, spectral_radius, symmetric
 from .residues import Residues
 from .schema import ControllerTable, ModelFile, PlantTable
 from .shapes import as_rows, as_weight
@@ -23,6 +23,7 @@ class Dynamics:
     def __init__(self, file: ModelFile) -> None:
         self.typed: dict[str, ExactMatrix] = {}
         self.sizes: dict[str, int] = {}
+        self.notes: list[str] = []
         self.dt = _sampling_time(file.plant)
         self.A, self.B, self.C, self.D = self._plant(file.plant)
         self.W = self._semidefinite("W", file.noise.process, "noise.process", "states")
@@ -47,8 +48,13 @@ class Dynamics:
     def _semidefinite(self, key: str, value: object, field: str, size: str) -> Array | None:
         if value is None:
             return None
-        value = as_weight(value, field, self.sizes[size])
-        return semidefinite(self._read(key, value, field, size, size), field)
+        X = self._read(key, as_weight(value, field, self.sizes[size]), field, size, size)
+        if key == "R" and not is_definite(symmetric(X)):
+            return semidefinite(X, field)  # Mending would hide that it is singular.
+        X, note = mended(X, field)
+        if note:
+            self.notes.append(note)
+        return X
 
     def _plant(self, plant: PlantTable) -> tuple[Array, Array, Array, Array]:
         suffix = "_continuous" if plant.time == "continuous" else ""

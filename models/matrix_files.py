@@ -13,7 +13,7 @@ from .binary import parsing, read_bytes
 from .errors import InputError, located, suggest
 from .notation import NUMBER, TYPOGRAPHY, entry, split
 from .size_limits import MAX_MODEL_BYTES, MAX_SIZE, check_size
-from .text import decode
+from .text import decode, system_name
 
 _REFERENCE = re.compile(r"([^\n]{1,1000}\.(csv|tsv|txt|dat|npy|mat))(?::([\w.]+))?", re.IGNORECASE)
 _MATRICES = {
@@ -38,7 +38,8 @@ def inline_files(data: dict[str, Any], folder: Path) -> bool:
                 to := _REFERENCE.fullmatch(value)
             ):
                 with located(f"{name}.{key}: {to[1]}"):
-                    rows = _read(folder / to[1].replace("\\", "/"), to[2].lower(), to[3], key)
+                    path = folder / system_name(to[1].replace("\\", "/"))
+                    rows = _read(path, to[2].lower(), to[3], key)
                 data[name][key], found = f"[{'; '.join(' '.join(row) for row in rows)}]", True
     return found
 

@@ -1,6 +1,7 @@
 """Writing to the terminal: plain lines, aligned tables, and progress."""
 
 import contextlib
+import re
 import sys
 import time
 from collections.abc import Iterable, Sequence
@@ -8,18 +9,33 @@ from typing import Any, Self, TextIO
 
 _QUIET_SECONDS = 1.5
 _LOG_SECONDS = 5.0
+_UNDECODED = re.compile("([\udc80-\udcff]+)")
 
 
 def say(lines: Iterable[str], stream: TextIO | None = None) -> None:
     """Print lines as they are. Nothing is markup, and no control character gets through."""
     target: TextIO = sys.stdout if stream is None else stream
-    encoding = target.encoding or "utf-8"
     with contextlib.suppress(BrokenPipeError):
         for line in lines:
-            if not line.isprintable():
-                line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
-            print(line.encode(encoding, "backslashreplace").decode(encoding), file=target)
+            pieces = enumerate(_UNDECODED.split(line))
+            shown = ((_path_bytes if i % 2 else _escaped)(each, target) for i, each in pieces)
+            print("".join(shown), file=target)
         target.flush()
+
+
+def _escaped(text: str, target: TextIO) -> str:
+    if not text.isprintable():
+        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    encoding = target.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _path_bytes(run: str, target: TextIO) -> str:
+    """Bytes of a path that the locale could not decode. Where they are plain letters in UTF-8 they
+    go out as they came in, so that the path can be copied."""
+    text = run.encode(errors="surrogateescape").decode(errors="surrogateescape")
+    intact = text.isprintable() and getattr(target, "errors", None) == "surrogateescape"
+    return run if intact else _escaped(text, target)
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
