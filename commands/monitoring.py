@@ -32,7 +32,7 @@ def monitor(
         Option(metavar="s|ms|us|ns|min|h|d", help="Default: the header's unit, or else seconds."),
     ] = None,
     dates: Annotated[
-        str | None, Option(metavar="dmy|mdy", help="The order in a date such as 01/02/2024.")
+        str | None, Option(metavar="dmy|mdy|ymd", help="The order in a date such as 01/02/2024.")
     ] = None,
     **options: Any,
 ) -> Outcome:

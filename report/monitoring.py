@@ -18,13 +18,19 @@ _QUESTIONS = {
     "whiteness": "white",
     "alarm_rate": "alarm rate",
 }
-_ANSWERS = {"consistent": "fits", "violated": "DOES NOT FIT", "untested": "not tested"}
+_ANSWERS = {
+    "consistent": "fits",
+    "violated": "DOES NOT FIT",
+    "inconclusive": "inconclusive",
+    "untested": "not tested",
+}
 _CAUSES = {"detector": "the detector", "limits": "output limits", "lost": "lost readings"}
 _CONCLUSIONS = {
     True: "ASSUMPTIONS FIT: nothing in {steps} settled steps contradicts the model's noise.",
     False: "ASSUMPTIONS DO NOT FIT: the model is off, or the log holds a fault or an attack.",
     None: "ASSUMPTIONS NOT TESTED.",
 }
+_INCONCLUSIVE = "ASSUMPTIONS INCONCLUSIVE: {steps} settled steps are too few to tell."
 
 
 def monitored(result: MonitorResult) -> Iterator[str]:
@@ -49,7 +55,10 @@ def monitored(result: MonitorResult) -> Iterator[str]:
     if count:
         yield from _alarms(result)
     yield ""
-    yield _CONCLUSIONS[result.assumptions_hold].format(steps=result.tested_steps)
+    conclusion = _CONCLUSIONS[result.assumptions_hold]
+    if result.assumptions_hold is None and result.findings[0].status != "untested":
+        conclusion = _INCONCLUSIVE
+    yield conclusion.format(steps=result.tested_steps)
     yield from table(
         [[_QUESTIONS[each.name], _ANSWERS[each.status], each.detail] for each in result.findings]
     )

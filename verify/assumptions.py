@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
-from scipy.special import betainc, chdtrc
+from scipy.special import betainc, betaincinv, chdtrc
 
 from ..models import ChiSquared, InputError, Mewma, Model
 from ..models.adaptive import Flags
@@ -20,6 +20,11 @@ LEVEL = 1e-3
 NEGLIGIBLE = 0.05
 """In standard deviations, as a share of a variance or a rate, or as a correlation. A long log
 makes the least departure significant."""
+GROSS = {"mean": 0.5, "covariance": 2.0, "whiteness": 0.5, "alarm_rate": 3.0}
+"""A test that does not fail passes only if the log rules out a departure this large: in standard
+deviations, as a factor either way on a variance or a rate, or as a correlation."""
+_DOUBT, _ERRORS = 0.05, 1.645
+"""The chance that is left when a departure is ruled out, and as many standard errors."""
 LAGS, LEAST_STEPS = 10, 50
 NAMES = ("mean", "covariance", "whiteness", "alarm_rate")
 
@@ -27,7 +32,7 @@ NAMES = ("mean", "covariance", "whiteness", "alarm_rate")
 @dataclass(frozen=True)
 class Finding:
     name: str
-    status: Literal["consistent", "violated", "untested"]
+    status: Literal["consistent", "violated", "inconclusive", "untested"]
     detail: str
     value: float | None = None
     """The mean's size in standard deviations; the variance ratio furthest from 1; the largest
@@ -35,9 +40,15 @@ class Finding:
     p_value: float | None = None
 
 
-def _judged(name: str, p: float, departure: float, value: float, detail: str) -> Finding:
-    failed = p < LEVEL and departure > NEGLIGIBLE
-    return Finding(name, "violated" if failed else "consistent", detail, float(value), float(p))
+def _judged(
+    name: str, p: float, departure: float, most: float, value: float, detail: str
+) -> Finding:
+    """`most` is the largest departure that the log leaves possible, on the scale of GROSS."""
+    status = "violated" if p < LEVEL and departure > NEGLIGIBLE else "consistent"
+    if status == "consistent" and not most <= GROSS[name]:
+        status = "inconclusive"
+        detail += "; the log is too short or too erratic to rule out a large departure"
+    return Finding(name, status, detail, float(value), float(p))
 
 
 class ResidueTests:
@@ -115,18 +126,20 @@ class ResidueTests:
         unit = axes / np.sqrt(ratios)
         correlations = unit.T @ moments[1:] @ unit
         return [
-            self._mean(self._centre + drift, unit, correlations),
+            self._mean(self._centre + drift, unit, correlations, ratios[-1]),
             self._covariance(ratios),
             self._whiteness(correlations),
         ]
 
-    def _mean(self, mean: Array, unit: Array, correlations: Array) -> Finding:
+    def _mean(self, mean: Array, unit: Array, correlations: Array, variance: float) -> Finding:
         """Hotelling's test, with the variance widened for any correlation between steps."""
         summed = np.tensordot(1 - np.arange(1, LAGS + 1) / (LAGS + 1), correlations, 1)
         widening = 1 + max(np.linalg.eigvalsh(summed + summed.T)[-1], 0)
         p = chdtrc(len(mean), self.steps * ((mean @ unit) ** 2).sum() / widening)
         size = float(np.linalg.norm(mean))
-        return _judged("mean", p, size, size, f"it is {size:.3g} standard deviations from zero")
+        most = size + _ERRORS * math.sqrt(variance * widening / self.steps)
+        detail = f"it is {size:.3g} standard deviations from zero"
+        return _judged("mean", p, size, most, size, detail)
 
     def _covariance(self, ratios: Array) -> Finding:
         """The likelihood-ratio test."""
@@ -135,7 +148,8 @@ class ResidueTests:
         worst = ratios[abs(np.log(ratios)).argmax()]
         span = f"{ratios[0]:.3g}" + (f" to {ratios[-1]:.3g}" if m > 1 else "")
         detail = f"the variance is {span} times the model's"
-        return _judged("covariance", p, abs(worst - 1), worst, detail)
+        most = max(worst, 1 / worst) * math.exp(_ERRORS * math.sqrt(2 / self.steps))
+        return _judged("covariance", p, abs(worst - 1), most, worst, detail)
 
     def _whiteness(self, correlations: Array) -> Finding:
         """The Ljung-Box test, in Hosking's form for several signals."""
@@ -144,7 +158,9 @@ class ResidueTests:
         detail = f"the largest correlation is {sizes.max():.2g}, at lag {sizes.argmax() + 1}"
         if self._correction:
             detail += ", beyond what an L that is not the Kalman gain explains"
-        return _judged("whiteness", p, sizes.max(), sizes.max(), detail)
+        # Gaps can leave few pairs of steps at some lag, or none.
+        most = (sizes + _ERRORS / np.sqrt(np.maximum(self._pairs[1:], 1))).max()
+        return _judged("whiteness", p, sizes.max(), most, sizes.max(), detail)
 
 
 def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
@@ -167,7 +183,11 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
     below = betainc(rest, k + 1, 1 - designed) if rest else 1.0
     departure = abs(rate / designed - 1) if designed else math.inf
     detail = f"{100 * rate:.3g}% of settled steps, against {100 * designed:.3g}% by design"
-    return _judged("alarm_rate", min(2 * above, 2 * below, 1), departure, rate, detail)
+    # Clopper and Pearson's limits.
+    low = betaincinv(k, rest + 1, _DOUBT) if k else 0.0
+    high = betaincinv(k + 1, rest, 1 - _DOUBT) if rest else 1.0
+    most = max(high / designed, designed / low) if designed and low else math.inf
+    return _judged("alarm_rate", min(2 * above, 2 * below, 1), departure, most, rate, detail)
 
 
 def _cluster(model: Model) -> float:

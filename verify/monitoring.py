@@ -67,10 +67,11 @@ class MonitorResult:
 
     @property
     def assumptions_hold(self) -> bool | None:
-        """False if a test fails, and None if the residues could not be tested."""
+        """False if a test fails, and None if the log is not enough to judge the residuals."""
         if any(each.status == "violated" for each in self.findings):
             return False
-        return None if self.findings[0].status == "untested" else True
+        residuals = (each for each in self.findings if each.name != "alarm_rate")
+        return all(each.status == "consistent" for each in residuals) or None
 
     def as_dict(self) -> dict[str, Any]:
         sampling = self.sampling and asdict(self.sampling) | {

@@ -34,7 +34,9 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u200b\ufeff\u200e\u200f\x1a", "")
 )
 _VALUE = re.compile(
-    r"[-+]?(?:[.,]?\d[\d.,: /TZ+-]*(?:[ED][-+]?\d+)?(?:[AP]M|UTC)?|inf|infinity|nan)", re.IGNORECASE
+    r"[-+]?(?:(?:\d+ days?,? )?[.,]?\d[\d.,: /TZ+-]*(?:[ED][-+]?\d+)?(?:[AP]M|UTC)?"
+    r"|inf|infinity|nan)",
+    re.IGNORECASE,
 )
 _GROUPS = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _GROUPED = {
@@ -44,6 +46,26 @@ _GROUPED = {
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[-+]?[\d., ]+(?:[eEdD][-+]?\d+)?")
 _WORDS = {".": "point", ",": "comma"}
+
+
+class Stored(str):
+    """A workbook's number. It reads as text, but no decimal mark applies to it."""
+
+
+class Span(str):
+    """A workbook's clock time or duration. No unit applies to it."""
+
+    seconds: float
+
+    @classmethod
+    def of(cls, text: str, seconds: float) -> "Span":
+        span = cls(text)
+        span.seconds = seconds
+        return span
+
+
+def is_missing(cell: str) -> bool:
+    return plain(cell).casefold() in MISSING
 
 
 def plain(cell: str) -> str:
@@ -86,7 +108,8 @@ class Numbers:
         for cells in columns:
             if self._mark or isinstance(cells, np.ndarray):
                 continue
-            for cell in (plain(each) for each in cells if "." in each or "," in each):
+            typed = (each for each in cells if not isinstance(each, Stored | Span))
+            for cell in (plain(each) for each in typed if "." in each or "," in each):
                 if _NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell):
                     last = max(".,", key=cell.rfind)
                     if cell.count(last) == 1:
@@ -114,6 +137,8 @@ class Numbers:
         return self._mark == "." or (self._mark is None and self._usual)
 
     def _one(self, cell: str, line: int, name: str) -> float:
+        if isinstance(cell, Stored):
+            return float(cell)
         text = plain(cell)
         if text.casefold() in MISSING:
             return np.nan

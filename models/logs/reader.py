@@ -1,6 +1,5 @@
 """A log as blocks of a model's signals, in the file's own units."""
 
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -77,9 +76,8 @@ class Log:
             )
             time = None
             if stamps := cells[len(signals) :]:
-                both = len(stamps) > 1 and bool(re.match(r"\s*\d+:", str(stamps[1][0])))
-                joined = [f"{a.strip()} {b.strip()}" for a, b in zip(*stamps)] if both else None
-                time = self._times(joined or stamps[-1], lines, "time")
+                column = self._times.joined(*stamps) if len(stamps) > 1 else stamps[0]
+                time = self._times(column, lines, "time")
             u = values[:, m:] if self.has_inputs else None
             yield Block(np.array(lines), time, values[:, :m], u)
         if self._times.serial:

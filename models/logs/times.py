@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..linalg import Array
-from .cells import MISSING, Numbers, plain
+from .cells import MISSING, Numbers, Span, is_missing, plain
 
 DAY = 86400.0
 _SPELLINGS = {
@@ -29,10 +29,16 @@ HEADERS = {
 }
 """The names of a time column, best first, each with the unit that it implies."""
 
-_CLOCK = r"(\d{1,6}):([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))? ?([AP]M)?"
+_CLOCK = r"(\d{1,6})(?::([0-5]?\d)(?::([0-5]?\d(?:[.,]\d+)?))?)? ?([AP]M)?"
+# After a date, an hour may stand alone.
 _STAMP = re.compile(
-    rf"(?:(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}}),?[ T]*)?(?:{_CLOCK})? ?(?:Z|UTC)?", re.IGNORECASE
+    rf"(?:(\d{{1,4}})([-/.])(\d\d?)\2(\d{{1,4}})(?:,?[ T]+|,|Z?$))?(?:{_CLOCK})? ?(?:Z|UTC)?",
+    re.IGNORECASE,
 )
+# As Excel saves a time with fractions of a second in a CSV: 05:30.2.
+_MINUTES = re.compile(r"(\d{1,6}):([0-5]\d[.,]\d+)")
+_DAYS = re.compile(r"(\d{1,5}) days?,? (?=\d+:)")
+_CLOCK_AFTER_DATE = re.compile(r",?[ T]+\d\d?:\d.*")
 _DATED = re.compile(r":|^\d+([-/])\d+\1\d|^\d\d?\.\d\d?\.\d|^\d{8}T|^\d\d?[- ][A-Za-z]{3}")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAMED_MONTH = re.compile(rf"(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})", re.IGNORECASE)
@@ -48,23 +54,52 @@ class Times:
         if unit is not None and unit.casefold() not in UNITS:
             known = ["s", "ms", "us", "ns", "min", "h", "d"]
             raise InputError(f"--time-unit: unknown unit {unit!r}. {suggest(unit, known)}")
-        if dates not in (None, "dmy", "mdy"):
-            raise InputError(f"--dates: found {dates!r}. Choose from: dmy, mdy.")
+        if dates not in (None, "dmy", "mdy", "ymd"):
+            raise InputError(f"--dates: found {dates!r}. Choose from: dmy, mdy, ymd.")
         self._numbers, self._dt, self._noun = numbers, dt, noun
         self._scale = UNITS[unit.casefold()] if unit else None
         self._orders = [dates] if dates else ["dmy", "mdy"]
         self._origins: dict[str, int] = {}
         self._days: tuple[tuple[str, ...], int] = ((), 0)
         self._stamps: bool | None = None
-        self._clock, self._midnights = 0.0, 0
+        self._clock: float | None = None
+        self._carried, self._first_day = 0.0, 0
+        self._apart: bool | None = None
+        self._date = ""
         self.serial = False
         """Whether plain numbers were taken to be a spreadsheet's dates, which count days."""
+
+    def joined(
+        self, dates: Sequence[str] | Array, times: Sequence[str] | Array
+    ) -> Sequence[str] | Array:
+        """Clock times with the dates of another column before them. Other times stay as they are.
+
+        An empty date is that of the row above.
+        """
+        if isinstance(dates, np.ndarray) or isinstance(times, np.ndarray):
+            return times
+        if self._apart is None:
+            known = (pair for pair in zip(dates, times) if not is_missing(pair[1]))
+            if first := next(known, None):
+                day, clock = map(plain, first)
+                dated = _DATED.search(day) or re.fullmatch(r"\d{8}", day)
+                clocked = re.match(r"\d+:", clock) and not _MINUTES.fullmatch(clock)
+                self._apart = bool(dated and clocked)
+        if not self._apart:
+            return times
+        stamps, above = [], None
+        for day, clock in zip(dates, times):
+            if day != above and not is_missing(day):
+                # A workbook's date has a clock time too, as a rule midnight.
+                self._date, above = _CLOCK_AFTER_DATE.sub("", plain(day)), day
+            stamps.append("" if is_missing(clock) else f"{self._date} {clock.strip()}")
+        return stamps
 
     def __call__(self, cells: Sequence[str] | Array, lines: Sequence[int], name: str) -> Array:
         if not isinstance(cells, np.ndarray):
             if self._stamps is None:
-                known = (text for text in map(plain, cells) if text.casefold() not in MISSING)
-                self._stamps = next((bool(_DATED.search(text)) for text in known), None)
+                known = (each for each in cells if not is_missing(each))
+                self._stamps = next(map(_is_stamp, known), None)
             if self._stamps:
                 return self._timestamps(cells, lines, name)
         values = self._numbers(cells, lines, name)
@@ -80,7 +115,7 @@ class Times:
         seconds = []
         for cell, line in zip(cells, lines):
             try:
-                seconds.append(self._seconds(cell.strip()))
+                seconds.append(self._seconds(cell))
             except (ValueError, OverflowError) as error:
                 why = error if isinstance(error, InputError) else "which is not a date or a time."
                 raise InputError(
@@ -90,8 +125,10 @@ class Times:
         return np.array(seconds)
 
     def _seconds(self, text: str) -> float:
+        if isinstance(text, Span):
+            return self._unwrapped(text.seconds, DAY)
         try:
-            moment = datetime.fromisoformat(text)
+            moment = datetime.fromisoformat(text.strip())
         except ValueError:
             text = plain(text)
         else:
@@ -103,9 +140,15 @@ class Times:
         if named := _NAMED_MONTH.match(text):  # As MATLAB writes them: 09-Mar-2024.
             month = _MONTHS.index(named[2].casefold()) + 1
             text = f"{named[3]}-{month}-{named[1]}{text[named.end() :]}"
-        if not (found := _STAMP.fullmatch(text)) or not (found[1] or found[5]):
+        if short := _MINUTES.fullmatch(text):
+            return self._unwrapped(60 * int(short[1]) + float(short[2].replace(",", ".")), 3600)
+        if days := _DAYS.match(text):  # As Python and pandas write durations: 1 day, 0:00:05.
+            text = text[days.end() :]
+        if not (found := _STAMP.fullmatch(text)) or not (found[1] or found[6]):
             raise ValueError
         hours = int(found[5] or 0)
+        if not found[6] and hours > 24:
+            raise ValueError
         if found[8]:
             hours = hours % 12 + 12 * (found[8].upper() == "PM")
         clock = 3600 * hours + 60 * int(found[6] or 0) + float((found[7] or "0").replace(",", "."))
@@ -113,22 +156,34 @@ class Times:
             if (parts := found.groups()[:4]) != self._days[0]:
                 self._days = (parts, self._day(*parts))
             return self._days[1] * DAY + clock
-        self._midnights += clock < self._clock - DAY / 2
+        return self._unwrapped(clock + DAY * int(days[1] if days else 0), DAY)
+
+    def _unwrapped(self, clock: float, turn: float) -> float:
+        """A clock that falls by over half a turn has passed zero. One that then jumps to just
+        before zero has a row out of order."""
+        step = 0 if self._clock is None else clock - self._clock
+        if -turn <= step < -turn / 2:
+            self._carried += turn
+        elif self._carried and 0.999 * turn < step < turn:
+            self._carried -= turn
         self._clock = clock
-        return self._midnights * DAY + clock
+        return self._carried + clock
 
     def _day(self, first: str, mark: str, second: str, third: str) -> int:
         """The order of day and month matters only once the two readings part ways."""
         if len(first) == 4:
             return (date(int(first), int(second), int(third)) - _EPOCH.date()).days
-        year, days = int(third) + 2000 * (len(third) <= 2), {}
+        days = {}
         for order in ["dmy"] if mark == "." and len(self._orders) > 1 else self._orders:
-            day, month = (first, second) if order == "dmy" else (second, first)
+            parts = dict(zip(order, (first, second, third)))
+            year = int(parts["y"]) + 2000 * (len(parts["y"]) <= 2)
             try:
-                ordinal = date(year, int(month), int(day)).toordinal()
+                ordinal = date(year, int(parts["m"]), int(parts["d"])).toordinal()
             except ValueError:
                 continue
-            days[order] = ordinal - self._origins.setdefault(order, ordinal)
+            # Both readings count from one day, on the scale of the dates in other forms.
+            self._first_day = self._first_day if self._origins else ordinal - _EPOCH.toordinal()
+            days[order] = self._first_day + ordinal - self._origins.setdefault(order, ordinal)
         if not days:
             raise ValueError
         if len(set(days.values())) > 1:
@@ -137,3 +192,7 @@ class Times:
             )
         self._orders = list(days)
         return days[self._orders[0]]
+
+
+def _is_stamp(cell: str) -> bool:
+    return isinstance(cell, Span) or bool(_DATED.search(plain(cell)))

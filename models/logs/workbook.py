@@ -4,16 +4,19 @@ import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
-from datetime import timedelta
+from datetime import date, datetime, time, timedelta
 from itertools import islice
 from typing import Any, BinaryIO
 
 from ..binary import check_unpacked, parsing
 from ..errors import InputError, suggest
+from .cells import Span, Stored
 from .table import HEAD, MAX_COLUMNS, Row, Table, matches, table_of
 
 MAX_ROWS = 2**20
 """Excel's own limit."""
+_FIRST_YEAR = 1910
+"""A clock that runs past midnight comes as a date in the first days of the workbook's calendar."""
 
 
 def sheet_table(
@@ -63,10 +66,20 @@ def _rows(sheet: Any) -> Iterator[Row]:
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
             if number > MAX_ROWS or len(values) > MAX_COLUMNS:
                 raise ValueError("a cell lies outside the largest sheet")
-            yield number, [_text(each) for each in values]
+            yield number, [_text(each, sheet.parent.epoch) for each in values]
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, epoch: datetime) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return Stored(value)
     if isinstance(value, timedelta):
-        value = value.total_seconds()
+        return Span.of(str(value.total_seconds()), value.total_seconds())
+    if isinstance(value, time):
+        since = datetime.combine(date.min, value.replace(tzinfo=None)) - datetime.min
+        return Span.of(str(value), since.total_seconds())
+    if isinstance(value, datetime) and value.year < _FIRST_YEAR:
+        from openpyxl.utils.datetime import to_excel
+
+        seconds = round(float(to_excel(value, epoch) or 0) * 86400, 6)
+        return Span.of(str(value.time()), seconds)
     return "" if value is None else str(value)

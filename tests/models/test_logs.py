@@ -73,6 +73,17 @@ FORMS = {
     "month first": timed(each.strftime("%m/%d/%Y %I:%M:%S.%f %p") for each in MOMENTS),
     "date apart": timed((f"{m:%d.%m.%Y},{m.time()}" for m in MOMENTS), "Date," + HEADER),
     "month names": timed(each.strftime("%d-%b-%Y %H:%M:%S.%f") for each in MOMENTS),
+    "date with its midnight": timed(
+        (f"{m:%m/%d/%Y} 12:00:00 AM,{m.time()}" for m in MOMENTS), "Date," + HEADER
+    ),
+    "date where it changes": timed(
+        (f"{'' if i % 2 else m.date()},{m.time()}" for i, m in enumerate(MOMENTS)), "Date," + HEADER
+    ),
+    "dates in two forms": timed([*MOMENTS[:2], *(f"{m:%d.%m.%Y} {m.time()}" for m in MOMENTS[2:])]),
+    "minutes and seconds": timed(["59:59.8", "59:59.9", "00:00.0", "00:00.1"]),
+    "durations": timed(
+        ["0 days 23:59:59.8", "0 days 23:59:59.9", "1 days 00:00:00", '"1 day, 0:00:00.1"']
+    ),
     "serial": timed(45000 + VALUES[:, 0] / 86400),
     "milliseconds": timed(VALUES[:, 0] * 1000, "t (ms),position,accel\n"),
 }
@@ -107,6 +118,73 @@ def test_a_workbook(tmp_path):
     with pytest.raises(InputError, match=r"'a', 'b'.*--sheet"):
         read(path)
     assert read(path, sheet="b") == pytest.approx(VALUES, abs=1e-5)
+
+
+@pytest.mark.parametrize("decimal", [None, "point", "comma"])
+def test_a_numeric_cell_has_no_decimal_mark(tmp_path, decimal):
+    rows = [HEADER.split(","), [0, 1.234, 0.5], [0.125, -2.125, 1e-7], [0.25, 1234, None]]
+    table = read(workbook(tmp_path / "log.xlsx", data=rows), decimal=decimal)
+    assert np.array_equal(table, np.array(rows[1:], float), equal_nan=True)
+
+
+def test_text_cells_among_numeric_ones(tmp_path):
+    rows = [HEADER.split(","), [0, 0.5, "0,25"], [1, "1,125", 1.125]]
+    table = read(workbook(tmp_path / "log.xlsx", data=rows))
+    assert table.tolist() == [[0, 0.5, 0.25], [1, 1.125, 1.125]]
+
+
+SPANS = [each - datetime(2024, 3, 13) for each in MOMENTS]
+TIME_CELLS = {
+    "clock": (["time"], [[m.time()] for m in MOMENTS]),
+    "duration": (["time (h)"], [[span] for span in SPANS]),
+    "date and clock": (["date", "time"], [[m.date(), m.time()] for m in MOMENTS]),
+    "date and text": (["date", "time"], [[m.date(), str(m.time())] for m in MOMENTS]),
+    "text and clock": (["date", "time"], [[f"{m:%d.%m.%Y}", m.time()] for m in MOMENTS]),
+    "moment twice": (["date", "time"], [[m, m] for m in MOMENTS]),
+    "date and duration": (["date", "time"], [[m.date(), m - MOMENTS[0]] for m in MOMENTS]),
+}
+
+
+@pytest.mark.parametrize("form", TIME_CELLS)
+def test_a_workbooks_times_cross_midnight(tmp_path, form):
+    names, cells = TIME_CELLS[form]
+    rows = [[*names, "position", "accel"], *([*t, *row[1:]] for t, row in zip(cells, VALUES))]
+    assert read(workbook(tmp_path / "log.xlsx", data=rows)) == pytest.approx(VALUES, abs=1e-5)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("epoch", [datetime(1899, 12, 30), datetime(1904, 1, 1)])
+def test_a_clock_cell_that_counts_on_past_one_day(tmp_path, epoch, dated):
+    book = Workbook()
+    book.epoch, sheet = epoch, book.active
+    sheet.append([*HEADER.split(","), "date" if dated else "day"])
+    for span, moment, (_, y, u) in zip(SPANS, MOMENTS, VALUES):
+        sheet.append([span / timedelta(days=1), y, u, moment.date()])
+        sheet.cell(sheet.max_row, 1).number_format = "h:mm:ss.0"
+    book.save(tmp_path / "log.xlsx")
+    assert read(tmp_path / "log.xlsx") == pytest.approx(VALUES, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("dates", "stamps"),
+    [
+        ("dmy", ["31/03/21 22", "31/03/21 23", "01/04/21 00", "01/04/21 01"]),
+        ("ymd", ["21/03/31 10 PM", "21/03/31 11 PM", "21/04/01 12 AM", "21/04/01 1 AM"]),
+    ],
+)
+def test_a_date_and_an_hour(tmp_path, dates, stamps):
+    assert read(tmp_path, timed(stamps), dates=dates)[:, 0].tolist() == [0, 3600, 7200, 10800]
+
+
+def test_a_row_out_of_order_at_midnight_adds_no_day(tmp_path):
+    stamps = ["23:59:58", "00:00:00", "23:59:59", "00:00:01"]
+    assert read(tmp_path, timed(stamps))[:, 0].tolist() == [0, 2, 1, 3]
+
+
+def test_a_date_with_no_time_is_not_midnight(tmp_path):
+    stamps = ["2024-03-13,14:00:00", "2024-03-13,", "2024-03-13,14:00:02"]
+    times = read(tmp_path, timed(stamps, "Date," + HEADER))[:, 0]
+    assert times == pytest.approx([0, np.nan, 2], nan_ok=True)
 
 
 def test_matlab_files(tmp_path):

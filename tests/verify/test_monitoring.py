@@ -9,7 +9,9 @@ from running import run, run_json
 from stealthbound import models
 from stealthbound.models import InputError, load_model, with_detector
 from stealthbound.models.logs import open_log, table
+from stealthbound.report.monitoring import monitored
 from stealthbound.verify import monitor, simulate
+from stealthbound.verify.assumptions import ResidueTests, alarm_rate
 
 SKEWED = loops.model(loops.SKEWED)
 DETUNED = loops.model(loops.SKEWED, observer={"L": 0.3 * SKEWED.L})
@@ -103,6 +105,34 @@ def test_planted_departures_are_named(model, tmp_path):
     assert failed(w=1.3 * w, v=1.3 * v) == {"covariance", "alarm_rate"}
     assert "whiteness" in failed(v=(v + np.roll(v, 1, axis=0)) / 2**0.5)
     assert "mean" in failed(v=v + 0.3)
+
+
+def findings(z, used=None):
+    tests = ResidueTests(SKEWED)
+    tests.add(z, np.ones(len(z), bool) if used is None else used)
+    return {each.name: each.status for each in tests.findings()}
+
+
+def test_lack_of_evidence_is_no_fit():
+    z = np.random.default_rng(0).normal(size=(600, 2))
+    assert set(findings(z).values()) == {"consistent"}
+    # A late offset widens the spread that the mean is measured against.
+    assert findings(z + 15 * (np.arange(600) >= 540)[:, None])["mean"] == "inconclusive"
+    assert findings(z, np.arange(600) % 2 == 0)["whiteness"] == "inconclusive"
+    short = (z[:50] - z[:50].mean(axis=0)) / z[:50].std(axis=0)
+    assert findings(short * [1.3, 1])["covariance"] == "inconclusive"
+    rare = with_detector(SKEWED, far=1e-4)
+    assert alarm_rate(rare, 0, 1000).status == alarm_rate(rare, 1, 1000).status == "inconclusive"
+    assert alarm_rate(rare, 100, 10**6).status == "consistent"
+
+
+def test_the_headline_says_when_a_log_cannot_tell(tmp_path):
+    truth = played(SKEWED, 1000)
+    result = monitor(SKEWED, write(tmp_path / "a", SKEWED, truth.y[0], truth.u[0]))
+    mean, *rest = result.findings
+    unsure = replace(result, findings=(replace(mean, status="inconclusive"), *rest))
+    assert result.assumptions_hold and unsure.assumptions_hold is None
+    assert "ASSUMPTIONS INCONCLUSIVE" in "\n".join(monitored(unsure))
 
 
 def test_gaps_and_lost_values_are_reported_and_kept_out_of_the_tests(tmp_path):
