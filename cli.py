@@ -1,5 +1,7 @@
 """The command line. Each command parses, calls one function, and prints its result."""
 
+from typing import Annotated
+
 import typer
 
 from .commands import (
@@ -37,6 +39,28 @@ register(app, monitoring.COMMANDS)
 register(app, importing.COMMANDS)
 register(app, reporting.COMMANDS)
 register(app, sweeping.COMMANDS)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import PackageNotFoundError, version
+
+        try:
+            number = version("stealthbound")
+        except PackageNotFoundError:
+            number = "(not installed, so its version is unknown)"
+        typer.echo(f"stealthbound {number}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Options that come before a command."""
 
 
 def main() -> None:

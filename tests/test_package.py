@@ -5,10 +5,12 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+from running import run
 
 ROOT = Path(__file__).parent.parent
 MAY_IMPORT = {
@@ -30,6 +32,12 @@ def test_imports_run_one_way(folder):
             if isinstance(node, ast.ImportFrom) and node.level == depth:
                 names = [node.module] if node.module else [alias.name for alias in node.names]
                 assert {name.split(".")[0] for name in names} <= MAY_IMPORT[folder], path
+
+
+def test_the_version_is_the_projects():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    result = run("--version")
+    assert (result.exit_code, result.stdout) == (0, f"stealthbound {version}\n")
 
 
 def test_the_wheel_runs_the_main_job_away_from_the_checkout(tmp_path):
