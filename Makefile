@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := stealthbound-out/demo
 
-.PHONY: demo test bench
+.PHONY: demo test fuzz bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -28,6 +28,12 @@ test: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
+
+# Arbitrary certificates against enumerated runs. The seed is fresh unless FUZZ_SEED is set.
+FUZZ_ROUNDS ?= 200
+fuzz: .venv/.dev
+	FUZZ_SEED=$${FUZZ_SEED:-$$(date +%s)} FUZZ_ROUNDS=$(FUZZ_ROUNDS) \
+		$(BIN)/pytest -s tests/proofs/test_arbitrary_certificates.py
 
 bench: .venv/.dev
 	$(BIN)/python benchmarks/run.py

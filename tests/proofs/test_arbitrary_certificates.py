@@ -1,0 +1,95 @@
+"""Whatever the checker accepts must contain the runs that enumeration finds.
+
+FUZZ_SEED and FUZZ_ROUNDS choose another run, as `make fuzz` does. A failure names a trial's own
+seed; FUZZ_TRIAL plays that one alone.
+"""
+
+import json
+import os
+import random
+from fractions import Fraction
+from pathlib import Path
+
+import pytest
+from certificates import RULES
+from enumeration import Runs
+from tiny_loops import FEATURES
+from trials import play, seeds, verdict
+
+QUICK = 8
+SEED = os.environ.get("FUZZ_SEED", "0")
+ROUNDS = int(os.environ.get("FUZZ_ROUNDS", QUICK))
+TRIAL = os.environ.get("FUZZ_TRIAL")
+FALSE_CLAIMS = sorted(Path(__file__).with_name("false_claims").glob("*.json"))
+
+CLAIMS = ("reach", "safe", "quickest", "invariant", "forever", "recovers")
+MIXES = ("linear with cases", "shift with cases", "shift with gates")
+# The least counts are set for the quick run. Another seed needs more rounds to be sure of them.
+whole_run = pytest.mark.skipif(
+    bool(TRIAL) or (QUICK if SEED == "0" else 5 * QUICK) > ROUNDS,
+    reason="too few trials to count features",
+)
+
+
+@pytest.fixture(scope="module")
+def tally():
+    print(f"FUZZ_SEED={SEED} FUZZ_ROUNDS={ROUNDS}")
+    tally = play([TRIAL] if TRIAL else seeds(SEED, ROUNDS))
+    print(f"{'certificates with':20}{'written':>9}{'accepted':>9}{'tight':>9}")
+    for name, count in sorted(tally.written.items()):
+        print(f"{name:20}{count:9}{tally.accepted[name]:9}{tally.tight[name]:9}")
+    print("false claims put:", dict(tally.false_claims))
+    return tally
+
+
+def test_nothing_false_is_accepted(tally, tmp_path):
+    lines = []
+    for i, fault in enumerate(tally.faults):
+        (path := tmp_path / f"{i}.json").write_text(fault.text)
+        lines.append(f"{fault.what}: FUZZ_TRIAL={fault.seed}, {path}, {', '.join(fault.features)}")
+    assert not lines, "\n".join(lines)
+
+
+@whole_run
+def test_every_feature_is_in_certificates_that_are_accepted(tally):
+    wanted = {*FEATURES, *RULES, *CLAIMS, "alarm_by", "stride"} - {"mixed"}
+    assert {name: tally.accepted[name] for name in wanted if tally.accepted[name] < 5} == {}
+
+
+@whole_run
+def test_many_bounds_are_tight_enough_for_a_small_error_to_show(tally):
+    wanted = ("reach", "invariant", "shift", "linear", "sensor_attack", "weights", "rounded")
+    assert {name: tally.tight[name] for name in wanted if tally.tight[name] < 3} == {}
+
+
+@whole_run
+def test_every_kind_of_false_claim_is_put(tally):
+    assert (
+        min(
+            tally.false_claims[kind]
+            for kind in ("reach", "safe", "attack", "invariant", "recovers")
+        )
+        >= 20
+    )
+
+
+@whole_run
+def test_certificates_that_mix_the_two_families_are_written_and_refused(tally):
+    assert min(tally.written[name] for name in MIXES) >= 3
+    assert sum(tally.accepted[name] for name in MIXES) == 0
+
+
+def exact(data):
+    if isinstance(data, list):
+        return [exact(entry) for entry in data]
+    if isinstance(data, dict):
+        return {key: exact(entry) for key, entry in data.items()}
+    return Fraction(str(data)) if isinstance(data, float) else data
+
+
+@pytest.mark.parametrize("path", FALSE_CLAIMS, ids=lambda path: path.stem)
+def test_a_stored_proof_of_a_false_bound_is_refused(path):
+    data = exact(json.loads(path.read_text()))
+    (stated,) = data["claim"]["upper"][1]
+    assert Runs(data["loop"], 1, random.Random(0)).most([1], [1]) > stated
+    assert verdict(path.read_text()) is None

@@ -1,0 +1,350 @@
+"""Trials of the checker: a tiny loop, arbitrary certificates, and claims just inside the truth.
+
+The checker is reached only through a proof file's text and the package's public names. To add a
+kind of claim, write a function like `_reach` and name it in a family.
+"""
+
+import json
+import math
+import random
+from collections import Counter
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+from certificates import Author, axis, random_cells
+from enumeration import Runs, dot, meets, within
+from tiny_loops import FEATURES, FREE, HALF, NOTHING, random_loop
+
+from stealthbound.proofs import ProofFormatError, Rejected, establish, loads
+
+HAIR = Fraction(1, 10**9)
+"""How far inside the truth a false claim lies."""
+NEAR, LOOSE = Fraction(1, 50), 10**6
+"""How far outside the truth a tight claim lies, and a level that any finite bound is below."""
+CERTIFICATES = 6
+"""For each loop."""
+
+
+class Fault(NamedTuple):
+    what: str
+    seed: str
+    features: list
+    text: str
+
+
+class Tally:
+    """By feature: the certificates written, those that proved some claim, and those that proved
+    one within NEAR of a run. Also the false claims put, by kind, and what was wrongly accepted."""
+
+    def __init__(self):
+        self.written, self.accepted, self.tight = Counter(), Counter(), Counter()
+        self.false_claims = Counter()
+        self.faults = []
+
+
+def _number(value):
+    return int(value) if value.denominator == 1 else str(value)
+
+
+def proof_text(loop, claim, certificate, run=None):
+    risk = 1 if loop["noise"]["mode"] == "gaussian" else None
+    data = {"format": "stealthbound-proof", "version": 1, "overrides": {}}
+    data |= {"claim": {"risk": risk, "forever": False} | claim, "loop": loop}
+    return json.dumps(data | {"run": run, "certificate": certificate}, default=_number)
+
+
+def verdict(text):
+    """The checker's findings, or None if it refuses the file."""
+    try:
+        return establish(loads(text))
+    except (Rejected, ProofFormatError):
+        return None
+
+
+class Trial:
+    """One loop, which the seed settles, and the certificates that are tried on it."""
+
+    def __init__(self, seed, tally):
+        self.seed, self.tally, self.rng = seed, tally, random.Random(seed)
+        self.family = FAMILIES[seed.split("/")[0]]
+        self.loop, self._features = random_loop(self.rng, self.family.chances)
+        self.forever = _forever in self.family.claims
+        self.horizon = self.rng.choice(self.family.horizons)
+        self.steps = 2 * self.horizon + 2 if self.forever else self.horizon
+        self.stated = self.loop
+        """The loop in the file. That of an invariant claim is not the one whose runs count."""
+        if self.family.prepare:
+            self.family.prepare(self)
+
+    @cached_property
+    def runs(self):
+        return Runs(self.loop, self.steps, random.Random(self.seed))
+
+    def play(self):
+        for i in range(CERTIFICATES):
+            # A stream of its own, so that no answer of the checker changes the next certificate.
+            self.rng = random.Random(f"{self.seed}/{i}")
+            claim = self.rng.choice(self.family.claims)
+            self._accepted, self._tight = False, False
+            self.features = self._features | {claim.__name__.lstrip("_")}
+            claim(self)
+            self.tally.written.update(self.features)
+            self.tally.accepted.update(self.features if self._accepted else ())
+            self.tally.tight.update(self.features if self._tight else ())
+
+    def certify(self, rows, steps):
+        """Draw the certificate for the claims that follow, about these rows of x and steps."""
+        settings = {"horizon": self.horizon, "chances": self.family.chances}
+        author = Author(self.rng, self.loop, rows, steps, forever=self.forever, **settings)
+        self.certificate = author.data
+        self.features |= author.used
+
+    def put(self, claim, *, false, tight=False, safe=None, run=None):
+        """Whether the checker accepts the claim. It must not if a run shows it to be `false`."""
+        loop = self.stated | ({"safe": safe} if safe else {})
+        claim = {"horizon": self.horizon, "forever": self.forever} | claim
+        text = proof_text(loop, claim, self.certificate, run and run.as_data())
+        self.tally.false_claims[claim["kind"]] += bool(false)
+        if (findings := verdict(text)) is None:
+            return False
+        if false:
+            self._fault(f"a false {claim['kind']} claim is accepted", text)
+        if (step := findings.alarm_by) is not None:
+            self.features.add("alarm_by")
+            if any(self.runs.silent[step + 1 :]):
+                self._fault(f"a run is silent at step {step}, by which all are said to alarm", text)
+        if findings.risk is not None:
+            tail = math.erfc(loop["noise"]["kappa"] / math.sqrt(2)) / 2
+            if findings.risk < min(1, findings.count * tail * (1 - 1e-12)):
+                self._fault("the risk is below that of the dual bounds counted", text)
+        self._accepted, self._tight = True, self._tight or tight
+        return True
+
+    def _fault(self, what, text):
+        self.tally.faults.append(Fault(what, self.seed, sorted(self.features), text))
+
+    def direction(self):
+        n = len(self.loop["states"])
+        return axis(n, self.rng.randrange(n), self.rng.choice((1, -1)))
+
+    def squeeze(self, row, steps, put):
+        """`put(level, ...)` claims that row . x <= level at these steps. A level just below the
+        truth must fail. One above it tells whether the certificate proves anything."""
+        if (truth := self.runs.most(row, steps)) is None:
+            put(-LOOSE, false=False)
+            return
+        put(truth - HAIR, false=True)
+        tight = self.rng.random() < 0.5
+        put(truth + NEAR if tight else LOOSE, false=False, tight=tight)
+
+
+def _face(rng, row, level):
+    """row . x <= level, as an upper or a lower limit."""
+    if rng.random() < 0.5:
+        return [{"name": "face", "row": row, "range": (None, level)}]
+    return [{"name": "face", "row": [-entry for entry in row], "range": (-level, None)}]
+
+
+def _one_bound(row, level, step, rows):
+    table = {side: [[None] * len(row) for _ in range(rows)] for side in ("lower", "upper")}
+    i, sign = next((i, sign) for i, sign in enumerate(row) if sign)
+    table["upper" if sign > 0 else "lower"][step][i] = sign * level
+    return {"kind": "reach"} | table
+
+
+def _reach(trial):
+    row, step = trial.direction(), trial.rng.choice((1, *range(1, trial.horizon + 1)))
+    trial.certify([row], [step])
+
+    def put(level, **truth):
+        trial.put(_one_bound(row, level, step, trial.horizon + 1), **truth)
+
+    trial.squeeze(row, [step], put)
+
+
+def _safe(trial):
+    row = trial.direction()
+    trial.certify([row], range(trial.horizon + 1))
+
+    def put(level, **truth):
+        if trial.forever and trial.rng.random() < 0.5:
+            trial.put(_one_bound(row, level, 0, 1), **truth)
+        else:
+            trial.put({"kind": "safe"}, safe=_face(trial.rng, row, level), **truth)
+
+    trial.squeeze(row, range(trial.steps + 1), put)
+
+
+def _forever(trial):
+    _safe(trial)
+
+
+def _quickest(trial):
+    rng, runs, row = trial.rng, trial.runs, trial.direction()
+
+    def put(run, level, quickest, **truth):
+        claim = {"kind": "attack", "quickest": quickest}
+        trial.put(claim, safe=_face(rng, row, level), run=run, **truth)
+
+    step = rng.randint(1, trial.horizon)
+    trial.certify([row], range(step))
+    if runs.alarmed and rng.random() < 0.5:
+        put(rng.choice(runs.alarmed), -LOOSE, False, false=True)
+    if runs.silent[step]:
+        run = max(runs.silent[step], key=lambda each: dot(row, each.x))
+        end, earlier = dot(row, run.x), runs.most(row, range(step))
+        put(run, min(end, earlier) - HAIR, True, false=True)
+        if end - HAIR > earlier:
+            put(run, end - HAIR, True, false=False)
+        else:
+            put(run, end + HAIR, False, false=True)
+
+
+def _start_in_region(trial):
+    """Make `loop` the one that an invariant claim is about, from the words of the format."""
+    rng, stated, n = trial.rng, trial.loop, len(trial.loop["states"])
+    ranges = [(-rng.choice((2, 4, 4)), 4) for _ in range(n)]
+    safe = [{"name": f"x{i}", "row": axis(n, i), "range": each} for i, each in enumerate(ranges)]
+    trial.region = {"depth": rng.choice((1, HALF)), "estimate": rng.choice(("zero", "exact"))}
+    start = [tuple(end * trial.region["depth"] for end in each) for each in ranges]
+    trial.stated = stated | {"safe": safe}
+    trial.loop = stated | {
+        "detector": {"kind": "none"},
+        "envelope": None,
+        "authentication": [],
+        "actuator_attack": [NOTHING] * len(stated["inputs"]),
+        "sensor_attack": [NOTHING] * len(stated["outputs"]),
+        "output_limits": [FREE] * len(stated["outputs"]),
+        "safe": [limit | {"range": each} for limit, each in zip(safe, start)],
+        "initial": start,
+        "initial_limits": [],
+        "initial_error": [NOTHING] * n if trial.region["estimate"] == "exact" else None,
+    }
+
+
+def _invariant(trial):
+    silent, n = trial.runs.silent, len(trial.loop["states"])
+    states, i = [run.x for runs in silent for run in runs], trial.rng.randrange(n)
+    escapes = not all(meets(trial.loop["safe"], run.x) for run in silent[-1])
+    leaves = not all(meets(trial.stated["safe"], x) for x in states)
+    peak = max(abs(x[i]) for x in states)
+    trial.certify([axis(n, j, s) for j in range(n) for s in (1, -1)], range(trial.horizon + 1))
+
+    def put(level, stays_safe, **truth):
+        peaks = [level if j == i else None for j in range(n)]
+        claim = {"kind": "invariant", "peak": peaks, "stays_safe": stays_safe} | trial.region
+        return trial.put(claim, **truth)
+
+    if put(None, False, false=escapes):
+        put(peak - HAIR, False, false=True)
+        put(peak + NEAR, True, false=escapes or leaves, tight=True)
+
+
+def _see_the_state(trial):
+    n = len(trial.loop["states"])
+    identity, p = [axis(n, i) for i in range(n)], len(trial.loop["inputs"])
+    trial.loop |= {"outputs": trial.loop["states"], "D": [[0] * p] * n}
+    trial.loop |= {"sensor_attack": [NOTHING] * n, "output_limits": [FREE] * n}
+    trial.loop |= dict.fromkeys("CLM", identity)
+    trial.loop["noise"]["sensor_bound"] = trial.loop["noise"]["sensor_bound"][:1] * n
+
+
+def _recovers(trial):
+    rng, runs, n = trial.rng, trial.runs, len(trial.loop["states"])
+    trial.certificate = random_cells(rng, n)
+    paths = [(*run.past, run.x) for run in runs.silent[-1]]
+    row, ends = trial.direction(), list(zip(*(path[-1] for path in paths)))
+
+    def put(low, high, level, tight=False):
+        target = [(min(each) - low, max(each) + high) for each in ends]
+        safe = _face(rng, row, level)
+        arrivals = [next((k for k, x in enumerate(p) if within(x, target)), None) for p in paths]
+        false = None in arrivals or not all(
+            meets(safe, x) for path, k in zip(paths, arrivals) for x in path[: k + 1]
+        )
+        trial.put({"kind": "recovers", "target": target}, safe=safe, false=false, tight=tight)
+
+    put(*rng.sample((-HAIR, HALF), 2), LOOSE)
+    put(HALF, HALF, runs.most(row, range(trial.horizon + 1)) - HAIR)
+    put(*(NEAR, NEAR, LOOSE, True) if rng.random() < 0.5 else (HALF, HALF, LOOSE))
+
+
+class Family(NamedTuple):
+    """Loops and certificates in which some features meet more often than by their usual chances."""
+
+    share: int
+    chances: dict
+    claims: tuple = (_reach, _reach, _reach, _safe, _quickest)
+    horizons: tuple = (1, 2, 2, 2, 3)
+    prepare: Callable | None = None
+    """Changes a trial's loop to one that the claims can be about."""
+
+
+_SPLITS = {"mixed": 0.8, "split_start": 0.7, "row_0": 0.9, "gaps": 0.1, "two_states": 0.1}
+_SATURATES = {"input_limits": 1, "actuator_attack": 0.85, "far_start": 0.8, "known_start": 0.85}
+_ALARMS = {"sensor_attack": 1, "chi2": 1, "unlimited_attack": 0.8, "far_start": 0.8}
+_RECOVERS = {
+    "stable": 0.5,
+    "far_start": 0.8,
+    "input_limits": 0.4,
+    "relu": 0.5,
+    "tanh": 1,
+    "bounded_noise": 1,
+}
+FAMILIES = {
+    "any": Family(3, {}),
+    "saturating": Family(3, _SATURATES | _SPLITS | {"linear": 0.55, "shift": 0.3}),
+    "authenticated": Family(
+        3,
+        _ALARMS
+        | _SPLITS
+        | {"authentication": 1, "input_limits": 0.15, "known_start": 0.15, "shift": 0.8},
+        horizons=(2, 2, 3),
+    ),
+    "network": Family(
+        2, {"relu": 0.5, "tanh": 1, "enclose": 0.5, "known_start": 0.7, "mixed": 0.45}
+    ),
+    "policy": Family(
+        1,
+        {
+            "policy": 1,
+            "sensor_attack": 1,
+            "envelope": 0,
+            "chi2": 0,
+            "cusum": 0,
+            "mewma": 0.1,
+            "gaps": 0,
+        },
+    ),
+    "forever": Family(
+        2,
+        {"stable": 0.85, "gaussian_noise": 0.02, "two_states": 0.1, "gaps": 0.05, "mewma": 0.5},
+        (_forever,),
+        horizons=(1, 1, 2),
+    ),
+    "invariant": Family(
+        1,
+        {"stable": 0.7, "input_limits": 0.5, "gaps": 0.05},
+        (_invariant,),
+        prepare=_start_in_region,
+    ),
+    "recovery": Family(
+        1, dict.fromkeys(FEATURES, 0) | _RECOVERS, (_recovers,), prepare=_see_the_state
+    ),
+}
+
+
+def seeds(seed, rounds):
+    """The trials' own seeds. Each names its family, and is enough to play the trial again."""
+    for i in range(rounds):
+        for name, family in FAMILIES.items():
+            yield from (f"{name}/{seed}/{i}/{j}" for j in range(family.share))
+
+
+def play(trial_seeds):
+    tally = Tally()
+    for seed in trial_seeds:
+        Trial(seed, tally).play()
+    return tally
