@@ -77,7 +77,9 @@ def _bytes(data: str | bytes) -> bytes:
 def _safe_name(name: str, room: int) -> tuple[str, str]:
     match = re.search(r"\.[A-Za-z0-9]{1,10}\Z", name)
     suffix = match.group() if match else ""
-    stem = re.sub(r"[^\w.-]+", "-", readable(name).removesuffix(suffix))
+    stem = re.sub(
+        r"[^\w.-]+", "-", unicodedata.normalize("NFC", readable(name)).removesuffix(suffix)
+    )
     stem = "".join(map(_storable, stem)).strip(".-")
     # File systems limit a name's bytes, and Windows a path's length, which a separator and a
     # number add to. The end is kept too, as it tells the files of a run apart.

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..models import InputError, Model, Simulation
-from ..models.logs.columns import read_columns
+from ..models.errors import suggest
+from ..models.logs.columns import read_columns, read_header
+from ..models.logs.names import find
 from ..models.text import read_text
 from ..proofs import ProofFormatError, loads
 from .witness import Inputs
@@ -111,15 +113,29 @@ def _from_json(text: str, index: int) -> dict[str, Any]:
 def _from_csv(text: str, model: Model) -> dict[str, Any]:
     columns = _columns(model)
     signals, starts = ("sensor_attack", "actuator_attack", "w", "v"), ("x", "xhat")
-    lines, found = read_columns(text, [name for key in signals + starts for name in columns[key]])
+    known = ["step", *(name for key in signals + starts for name in columns[key])]
+    lines, found = read_columns(text, known)
     wanted = [*columns["sensor_attack"], *columns["actuator_attack"]]
     if not (injected := [found[name] for name in wanted if name in found]):
         raise InputError(f"found no column of injections. Name one of: {', '.join(wanted)}.")
+    for header in read_header(text, known):
+        ours = any(find([header], [name], name) is not None for name in wanted)
+        if header.casefold().startswith(("ay_", "au_")) and not ours:
+            raise InputError(
+                f"column {header[:40]!r}: no channel of {model.name}. {suggest(header, wanted)}"
+            )
+    for row in np.flatnonzero(np.abs(np.diff(found.get("step", [])) - 1) > 0):
+        raise InputError(
+            f"line {lines[row + 1]}, step: found {found['step'][row + 1]:g} after "
+            f"{found['step'][row]:g}. Give a row for every step, in order."
+        )
     steps = len(lines) - (bool(lines) and all(np.isnan(each[-1]) for each in injected))
 
-    def table(key: str, rows: int) -> np.ndarray:
-        zeros = np.zeros(rows)
-        values = np.column_stack([found.get(name, zeros)[:rows] for name in columns[key]])
+    def table(key: str, rows: int, default: Any = 0.0) -> np.ndarray:
+        values = np.zeros((rows, len(columns[key]))) + default
+        for i, name in enumerate(columns[key]):
+            if name in found:
+                values[:, i] = found[name][:rows]
         for row, i in np.argwhere(np.isnan(values)):
             raise InputError(f"line {lines[row]}, {columns[key][i]}: missing. Give a number.")
         return values
@@ -127,7 +143,7 @@ def _from_csv(text: str, model: Model) -> dict[str, Any]:
     data: dict[str, Any] = {key: table(key, steps) for key in signals}
     for key in starts:
         if lines and any(name in found for name in columns[key]):
-            data[f"{key}0"] = table(key, 1)[0]
+            data[f"{key}0"] = table(key, 1, data.get("x0", model.offset("states")))[0]
     return data
 
 

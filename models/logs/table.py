@@ -20,7 +20,7 @@ HEAD = 200
 """The header is looked for in this many rows."""
 BLOCK_ROWS, BLOCK_CELLS = 8192, 2**17
 MAX_COLUMNS = 16_384
-COMMENTS = ("#", "%", "//")
+COMMENTS = ("#", "%", "//", "```")
 _ERROR_CELL = re.compile(r"#(N/A|NV\b|[A-Z/0]{3,8}[!?])")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 

@@ -63,6 +63,7 @@ FORMS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": ("Time,POSITION (\xb5m), Accel [m/s\xb2]\n" + BODY).encode("cp1252"),
     "title": 'Rig 3; "hot" run\nTime,12:00\n# gain, 4\n\n' + CLEAN,
+    "code fence": f"```csv\n{CLEAN}```\n",
     "units": HEADER + "s,m,m/s^2\n" + BODY,
     "blank rows": CLEAN.replace("\n", "\n,,\n\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
