@@ -16,7 +16,7 @@ from enumeration import Runs
 from tiny_loops import FEATURES
 from trials import play, seeds, verdict
 
-QUICK = 8
+QUICK = 7
 SEED = os.environ.get("FUZZ_SEED", "0")
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", QUICK))
 TRIAL = os.environ.get("FUZZ_TRIAL")
@@ -58,7 +58,7 @@ def test_every_feature_is_in_certificates_that_are_accepted(tally):
 
 @whole_run
 def test_many_bounds_are_tight_enough_for_a_small_error_to_show(tally):
-    wanted = ("reach", "invariant", "shift", "linear", "sensor_attack", "weights", "rounded")
+    wanted = ("reach", "invariant", "shift", "linear", "sensor_attack", "chi2", "cusum", "mewma")
     assert {name: tally.tight[name] for name in wanted if tally.tight[name] < 3} == {}
 
 

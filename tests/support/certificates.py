@@ -50,7 +50,7 @@ def random_cells(rng, n):
 def _cover(rng, loop):
     """A cover that may or may not hold, and the loop that the bounds are then about."""
     policy, m = loop["policy"], len(loop["outputs"])
-    envelope = random_envelope(rng, m, policy["betas"], (HALF, 1, 2, 3, 3))
+    envelope = random_envelope(rng, m, policy["betas"], (HALF, 2, 3, 3))
     top = policy["network"]["layers"][0]["limits"][0][1]
     tree, cuts = rng.choice(
         (([-1], []), ([0, -1, -1], [0]), ([0, 0, -1, -1, 0, -1, -1], [0, -1, 1]))
@@ -127,7 +127,7 @@ class Author:
 
     def _choose_box(self):
         rng, layout = self._rng, self._layout
-        size = rng.choice((1, 2, 4, 8, 16))
+        size = rng.choice((Fraction(1, 8), HALF, 2, 4, 8, 8, 16, 16))
         box = [(-size * rng.choice((1, 1, 1, 1, 2)), size) for _ in range(layout.arguments.start)]
         return box + [FREE] * len(layout.arguments)
 
@@ -202,7 +202,7 @@ class Author:
         """The best of a few random draws, and roughly its value."""
         rng, layout = self._rng, self._layout
         objective = [0] * layout.size if row is None else self._rows[row]
-        tries = 1 if not (layout.signals and steps) else 5 if row is None else rng.choice((1, 2))
+        tries = 1 if not (layout.signals and steps) else 5 if row is None else 2
         given, start, value = min(
             (
                 layout.draw(rng, objective, steps, phase, self._box, self._slopes)
@@ -226,4 +226,6 @@ class Author:
         own = [abs(z[0]) / (2 * math.sqrt(detector["threshold"])) for z in given]
         shared = math.hypot(*own)
         small = [self._rng.choice((0, 0.25, 1)) for _ in given]
-        return self._rng.choice((own, [*[0] * (len(own) - 1), shared], [shared] * len(own), small))
+        return self._rng.choice(
+            (own, own, [*[0] * (len(own) - 1), shared], [shared] * len(own), small)
+        )

@@ -78,7 +78,7 @@ def _sizes(loop):
 @feature(0.2)
 def stable(loop, rng):
     n, p, m = _sizes(loop)
-    loop["A"] = _matrix(rng, n, n, (HALF / n, QUARTER, -QUARTER, 0))
+    loop["A"] = _matrix(rng, n, n, (HALF / n, HALF / n, QUARTER, -QUARTER, 0))
     loop["K"] = _matrix(rng, p, n, (QUARTER / n, -QUARTER / n))
     loop["L"] = _matrix(rng, n, m, (QUARTER / n, QUARTER / n, -QUARTER / n))
 
@@ -92,13 +92,19 @@ def thirds(loop, rng):
 @feature(0.3)
 def far_start(loop, rng):
     """A start from which runs saturate or alarm."""
-    low = rng.choice((1, 2, 3, 4, -3, -5))
+    low = rng.choice((1, 2, 3, 4, 4, -4, -5))
     loop["initial"][0] = (low, low + rng.choice((1, 1, 2)))
 
 
 @feature(0.4)
 def known_start(loop, rng):
     loop["initial_error"] = [_around_zero(rng, (0, 0, HALF)) for _ in loop["states"]]
+
+
+@feature(0.05)
+def at_rest(loop, rng):
+    """A start at zero, so that the worst state comes later."""
+    loop["initial"], loop["initial_error"] = [NOTHING] * len(loop["states"]), None
 
 
 @feature(0.15)
@@ -143,7 +149,7 @@ def sensor_attack(loop, rng):
 
 @feature(0.3)
 def input_limits(loop, rng):
-    low, high = _around_zero(rng, (HALF, 1, 1, 2, 8))
+    low, high = _around_zero(rng, (HALF, HALF, 1, 1, 2, 8))
     one_sided = rng.choice(((low, None), (None, high)))
     loop["input_limits"] = [one_sided if rng.random() < 0.15 else (low, high)] * len(loop["inputs"])
 
@@ -199,14 +205,6 @@ def mewma(loop, rng):
 @feature(0.5)
 def chi2(loop, rng):
     return _detector(loop, rng, "chi2", rng.choice((1, 4)), window=rng.choice((1, 1, 2, 3)))
-
-
-@feature(0.4)
-def unlimited_attack(loop, rng):
-    if loop["detector"]["kind"] == "none" or loop["sensor_attack"][0] == NOTHING:
-        return False
-    loop["sensor_attack"][0] = rng.choice((FREE, FREE, FREE, (0, None)))
-    return True
 
 
 @feature(0.15)
@@ -278,3 +276,12 @@ def policy(loop, rng):
         "max_window": rng.choice((1, 2)),
         "S_inv": _weight(loop, rng),
     }
+
+
+@feature(0.4)
+def unlimited_attack(loop, rng):
+    watched = loop["detector"]["kind"] != "none" or loop["policy"]
+    if not watched or loop["sensor_attack"][0] == NOTHING:
+        return False
+    loop["sensor_attack"][0] = rng.choice((*[FREE] * 5, (0, None)))
+    return True

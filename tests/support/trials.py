@@ -155,7 +155,10 @@ def _one_bound(row, level, step, rows):
 
 
 def _reach(trial):
-    row, step = trial.direction(), trial.rng.choice((1, *range(1, trial.horizon + 1)))
+    row, step = (
+        trial.direction(),
+        trial.rng.choice(trial.family.steps(trial.horizon)),
+    )
     trial.certify([row], [step])
 
     def put(level, **truth):
@@ -278,13 +281,24 @@ class Family(NamedTuple):
     chances: dict
     claims: tuple = (_reach, _reach, _reach, _safe, _quickest)
     horizons: tuple = (1, 2, 2, 2, 3)
+    steps: Callable = lambda horizon: (1, *range(1, horizon + 1))
+    """The steps that a bound is claimed for."""
     prepare: Callable | None = None
     """Changes a trial's loop to one that the claims can be about."""
 
 
 _SPLITS = {"mixed": 0.8, "split_start": 0.7, "row_0": 0.9, "gaps": 0.1, "two_states": 0.1}
-_SATURATES = {"input_limits": 1, "actuator_attack": 0.85, "far_start": 0.8, "known_start": 0.85}
+_SATURATES = {"input_limits": 1, "actuator_attack": 0.85, "far_start": 0.85, "known_start": 0.9}
+_FEW_ALARMS = {"cusum": 0.05, "mewma": 0.05, "chi2": 0.2, "sensor_attack": 0.3, "stable": 0}
 _ALARMS = {"sensor_attack": 1, "chi2": 1, "unlimited_attack": 0.8, "far_start": 0.8}
+# Nothing but an alarm holds the attacker back, so a bound is as tight as the alarm's rule.
+_ONLY_THE_DETECTOR = dict.fromkeys([*FEATURES, "two_states", "mixed", "gaps", "mirror"], 0) | {
+    "sensor_attack": 1,
+    "unlimited_attack": 1,
+    "known_start": 0.7,
+}
+_DETECTORS = {"cusum": 0.4, "mewma": 0.15, "chi2": 1, "weights": 0.7, "authentication": 0.3}
+_SETTLES = {"stable": 0.85, "at_rest": 0.7, "gaussian_noise": 0.02, "two_states": 0.1, "gaps": 0.05}
 _RECOVERS = {
     "stable": 0.5,
     "far_start": 0.8,
@@ -294,13 +308,26 @@ _RECOVERS = {
     "bounded_noise": 1,
 }
 FAMILIES = {
-    "any": Family(3, {}),
-    "saturating": Family(3, _SATURATES | _SPLITS | {"linear": 0.55, "shift": 0.3}),
+    "any": Family(2, {}),
+    "detector": Family(
+        2,
+        _ONLY_THE_DETECTOR | _DETECTORS,
+        (_reach,),
+        horizons=(2, 3, 3),
+        steps=lambda horizon: range(2, horizon + 1),
+    ),
+    "saturating": Family(3, _SATURATES | _FEW_ALARMS | _SPLITS | {"linear": 0.55, "shift": 0.3}),
     "authenticated": Family(
         3,
         _ALARMS
         | _SPLITS
-        | {"authentication": 1, "input_limits": 0.15, "known_start": 0.15, "shift": 0.8},
+        | {
+            "authentication": 1,
+            "input_limits": 0.15,
+            "known_start": 0.15,
+            "shift": 0.8,
+            "linear": 0.2,
+        },
         horizons=(2, 2, 3),
     ),
     "network": Family(
@@ -308,19 +335,20 @@ FAMILIES = {
     ),
     "policy": Family(
         1,
-        {
-            "policy": 1,
-            "sensor_attack": 1,
-            "envelope": 0,
-            "chi2": 0,
-            "cusum": 0,
-            "mewma": 0.1,
-            "gaps": 0,
-        },
+        _ONLY_THE_DETECTOR
+        | {"policy": 1, "mewma": 0.1, "input_limits": 0.15, "bounded_noise": 0.2},
     ),
     "forever": Family(
         2,
-        {"stable": 0.85, "gaussian_noise": 0.02, "two_states": 0.1, "gaps": 0.05, "mewma": 0.5},
+        _SETTLES
+        | {
+            "mewma": 0.6,
+            "sensor_attack": 0.8,
+            "unlimited_attack": 0.7,
+            "mixed": 0.1,
+            "mirror": 0.1,
+            "input_limits": 0.25,
+        },
         (_forever,),
         horizons=(1, 1, 2),
     ),
