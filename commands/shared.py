@@ -51,10 +51,23 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "far": (float | None, None, "RATE", "Set the threshold from this false-alarm rate."),
     "controller": (Path | None, None, "NET", "A network that gives u from the estimate."),
     "detector_policy": (Path | None, None, "NET", "A network or a run that acts as the detector."),
+    "scaling": (
+        list[str] | None,
+        None,
+        "none|env|physical|FILE",
+        "The scaling that the controller was trained under: make_env's, the operating point, "
+        "VecNormalize's file, or a TOML file of offsets and scales. Repeatable.",
+    ),
+    "detector_scaling": (list[str] | None, None, "none|env|FILE", "The same for the detector."),
     "shield": (bool, False, None, "Add fixed limits that hold whatever the policy does."),
     "engine": (str | None, None, "auto|smt|conic", "Default: auto, whose proofs can be checked."),
     "solver": (str | None, None, "z3|cvc5", "What the smt engine runs. Default: z3."),
-    "timeout": (float | None, None, "SECONDS", "Stop the search after this long. Default: 300."),
+    "timeout": (
+        float | None,
+        None,
+        "SECONDS",
+        "The time for the whole command, checking included. Default: 300.",
+    ),
     "smtlib": (bool, False, None, "Also write the question as SMT-LIB."),
     "out": (Path, Path("stealthbound-out"), "DIR", "The folder for the files written."),
     "plot": (Path | None, None, "FILE", "Also save a picture: .png, .svg or .pdf."),
@@ -63,7 +76,8 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
 }
 DETECTOR = ("detector", "window", "bias", "beta", "threshold", "far")
 NOISE = ("noise", "risk", "sigmas")
-NETWORKS = ("controller", "detector_policy", "shield")
+SCALING = ("scaling", "detector_scaling")
+NETWORKS = ("controller", "detector_policy", *SCALING, "shield")
 PLOT = ("plot", "force")
 SEARCH = ("engine", "solver", "timeout", "smtlib", "out", "progress")
 QUESTION = ("horizon", *NOISE, *DETECTOR, "protect", "authenticate", *SEARCH)

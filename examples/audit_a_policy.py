@@ -29,6 +29,7 @@ cart = model_from_dict(
 )
 
 # For a policy of your own, give its file: controller="policy.onnx".
+# If it was trained on scaled values, say how: scaling="env", or scaling="vecnormalize.pkl".
 hidden = Layer.of([[0.4, 1], [-0.5, -1.1]], bias=[0.1, 0.1], low=0)  # ReLU
 for name, gain in (("firm", 1.0), ("weak", 0.1)):
     policy = Network([hidden, Layer.of([[-gain, 0.9 * gain]])])

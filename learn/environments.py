@@ -10,6 +10,7 @@ import numpy as np
 from ..models import InputError, Model, NoiseMode
 from ..models.adaptive import BETAS, MAX_WINDOW, DetectorPolicy, Judgement
 from ..models.arena import Arena, Space
+from ..models.environment_scale import RECORD, record
 from ..models.errors import suggest
 from ..models.linalg import Array, factor
 from ..models.recovery import trusted_covariance
@@ -23,9 +24,13 @@ __all__ = ["AttackerEnv", "ControllerEnv", "DetectorEnv", "ParallelArena", "make
 
 
 class _RoleEnv(gymnasium.Env[Vector, Vector]):
-    def __init__(self, arena: Arena, space: Space, steps: int) -> None:
+    def __init__(
+        self, arena: Arena, role: str, steps: int, betas: tuple[float, ...] = BETAS
+    ) -> None:
+        space: Space = getattr(arena.spaces, role)
         self.arena, self.steps, self.scale = arena, steps, Scale(space)
         self.observation_space, self.action_space = self.scale.observations, self.scale.actions
+        setattr(self.observation_space, RECORD, record(role, space, betas))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -82,7 +87,7 @@ class AttackerEnv(_RoleEnv):
                 f"detector: takes {detector.network.inputs} inputs, but {arena.model.name} gives "
                 f"{len(arena.spaces.detector.view)}. Use one that was trained on this model."
             )
-        super().__init__(arena, arena.spaces.attacker, steps)
+        super().__init__(arena, "attacker", steps)
         self.detector = detector
 
     def _view(self) -> Array:
@@ -115,7 +120,7 @@ class DetectorEnv(_RoleEnv):
     ) -> None:
         arena = single_arena(model, steps, noise, betas=betas)
         require_attacker(arena)
-        super().__init__(arena, arena.spaces.detector, steps)
+        super().__init__(arena, "detector", steps, betas)
         self.attacker, self.attack_share = attacker or self._drift, share(attack_share)
         self._attacked, self._offset = ~EVERY, np.zeros(len(arena.spaces.attacker.low))
 
@@ -162,7 +167,7 @@ class ControllerEnv(_RoleEnv):
         self, model: Model | str | Path, *, steps: int = 100, noise: NoiseMode = "gaussian"
     ) -> None:
         arena = single_arena(model, steps, noise, recovery=True)
-        super().__init__(arena, arena.spaces.controller, steps)
+        super().__init__(arena, "controller", steps)
 
     def _begin(self, x0: Array | None, xhat0: Array | None) -> None:
         arena, model = self.arena, self.arena.model

@@ -48,6 +48,10 @@ def audit(target: TrainedRun | Model | str | Path, **options: Unpack[Options]) -
         target = load_run(target)
     run = target if isinstance(target, TrainedRun) else None
     if run and options.get("detector_policy") is None:
+        if options.get("detector_scaling"):
+            raise InputError(
+                "--detector-scaling: a run's detector is in the model's units. Leave it out."
+            )
         options["detector_policy"] = run.detector
     setting = settle(target.model if isinstance(target, TrainedRun) else target, **options)
     model = setting.model

@@ -35,6 +35,9 @@ DEFAULT_RISK = Fraction(1, 10**6)
 DEFAULT_TIMEOUT = 300.0
 DETECTOR_OPTIONS = ("detector", "window", "bias", "beta", "threshold", "far")
 NETWORK_OPTIONS = ("controller", "detector_policy", "shield")
+SCALING_OPTIONS = {"controller": "scaling", "detector_policy": "detector_scaling"}
+_OURS = ("run", "arrays")
+"""Networks that are in the model's units by definition."""
 MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
 
 
@@ -63,6 +66,11 @@ class Options(TypedDict, total=False):
     """A network, or its file, that gives u from the estimate in place of -K."""
     detector_policy: DetectorPolicy | str | Path | None
     """A network, its file or a run folder, that takes the fixed detector's place."""
+    scaling: str | Path | Sequence[str | Path] | None
+    """What the controller was trained under: none, env, physical, VecNormalize's file, a TOML file
+    of offsets and scales, or a list of these. It is folded into the network."""
+    detector_scaling: str | Path | Sequence[str | Path] | None
+    """The same for the detector policy."""
     shield: bool | None
     """Add fixed limits to the policy's alarms, so that a certificate holds whatever it does."""
     engine: EngineName | None
@@ -70,7 +78,7 @@ class Options(TypedDict, total=False):
     solver: Literal["z3", "cvc5"] | None
     """What the smt engine runs. Default: z3."""
     timeout: float | None
-    """Seconds for the search. Default: 300."""
+    """Seconds for the whole question, checking included. Default: 300."""
     out: str | Path | None
     """The folder for proof files. Default: nothing is written."""
     smtlib: bool | None
@@ -190,25 +198,34 @@ def with_networks(
     what the user should know of their import."""
     notes: list[str] = []
     records: dict[str, str] = {}
-    for key in NETWORK_OPTIONS[:2]:
-        if (source := given.get(key)) is not None:
-            name = Path(source).name if isinstance(source, str | Path) else ""
-            records[key] = f"from {name}" if name.isprintable() and name else "given"
+    for key, option in SCALING_OPTIONS.items():
+        if given.get(key) is not None:
+            records[key] = _origin(given[key], given.get(option))
+        elif given.get(option):
+            flag, network = (f"--{each.replace('_', '-')}" for each in (option, key))
+            raise InputError(f"{flag}: there is no network to scale. Add {network}.")
     if records:
-        from ..models.policies import read_controller, read_detector_policy
+        from ..models.policies import import_detector_policy, read_controller
 
         if "controller" in records:
-            imported = read_controller(given["controller"], model)
+            imported = read_controller(given["controller"], model, given.get("scaling"))
             model = replace(model, controller=imported.network)
             if isinstance(given["controller"], str | Path):
                 notes.append(f"{imported.source}: {imported.comparison}")
+            if imported.format not in _OURS or given.get("scaling"):
+                notes.append(f"{imported.source}: {imported.scaling}")
         if "detector_policy" in records:
             if flags := [key for key in DETECTOR_OPTIONS if key in given and key != "window"]:
                 raise InputError(
                     f"--{flags[0]}: the policy takes the fixed detector's place. Leave it out."
                 )
-            policy = read_detector_policy(given["detector_policy"], model)
+            scaling = given.get("detector_scaling")
+            policy, imported = import_detector_policy(given["detector_policy"], model, scaling)
             model = replace(model, detector=None, policy=policy)
+            if imported.format not in _OURS:
+                notes.append(f"{imported.source}: {imported.comparison}")
+            if imported.format not in _OURS or scaling:
+                notes.append(f"{imported.source}: {imported.scaling}")
     if given.get("shield"):
         if not model.policy:
             raise InputError("--shield: there is no policy to shield. Add --detector-policy.")
@@ -216,6 +233,15 @@ def with_networks(
 
         model, records["shield"] = with_shield(model, budget), "on"
     return model, records, notes
+
+
+def _origin(source: Any, scaling: Any) -> str:
+    """Where a network came from, in a proof's words. Its weights there include the scaling."""
+    name = Path(source).name if isinstance(source, str | Path) else ""
+    text = f"from {name}" if name.isprintable() and name else "given"
+    names = [Path(each).name for each in _texts(scaling or []) if each != "none"]
+    scaled = " and ".join(each if each.isprintable() else "a file" for each in names)
+    return f"{text} scaled by {scaled}" if scaled else text
 
 
 def overridden(model: Model, changes: Mapping[str, Any]) -> Model:

@@ -111,6 +111,11 @@ class Circuit:
         )
         return self.dense(np.concatenate([x.ravel(), y.ravel()]), weight).reshape(x.shape)
 
+    def constant(self, values: Any) -> Units:
+        check_size(values.size)
+        weight = sparse.csr_array((values.size, 1))
+        return self.dense(self.input[:1], weight, values).reshape(values.shape)
+
     def leaky(self, x: Units, slope: Any) -> Units:
         """relu(x) - slope relu(-x)."""
         eye = sparse.eye_array(x.size)

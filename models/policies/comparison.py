@@ -16,8 +16,11 @@ def probes(network: Network) -> Array:
     return points.reshape(-1, network.inputs).astype(np.float32).astype(float)
 
 
-def compare(network: Network, x: Array, original: Array, runner: str) -> str:
-    """Refuse a difference that rounding in the original does not explain."""
+def compare(network: Network, x: Array, original: Array, runner: str, mixed: bool = False) -> str:
+    """Refuse a difference that rounding in the original does not explain.
+
+    With `mixed`, as in a fast Fourier transform, a value rounds even where its weight is 0.
+    """
     if original.shape != (len(x), network.outputs):
         raise InputError(
             f"{runner} gives {original.shape[1]} outputs, but the network as read has "
@@ -25,7 +28,7 @@ def compare(network: Network, x: Array, original: Array, runner: str) -> str:
         )
     with np.errstate(all="ignore"):
         gap = np.abs(network(x) - original)
-        if not (gap <= 16 * _rounding(network, x)).all():
+        if not (gap <= 16 * _rounding(network, x, mixed)).all():
             raise InputError(
                 f"the network as read differs from the original in {runner} by {gap.max():.3g}, "
                 "which rounding does not explain, so a proof about it would mislead. "
@@ -34,7 +37,7 @@ def compare(network: Network, x: Array, original: Array, runner: str) -> str:
     return f"Agrees with {runner} on {len(x)} inputs, to {gap.max():.1e}."
 
 
-def _rounding(network: Network, x: Array) -> Array:
+def _rounding(network: Network, x: Array, mixed: bool) -> Array:
     """The usual size of the rounding error in each output, with errors taken as independent.
 
     A tolerance relative to the output would refuse a network in which large terms cancel.
@@ -44,6 +47,8 @@ def _rounding(network: Network, x: Array) -> Array:
     variance = np.zeros_like(x)
     for layer in network.layers:
         terms = np.abs(x) @ np.abs(layer.weight.T) + np.abs(layer.bias)
+        if mixed:
+            terms += np.abs(x).max(axis=1, keepdims=True) * np.abs(layer.weight).max()
         variance = variance @ (layer.weight.T**2) + (eps * terms) ** 2
         if layer.activation != "clip":
             variance += eps**2  # Runtimes approximate tanh to an absolute error.

@@ -1,9 +1,26 @@
 """What every reader returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+from ..linalg import Array
 from ..network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What a file shows of the environment that its network was trained in."""
+
+    observations: tuple[Array, Array] | None = None
+    actions: tuple[Array, Array] | None = None
+    """The low and the high ends of each space."""
+    normalised: str = ""
+    """The sign, if there is one, that observations were normalised outside the network."""
+    unapplied: tuple[str, ...] = ()
+    """Variables beside the weights whose names suggest a scaling."""
+    record: Mapping[str, Any] | None = None
+    """What `make_env` wrote of its scaling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,3 +32,6 @@ class Imported:
     metadata: Mapping[str, str]
     comparison: str
     """How it was compared with the original, or why not, and what was assumed or rounded."""
+    training: Training = field(default_factory=Training)
+    scaling: str = ""
+    """Once it is fitted to a model: the scaling that was folded into it, or that none was."""

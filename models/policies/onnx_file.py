@@ -1,6 +1,6 @@
 """Reading an ONNX file, and running the original beside what was read."""
 
-import math
+import re
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,61 +11,74 @@ import numpy as np
 from ..binary import brief, check_unpacked, parsing, read_bytes
 from ..errors import InputError, located
 from ..network import Network
-from .circuit import MAX_OPERATIONS, Circuit
+from .circuit import MAX_OPERATIONS
 from .comparison import compare, probes
-from .imported import Imported
-from .onnx_operators import OPERATORS, Signal, Trace
+from .imported import Imported, Training
+from .onnx_graph import choose_output, graphs, keep_only
 
-_STANDARD = ("", "ai.onnx")
 _PRECISIONS = {1: np.float32, 11: np.float64}
 
 
-def read_onnx(path: Path, data: bytes) -> Imported:
+def read_onnx(path: Path, data: bytes, output: str | None = None) -> Imported:
     try:
         import onnx
     except ImportError:
         raise InputError(
             "reading ONNX needs the package onnx. Run: pip install 'stealthbound[onnx]'"
         ) from None
+    from .onnx_trace import traced
+
     with parsing("ONNX file"), np.errstate(all="ignore"):
         model = onnx.load_model_from_string(data)
         if not (model.graph.node and model.opset_import):
             raise ValueError("it has no whole graph")
-        _check_operators(model)
+        output, choice = choose_output(model.graph, output)
+        keep_only(model.graph, output)
+        _check_graph(model)
         _embed(model.graph, path.parent)
         name, example = _input(model.graph)
-        network, rounded = _trace(model, name, example)
-    comparison = _compare(model, network, name, example)
-    if rounded:
-        comparison += f" The factors of {' and '.join(sorted(rounded))} are rounded to doubles."
-    metadata = {each.key: each.value for each in model.metadata_props}
-    return Imported(network, str(path), "onnx", metadata, comparison)
-
-
-def _check_operators(model: Any) -> None:
-    nodes = model.graph.node
-    if len(nodes) > MAX_OPERATIONS:
-        raise InputError(f"found over {MAX_OPERATIONS:,} operations. Use a smaller network.")
-    used = {n.op_type if n.domain in _STANDARD else f"{n.domain}.{n.op_type}" for n in nodes}
-    if unknown := sorted(used - set(OPERATORS)):
-        raise InputError(
-            f"found the unsupported operator{'s' * (len(unknown) > 1)} {', '.join(unknown[:8])}. "
-            f"Export a network made of: {', '.join(OPERATORS)}."
+        network, trace = traced(model, name, example)
+    comparison = _compare(model, network, name, example) + choice
+    if trace.rounded:
+        comparison += (
+            f" The factors of {' and '.join(sorted(trace.rounded))} are rounded to doubles."
         )
+    if trace.evaluated and not comparison.startswith("Agrees with onnxruntime"):
+        comparison += (
+            f" The numbers of {' and '.join(sorted(trace.evaluated))} come from onnx's reference "
+            "evaluator, and only onnxruntime can confirm them."
+        )
+    metadata = {each.key: each.value for each in model.metadata_props}
+    return Imported(network, str(path), "onnx", metadata, comparison, _training(model, network))
+
+
+def _training(model: Any, network: Network) -> Training:
+    """An export from stable-baselines3 leaves out the last step, from +-1 to the action bounds."""
+    names = (each.name for each in model.graph.initializer)
+    theirs = any(re.search(r"\b(mu(\.\d+)?|action_net)\.weight$", name) for name in names)
+    ones = np.ones(network.outputs)
+    squashed = theirs and network.layers[-1].activation == "tanh"
+    return Training(actions=(-ones, ones) if squashed else None)
+
+
+def _check_graph(model: Any) -> None:
+    if sum(len(each.node) for each in graphs(model.graph)) > MAX_OPERATIONS:
+        raise InputError(f"found over {MAX_OPERATIONS:,} operations. Use a smaller network.")
     # They could only redefine a standard operator, and may hold tensors stored elsewhere.
     del model.functions[:]
-    if model.graph.sparse_initializer:
+    if any(each.sparse_initializer for each in graphs(model.graph)):
         raise InputError("found sparse weights. Export the network with dense ones.")
 
 
 def _embed(graph: Any, folder: Path) -> None:
     """Bring in weights kept in other files, as torch writes them, so that no runtime seeks them."""
-    attributes = [each for node in graph.node for each in node.attribute]
-    if any(a.HasField("g") or a.graphs or a.HasField("sparse_tensor") for a in attributes):
-        raise InputError("found a subgraph or sparse weights. Export plain dense layers.")
+    attributes = [each for g in graphs(graph) for node in g.node for each in node.attribute]
+    if any(each.HasField("sparse_tensor") for each in attributes):
+        raise InputError("found sparse weights. Export the network with dense ones.")
+    weights = [each for g in graphs(graph) for each in g.initializer]
     files: dict[Path, bytes] = {}
     total = 0
-    for tensor in [*graph.initializer, *(t for a in attributes for t in (a.t, *a.tensors))]:
+    for tensor in [*weights, *(t for a in attributes for t in (a.t, *a.tensors))]:
         if tensor.data_location != tensor.EXTERNAL:
             continue
         place = {each.key: each.value for each in tensor.external_data}
@@ -88,13 +101,13 @@ def _input(graph: Any) -> tuple[str, Any]:
     # Old exports list the weights among the inputs.
     weights = {each.name for each in graph.initializer}
     inputs = [each for each in graph.input if each.name not in weights]
-    for noun, found in (("input", inputs), ("output", graph.output)):
-        if len(found) != 1:
-            names = ", ".join(each.name for each in found[:8])
-            raise InputError(
-                f"found {len(found)} {noun} tensors ({names}). Export the actor alone, "
-                f"with one {noun}."
-            )
+    if not inputs:
+        raise InputError("the output does not depend on the input. Export the network again.")
+    if len(inputs) > 1:
+        names = ", ".join(each.name for each in inputs[:8])
+        raise InputError(
+            f"found {len(inputs)} input tensors ({names}). Export the actor alone, with one input."
+        )
     name, tensor = inputs[0].name, inputs[0].type.tensor_type
     if tensor.elem_type not in _PRECISIONS:
         raise InputError(
@@ -104,32 +117,6 @@ def _input(graph: Any) -> tuple[str, Any]:
         raise InputError(f"input {name}: found no size. Export with only the batch left open.")
     shape = [max(size, 1) for size in sizes]
     return name, np.broadcast_to(_PRECISIONS[tensor.elem_type](0), shape)
-
-
-def _trace(model: Any, name: str, example: Any) -> tuple[Network, set[str]]:
-    from onnx import TensorProto, helper, numpy_helper
-
-    def attribute(each: Any) -> Any:
-        value = helper.get_attribute_value(each)
-        return numpy_helper.to_array(value) if isinstance(value, TensorProto) else value
-
-    opset = max(each.version for each in model.opset_import if each.domain in _STANDARD)
-    trace = Trace(Circuit(example.size), opset, example.dtype == np.float32, set())
-    values: dict[str, Any] = {t.name: numpy_helper.to_array(t) for t in model.graph.initializer}
-    values[name] = Signal(trace.circuit.input.reshape(example.shape))
-    total = 0
-    for i, node in enumerate(model.graph.node, 1):
-        with located(f"node {i} ({node.op_type})"), parsing("graph"):
-            if missing := [each for each in node.input if each and each not in values]:
-                raise ValueError(f"nothing before it gives {missing[0]}")
-            options = {each.name: attribute(each) for each in node.attribute}
-            inputs = [values[each] if each else None for each in node.input]
-            values[node.output[0]] = made = OPERATORS[node.op_type](trace, options, *inputs)
-        check_unpacked(total := total + 8 * math.prod(made.shape))
-    if not isinstance(output := values[model.graph.output[0].name], Signal):
-        raise InputError("the output does not depend on the input. Export the network again.")
-    precision = "float32" if trace.single else "float64"
-    return trace.circuit.network(output.units, precision), trace.rounded
 
 
 def _compare(model: Any, network: Network, name: str, example: Any) -> str:
@@ -146,7 +133,8 @@ def _compare(model: Any, network: Network, name: str, example: Any) -> str:
         except Exception as error:  # Runtimes refuse old exports, each in a way of its own.
             failures.append(f"{runner} cannot run it ({brief(error)})")
         else:
-            return compare(network, x, original, runner)
+            mixed = any(each.op_type in ("DFT", "STFT") for each in model.graph.node)
+            return compare(network, x, original, runner, mixed)
     return f"Not compared with the original: {'; '.join(failures)}."
 
 
@@ -162,6 +150,6 @@ def _runtime(model: Any) -> Any:
 
 
 def _reference(model: Any) -> Any:
-    from onnx.reference import ReferenceEvaluator
+    from .onnx_reference import reference
 
-    return ReferenceEvaluator(model)
+    return reference(model)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from ..errors import InputError
 from .circuit import ACTIVATIONS, Circuit, Units, check_size
 
 _FLOAT, _DOUBLE = 1, 11
-_TYPES = {_FLOAT: np.float32, 6: np.int32, 7: np.int64, _DOUBLE: np.float64}
 _PLAIN = "Export the network for inference, from dense layers."
 
 
@@ -35,11 +34,14 @@ class Trace:
     """Whether any of it computes in float32."""
     rounded: set[str]
     """The operators whose constants no double holds exactly."""
+    evaluated: set[str] = field(default_factory=set)
+    """The operators whose numbers came from onnx's reference evaluator."""
 
 
 Options = dict[str, Any]
 Operator = Callable[..., Any]
-"""Takes the trace, the node's attributes, and then its inputs, with None for one left out."""
+"""Takes the trace, the node's attributes, and then its inputs, with None for one left out.
+A tuple holds several outputs, and a list is a sequence."""
 
 
 def _units(x: Any) -> Units:
@@ -74,6 +76,10 @@ def _arithmetic(name: str, fold: Callable[[Any, Any], Any]) -> Operator:
                 trace.rounded.add(name)
             return Signal(circuit.each(a.units, 1 / divisor))
         x, other = (a, b) if isinstance(a, Signal) else (b, a)
+        if name in ("Max", "Min") and isinstance(other, Signal):  # max(a, b) = a + relu(b - a)
+            low, high = (0.0, np.inf) if name == "Max" else (-np.inf, 0.0)
+            gap = circuit.each(circuit.add(other.units, x.units, -1.0), low=low, high=high)
+            return Signal(circuit.add(x.units, gap))
         if name not in ("Add", "Sub"):
             keyword = {"Mul": "scale", "Max": "low", "Min": "high"}[name]
             return Signal(circuit.each(x.units, **{keyword: _constant(other)}))
@@ -91,6 +97,7 @@ def _arithmetic(name: str, fold: Callable[[Any, Any], Any]) -> Operator:
 
 
 _add, _multiply = _arithmetic("Add", np.add), _arithmetic("Mul", np.multiply)
+_subtract, _divide = _arithmetic("Sub", np.subtract), _arithmetic("Div", np.divide)
 
 
 def _moved(move: Callable[..., Any]) -> Operator:
@@ -134,10 +141,61 @@ def _slice(
     return x[tuple(cuts)]
 
 
-def _concat(_: Trace, options: Options, *parts: Any) -> Any:
+def _expand(_: Options, x: Any, shape: Any) -> Any:
+    shape = np.broadcast_shapes(x.shape, tuple(shape))
+    check_size(0, math.prod(shape))
+    return np.broadcast_to(x, shape)
+
+
+def _split(trace: Trace, options: Options, x: Any, sizes: Any = None) -> tuple[Any, ...]:
+    axis, count = options.get("axis", 0), options["outputs"]
+    sizes = options.get("split") if sizes is None else _constant(sizes)
+    if sizes is None:
+        sizes = [-(-x.shape[axis] // count)] * count
+    return tuple(
+        _moved(_slice)(trace, {}, x, [end - size], [end], [axis])
+        for size, end in zip(sizes, np.cumsum(sizes))
+    )
+
+
+def _split_to_sequence(trace: Trace, options: Options, x: Any, sizes: Any = None) -> list[Any]:
+    axis = options.get("axis", 0)
+    squeezed = sizes is None and not options.get("keepdims", 1)
+    if np.ndim(sizes := 1 if sizes is None else _constant(sizes)) == 0:
+        sizes = np.full(-(-x.shape[axis] // int(sizes)), sizes)
+    check_size(len(sizes))
+    parts = _split(trace, {"axis": axis, "outputs": len(sizes)}, x, sizes)
+    drop = _moved(lambda _, part: np.squeeze(part, axis) if squeezed else part)
+    return [drop(trace, {}, each) for each in parts]
+
+
+def _concat_sequence(trace: Trace, options: Options, parts: list[Any]) -> Any:
+    if options.get("new_axis"):
+        widen = _moved(lambda _, part: np.expand_dims(part, options["axis"]))
+        parts = [widen(trace, {}, each) for each in parts]
+    return _concat(trace, options, *parts)
+
+
+def _inserted(_: Trace, options: Options, parts: list[Any], x: Any, at: Any = None) -> list[Any]:
+    at = len(parts) if at is None else int(_constant(at))
+    return [*parts[:at], x, *parts[at:]]
+
+
+def _erased(_: Trace, options: Options, parts: list[Any], at: Any = None) -> list[Any]:
+    parts = parts.copy()
+    del parts[-1 if at is None else int(_constant(at))]
+    return parts
+
+
+def _concat(trace: Trace, options: Options, *parts: Any) -> Any:
     check_size(0, sum(math.prod(each.shape) for each in parts))
     if any(isinstance(each, Signal) for each in parts):
-        return Signal(np.concatenate([_units(each) for each in parts], options["axis"]))
+        units = [
+            each.units if isinstance(each, Signal) else trace.circuit.constant(each)
+            for each in parts
+            if math.prod(each.shape)
+        ]
+        return Signal(np.concatenate(units, options["axis"]))
     return np.concatenate(parts, options["axis"])
 
 
@@ -170,28 +228,31 @@ def _gemm(trace: Trace, options: Options, a: Any, b: Any, c: Any = None) -> Any:
     return _add(trace, {}, product, c)
 
 
-def _conv(trace: Trace, options: Options, x: Any, weight: Any, bias: Any = None) -> Signal:
-    if (
-        _units(x).shape != (1, *_constant(weight).shape[1:])
+def is_dense(options: Options, x: Any, weight: Any, bias: Any = None) -> bool:
+    """Whether a Conv is a dense layer, as MATLAB writes them."""
+    return not (
+        not isinstance(x, Signal)
+        or x.shape != (1, *_constant(weight).shape[1:])
+        or isinstance(bias, Signal)
         or any(options.get("pads", ()))
         or options.get("group", 1) != 1
         or set(options.get("dilations", ())) - {1}
         or (options.get("auto_pad", b"").startswith(b"SAME") and math.prod(x.shape[2:]) > 1)
-    ):
-        raise InputError(
-            f"found a true convolution (kernels {weight.shape} on {x.shape}). Conv is read only "
-            f"as a dense layer: no padding, and a kernel as large as its input. {_PLAIN}"
-        )
-    shift = 0.0 if bias is None else _constant(bias)
+    )
+
+
+def _conv(trace: Trace, options: Options, x: Any, weight: Any, bias: Any = None) -> Signal:
+    shift = 0.0 if bias is None else bias
     units = trace.circuit.dense(x.units, weight.reshape(len(weight), -1).astype(float), shift)
     return Signal(units.reshape(1, -1, *[1] * (weight.ndim - 2)))
 
 
 def _batch_norm(trace: Trace, options: Options, x: Any, *constants: Any) -> Signal:
-    if options.get("training_mode"):
+    if options.get("training_mode") or (trace.opset < 7 and not options.get("is_test")):
         raise InputError(f"found it in training mode. {_PLAIN}")
     scale, shift, mean, variance = (
-        _constant(each).astype(float).reshape(-1, *[1] * (len(x.shape) - 2)) for each in constants
+        each.astype(float).reshape(each.shape + (1,) * (len(x.shape) - 1 - each.ndim))
+        for each in map(_constant, constants)
     )
     trace.rounded.add("BatchNormalization")
     factor = scale / np.sqrt(variance + options.get("epsilon", float(np.float32(1e-5))))
@@ -206,7 +267,68 @@ def _clip(trace: Trace, options: Options, x: Any, low: Any = None, high: Any = N
 
 def _leaky(trace: Trace, options: Options, x: Any, slope: Any = None) -> Signal:
     slope = options.get("alpha", np.float32(0.01)) if slope is None else _constant(slope)
+    if trace.opset < 7 and np.ndim(slope) == 1:  # It was then a slope for each channel.
+        slope = np.reshape(slope, (-1, *[1] * (len(x.shape) - 2)))
     return Signal(trace.circuit.leaky(_units(x), slope))
+
+
+def _hard_sigmoid(trace: Trace, options: Options, x: Any) -> Signal:
+    alpha, beta = options.get("alpha", np.float32(0.2)), options.get("beta", 0.5)
+    return Signal(trace.circuit.each(_units(x), alpha, beta, 0.0, 1.0))
+
+
+def _power(_: Trace, options: Options, x: Any, exponent: Any) -> Signal:
+    if not (_constant(exponent) == 1).all():
+        raise InputError(f"found a power of the network's values. {_PLAIN}")
+    return Signal(np.broadcast_arrays(_units(x), exponent)[0])
+
+
+def _scaler(trace: Trace, options: Options, x: Any) -> Any:
+    trace.single = True
+    moved = _subtract(trace, {}, x, np.array(options.get("offset", [0.0])))
+    return _multiply(trace, {}, moved, np.array(options.get("scale", [1.0])))
+
+
+def _regressor(trace: Trace, options: Options, x: Any) -> Any:
+    if options.get("post_transform", b"NONE") != b"NONE":
+        raise InputError(f"found a post_transform. {_PLAIN}")
+    trace.single = True
+    weight = np.reshape(options["coefficients"], (options.get("targets", 1), -1))
+    rows = Signal(_units(x).reshape(-1, x.shape[-1]))
+    return _add(
+        trace, {}, _matmul(trace, {}, rows, weight.T), np.array(options.get("intercepts", 0.0))
+    )
+
+
+def _support_vectors(trace: Trace, options: Options, x: Any) -> Any:
+    if options.get("kernel_type", b"LINEAR") != b"LINEAR" or options.get("one_class"):
+        raise InputError(f"found a kernel that is not linear, or a class. {_PLAIN}")
+    if count := options.get("n_supports", 0):
+        x = _regressor(trace, {"coefficients": options["support_vectors"], "targets": count}, x)
+    return _regressor(trace, options | {"intercepts": options["rho"][:1]}, x)
+
+
+def _imputer(_: Trace, options: Options, x: Any) -> Any:
+    if not math.isnan(options.get("replaced_value_float", 0.0)):
+        raise InputError(f"found that it replaces a number, not NaN, and so jumps. {_PLAIN}")
+    return x
+
+
+def _features(_: Options, x: Any, indices: Any) -> Any:
+    check_size(0, x.size // x.shape[-1] * indices.size)
+    return np.atleast_2d(x[..., indices.ravel()])
+
+
+def _vectorizer(trace: Trace, options: Options, *parts: Any) -> Any:
+    columns = []
+    for part, size in zip(parts, options["inputdimensions"]):
+        check_size(size)
+        rows = _moved(lambda _, x: np.atleast_2d(x).reshape(len(np.atleast_2d(x)), -1))(
+            trace, {}, part
+        )
+        cut = _moved(_slice)(trace, {}, rows, [0], [size], [1])
+        columns += [cut, np.zeros((cut.shape[0], size - cut.shape[1]))]
+    return _concat(trace, {"axis": 1}, *columns)
 
 
 def _activation(name: str) -> Operator:
@@ -214,10 +336,8 @@ def _activation(name: str) -> Operator:
 
 
 def _cast(trace: Trace, options: Options, x: Any) -> Any:
-    if (to := options["to"]) not in ((_FLOAT, _DOUBLE) if isinstance(x, Signal) else _TYPES):
+    if (to := options["to"]) not in (_FLOAT, _DOUBLE):
         raise InputError(f"found a cast to ONNX type {to}. Export in float32 or float64.")
-    if not isinstance(x, Signal):
-        return x.astype(_TYPES[to])
     trace.single |= to == _FLOAT
     return x
 
@@ -238,35 +358,64 @@ def _shape(_: Trace, options: Options, x: Any) -> Any:
 
 
 OPERATORS: dict[str, Operator] = {
+    "Abs": lambda trace, _, x: _leaky(trace, {"alpha": -1.0}, x),
     "Add": _add,
     "BatchNormalization": _batch_norm,
     "Cast": _cast,
     "Clip": _clip,
     "Concat": _concat,
+    "ConcatFromSequence": _concat_sequence,
     "Constant": _literal,
     "Conv": _conv,
-    "Div": _arithmetic("Div", np.divide),
+    "Div": _divide,
     "Dropout": _dropout,
+    "Expand": _moved(_expand),
     "Flatten": _moved(_flatten),
     "Gather": _moved(_gather),
     "Gemm": _gemm,
+    "HardSigmoid": _hard_sigmoid,
     "Identity": lambda _trace, _options, x: x,
     "LeakyRelu": _leaky,
     "MatMul": _matmul,
     "Max": _arithmetic("Max", np.maximum),
+    "Mean": lambda trace, _, *parts: _divide(
+        trace, {}, _add(trace, {}, *parts), np.array(len(parts))
+    ),
     "Min": _arithmetic("Min", np.minimum),
     "Mul": _multiply,
     "Neg": lambda trace, _, x: _multiply(trace, {}, x, np.array(-1)),
+    "Pow": _power,
     "PRelu": _leaky,
     "Relu": _activation("relu"),
     "Reshape": _moved(_reshape),
+    "SequenceAt": lambda _trace, _, parts, at: parts[int(_constant(at))],
+    "SequenceConstruct": lambda _trace, _, *parts: list(parts),
+    "SequenceEmpty": lambda _trace, _: [],
+    "SequenceErase": _erased,
+    "SequenceInsert": _inserted,
+    "SequenceLength": lambda _trace, _, parts: np.array(len(parts), dtype=np.int64),
     "Shape": _shape,
     "Sigmoid": _activation("sigmoid"),
+    "Size": lambda _trace, _, x: np.array(math.prod(x.shape), dtype=np.int64),
     "Slice": _moved(_slice),
+    "Split": _split,
+    "SplitToSequence": _split_to_sequence,
     "Squeeze": _moved(lambda options, x, axes=None: np.squeeze(x, _axes(options, axes))),
-    "Sub": _arithmetic("Sub", np.subtract),
+    "Sub": _subtract,
     "Sum": _add,
     "Tanh": _activation("tanh"),
     "Transpose": _moved(lambda options, x: np.transpose(x, options.get("perm"))),
     "Unsqueeze": _moved(lambda options, x, axes=None: np.expand_dims(x, _axes(options, axes))),
+    "ai.onnx.ml.ArrayFeatureExtractor": _moved(_features),
+    "ai.onnx.ml.FeatureVectorizer": _vectorizer,
+    "ai.onnx.ml.Imputer": _imputer,
+    "ai.onnx.ml.LinearRegressor": _regressor,
+    "ai.onnx.ml.Scaler": _scaler,
+    "ai.onnx.ml.SVMRegressor": _support_vectors,
 }
+FOLDING = {
+    *("Add", "Sub", "Sum", "Mul", "Div", "Max", "Min", "Constant", "Identity", "Dropout", "Concat"),
+    *("Flatten", "Gather", "Reshape", "Slice", "Squeeze", "Transpose", "Unsqueeze", "Split"),
+    *(name for name in OPERATORS if "Sequence" in name),
+}
+"""Those that also work on constants alone."""

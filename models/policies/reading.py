@@ -1,6 +1,8 @@
 """Choosing a file's reader, and fitting its network to a model."""
 
 import json
+import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +18,27 @@ from ..values import whole_number
 from .baselines import read_baselines
 from .imported import Imported
 from .onnx_file import read_onnx
+from .scaling_choice import Sources, with_scaling
 from .weight_lists import read_weight_lists
 
-_FORMATS = "Give an ONNX file, a stable-baselines3 DDPG or TD3 zip, or a .mat file of weights."
+_FORMATS = "Give an ONNX file, a stable-baselines3 zip, or a .mat file of weights."
 _OTHERS = {b"\x80": "a Python pickle, which is never opened", b"\x89HDF": "an HDF5 or Keras file"}
 
 
 def read_network(path: str | Path) -> Imported:
-    """The network in an ONNX file, a stable-baselines3 zip or a .mat file, whatever its suffix."""
-    path = Path(path)
+    """The network in an ONNX file, a stable-baselines3 zip or a .mat file, whatever its suffix.
+
+    FILE#NAME chooses among the outputs of an ONNX file.
+    """
+    path, output = Path(path), None
+    if not os.path.exists(path) and os.path.isfile((parts := str(path).partition("#"))[0]):
+        path, output = Path(parts[0]), parts[2]
     with located(str(path)):
         if is_run(path):
             raise InputError("found a run, which has three networks. Give one of its ONNX files.")
         data = read_bytes(path)
+        if output is not None and (data.startswith(b"PK") or is_matlab(data)):
+            raise InputError(f"#{output}: only an ONNX file has outputs to choose. Leave it out.")
         if data.startswith(b"PK"):
             return read_baselines(path, data)
         if is_matlab(data):
@@ -38,12 +48,17 @@ def read_network(path: str | Path) -> Imported:
                 raise InputError(f"found {name}. Export the network to ONNX.")
         # ONNX has no signature, but its writers put field 1, the format's version, first.
         if data.startswith(b"\x08") or path.suffix.lower() == ".onnx":
-            return read_onnx(path, data)
+            return read_onnx(path, data, output)
         raise InputError(f"found no network in a known format. {_FORMATS}")
 
 
-def read_controller(controller: str | Path | Network | Imported, model: Model) -> Imported:
-    """A network from the estimate of the model's state to its input. A run gives its controller."""
+def read_controller(
+    controller: str | Path | Network | Imported, model: Model, scaling: Sources = None
+) -> Imported:
+    """A network from the estimate of the model's state to its input. A run gives its controller.
+
+    `scaling` names what stood between the network and the plant, and is folded into the network.
+    """
     if isinstance(controller, Imported):
         found = controller
     elif isinstance(controller, Network):
@@ -62,25 +77,37 @@ def read_controller(controller: str | Path | Network | Imported, model: Model) -
                 f"this network takes {network.inputs} and gives {network.outputs}. "
                 "Use a network that was trained on this model, exported with a batch of 1."
             )
-    return found
+    return with_scaling(found, model, "controller", scaling)
 
 
 def read_detector_policy(
-    policy: str | Path | DetectorPolicy | Network | Imported, model: Model
+    policy: str | Path | DetectorPolicy | Network | Imported, model: Model, scaling: Sources = None
 ) -> DetectorPolicy:
     """A detector for the model. What its file does not state is inferred from its sizes."""
-    source, metadata = "the detector policy", {}
-    if isinstance(policy, str | Path):
-        source = str(policy)
-        policy = load_run(policy).detector if is_run(policy) else read_network(policy)
+    return import_detector_policy(policy, model, scaling)[0]
+
+
+def import_detector_policy(
+    policy: str | Path | DetectorPolicy | Network | Imported, model: Model, scaling: Sources = None
+) -> tuple[DetectorPolicy, Imported]:
+    """As `read_detector_policy`, and how its network was read."""
     if isinstance(policy, Imported):
-        with located(source := policy.source):
-            _check_role(policy, "detector")
-        policy, metadata = policy.network, policy.metadata
-    with located(source):
-        if isinstance(policy, Network):
-            stated = {key: _json(key, metadata.get(key)) for key in ("betas", "max_window")}
-            policy = _policy(policy, model, **stated)
+        found = policy
+    elif not isinstance(policy, str | Path):
+        network = policy if isinstance(policy, Network) else policy.network
+        found = Imported(network, "the detector policy", "arrays", {}, "Given as arrays.")
+    elif is_run(policy):
+        source, policy = str(policy), load_run(policy).detector
+        found = Imported(policy.network, source, "run", {}, "These are the run's own weights.")
+    else:
+        found = read_network(policy)
+    with located(found.source):
+        _check_role(found, "detector")
+        if not isinstance(policy, DetectorPolicy):
+            stated = {key: _json(key, found.metadata.get(key)) for key in ("betas", "max_window")}
+            if (record := found.training.record) and stated["betas"] is None:
+                stated["betas"] = record.get("betas")
+            policy = _policy(found.network, model, **stated)
         network, m, means = policy.network, len(model.outputs), len(policy.betas)
         if network.inputs != (2 + means) * m:
             raise InputError(
@@ -92,7 +119,8 @@ def read_detector_policy(
                 f"found {network.outputs} outputs. A detector gives a threshold, or a threshold "
                 "and a window. Check that this is the detector's network."
             )
-    return policy
+    found = with_scaling(found, model, "detector", scaling, policy.betas)
+    return (policy if found.network is network else replace(policy, network=found.network)), found
 
 
 def _policy(network: Network, model: Model, betas: Any, max_window: Any) -> DetectorPolicy:

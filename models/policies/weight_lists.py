@@ -11,10 +11,11 @@ from ..errors import InputError, describe, located, suggest
 from ..linalg import Array
 from ..matlab import read_variables
 from .circuit import ACTIVATIONS, Circuit
-from .imported import Imported
+from .imported import Imported, Training
 
 _WEIGHTS, _BIASES = ("w", "ws", "weights", "weight"), ("b", "bs", "biases", "bias")
 _ACTIVATIONS = ("act_fcns", "activation_fcns", "activations", "activation", "act", "acts")
+_SCALING = re.compile(r"scal[ei]|offset|mean|std|normali[sz]|gain|^[xy]m(in|ax)$", re.IGNORECASE)
 _SYNONYMS = {
     "purelin": "linear",
     "identity": "linear",
@@ -55,7 +56,8 @@ def read_weight_lists(path: Path) -> Imported:
             x = ACTIVATIONS[name](circuit, circuit.dense(x, weights[i], biases[i]))
     if unused := [name for name in variables if name not in used]:
         notes.append(f"Ignored, with any scaling that they hold: {', '.join(unused[:12])}.")
-    return Imported(circuit.network(x, "float64"), str(path), "mat", {}, " ".join(notes))
+    training = Training(unapplied=tuple(filter(_SCALING.search, unused)))
+    return Imported(circuit.network(x, "float64"), str(path), "mat", {}, " ".join(notes), training)
 
 
 def _holder(variables: dict[str, Any]) -> dict[str, Any]:

@@ -252,7 +252,6 @@ def test_large_weights_that_cancel_are_no_mismatch(file):
         ([("Div", "b")], {"b": np.float32(0)}, "division by 0"),
         ([("Cast", "", {"to": 7})], {}, "cast"),
         ([("Tanh", ""), ("Add", "x")], {}, "passes by a tanh"),
-        ([("Reshape", "image"), ("Conv", "k")], CONSTANTS | {"k": normal(1, 1, 1, 2)}, "true conv"),
         ([("Add", "nothing")], {}, "nothing before it"),
     ],
 )
@@ -333,10 +332,10 @@ def test_a_pickle_that_names_a_function_runs_nothing(agents, file, tmp_path):
 @pytest.mark.parametrize(
     ("table", "key", "value", "words"),
     [
-        ("policy_class", "__module__", "stable_baselines3.sac.policies", "Only DDPG and TD3"),
+        ("policy_class", "__module__", "stable_baselines3.dqn.policies", "dqn"),
         ("policy_kwargs", "activation_fn", "<class 'torch.nn.modules.activation.ELU'>", "ELU"),
         ("policy_kwargs", "features_extractor_class", "<class 'mine.Scaler'>", "mine.Scaler"),
-        ("action_space", "low", "[-1. ... -1.]", "action_space.low"),
+        ("action_space", ":serialized:", "gAWV", "action_space: its exact values"),
     ],
 )
 def test_other_agents_are_refused(agents, file, table, key, value, words):
