@@ -15,6 +15,7 @@ from .shared import (
     NOISE,
     PLOT,
     QUESTION,
+    SCALING,
     SEARCH,
     UNKNOWN,
     ModelArgument,
@@ -59,24 +60,47 @@ def attack(
     return Outcome(result.as_dict, lambda: text.attacked(result), code, result)
 
 
-@flags("controller", "detector_policy")
+@flags("controller", "detector_policy", *SCALING)
 def check(
     proof: Annotated[Path, Argument(metavar="PROOF", help="A certificate or an attack.")],
     model: Annotated[
         str | None, Option(help="Also require it to be about this model or run.")
     ] = None,
-    **networks: Any,
+    require: Annotated[
+        str | None,
+        Option(metavar="safe", help="Exit with 0 only if it shows that --model is safe as it is."),
+    ] = None,
+    horizon: Annotated[
+        str | None, Option(metavar="STEPS", help="The horizon required. Default: the model's.")
+    ] = None,
+    noise: Annotated[
+        str | None,
+        Option(metavar="none|bounded|gaussian", help="The noise required. Default: gaussian."),
+    ] = None,
+    risk: Annotated[
+        float | None, Option(metavar="P", help="The most risk allowed. Default: 1e-6.")
+    ] = None,
+    **options: Any,
 ) -> Outcome:
     """Check a proof file exactly, and say what it claims."""
-    if model is None and not any(networks.values()):
+    from ..report.checking import checked
+
+    options |= {
+        "model": model,
+        "require": require,
+        "horizon": horizon,
+        "noise": noise,
+        "risk": risk,
+    }
+    if all(value in (None, []) for value in options.values()):
         from ..proofs import check_proof
 
         result = check_proof(proof)
     else:
         from .. import verify
 
-        result = verify.check(proof, model=model, **networks)
-    return Outcome(result.as_dict, lambda: text.checked(result), DONE if result.valid else NEGATIVE)
+        result = verify.check(proof, **options)
+    return Outcome(result.as_dict, lambda: checked(result), DONE if result.valid else NEGATIVE)
 
 
 @flags(*NOISE, *DETECTOR, *SEARCH, *PLOT)

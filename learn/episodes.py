@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from ..models import InputError, Model, NoiseMode, load_model
 from ..models.adaptive import BETAS, MAX_WINDOW, Judgement
 from ..models.arena import Arena, Space
+from ..models.environment_scale import VIEW_LIMIT
 from ..models.errors import describe, suggest
 from ..models.linalg import Array
 from ..models.values import number, whole_number
 
 Vector = NDArray[np.float32]
-VIEW_LIMIT = 100.0
-"""Observations are clipped to this many times their usual size."""
 EVERY = np.ones(1, dtype=bool)
 """Marks the one run."""
 

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from ..proofs import CheckResult
     from .auditing import AuditResult, audit
     from .certification import Approach, CertifyResult, certify
+    from .checking import check
     from .comparing import CompareResult, compare
     from .designing import DesignResult, design
     from .exposure import ChannelsResult, channels
     from .invariance import InvariantResult, invariant
-    from .matching import check
     from .monitoring import MonitorResult, monitor
     from .playback import SimulateResult, simulate
     from .reachability import ReachResult, reach
@@ -81,7 +81,7 @@ _HOMES = {
         "InvariantResult",
         "invariant",
     ),
-    ".matching": ("check",),
+    ".checking": ("check",),
     ".monitoring": (
         "MonitorResult",
         "monitor",

@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
-
-import numpy as np
 
 from ..models import InputError, Model
 from ..models.errors import suggest
 from ..models.network import Network
 from ..models.recovery import HAND_BACK, home_of, recovery_of, state_sizes
 from ..models.values import interval, vector
-from ..proofs.claims import FailsToRecover, Proof, Recovers, axes
+from ..proofs.claims import axes
 from ..proofs.exact import FREE, NOTHING, ZERO, Range, decimal
 from ..proofs.loop import Loop, Noise
 from .exact_loop import exact_loop, exact_network
@@ -22,7 +20,6 @@ START_SHARE = Fraction(3, 2)
 """The default start, as a multiple of the preferred region."""
 ERROR_SHARE = Fraction(1, 20)
 """The default error, as a share of the distance from the region's home to its nearer face."""
-_TOLERANCE = 1e-9
 
 
 def target_of(model: Model) -> tuple[Range, ...]:
@@ -84,41 +81,6 @@ def hands_back_inside(model: Model, error: Sequence[Fraction]) -> bool:
     )
 
 
-def recovery_differences(
-    proof: Proof, model: Model, controller: Network | None = None
-) -> Iterator[str]:
-    """How the proof's recovery differs from the model's. A model does not hold the recovery
-    controller, so the weights are compared only with `controller`."""
-    stated, overrides = proof.loop, proof.overrides
-    for key in sorted(overrides.keys() - {"horizon", "start", "error"}):
-        yield f"it overrides {key}, which this version does not know"
-    start = dict(zip(stated.states, map(list, stated.initial))) if "start" in overrides else None
-    try:
-        error = stated.noise.sensor_bound if "error" in overrides else None
-        wanted, target = recovery_loop(model, controller, start, error), target_of(model)
-    except InputError as problem:
-        yield f"its settings do not apply to the model ({problem})"
-        return
-    if not isinstance(proof.claim, Recovers | FailsToRecover) or proof.claim.target != target:
-        yield "preferred differs"
-    if proof.horizon != overrides.get("horizon", recovery_of(model).length):
-        yield "the number of steps differs"
-    derived = {"A", "B"} - model.typed.keys()
-    if any(isinstance(end, float) for each in recovery_of(model).inputs for end in each):
-        derived.add("input_limits")
-    skipped = {"name"} if controller else {"name", "controller"}
-    for name in (each.name for each in fields(Loop) if each.name not in skipped):
-        ours, theirs = getattr(wanted, name), getattr(stated, name)
-        if ours != theirs and not (name in derived and _close(ours, theirs)):
-            yield f"{name} differs"
-
-
-def _close(ours: Any, theirs: Any) -> bool:
-    a, b = np.array(ours, dtype=float), np.array(theirs, dtype=float)
-    floor = 1e-4 * _TOLERANCE * np.abs(a).max()
-    return a.shape == b.shape and np.allclose(b, a, rtol=_TOLERANCE, atol=floor)
-
-
 def _exact(ends: Sequence[Any]) -> Range:
     return Range(*(decimal(e) if isinstance(e, float) and math.isfinite(e) else e for e in ends))
 
@@ -173,3 +135,9 @@ def _error(model: Model, given: Sequence[Any] | None) -> tuple[Fraction, ...]:
     if min(bounds := vector(given, "error", len(model.states), "state")) < 0:
         raise InputError(f"error: found {float(min(bounds)):g}. Make each bound 0 or more.")
     return bounds
+
+
+def recovery_differences(*arguments: Any, **options: Any) -> Iterator[str]:
+    from .matching import recovery_differences
+
+    return recovery_differences(*arguments, **options)

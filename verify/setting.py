@@ -152,16 +152,10 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
     seconds = math.inf if seconds == math.inf else float(positive(seconds, "--timeout"))
     budget = Budget(seconds, given.get("progress"))
     model, networks, notes = with_networks(model, given, budget)
-    if (horizon := given.get("horizon", model.horizon)) is None:
-        raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
-    forever = horizon in ("inf", math.inf)
-    if isinstance(horizon, str) and not forever:
-        if not re.fullmatch(r"-?[0-9]{1,12}", horizon):
-            raise InputError(f"--horizon: found {horizon!r}. Give a whole number of steps, or inf.")
-        horizon = int(horizon)
-    horizon = 0 if forever else whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
+    forever = (last := horizon_of(model, given.get("horizon"))) == math.inf
+    horizon = 0 if forever else int(last)
     noise = choice(given.get("noise", "gaussian"), "--noise", get_args(NoiseMode))
-    risk, sigmas = _confidence(given, noise)
+    risk, sigmas = confidence(given, noise)
     name = choice(given.get("engine", "auto"), "--engine", get_args(EngineName))
     if forever and model.policy:
         raise InputError("--horizon inf: does not cover a detector policy. Give a number of steps.")
@@ -189,6 +183,19 @@ def settle(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
         forever=forever,
         notes=tuple(notes),
     )
+
+
+def horizon_of(model: Model, given: int | float | str | None) -> float:
+    """The last step to cover: a whole number, or inf."""
+    if (horizon := model.horizon if given is None else given) is None:
+        raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
+    if horizon in ("inf", math.inf):
+        return math.inf
+    if isinstance(horizon, str):
+        if not re.fullmatch(r"-?[0-9]{1,12}", horizon):
+            raise InputError(f"--horizon: found {horizon!r}. Give a whole number of steps, or inf.")
+        horizon = int(horizon)
+    return whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
 
 
 def with_networks(
@@ -285,7 +292,7 @@ def kappa_for(risk: Fraction, count: int) -> Fraction:
     return Fraction(millionths, 10**6)
 
 
-def _confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, Fraction | None]:
+def confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, Fraction | None]:
     flags = [f"--{key}" for key in ("risk", "sigmas") if key in given]
     if noise != "gaussian":
         if flags:
@@ -308,7 +315,12 @@ def _engine(name: str, solver: str | None, model: Model) -> Engine:
         return SmtEngine(solver=choice(solver or "z3", "--solver", ("z3", "cvc5")))
     if solver:
         raise InputError("--solver: applies to the smt engine. Add --engine smt, or leave it out.")
-    if model.policy:
+    return certifying_engine(model.policy is not None)
+
+
+def certifying_engine(policy: bool) -> Engine:
+    """The engine whose `safe` comes with a certificate, for a loop with or without a policy."""
+    if policy:
         from .policy import PolicyEngine
 
         return PolicyEngine()
