@@ -27,7 +27,7 @@ def write_report(
 
     `target` is a model, which is certified and has its reach bounded; a run, which is audited; a
     proof file, which is checked; or a result in hand. `model` is what the proof of a file or a
-    result is to be compared with. The rest are `verify.Options`; each part has `timeout` seconds.
+    result is to be compared with. The rest are `verify.Options`; `timeout` covers the whole call.
     """
     from .writing import write
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import assumptions, number
+from .headlines import caveat, headline
 from .terminal import table
 from .text import line, span
 
@@ -21,7 +22,10 @@ _MOST_ROWS = 20
 
 
 def explained(result: ChannelsResult) -> Iterator[str]:
-    yield f"CHANNELS: {_advice(result)}."
+    trials = [each.certification for each in result.protections]
+    unattacked = next(filter(None, (each.without_attacker for each in trials)), None)
+    alarm_by = result.best.certification.every_run_alarms_by if result.best else None
+    yield headline("CHANNELS", caveat(result.model, unattacked, alarm_by), _advice(result))
     yield from _own(result)
     yield ""
     yield "Smallest sets that no threshold stops, were their injections unlimited (float analysis):"

@@ -47,4 +47,6 @@ def lines(audit: DetectorAudit) -> Iterator[str]:
 
 
 def _rate(rate: Rate) -> str:
+    if (rate.low, rate.high) == (0, 1):
+        return "not measured, for lack of time"
     return f"{number(rate.value, 3)} (95%: {number(rate.low, 3)} to {number(rate.high, 3)})"

@@ -3,6 +3,7 @@
 from base64 import b64encode
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
@@ -31,6 +32,8 @@ class Page:
     sections: list[Section] = field(default_factory=list)
     commands: list[tuple[str, str]] = field(default_factory=list)
     """What each proof is of, and the command that checks it."""
+    caveats: dict[str, Any] = field(default_factory=dict)
+    """What the banner says beside the verdict, as JSON data."""
 
 
 def document(page: Page) -> str:

@@ -7,12 +7,14 @@ from .. import verify
 from ..models.errors import printable
 from ..models.runs import TrainedRun
 from ..proofs import CheckResult, Proof
-from ..proofs.claims import Attack, Escapes, FailsToRecover, Recovers, Returns, Safe
+from ..proofs.claims import Attack, Escapes, FailsToRecover, Reach, Recovers, Returns, Safe
 from ..proofs.wording import assumptions, fingerprint, noise_text, recovery_assumptions
+from ..verify.caveats import beside_proof, caveat_fields
 from ..verify.results import Result
 from ..verify.tradeoff import Point
 from . import design_plots, plots, run_plots, text, tube_plots
 from .figures import figure_of
+from .headlines import caveat, hollow
 from .html import Page, Section
 from .summary import Statement, lines_of, statements
 
@@ -72,7 +74,10 @@ def of_result(result: object) -> Page:
         sections.append(Section("The audit", words, statements=others))
     verdict = replace(verdict, facts=[each for each in verdict.facts if each[0] != "assumes"])
     meaning = _meaning(proof, attacker=not isinstance(result, verify.InvariantResult))
-    return Page(proof.loop.name, verdict, assumed, meaning, sections)
+    alarm_by = getattr(main, "every_run_alarms_by", None)
+    caveats = caveat_fields(getattr(main, "without_attacker", None), alarm_by)
+    caveats |= {"every_run_alarms_by": alarm_by, "reason": getattr(result, "reason", main.reason)}
+    return Page(proof.loop.name, verdict, assumed, meaning, sections, caveats=caveats)
 
 
 def of_model(
@@ -117,9 +122,15 @@ def of_proof(result: CheckResult) -> Page:
         sections = [Section("The region", "", tube_plots.proof_tube(proof))]
     elif not isinstance(claim, Recovers | FailsToRecover):
         sections = [Section("Reach against the limits", _REACH, tube_plots.proof_tube(proof))]
-    verdict = Statement(kind.upper(), printable(f"{sentence}."), facts)
+    word, alarm_by = kind.upper(), result.findings.alarm_by if result.findings else None
+    unattacked = beside_proof(proof) if isinstance(claim, Safe | Reach | Attack) else None
+    if first := caveat(proof.loop.name, unattacked, alarm_by):
+        sentence = f"{first}; {sentence}"
+        word = hollow(alarm_by) if isinstance(claim, Safe) or alarm_by is not None else word
+    verdict = Statement(word, printable(f"{sentence}."), facts)
     meaning = _meaning(proof, attacker=claim.kind in (Safe.kind, Attack.kind, "reach"))
-    return Page(proof.loop.name, verdict, _assumed(proof), meaning, sections)
+    caveats = caveat_fields(unattacked, alarm_by) | {"every_run_alarms_by": alarm_by}
+    return Page(proof.loop.name, verdict, _assumed(proof), meaning, sections, caveats=caveats)
 
 
 def main_result(result: object) -> Result:

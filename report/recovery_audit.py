@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import number, recovery_assumptions
+from .headlines import headline, left_open
 from .text import line
 
 if TYPE_CHECKING:
@@ -40,7 +41,8 @@ def lines(audit: RecoveryAudit) -> Iterator[str]:
         outcome = "fails too" if audit.fails_deployed else "does not fail"
         yield line("deployed", f"in {loop.controller.precision}, the same run {outcome}")
     else:
-        yield f"UNKNOWN: the recovery of {loop.name} is neither proved nor broken."
+        said = f"the recovery of {loop.name} is neither proved nor broken"
+        yield headline("UNKNOWN", left_open(said, audit.reason))
         if audit.slowest_seen:
             yield line("so far", f"the slowest run found took {audit.slowest_seen} steps")
     if not audit.hands_back_inside:
@@ -55,7 +57,7 @@ def lines(audit: RecoveryAudit) -> Iterator[str]:
             "under the model's Gaussian noise the estimate often errs by more than is assumed "
             f"here: at takeover its standard deviation is {named(sigma, 3)}",
         )
-    if audit.reason:
+    if audit.reason and audit.verdict != "unknown":
         yield line("open", audit.reason)
     yield line("assumes", "; ".join(recovery_assumptions(loop)))
     if audit.evidence:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import assumptions, noise_text, number, unit
+from .headlines import EMPTY, caveat, headline, hollow, left_open, no_attacker, so_far
 from .terminal import table
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
         ReachResult,
         SimulateResult,
     )
+    from ..verify.caveats import Unattacked
     from ..verify.results import Result
 
 _EVIDENCE = {
@@ -36,9 +38,16 @@ def line(label: str, text: str) -> str:
 
 def certified(result: CertifyResult) -> Iterator[str]:
     name, closest = result.statement.loop.name, result.closest
+    unattacked, alarm_by = result.without_attacker, result.every_run_alarms_by
+    first = caveat(name, unattacked, alarm_by)
     if result.verdict == "unsafe":
         assert closest
-        yield f"UNSAFE: a stealthy attack takes {name} out of its safe set at {_when(closest)}."
+        if unattacked:
+            yield f"UNSAFE: {no_attacker(name, unattacked)}."
+            yield from honest_run(unattacked)
+            yield line("attack", f"a stealthy attack takes it out at {_when(closest)}")
+        else:
+            yield f"UNSAFE: a stealthy attack takes {name} out of its safe set at {_when(closest)}."
         yield line("limit", _against(closest))
         yield line("sooner", _sooner(result))
         if result.statement.loop.noise.mode != "none":
@@ -53,20 +62,26 @@ def certified(result: CertifyResult) -> Iterator[str]:
                 "No residue detector helps; only ranges limit it",
             )
     elif result.verdict == "safe":
-        yield f"SAFE: no stealthy attack takes {name} out of its safe set, {span(result)}."
+        if first:
+            said = f"no run leaves the safe set before an alarm, {span(result)}"
+            yield headline(hollow(alarm_by), first, said)
+            yield from honest_run(unattacked)
+        else:
+            yield f"SAFE: no stealthy attack takes {name} out of its safe set, {span(result)}."
         loop = result.statement.loop
         if not any(low or high for low, high in (*loop.sensor_attack, *loop.actuator_attack)):
             yield line("note", "the attacker holds no channel: see [attack] in the model")
     else:
-        yield f"UNKNOWN: {name} is neither proved safe nor broken {span(result)}."
-        if result.safe_through >= 0:
-            yield line("so far", f"no attack up to step {result.safe_through}")
+        said = f"{name} is neither proved safe nor broken {span(result)}"
+        yield headline("UNKNOWN", first, left_open(said, result.reason), so_far(result))
+        yield from honest_run(unattacked)
     if closest and result.verdict != "unsafe":
         yield line("closest", f"{_against(closest, bound=True)}, at {_when(closest)}")
     if result.growth:
         yield line("growth", result.growth)
-    yield from _alarms(result.every_run_alarms_by)
-    yield from footer(result)
+    if result.verdict == "unsafe":
+        yield from _alarms(alarm_by)
+    yield from footer(result, reason=result.verdict != "unknown")
 
 
 def attacked(result: AttackResult) -> Iterator[str]:
@@ -84,8 +99,17 @@ def attacked(result: AttackResult) -> Iterator[str]:
 
 def reached(result: ReachResult) -> Iterator[str]:
     loop, horizon = result.statement.loop, len(result.upper) - 1
-    opening = "REACH" if result.complete else "INCOMPLETE"
-    yield f"{opening}: proved bounds on the stealthy runs of {loop.name} {span(result)}."
+    first = caveat(loop.name, result.without_attacker, result.every_run_alarms_by)
+    said = f"the stealthy runs of {loop.name} {span(result)}"
+    if result.complete:
+        word = "REACH" if result.every_run_alarms_by is None else EMPTY
+        yield headline(word, first, f"proved bounds on {said}")
+    else:
+        through = -1 if result.horizon == math.inf else result.bounded_through
+        proved = f"bounds are proved up to step {through}" if through >= 0 else ""
+        said = left_open(f"not every bound on {said} was settled", result.reason)
+        yield headline("INCOMPLETE", first, said, proved)
+    yield from honest_run(result.without_attacker)
 
     def ends(low: float, high: float) -> str:
         return "no run" if low > high else f"[{number(low, 6)}, {number(high, 6)}]"
@@ -106,8 +130,7 @@ def reached(result: ReachResult) -> Iterator[str]:
         yield line("no bound", f"{state} is unbounded from step {step}: no signal sees the push")
     if result.growth:
         yield line("growth", result.growth)
-    yield from _alarms(result.every_run_alarms_by)
-    yield from footer(result)
+    yield from footer(result, reason=result.complete)
 
 
 def region(result: InvariantResult) -> Iterator[str]:
@@ -116,7 +139,8 @@ def region(result: InvariantResult) -> Iterator[str]:
     if result.verdict == "safe":
         yield f"HOLDS: every run of {loop.name} from {share} is back in that region at {end}."
     elif result.verdict == "unknown":
-        yield f"UNKNOWN: it is not settled whether {loop.name} returns to a region at {end}."
+        said = f"it is not settled whether {loop.name} returns to a region at {end}"
+        yield headline("UNKNOWN", left_open(said, result.reason))
     elif share:
         yield f"FAILS: a run of {loop.name} from {share} is outside that region at {end}."
     else:
@@ -135,9 +159,8 @@ def region(result: InvariantResult) -> Iterator[str]:
         }
         yield line("way", way[result.stays_safe])
     start = "at zero" if result.estimate == "zero" else "exact"
-    yield from footer(
-        result, ["no attacker", f"estimate starts {start}", noise_text(result.statement)]
-    )
+    assumed = ["no attacker", f"estimate starts {start}", noise_text(result.statement)]
+    yield from footer(result, assumed, reason=result.verdict != "unknown")
 
 
 def checked(result: CheckResult) -> Iterator[str]:
@@ -190,8 +213,16 @@ def listed(result: Catalogue) -> Iterator[str]:
     yield from table([["name", "states", "inputs", "outputs", "what it is"], *rows])
 
 
-def footer(result: Result, assumed: list[str] | None = None) -> Iterator[str]:
-    if result.reason:
+def honest_run(found: Unattacked | None) -> Iterator[str]:
+    if found:
+        alarms = "in a run with a false alarm" if found.alarms_first else "with no alarm"
+        run = f"{_against(found.crossing)}, {alarms}; replayed exactly with zero injections"
+        yield line("honest", f"{run}, in {found.proof}" if found.proof else run)
+
+
+def footer(result: Result, assumed: list[str] | None = None, reason: bool = True) -> Iterator[str]:
+    """Without `reason` where the headline has given it."""
+    if reason and result.reason:
         yield line("open", result.reason)
     for note in result.notes:
         yield line("import", note)

@@ -1,26 +1,27 @@
 """From a model, a proof file, a run or a result to a page on disk."""
 
 import os
-import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from .. import verify
 from ..models import InputError, Model, bundled_models, write_new
 from ..models.runs import TrainedRun, is_run, load_run
-from ..proofs import CheckResult, dumps
+from ..proofs import CheckResult, dumps, loads
 from ..verify.certification import decide
 from ..verify.reachability import bound_states
 from ..verify.setting import settle
 from ..verify.tradeoff import Point, tradeoff
 from . import pages
 from .html import Page, document
+from .quoting import command_line
 
 _NETWORKS = ("controller", "detector_policy")
 _RECOVERY = "The recovery"
+_HONEST = "The run with no attacker"
 _VERDICTS = {"safe": "safe", "attack": "unsafe"}
 
 
@@ -33,9 +34,12 @@ class Report:
     headline: str
     commands: tuple[str, ...]
     """Each checks one proof."""
+    caveats: Mapping[str, Any] = field(default_factory=dict)
+    """The result's `reason`, `vacuous`, `unsafe_without_attacker` and the like, as JSON data."""
 
     def as_dict(self) -> dict[str, Any]:
-        return {"report": str(self.path), "verdict": self.verdict, "check": list(self.commands)}
+        data = {"report": str(self.path), "verdict": self.verdict, "check": list(self.commands)}
+        return data | {"headline": self.headline, **self.caveats}
 
 
 def write(target: object, out: Path, model: str | Path | None, options: dict[str, Any]) -> Report:
@@ -61,7 +65,8 @@ def write(target: object, out: Path, model: str | Path | None, options: dict[str
     commands = [(what, _command(path, model, networks, what)) for what, path in proofs]
     path = write_new(out, f"{page.name}-report.html", document(replace(page, commands=commands)))
     headline = f"{page.verdict.word}: {page.verdict.sentence}"
-    return Report(path, _verdict(result), headline, tuple(command for _, command in commands))
+    checks = tuple(command for _, command in commands)
+    return Report(path, _verdict(result), headline, checks, page.caveats)
 
 
 def _asked(
@@ -75,8 +80,10 @@ def _asked(
         audit = verify.audit(target, out=out, **options)
         return audit, pages.of_run(target, audit), list(_proofs(audit, out))
     setting = settle(target, out=out, **options)
-    result, reach = decide(setting), bound_states(setting.afresh())
-    points, own = tradeoff(setting.afresh()), None
+    # The verdict may take most of the time. The plots get what it leaves.
+    result = decide(replace(setting, budget=setting.budget.share(0.8)))
+    reach = bound_states(replace(setting, budget=setting.budget.share(0.8)))
+    points, own = tradeoff(setting), None
     with suppress(InputError):
         if points and reach.complete and (far := setting.model.false_alarm_rate) > 0:
             own = Point(far, reach)
@@ -107,20 +114,32 @@ def _proofs(result: object, out: Path) -> Iterator[tuple[str, Path]]:
         if part and part.evidence in ("certificate", "replay"):
             name = f"{part.statement.loop.name}-{part.statement.claim.kind}.json"
             yield what, part.proof or write_new(out, name, dumps(part.statement))
+    if (honest := getattr(main, "without_attacker", None)) and honest.proof not in (
+        None,
+        main.proof,
+    ):
+        yield _HONEST, honest.proof
 
 
 def _command(proof: Path, model: str | Path | None, networks: dict[str, Any], what: str) -> str:
     named = {"model": model} | ({} if what == _RECOVERY else networks)
+    if (
+        what == _HONEST
+        and "detector_policy" in named
+        and not loads(proof.read_text("utf-8")).loop.policy
+    ):
+        del named["detector_policy"]
     words = ["stealthbound", "check", _path(proof)]
     for key, value in named.items():
         if isinstance(value, str | Path):
             words += [f"--{key.replace('_', '-')}", _path(value)]
-    return shlex.join(words)
+    return command_line(words)
 
 
 def _path(path: str | Path) -> str:
-    """Never one that reads as a flag."""
-    return f"./{path}" if str(path).startswith("-") else str(path)
+    """With forward slashes, which Windows takes too. Never one that reads as a flag."""
+    text = str(path).replace(os.sep, "/")
+    return f"./{text}" if text.startswith("-") else text
 
 
 def _verdict(result: object) -> str | None:

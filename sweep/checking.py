@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
-from ..proofs import Proof, ProofFormatError, Rejected, loads
+from ..proofs import CheckResult, Proof, ProofFormatError, Rejected, loads
 from ..proofs.claims import Attack, Reach, Safe, float_up
 from ..proofs.exact import Extended
 from ..proofs.limits import MOST_BYTES
@@ -28,13 +28,18 @@ class Proved:
     attack_step: int | None = None
     worst_reach: float | None = None
     worst: Mapping[str, float | None] = field(default_factory=dict)
+    every_run_alarms_by: int | None = None
 
 
 def proved(point: Point, texts: Mapping[str, str]) -> Proved:
     """Raises Rejected unless every proof holds, and is about this point."""
     assert point.setting
-    proofs = {role: _accepted(point, role, text) for role, text in texts.items()}
+    results = {role: _accepted(point, role, text) for role, text in texts.items()}
+    proofs = {role: result.proof for role, result in results.items()}
     found = _bounds(proofs["reach"]) if "reach" in proofs else Proved()
+    alarms = [each.findings.alarm_by for each in results.values() if each.findings]
+    alarm_by = min((step for step in alarms if step is not None), default=None)
+    found = replace(found, every_run_alarms_by=alarm_by)
     if not (proof := proofs.get("verdict")):
         return found
     if isinstance(proof.claim, Attack):
@@ -48,7 +53,7 @@ def proved(point: Point, texts: Mapping[str, str]) -> Proved:
     return replace(found, verdict="safe", safe_through=None if proof.forever else proof.horizon)
 
 
-def _accepted(point: Point, role: str, text: str) -> Proof:
+def _accepted(point: Point, role: str, text: str) -> CheckResult:
     assert point.setting
     if role not in _CLAIMS or not isinstance(text, str) or len(text) > MOST_BYTES:
         raise Rejected("it is not one of the proofs that were asked for")
@@ -63,7 +68,7 @@ def _accepted(point: Point, role: str, text: str) -> Proof:
         raise Rejected(str(error)) from None
     if not result.valid:
         raise Rejected(result.reason)
-    return proof
+    return result
 
 
 def _other_question(proof: Proof, asked: Setting) -> str | None:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from ..models import InputError
+from ..proofs.limits import pause
 from .tasks import Replies, failure, perform
 
 CONNECT_SECONDS = 5
@@ -53,7 +55,12 @@ def run_on(client: Any, tasks: Mapping[str, str]) -> Replies:
         )
     # Not pure: a time-out or a rejected reply must not come back from the cluster's memory.
     keys = {client.submit(perform, text, pure=False): key for key, text in tasks.items()}
-    for future in import_module("distributed").as_completed(list(keys), loop=client.loop):
+    ended = import_module("distributed").as_completed(list(keys), loop=client.loop)
+    while keys:
+        while not ended.has_ready():
+            pause()  # the caller's time limit; closing the client then cancels the rest
+            time.sleep(0.02)
+        future = next(ended)
         try:
             reply = future.result()
         except (Exception, CancelledError) as error:

@@ -10,9 +10,10 @@ import subprocess
 import sys
 import threading
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 
+from ..proofs.limits import pause
 from .tasks import Replies, failure
 
 ATTEMPTS = 3
@@ -31,11 +32,20 @@ def cores() -> int:
 
 
 def run_locally(tasks: Mapping[str, str], workers: int) -> Replies:
+    """The caller's time limit ends the wait, and the workers with it."""
     pool, threads = _Pool(), ThreadPoolExecutor(workers)
     try:
         keys = {threads.submit(pool.ask, text): key for key, text in tasks.items()}
-        for future in as_completed(keys):
-            yield keys.pop(future), future.result()
+        ended = queue.SimpleQueue[Future[str]]()
+        for future in keys:
+            future.add_done_callback(ended.put)
+        while keys:
+            try:
+                future = ended.get(timeout=0.1)
+            except queue.Empty:
+                pause()
+            else:
+                yield keys.pop(future), future.result()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
         pool.kill()

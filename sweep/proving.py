@@ -20,6 +20,7 @@ class Answer:
     paths: Mapping[str, Path] = field(default_factory=dict)
     """Under `verdict` and `reach`."""
     reason: str | None = None
+    timed_out: bool = False
 
 
 def received(point: Point, text: object, records: Records) -> Answer:
@@ -31,17 +32,18 @@ def received(point: Point, text: object, records: Records) -> Answer:
     except Rejected as error:
         return Answer(reason=remark(f"the worker's proof is rejected: {error}"))
     key, reason = point.proving().key, remark(reply.get("reason"))
+    timed_out = bool(reply.get("timed_out"))
     paths = {
         role: write_new(records.out / FOLDER, f"{point.model.name}-{key[:8]}-{role}.json", proof)
         for role, proof in reply["files"].items()
     }
     if found.verdict == "unknown":
         # No proof stands behind an `unknown`, so it is not kept.
-        return Answer(found, paths, reason or "the worker sent no proof")
-    if not reply.get("timed_out"):
+        return Answer(found, paths, reason or "the worker sent no proof", timed_out)
+    if not timed_out:
         names = {role: path.name for role, path in paths.items()}
         records.write(key, {"options": point.options, "files": names, "reason": reason})
-    return Answer(found, paths, reason)
+    return Answer(found, paths, reason, timed_out)
 
 
 def recalled(point: Point, records: Records) -> Answer | None:

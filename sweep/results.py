@@ -1,9 +1,12 @@
 """The rows of a sweep."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from ..report.headlines import headline
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +41,10 @@ class Row:
     learned: Mapping[str, Any] = field(default_factory=dict)
     """With a seed: the main figures of `evaluate`. They are measured, not proved."""
     reason: str | None = None
+    every_run_alarms_by: int | None = None
+    """Set if no run gets past this step without an alarm, so that the claim is empty after it."""
+    step_without_attacker: int | None = None
+    """A step at which a run with no injection is outside the safe set, if one was found."""
 
     @property
     def open(self) -> bool:
@@ -63,8 +70,22 @@ class SweepResult:
     def complete(self) -> bool:
         return not any(row.open for row in self.rows)
 
+    @property
+    def headline(self) -> str:
+        """The first line that the command prints."""
+        rows = self.rows
+        verdicts = Counter(row.verdict for row in rows)
+        counts = ", ".join(f"{count} {word}" for word, count in verdicts.items())
+        said = [f"{len(rows)} row{'s' * (len(rows) != 1)}: {counts}"]
+        if count := sum(row.step_without_attacker is not None for row in rows):
+            said.append(f"in {count}, the loop leaves its safe set with no attacker at all")
+        if count := sum(r.verdict == "safe" and r.every_run_alarms_by is not None for r in rows):
+            said.append(f"in {count}, safe is an empty claim, because every run alarms")
+        return headline("SWEEP" if self.complete else "INCOMPLETE", *said)
+
     def as_dict(self) -> dict[str, Any]:
         return {
+            "headline": self.headline,
             "complete": self.complete,
             "tasks": self.tasks,
             "resumed": self.resumed,

@@ -1,7 +1,9 @@
 """Working through a grid of designs."""
 
+import math
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -13,7 +15,8 @@ from ..learn.settings import PRESETS
 from ..models import InputError, Model, write_new
 from ..models.errors import suggest
 from ..models.values import whole_number
-from ..verify.engine import Progress
+from ..verify.caveats import find_unattacked
+from ..verify.engine import Budget, OutOfTime, Progress
 from ..verify.setting import choice
 from . import learning, proving
 from .cluster import connected, run_on
@@ -28,6 +31,8 @@ Runner = Callable[[Mapping[str, str]], Replies]
 Axis = str | float | Iterable[str | float] | None
 QUESTION = ("horizon", "noise", "risk", "sigmas", "bias", "beta", "protect", "authenticate")
 QUESTION += ("engine", "timeout")
+_WORKERS_SHARE = 0.6
+"""Of the time limit. The rest is for starting the workers, and for checking their proofs here."""
 
 
 def sweep(
@@ -50,8 +55,10 @@ def sweep(
 
     Each axis is a value or several. `question` takes the options of `certify` that `QUESTION`
     names. The tasks go to `workers` local processes, or to the dask `scheduler` at that address.
+    `timeout` covers the whole call; without it, a point has twice the default of `certify`.
     With `out`, the table, plot, proofs and runs are written there, and the same call resumes.
     """
+    began = time.monotonic()
     for key in sorted(question.keys() - set(QUESTION)):
         raise InputError(f"{key}: unknown option. {suggest(key, QUESTION)}")
     if question.get("engine") == "smt":
@@ -64,15 +71,20 @@ def sweep(
     workers = cores() if workers is None else whole_number(workers, "--workers", most=1024)
     axes = {"detector": detector, "window": window, "far": far, "threshold": threshold}
     grid = points(models, axes | {"attack": attack}, question)
-    timeout = None if question.get("timeout") is None else float(question["timeout"])
+    timeout = math.inf if question.get("timeout") is None else float(question["timeout"])
+    budget = Budget(timeout, progress)
+    budget.keep_back(time.monotonic() - began)
     with ExitStack() as stack:
         local = runner = partial(run_locally, workers=workers)
+        lanes = workers
         if scheduler is not None:
-            runner = partial(run_on, stack.enter_context(connected(scheduler)))
+            client = stack.enter_context(connected(scheduler))
+            runner, lanes = partial(run_on, client), sum(client.nthreads().values()) or 1
         records = Records(Path(stack.enter_context(TemporaryDirectory()) if out is None else out))
-        work = _Work(grid, seeds, preset or "default", records, progress or (lambda *_: None))
+        work = _Work(grid, seeds, preset or "default", records, budget)
         resumed = work.recall()
-        work.perform(runner, timeout)
+        work.look_for_honest_exits()
+        work.perform(runner, lanes, unlimited=question.get("timeout") == math.inf)
         work.measure(local)
     rows = work.rows()
     result = SweepResult(rows=rows, tasks=work.count, resumed=resumed)
@@ -111,16 +123,17 @@ class _Work:
         seeds: Sequence[int],
         preset: str,
         records: Records,
-        progress: Progress,
+        budget: Budget,
     ) -> None:
         self._grid, self._seeds, self._preset = grid, seeds, preset
-        self._records, self._progress = records, progress
+        self._records, self._budget, self._progress = records, budget, budget.report
         possible = [point for point in grid if point.setting]
         self._points = {point.proving().key: point for point in possible}
         runs = (p.training(seed, preset) for p in possible if p.attack for seed in seeds)
         self._runs = {task.key: task for task in runs}
         self._answers: dict[str, proving.Answer] = {}
         self._trained: dict[str, learning.Trained] = {}
+        self._exits: dict[str, int] = {}
         self.count = len(self._points) + len(self._runs)
 
     @property
@@ -128,26 +141,67 @@ class _Work:
         return len(self._answers) + len(self._trained)
 
     def recall(self) -> int:
-        for i, (key, point) in enumerate(self._points.items()):
-            self._progress("checking stored proofs", i, len(self._points))
-            if answer := proving.recalled(point, self._records):
-                self._answers[key] = answer
+        with suppress(OutOfTime), self._budget.share().checking():
+            for i, (key, point) in enumerate(self._points.items()):
+                self._progress("checking stored proofs", i, len(self._points))
+                if answer := proving.recalled(point, self._records):
+                    self._answers[key] = answer
         for key, task in self._runs.items():
             if trained := learning.recalled(task, self._records):
                 self._trained[key] = trained
         return self._done
 
-    def perform(self, runner: Runner, timeout: float | None) -> None:
+    def look_for_honest_exits(self) -> None:
+        """Neither the detector nor the attack matters to that, so points share the answer."""
+        budget, known = self._budget.share(0.3), dict[object, int | None]()
+        for key, point in self._points.items():
+            setting = point.setting
+            assert setting
+            same = point.model.text, setting.horizon, setting.noise
+            if same not in known and not budget.spent:
+                found = find_unattacked(replace(setting, budget=budget), setting.loop())
+                known[same] = found.step if found else None
+            if (step := known.get(same)) is not None:
+                self._exits[key] = step
+
+    def perform(self, runner: Runner, lanes: int, unlimited: bool) -> None:
+        """Under a time limit each point has an equal share, and then those that need more share
+        what is left."""
         # The long tasks go first, so that no worker is left with one at the end.
-        tasks: dict[str, Task] = {k: t for k, t in self._runs.items() if k not in self._trained}
-        tasks |= {k: p.proving(timeout) for k, p in self._points.items() if k not in self._answers}
-        with closing(runner({key: task.text for key, task in tasks.items()})) as replies:
+        runs = {key: task for key, task in self._runs.items() if key not in self._trained}
+        keys, before = [key for key in self._points if key not in self._answers], 0.0
+        while runs or keys:
+            seconds, timeout = self._seconds(), math.inf if unlimited else None
+            if seconds is not None:
+                timeout = _WORKERS_SHARE * seconds / max(math.ceil(len(keys) / lanes), 1)
+                if self._budget.spent or timeout < 2 * before:
+                    return
+            tasks = runs | {key: self._points[key].proving(timeout) for key in keys}
+            self._round(runner, tasks)
+            if seconds is None or timeout is None:
+                return
+            keys = [key for key in keys if key in self._answers and self._answers[key].timed_out]
+            runs, before = {}, timeout
+
+    def _round(self, runner: Runner, tasks: Mapping[str, Task]) -> None:
+        texts = {key: task.text for key, task in tasks.items()}
+        with suppress(OutOfTime), self._budget.searching(), closing(runner(texts)) as replies:
             for key, reply in replies:
                 if key in self._points:
-                    self._answers[key] = proving.received(self._points[key], reply, self._records)
+                    with self._budget.share().checking():
+                        answer = proving.received(self._points[key], reply, self._records)
+                    if key not in self._answers or answer.proved.verdict != "unknown":
+                        self._answers[key] = answer
                 else:
                     self._trained[key] = learning.received(tasks[key], reply, self._records)
                 self._progress("sweeping", self._done, self.count)
+
+    def _seconds(self) -> float | None:
+        """The time that is left; None if there is no limit."""
+        try:
+            return None if self._budget.seconds == math.inf else self._budget.left()
+        except OutOfTime:
+            return 0.0
 
     def measure(self, local: Runner) -> None:
         """A measurement has no proof, so it is never left to a cluster."""
@@ -156,7 +210,7 @@ class _Work:
             for key, each in self._trained.items()
             if each.run and not each.figures
         }
-        with closing(local(tasks)) as replies:
+        with suppress(OutOfTime), self._budget.searching(), closing(local(tasks)) as replies:
             for done, (key, reply) in enumerate(replies, 1):
                 self._trained[key] = learning.measured(self._runs[key], reply, self._records)
                 self._progress("evaluating", done, len(tasks))
@@ -164,14 +218,18 @@ class _Work:
     def rows(self) -> tuple[Row, ...]:
         rows: list[Row] = []
         for point in self._grid:
-            row = _row(point, self._answers.get(point.proving().key) if point.setting else None)
+            key, late = point.proving().key, proving.Answer(reason=self._budget.late)
+            row = _row(point, self._answers.get(key, late))
+            row = replace(row, step_without_attacker=self._exits.get(key))
             rows += [self._seeded(row, point, seed) for seed in self._seeds] or [row]
         return tuple(rows)
 
     def _seeded(self, row: Row, point: Point, seed: int) -> Row:
         if not (point.setting and point.attack):
             return replace(row, seed=seed)
-        trained = self._trained[point.training(seed, self._preset).key]
+        trained = self._trained.get(point.training(seed, self._preset).key)
+        if not trained or (trained.run and not (trained.figures or trained.reason)):
+            trained = replace(trained or learning.Trained(), reason=self._budget.late)
         reason = "; ".join(filter(None, (row.reason, trained.reason))) or None
         return replace(row, seed=seed, run=trained.run, learned=trained.figures, reason=reason)
 

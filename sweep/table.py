@@ -2,10 +2,10 @@
 
 import csv
 import io
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ..report.headlines import verdict_cell
 from ..report.terminal import table
 from ..report.text import line
 from .learning import FIGURES
@@ -44,9 +44,7 @@ def detector_name(row: Row) -> str:
 
 def lines(result: SweepResult) -> Iterator[str]:
     rows = result.rows
-    counts = ", ".join(f"{n} {word}" for word, n in Counter(r.verdict for r in rows).items())
-    opening = "SWEEP" if result.complete else "INCOMPLETE"
-    yield f"{opening}: {len(rows)} row{'s' * (len(rows) != 1)}: {counts}."
+    yield result.headline
     shown = [{"row": str(i)} | _shown(row) for i, row in enumerate(rows, 1)]
     yield from table([list(shown[0]), *(list(each.values()) for each in shown)])
     yield from (line(f"row {i}", row.reason) for i, row in enumerate(rows, 1) if row.reason)
@@ -60,8 +58,10 @@ def _shown(row: Row) -> dict[str, str]:
     unsafe = row.first_unsafe_step
     if unsafe is None and row.attack_step is not None:
         unsafe = f"<= {row.attack_step}"
+    honest = row.step_without_attacker is not None
+    verdict = verdict_cell(row.verdict, row.every_run_alarms_by, honest)
     cells = {"model": row.model, "detector": detector_name(row), "threshold": row.threshold}
-    cells |= {"FAR": row.far, "attack": row.attack, "verdict": row.verdict, "unsafe at": unsafe}
+    cells |= {"FAR": row.far, "attack": row.attack, "verdict": verdict, "unsafe at": unsafe}
     cells |= {"safe through": None if through == -1 else through, "reach": row.worst_reach}
     if row.seed is not None:
         cells |= {"seed": row.seed, "success": row.learned.get("attack_success")}

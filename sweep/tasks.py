@@ -3,7 +3,7 @@
 import base64
 import json
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,7 +15,7 @@ from ..proofs import dumps
 from ..verify.certification import decide
 from ..verify.reachability import bound_states
 from ..verify.results import Evidence, Result
-from ..verify.setting import DETECTOR_OPTIONS, overridden, settle
+from ..verify.setting import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, overridden, settle
 
 VERSION = 1
 """Of tasks, replies and records."""
@@ -72,12 +72,13 @@ def to_train(task: Task) -> tuple[Model, dict[str, Any]]:
 
 def _prove(task: Task) -> dict[str, Any]:
     model = parse_model(task.model, task.source)
-    setting = settle(model, timeout=task.timeout, **task.options)
+    whole = settle(model, timeout=task.timeout or 2 * DEFAULT_TIMEOUT, **task.options)
+    # A hard verdict must not cost the bounds.
+    setting = replace(whole, budget=whole.budget.share(0.5))
     decided = decide(setting, explain=False)
     proofs, reason = {"verdict": _proof(decided)}, decided.reason
     timed_out = bool(reason) and setting.budget.spent
-    # With a time limit of its own, so that a hard verdict does not cost the bounds.
-    setting = settle(model, timeout=task.timeout, **task.options)
+    setting = whole
     try:
         reached = bound_states(setting, peaks=True)
     except InputError as error:

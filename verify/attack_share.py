@@ -10,6 +10,8 @@ from ..models import Model
 from ..models.arena import Arena
 from ..models.linalg import Array
 from ..models.stepper import Box, Flags
+from ..proofs.limits import pause
+from .engine import Budget, OutOfTime
 from .scripts import worst_excursion
 
 Attacker = Callable[[Array], Array]
@@ -18,12 +20,23 @@ _STARTS = 1024
 
 
 def attack_share(
-    model: Model, attacker: Attacker, rng: np.random.Generator, steps: int
+    model: Model,
+    attacker: Attacker,
+    rng: np.random.Generator,
+    steps: int,
+    budget: Budget | None = None,
 ) -> float | None:
-    """Its best noise-free stealthy excursion over the proved worst. None if that has no bound."""
+    """Its best noise-free stealthy excursion over the proved worst. None if that has no bound, or
+    the budget runs out."""
     calm = Arena(model, _STARTS, rng, steps=steps, noise="none")
     _start_at_corners(calm)
-    best, worst = float(play(calm, attacker, steps)[1].max()), worst_excursion(model, steps)
+    try:
+        with (budget or Budget()).searching():
+            best = float(play(calm, attacker, steps)[1].max())
+            worst = worst_excursion(model, steps, budget)
+            pause()  # a bound that was cut short is no measure
+    except OutOfTime:
+        return None
     return best / worst if 0 < worst < math.inf else None
 
 
@@ -31,6 +44,7 @@ def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
     """Which runs leave the safe set before any alarm, and how far out each gets before one."""
     quiet, success, peak = np.ones(arena.runs, dtype=bool), arena.loop.unsafe(), arena.excursion()
     for _ in range(steps):
+        pause()
         arena.advance(attacker(arena.attacker_view()))
         quiet &= ~arena.judge().alarm
         success |= quiet & arena.loop.unsafe()

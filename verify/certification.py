@@ -1,6 +1,6 @@
 """Is there a stealthy attack within the horizon?"""
 
-import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -9,11 +9,13 @@ from ..models import InputError, Model
 from ..proofs import Proof, Rejected
 from ..proofs.checker import TooRisky
 from ..proofs.claims import Attack, Safe, float_up
-from ..proofs.exact import NOTHING, Extended
-from ..proofs.loop import Face, Loop, Noise
+from ..proofs.exact import NOTHING, ZERO
+from ..proofs.loop import Loop, Noise
 from ..proofs.replay import Run
+from .approach import Approach as Approach
+from .caveats import Unattacked, caveat_fields, find_unattacked, unattacked_by, written
 from .conic import ConicEngine
-from .engine import Decision
+from .engine import Decision, OutOfTime
 from .results import (
     NO_RISK_BOUND,
     Evidence,
@@ -21,45 +23,16 @@ from .results import (
     Verdict,
     checked,
     finite,
-    physical_up,
+    physical_row,
     solver_suffices,
+    unchecked,
     with_enough_kappa,
     write_query,
 )
 from .setting import Options, Setting, settle
-from .structure import growth_cause
+from .structure import growth_within
+from .unattacked import stripped
 from .witness import confirmed, succeeds
-
-
-@dataclass(frozen=True)
-class Approach:
-    """Where a run, or a bound, stands against one safety limit, in physical units."""
-
-    name: str
-    side: str
-    """`upper` or `lower`."""
-    limit: float
-    step: int
-    time: float
-    value: float
-    unit: str | None = None
-
-    @staticmethod
-    def of(loop: Loop, face: Face, step: int, value: Extended) -> "Approach":
-        side = "upper" if face.sign > 0 else "lower"
-        offset = loop.offset(face.row)
-        limit, time = float(face.sign * (face.level + offset)), float(step * loop.dt)
-        value = face.sign * physical_up(value, offset)
-        return Approach(face.name, side, limit, step, time, value, loop.units.get(face.name))
-
-    @property
-    def margin(self) -> float:
-        """The distance to the limit: negative beyond it."""
-        return self.limit - self.value if self.side == "upper" else self.value - self.limit
-
-    def as_dict(self) -> dict[str, Any]:
-        value, margin = finite([self.value, self.margin])
-        return vars(self) | {"value": value, "margin": margin}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,6 +60,8 @@ class CertifyResult(Result):
     """With no horizon: why the reach grows without bound, if it does."""
     bounds: tuple[tuple[float, ...], ...] = ()
     """[face][step]: the proved upper bounds on the rows of `statement.loop.faces`."""
+    without_attacker: Unattacked | None = None
+    """Set if a run with no injection was found that leaves the safe set, alarms or not."""
 
     def as_dict(self) -> dict[str, Any]:
         names = ("safe_through", "first_unsafe_step", "attack_step", "needs_noise")
@@ -100,6 +75,7 @@ class CertifyResult(Result):
         )
         data = {"verdict": self.verdict} | super().as_dict()
         data |= {name: getattr(self, name) for name in names}
+        data |= caveat_fields(self.without_attacker, self.every_run_alarms_by)
         data["closest"] = self.closest and self.closest.as_dict()
         if self.verdict is Verdict.UNKNOWN:
             data["bounds"] = [
@@ -119,8 +95,9 @@ def certify(model: Model | str | Path, **options: Unpack[Options]) -> CertifyRes
 
 
 def decide(setting: Setting, *, explain: bool = True) -> CertifyResult:
-    """`explain` also asks whether an attack needs the noise."""
-    return with_enough_kappa(lambda count: _decide(setting, explain, count))
+    """`explain` also asks whether an attack needs the noise, and whether it needs an attacker."""
+    result = with_enough_kappa(lambda count: _decide(setting, explain, count))
+    return replace(result, without_attacker=written(setting, result.without_attacker))
 
 
 def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult:
@@ -131,8 +108,9 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
             "Add the range of a state to [safe], or a [[constraint]]."
         )
     query, cause = write_query(setting, loop), None
+    unattacked = find_unattacked(setting, loop) if explain else None
     if setting.forever:
-        cause = growth_cause(setting.model)
+        cause = growth_within(setting.model, setting.budget)
         stride, decision = ConicEngine().decide_forever(loop, setting.budget, cause is not None)
         setting = replace(setting, horizon=stride)
     else:
@@ -143,6 +121,10 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
             "and noise that large allows an attack. Allow a larger --risk"
         )
         decision = replace(decision, run=None, reason=reason)
+    elif unattacked and not count:
+        decision = _with_run(loop, decision, unattacked)
+        if setting.forever and decision.run:
+            setting = replace(setting, horizon=max(setting.horizon, decision.run.steps))
     result = CertifyResult(
         statement=setting.statement(loop, Safe()),
         engine=setting.engine_name,
@@ -150,6 +132,7 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
         smtlib=query,
         verdict=Verdict.UNKNOWN,
         reason=decision.reason or None,
+        without_attacker=unattacked,
         safe_through=decision.safe_through,
         closest=_closest(loop, decision),
         every_run_alarms_by=decision.alarm_by,
@@ -158,7 +141,7 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
         and not loop.authentication
         and set(loop.actuator_attack) != {NOTHING},
         bounds=tuple(
-            tuple(physical_up(value, loop.offset(face.row)) for value in values)
+            physical_row(values, loop.offset(face.row))
             for face, values in zip(loop.faces, decision.upper)
         ),
     )
@@ -170,10 +153,22 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
             return _safe(setting, result, decision)
     except TooRisky:
         raise
-    except Rejected as rejection:
-        reason = f"the checker rejected what the search found: {rejection}"
-        return replace(result, reason=reason, safe_through=-1, closest=None, bounds=())
-    return result
+    except (Rejected, OutOfTime) as error:
+        unproved = {"safe_through": -1, "closest": None, "bounds": (), "every_run_alarms_by": None}
+        return replace(result, reason=unchecked(error), **unproved)
+    reason = result.reason or f"step {result.safe_through + 1} was left undecided"
+    return replace(result, reason=reason)
+
+
+def _with_run(loop: Loop, decision: Decision, unattacked: Unattacked) -> Decision:
+    """An attacker may do nothing. That counts where the search has found nothing as quick."""
+    run = unattacked.statement.run
+    assert run
+    idle = all(each.holds(ZERO) for each in (*loop.sensor_attack, *loop.actuator_attack))
+    if unattacked.alarms_first or not idle or (decision.run and decision.run.steps <= run.steps):
+        return decision
+    quickest = decision.safe_through == run.steps - 1
+    return replace(decision, run=run, reason="" if quickest else decision.reason)
 
 
 def attack_proof(setting: Setting, loop: Loop, run: Run) -> Proof:
@@ -200,11 +195,22 @@ def _unsafe(
         result = replace(result, needs_noise=False, step_without_noise=run.steps)
     elif explain:
         result, run = _without_noise(setting, result, run)
+    if explain:
+        result = replace(result, without_attacker=_better_witness(setting, result, run))
     quickest = decision.safe_through == run.steps - 1
-    proof = attack_proof(setting, loop, run)
+    proof = bare = attack_proof(setting, loop, run)
     if quickest and decision.certificate:
         proof = replace(proof, claim=Attack(quickest=True), certificate=decision.certificate)
-    proof, findings, path = checked(setting, proof, "attack")
+    try:
+        # The attack must not be lost to a long check that it is the quickest.
+        spare = 0.0 if proof is bare else 0.5
+        proof, findings, path = checked(setting, proof, "attack", spare)
+    except OutOfTime:
+        if proof is bare:
+            raise
+        proof, findings, path = checked(setting, bare, "attack")
+        reason = f"{setting.budget.late} before the proof that no attack is quicker was checked"
+        quickest, result = False, replace(result, safe_through=-1, reason=reason)
     assert findings.crossing
     return replace(
         result,
@@ -221,10 +227,23 @@ def _unsafe(
     )
 
 
+def _better_witness(setting: Setting, result: CertifyResult, attack: Run) -> Unattacked | None:
+    """The attack may succeed without its injections, and then perhaps with no false alarm."""
+    loop, known = result.statement.loop, result.without_attacker
+    if known.alarms_first if known else loop.saturates:
+        with suppress(OutOfTime), setting.budget.share(0.5).searching():
+            run = stripped(loop, attack)
+            found = run and unattacked_by(result.statement, run, setting.budget)
+            if found and not (known and (found.step > known.step or found.cause != known.cause)):
+                return found
+    return known
+
+
 def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[CertifyResult, Run]:
     """Ask again with no noise. If that attack is as quick, it is the one to report."""
     loop = result.statement.loop
-    calm = setting.engine.decide(replace(loop, noise=Noise()), setting.horizon, setting.budget)
+    budget = setting.budget.share(0.5)  # the attack in hand is still to be checked
+    calm = setting.engine.decide(replace(loop, noise=Noise()), setting.horizon, budget)
     needs_noise = True if calm.safe_through >= run.steps else None
     if calm.run and calm.run.steps <= run.steps:
         needs_noise, quiet = False, calm.run
@@ -245,12 +264,14 @@ def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[C
 
 
 def _closest(loop: Loop, decision: Decision) -> Approach | None:
-    gaps = [
-        (float_up(face.level - value) / (abs(float(face.level)) or 1), -step, i)
-        for i, (face, values) in enumerate(zip(loop.faces, decision.upper))
-        for step, value in enumerate(values[: decision.safe_through + 1])
-        if abs(value) != math.inf
-    ]
+    gaps: list[tuple[float, int, int]] = []
+    for i, (face, values) in enumerate(zip(loop.faces, decision.upper)):
+        proved = enumerate(values[: decision.safe_through + 1])
+        peaks = [(value, step) for step, value in proved if not isinstance(value, float)]
+        if peaks:
+            step = max(peaks)[1]
+            gap = float_up(face.level - values[step]) / (abs(float(face.level)) or 1)
+            gaps.append((gap, -step, i))
     if not gaps:
         return None
     _, back, i = min(gaps)

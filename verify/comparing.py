@@ -1,7 +1,7 @@
 """Detectors side by side, at one false-alarm rate."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..models import InputError, Model
 from ..models.detectors import Detector
+from .caveats import find_unattacked, written
 from .certification import CertifyResult, decide
 from .display import Displayed
 from .reachability import ReachResult, bound_states
@@ -49,6 +50,8 @@ class Candidate:
             "far": float(self.detector.far or 0),
             "worst": finite(self.worst),
             "verdict": result.verdict,
+            "reason": result.reason or self.reach.reason,
+            "every_run_alarms_by": result.every_run_alarms_by,
             "safe_through": result.safe_through,
             "first_unsafe_step": result.first_unsafe_step,
             "safe_seconds": finite([self.safe_seconds])[0],
@@ -63,11 +66,12 @@ class CompareResult(Displayed):
     candidates: tuple[Candidate, ...]
     """The one that is safe for longest comes first."""
     skipped: tuple[str, ...]
-    """Why some detector cannot have this false-alarm rate."""
+    """Why some detector cannot have this false-alarm rate, or was not tried."""
 
     def as_dict(self) -> dict[str, Any]:
         """The top-level fields are those of the best candidate."""
         return self.candidates[0].certification.as_dict() | {
+            "headline": self.headline,
             "far": self.far,
             "comparison": [each.as_dict() for each in self.candidates],
             "skipped": list(self.skipped),
@@ -83,7 +87,12 @@ def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareRes
     far = far if far is not None else float(f"{setting.model.false_alarm_rate:.6g}")
     candidates: list[Candidate] = []
     skipped: list[str] = []
-    for choice in _choices(setting.model):
+    unattacked = written(setting, find_unattacked(setting, setting.loop()))
+    choices = list(_choices(setting.model))
+    for done, choice in enumerate(choices):
+        if candidates and setting.budget.spent:
+            skipped.append(f"{setting.budget.late} before {len(choices) - done} more were tried")
+            break
         try:
             trial = setting.changed(far=far, **choice)
         except InputError as error:
@@ -92,7 +101,7 @@ def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareRes
             skipped.append(str(error))
             continue
         assert trial.model.detector
-        certified = decide(trial, explain=False)
+        certified = replace(decide(trial, explain=False), without_attacker=unattacked)
         candidates.append(
             Candidate(trial.model.detector, certified, bound_states(trial, peaks=True))
         )

@@ -4,15 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Unpack
 
-from ..models import InputError, Model
+from ..models import InputError, Model, write_new
+from ..proofs import dumps
+from ..proofs.claims import Safe
+from ..proofs.loop import Loop
+from .caveats import Unattacked, find_unattacked, written
 from .certification import CertifyResult, decide
 from .display import Displayed
-from .results import Verdict, checked
+from .results import Evidence, Verdict
 from .setting import Options, Setting, settle
-from .structure import growth_cause
+from .structure import growth_within
 
 PRECISION = Fraction(1002, 1000)
 """The search ends when an unsafe threshold is within this ratio of a safe one."""
@@ -23,7 +28,8 @@ _LONGEST_PERIOD = 1024
 @dataclass(frozen=True)
 class DesignResult(Displayed):
     verdict: Verdict
-    """`safe`: a design was proved. `unsafe`: even the strictest one has an attack."""
+    """`safe`: a design was proved. `unsafe`: even the strictest one has an attack, or the loop
+    leaves its safe set with no attacker, which no threshold mends."""
     varied: str
     """`threshold` or `period`."""
     certification: CertifyResult
@@ -43,7 +49,7 @@ class DesignResult(Displayed):
 
     def as_dict(self) -> dict[str, Any]:
         own = {key: value for key, value in vars(self).items() if key != "certification"}
-        return self.certification.as_dict() | own
+        return self.certification.as_dict() | own | {"headline": self.headline}
 
 
 def design(
@@ -55,7 +61,48 @@ def design(
     sensors. See `Options` for the rest.
     """
     setting = settle(model, **options)
-    return _longest_period(setting) if period else _largest_threshold(setting)
+    _require_something_to_design(setting.model, period)
+    unattacked = written(setting, find_unattacked(setting, setting.loop()))
+    if period:
+        result = _longest_period(setting)
+    else:
+        result = _no_threshold(setting, unattacked) if unattacked else _largest_threshold(setting)
+    return replace(result, certification=replace(result.certification, without_attacker=unattacked))
+
+
+def _require_something_to_design(model: Model, period: bool) -> None:
+    if period and not model.authentication:
+        raise InputError(
+            f"{model.source}: authentication: missing, so there is no period to design. Add it, or "
+            f"pass --authenticate {model.outputs[0]}=2/10, for 2 authentic steps in a row."
+        )
+    if not period and model.detector is None:
+        raise InputError(
+            f"{model.source}: detector: found none, so there is no threshold to design. "
+            "Pass one, such as --detector chi2 --far 0.05."
+        )
+
+
+def _no_threshold(setting: Setting, unattacked: Unattacked) -> DesignResult:
+    """A threshold that is proved safe here would only be one that alarms on honest runs."""
+    found = CertifyResult(
+        verdict=Verdict.UNSAFE,
+        statement=unattacked.statement,
+        engine=setting.engine_name,
+        evidence=Evidence.REPLAY,
+        proof=unattacked.proof,
+        notes=setting.notes,
+        safe_through=-1,
+        attack_step=unattacked.step,
+        closest=unattacked.crossing,
+    )
+    reason = (
+        "the initial set is not inside the safe set"
+        if unattacked.cause == "start"
+        else "a detector does not move the plant, so a threshold could only seem to work by "
+        "alarming on honest runs"
+    )
+    return DesignResult(Verdict.UNSAFE, "threshold", found, reason=reason)
 
 
 class _Trials:
@@ -65,7 +112,19 @@ class _Trials:
         self._setting, self._changed = setting, changed
         self.results: dict[Any, CertifyResult] = {}
 
+    @cached_property
+    def _loop(self) -> Loop:
+        return self._setting.loop()
+
     def safe(self, value: Any) -> bool:
+        if value not in self.results and self.results and self._setting.budget.spent:
+            self.results[value] = CertifyResult(
+                verdict=Verdict.UNKNOWN,
+                statement=self._setting.statement(self._loop, Safe()),
+                engine=self._setting.engine_name,
+                reason=self._setting.budget.late,
+                safe_through=-1,
+            )
         if value not in self.results:
             self._setting.budget.report("trying designs", len(self.results), len(self.results) + 1)
             trial = replace(self._changed(value), out=None)
@@ -74,10 +133,12 @@ class _Trials:
 
     def written(self, value: Any) -> CertifyResult:
         result = self.results[value]
-        if not (result.statement.certificate or result.statement.run):
+        out, proof = self._setting.out, result.statement
+        if not (out and (proof.certificate or proof.run)):
             return result
         suffix = "design" if result.verdict is Verdict.SAFE else "attack"
-        return replace(result, proof=checked(self._changed(value), result.statement, suffix)[2])
+        name = f"{proof.loop.name}-{suffix}.json"
+        return replace(result, proof=write_new(out, name, dumps(proof)))
 
     def failing_above(self, value: Any) -> Any:
         unsafe = (v for v, r in self.results.items() if v and r.verdict is Verdict.UNSAFE)
@@ -89,11 +150,7 @@ class _Trials:
 
 def _largest_threshold(setting: Setting) -> DesignResult:
     model = setting.model
-    if model.detector is None:
-        raise InputError(
-            f"{model.source}: detector: found none, so there is no threshold to design. "
-            "Pass one, such as --detector chi2 --far 0.05."
-        )
+    assert model.detector
 
     def changed(threshold: Fraction | None) -> Setting:
         return setting.changed(**({"threshold": threshold} if threshold else {"detector": "none"}))
@@ -112,6 +169,8 @@ def _largest_threshold(setting: Setting) -> DesignResult:
             low, high = max(low / 4, least), low
     else:
         result = trials.written(least)
+        if result.verdict is Verdict.UNKNOWN and trials.results[start].verdict is Verdict.UNKNOWN:
+            result = trials.results[start]  # the steps proved so far mean more at the model's own
         reason = _why_no_threshold(setting, result) if result.statement.run else result.reason
         return DesignResult(result.verdict, "threshold", result, reason=reason)
     while high > low * PRECISION and not setting.budget.spent:
@@ -120,6 +179,8 @@ def _largest_threshold(setting: Setting) -> DesignResult:
     if trials.results[high].verdict is Verdict.UNKNOWN:
         trials.safe(_short(float(high * PRECISION)))
     fails_at = trials.failing_above(low)
+    untried = setting.budget.late if setting.budget.spent else "none larger was tried"
+    doubt = trials.doubt() or untried
     sharp = fails_at is not None and fails_at <= low * Fraction(1005, 1000)
     return DesignResult(
         Verdict.SAFE,
@@ -128,7 +189,7 @@ def _largest_threshold(setting: Setting) -> DesignResult:
         threshold=float(low),
         far=changed(low).model.false_alarm_rate,
         fails_at=fails_at and float(fails_at),
-        reason=None if sharp else f"a larger threshold may be safe too: {trials.doubt()}",
+        reason=None if sharp else f"a larger threshold may be safe too: {doubt}",
     )
 
 
@@ -143,7 +204,7 @@ def _why_no_threshold(setting: Setting, result: CertifyResult) -> str:
         return f"{opening}: the attacker holds every sensor, and can hide what it does to an input"
     if detector.kind == "cusum":
         return f"{opening}, and cusum lets q stay at its bias for ever: try a smaller --bias"
-    cause = growth_cause(setting.model)
+    cause = growth_within(setting.model, setting.budget)
     return (
         f"{opening}: with the residue held near zero, the start, the noise and unseen injections "
         "are enough" + (f"; {cause}" if cause else "")
@@ -152,11 +213,6 @@ def _why_no_threshold(setting: Setting, result: CertifyResult) -> str:
 
 def _longest_period(setting: Setting) -> DesignResult:
     model = setting.model
-    if not model.authentication:
-        raise InputError(
-            f"{model.source}: authentication: missing, so there is no period to design. Add it, or "
-            f"pass --authenticate {model.outputs[0]}=2/10, for 2 authentic steps in a row."
-        )
 
     def changed(period: int) -> Setting:
         texts = [f"{model.outputs[a.sensor]}={a.steps}/{period}" for a in model.authentication]

@@ -5,14 +5,19 @@ from typing import Any
 
 
 class Displayed:
-    """Gives a result a one-line `repr`, and HTML with a plot for a notebook."""
+    """Gives a result its headline, a one-line `repr`, and HTML with a plot for a notebook."""
 
     def __init_subclass__(cls) -> None:
         # @dataclass keeps a __repr__ only if it is the class's own. Its default prints the proof.
         cls.__repr__ = Displayed.__repr__
 
+    @property
+    def headline(self) -> str:
+        """The first line that the command prints."""
+        return _report("summary").headline(self)
+
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {_report('summary').headline(self)}>"
+        return f"<{type(self).__name__} {self.headline}>"
 
     def _repr_html_(self) -> str:
         return _report("html").fragment(self)

@@ -2,17 +2,21 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from ..proofs.certificate import Certificate
 from ..proofs.exact import Extended, Vector
+from ..proofs.limits import interruptible
 from ..proofs.loop import Loop
 from ..proofs.replay import Run
 
 Progress = Callable[[str, int, int], None]
 """Called with what is being done, how much of it is finished, and how much there is."""
+GRACE = 2.0
+"""The seconds past the time limit in which the check of what was found may still end."""
 
 
 class OutOfTime(Exception):
@@ -20,23 +24,69 @@ class OutOfTime(Exception):
 
 
 class Budget:
-    """The time left for one question, and where its progress goes."""
+    """The time left for one question, and where its progress goes.
+
+    Nothing is stopped from outside. Work looks at the clock, through `left`, or through the
+    checker's `pause` within `searching` and `checking`.
+    """
 
     def __init__(self, seconds: float = math.inf, progress: Progress | None = None) -> None:
         self.seconds = seconds
         self._end = time.monotonic() + seconds
+        self._last = self._end + GRACE
+        self._kept = 0.0
+        self._ran_out = False
         self._progress = progress
 
     def left(self) -> float:
-        """The seconds left. Raises OutOfTime when there are none."""
-        seconds = self._end - time.monotonic()
-        if seconds <= 0:
-            raise OutOfTime(f"the time limit of {self.seconds:g} s ran out")
+        """The seconds left to search. Raises OutOfTime when there are none, and ever after."""
+        seconds = self._end - self._kept - time.monotonic()
+        if seconds <= 0 or self._ran_out:
+            self._ran_out = True
+            raise OutOfTime(self.late)
         return seconds
 
     @property
     def spent(self) -> bool:
-        return time.monotonic() >= self._end
+        return self._ran_out or time.monotonic() >= self._end - self._kept
+
+    @property
+    def late(self) -> str:
+        return f"the time limit of {self.seconds:g} s ran out"
+
+    def keep_back(self, seconds: float) -> None:
+        """End the search this much sooner, because the next check will need that long."""
+        self._kept += seconds
+
+    def share(self, fraction: float = 1.0) -> "Budget":
+        """A budget for one part of the question, with this share of the time that is left."""
+        part, now = Budget(self.seconds, self._progress), time.monotonic()
+        end = self._end - self._kept
+        part._end = min(now + fraction * (end - now), end)
+        part._last = self._last
+        return part
+
+    @contextmanager
+    def searching(self) -> Generator[None]:
+        """Within this block, long work raises OutOfTime once the search must end."""
+        with interruptible(self.left):
+            yield
+
+    @contextmanager
+    def checking(self, spare: float = 0.0) -> Generator[None]:
+        """As `searching`, with the time that was kept back, and the grace.
+
+        `spare` is the share of the grace to leave for a further check.
+        """
+
+        def look() -> None:
+            if time.monotonic() >= self._last - spare * GRACE:
+                raise OutOfTime(f"{self.late} before what the search found could be checked")
+
+        self._kept = 0.0
+        with interruptible(look):
+            look()
+            yield
 
     def report(self, doing: str, done: int, total: int) -> None:
         if self._progress:

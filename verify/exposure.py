@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from ..models import Model, load_model
-from .engine import Budget
+from .engine import Budget, OutOfTime
 from .linkings import LoopGraph
 from .protection import Protection, rank_protections
 from .results import Verdict
@@ -15,6 +15,7 @@ from .structure import Structure, analyse, attacked, unlimited
 
 MOST_SETS = 2000
 _SHARE_OF_TIME = 1 / 3
+_LATE = "its time ran out"
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def channels(model: Model | str | Path, **options: Unpack[Options]) -> ChannelsR
     model, budget = setting.model, setting.budget
     graph, held, free = LoopGraph(model), attacked(model), unlimited(model)
     own = AttackSet(analyse(model, held), graph.linking(held))
-    share = Budget(budget.seconds * _SHARE_OF_TIME, options.get("progress"))
+    share = budget.share(_SHARE_OF_TIME)
     minimal, minimal_cut = _minimal_sets(model, graph, share)
     protections, protections_cut = rank_protections(source, model, options, budget)
     return ChannelsResult(
@@ -127,14 +128,18 @@ def _minimal_sets(
         if len(held) > len(model.outputs) + 1:
             break
         if budget.spent or examined == MOST_SETS:
-            cause = "its time ran out" if budget.spent else f"it examines {MOST_SETS} sets at most"
+            cause = _LATE if budget.spent else f"it examines {MOST_SETS} sets at most"
             return found, f"the search stopped among the sets of {len(held)}, because {cause}"
         parts = [each for each in found if held.issuperset(each.channels)]
         if any(each.structure.undetectable for each in parts):
             continue
         budget.report("examining sets of channels", done, total)
         examined += 1
-        new = AttackSet(analyse(model, held), graph.linking(held))
+        try:
+            with budget.searching():
+                new = AttackSet(analyse(model, held), graph.linking(held))
+        except OutOfTime:
+            return found, f"the search stopped among the sets of {len(held)}, because {_LATE}"
         if (
             new.structure.undetectable
             or (new.generic and not any(each.generic for each in parts))

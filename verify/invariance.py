@@ -15,7 +15,7 @@ from ..proofs.exact import ONE, ZERO, Extended
 from ..proofs.limits import MOST_STEPS
 from ..proofs.loop import Loop
 from .conic.ledger import merged
-from .engine import Decision
+from .engine import Budget, Decision, OutOfTime
 from .results import (
     NO_RISK_BOUND,
     Evidence,
@@ -25,6 +25,7 @@ from .results import (
     finite,
     solver_suffices,
     stated,
+    unchecked,
     with_enough_kappa,
     write_query,
 )
@@ -101,7 +102,9 @@ def _search(
 
     def holds(multiple: int) -> bool:
         region = Region(spacing * multiple, estimate).loop(loop)
-        decisions[multiple] = setting.engine.decide(region, steps, setting.budget, first=steps)
+        # Only the last of these proofs is checked, so each has a budget of its own to keep from.
+        budget = setting.budget.share()
+        decisions[multiple] = setting.engine.decide(region, steps, budget, first=steps)
         return decisions[multiple].safe_through >= steps
 
     most = int(1 / spacing) if scan else 1
@@ -110,16 +113,19 @@ def _search(
         if not multiple:
             holds(multiple := most)
     else:
-        multiple = _least(holds, most)
+        multiple = _least(holds, most, setting.budget)
     region = Region(spacing * multiple, estimate)
     decision = decisions[multiple]
+    reasons = [each.reason for each in (decision, *decisions.values())]
+    if scan and setting.budget.spent:
+        reasons.append(f"{setting.budget.late}, so a smaller depth may hold too")
     result = InvariantResult(
         statement=setting.statement(loop, Escapes(region), count),
         engine=setting.engine_name,
         smtlib=write_query(setting, region.loop(loop), steps),
         verdict=Verdict.UNKNOWN,
         estimate=estimate,
-        reason=next((each.reason for each in decisions.values() if each.reason), None),
+        reason=next(filter(None, reasons), None),
     )
     try:
         if decision.safe_through >= steps or not scan:
@@ -131,13 +137,14 @@ def _search(
             result = replace(result, verdict=Verdict.UNSAFE, **changes)
     except TooRisky:
         raise
-    except Rejected as rejection:
-        reason = f"the checker rejected what the search found: {rejection}"
-        return replace(result, verdict=Verdict.UNKNOWN, reason=reason)
+    except (Rejected, OutOfTime) as error:
+        return replace(result, verdict=Verdict.UNKNOWN, reason=unchecked(error))
+    if result.verdict is Verdict.UNKNOWN and not result.reason:
+        return replace(result, reason=f"step {steps} was left undecided")
     return result
 
 
-def _least(holds: Callable[[int], bool], most: int) -> int:
+def _least(holds: Callable[[int], bool], most: int, budget: Budget) -> int:
     """The least of 1..most that holds, or `most` if none does.
 
     Without saturation, the worst value of a face is a * depth + b, with b >= 0 from the noise, and
@@ -146,7 +153,7 @@ def _least(holds: Callable[[int], bool], most: int) -> int:
     if not holds(most):
         return most
     fails = 0
-    while fails + 1 < most:
+    while fails + 1 < most and not budget.spent:
         middle = (fails + most) // 2 if fails else 1
         fails, most = (fails, middle) if holds(middle) else (middle, most)
     return most
@@ -159,7 +166,7 @@ def _on_the_way(
     n, start = len(loop.states), region.loop(loop)
     if setting.engine_name == "smt" and not solver_suffices(loop):
         return replace(result, reason=NO_RISK_BOUND)
-    extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, setting.budget)
+    extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, setting.budget.share(0.6))
     peak: list[Extended] = [stated(max(*extent.upper[i], *extent.upper[n + i])) for i in range(n)]
     way = setting.engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
     stays = way.safe_through >= steps

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from ..models.linalg import Array, spectral_radius
+from ..proofs.limits import pause
 
 # All three apply to the balanced system, whose significant entries are near 1.
 RANK = 1e-10
@@ -51,6 +52,7 @@ class Pencil:
         if B.shape[1] > len(C) or self._singular_everywhere():
             return None
         while True:
+            pause()
             direct, delayed = _split(D.T)
             if direct.shape[1] == B.shape[1]:
                 closed = A - B @ np.linalg.solve(direct.T @ D, direct.T @ C)
@@ -69,6 +71,7 @@ class Pencil:
         poles = np.sort_complex(np.linalg.eigvals(self._A))
         near = poles[:: max(1, len(poles) // 6)] + (0.013 + 0.007j)
         for s in (0.37 + 0.81j, *near):
+            pause()
             system = np.block([[self._A - s * np.eye(len(poles)), self._B], [self._C, self._D]])
             if np.linalg.svd(system, compute_uv=False)[-1] > ROUNDING:
                 return False
@@ -80,6 +83,7 @@ class Pencil:
             return []
         roots, size = [], max(1.0, float(np.abs(A).max()))
         for s in _distinct(np.linalg.eigvals(A) / size, 0.1):
+            pause()
             z = 1 + self._rate * size * s
             z = complex(z.real) if abs(z.imag) < CIRCLE else z
             if z.imag < 0 or abs(z) < 1 - CIRCLE:
@@ -144,6 +148,7 @@ def _balanced(system: Array, n: int) -> Array:
 
     scales = step(np.ones(len(logs)), logs)
     for _ in range(200):
+        pause()
         entries, before = np.exp(np.minimum(sizes(scales), 300)), cost(scales)
         move = step(entries + 1e-3, entries - 1)
         while cost(scales + move) > before and np.abs(move).max() > 1e-3:

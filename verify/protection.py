@@ -54,9 +54,10 @@ def rank_protections(
     def attempt(names: Sequence[str], shares: int) -> Protection:
         changed = options.copy()
         changed["protect"] = [*_protected(options), *names]
-        changed["timeout"] = budget.left() / min(shares, _MOST_SHARES)
         changed["progress"] = None
-        grows = analyse(model, set(held) - set(names)).grows
+        with budget.searching():
+            grows = analyse(model, set(held) - set(names)).grows
+        changed["timeout"] = budget.left() / min(shares, _MOST_SHARES)
         return Protection(tuple(names), certify(source, **changed), grows)
 
     cut = None

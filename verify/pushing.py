@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..proofs.exact import Range
+from ..proofs.limits import pause
 from ..proofs.loop import Face, Loop
 from ..proofs.replay import Run
 from ..proofs.system import Facts, System
@@ -15,6 +16,7 @@ from .conic.program import Program, Solution
 from .conic.scales import Estimator
 from .conic.solver import SolverFailure, Status
 from .conic.splitting import _pieces
+from .engine import Budget, OutOfTime
 from .witness import Inputs, float_model
 
 _SECONDS = 60.0
@@ -45,8 +47,9 @@ def push(loop: Loop, face: Face, step: int) -> Push | None:
         for cap in (np.inf, CAPS[1]):
             try:
                 program = Program(floats, scales, step, facts, MARGINS[0], cap)
-                solution = program.maximise(floats.objective(face.row), _SECONDS)
-            except SolverFailure:
+                solution = program.maximise(floats.objective(face.row), Budget(_SECONDS))
+            except (SolverFailure, OutOfTime):
+                pause()  # the caller's time limit ends the search; our own ends this try
                 continue
             if solution.status is not Status.UNBOUNDED:
                 return solution if solution.status is Status.SOLVED else None

@@ -1,7 +1,9 @@
 """How far can a stealthy attacker push each state?"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import neg
 from pathlib import Path
 from typing import Any, Unpack, cast
 
@@ -9,27 +11,30 @@ import numpy as np
 
 from ..models import InputError, Model
 from ..models.linalg import Array
+from ..models.stepper import Flags
 from ..proofs import Rejected
 from ..proofs.checker import TooRisky
 from ..proofs.claims import Reach, axes
-from ..proofs.exact import Range
+from ..proofs.exact import Range, Vector
 from ..proofs.loop import Limit, Loop
+from .caveats import Unattacked, caveat_fields, find_unattacked, written
 from .conic import ConicEngine
-from .engine import Extent
+from .engine import Extent, OutOfTime
 from .results import (
     NO_RISK_BOUND,
     Evidence,
     Result,
     checked,
     finite,
-    physical_up,
+    physical_row,
     solver_suffices,
     stated,
+    unchecked,
     with_enough_kappa,
     write_query,
 )
 from .setting import Options, Setting, settle
-from .structure import growth_cause
+from .structure import growth_within
 
 _MOST_ENTRIES = 2_000_000
 
@@ -48,6 +53,17 @@ class ReachResult(Result):
     every_run_alarms_by: int | None = None
     growth: str | None = None
     """With no horizon: why the reach grows without bound, if it does."""
+    without_attacker: Unattacked | None = None
+    """Set if a run with no injection was found that leaves the safe set, alarms or not."""
+
+    @property
+    def bounded_through(self) -> int:
+        """Up to this step, no state lacks a bound that it could have. -1 if one does at step 0."""
+        firsts, states = dict(self.unbounded), self.statement.loop.states
+        ends = np.array([firsts.get(name, math.inf) for name in states])
+        lacking = (self.upper == math.inf) | (self.lower == -math.inf)
+        steps = np.flatnonzero((lacking & (np.arange(len(lacking))[:, None] < ends)).any(axis=1))
+        return int(steps[0] if len(steps) else len(lacking)) - 1
 
     @property
     def deviations(self) -> tuple[Array, Array]:
@@ -56,7 +72,9 @@ class ReachResult(Result):
         return self.lower - offsets, self.upper - offsets
 
     def as_dict(self) -> dict[str, Any]:
-        return super().as_dict() | {
+        data = super().as_dict() | caveat_fields(self.without_attacker, self.every_run_alarms_by)
+        return data | {
+            "bounded_through": None if self.horizon == math.inf else self.bounded_through,
             "growth": self.growth,
             "complete": self.complete,
             "unbounded": [{"state": state, "step": step} for state, step in self.unbounded],
@@ -68,7 +86,9 @@ class ReachResult(Result):
 
 def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
     """Proved bounds on every state at every step, over all stealthy runs. See `Options`."""
-    return bound_states(settle(model, **options))
+    setting = settle(model, **options)
+    unattacked = find_unattacked(setting, setting.loop())
+    return replace(bound_states(setting), without_attacker=written(setting, unattacked))
 
 
 def bound_states(setting: Setting, peaks: bool = False) -> ReachResult:
@@ -86,7 +106,7 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
     count = count or max(2 * n, len(loop.faces)) * setting.horizon * len(loop.phases)
     loop, rows = setting.loop(count), axes(n) + axes(n, -1)
     if setting.forever:
-        cause = growth_cause(setting.model)
+        cause = growth_within(setting.model, setting.budget)
         stride, extent = ConicEngine().extent_forever(loop, rows, setting.budget, cause is not None)
         setting = replace(setting, horizon=stride)
     elif peaks and setting.engine_name == "conic":
@@ -97,23 +117,32 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget)
     if not (extent.certificate or solver_suffices(loop)):
         extent = Extent([[math.inf] * len(values) for values in extent.upper], reason=NO_RISK_BOUND)
-    claimed = [[stated(value) for value in values] for values in extent.upper]
-    claim = Reach([[-value for value in row] for row in zip(*claimed[n:])], list(zip(*claimed[:n])))
-    pairs = zip(extent.upper, map(loop.offset, rows))
-    table = np.array([[physical_up(value, offset) for value in values] for values, offset in pairs])
-    proof, path, reason = setting.statement(loop, claim, count), None, extent.reason
-    evidence = Evidence.SOLVER if setting.engine_name == "smt" else None
-    if extent.certificate:
-        try:
-            proof = replace(proof, certificate=extent.certificate)
-            proof, _, path = checked(setting, proof, "reach")
-            evidence = Evidence.CERTIFICATE
-        except TooRisky:
-            raise
-        except Rejected as rejection:
-            table[:], evidence = math.inf, None
-            reason = f"the checker rejected what the search found: {rejection}"
-    missing = {(int(i), int(k)) for i, k in np.argwhere(table == math.inf)} - extent.unbounded
+    cut_short = bool(extent.reason) and setting.budget.spent
+    shape = len(rows), len(extent.upper[0])
+    table, unbounded = np.full(shape, math.inf), np.zeros(shape, dtype=bool)
+    for cell in extent.unbounded:
+        unbounded[cell] = True
+    claim = Reach([(-math.inf,) * n] * shape[1], [(math.inf,) * n] * shape[1])
+    proof, path, evidence, alarm_by = setting.statement(loop, claim, count), None, None, None
+    reason = extent.reason
+    try:
+        if not cut_short or any(values.count(math.inf) < len(values) for values in extent.upper):
+            with setting.budget.checking():
+                claim, bounds = _tabled(loop, extent, rows)
+            found = replace(proof, claim=claim, certificate=extent.certificate)
+            if extent.certificate:
+                found, _, path = checked(setting, found, "reach")
+                evidence = Evidence.CERTIFICATE
+            elif setting.engine_name == "smt":
+                evidence = Evidence.SOLVER
+            proof, table, alarm_by = found, bounds, extent.alarm_by
+        missing = (table == math.inf) & ~unbounded
+        if missing.any() and not cause:
+            reason = _why_missing(loop, extent, missing, setting.forever)
+    except TooRisky:
+        raise
+    except (Rejected, OutOfTime) as error:
+        missing, reason, cut_short = ~unbounded, unchecked(error), True
     first: dict[str, int] = {}
     for row, step in sorted(extent.unbounded, key=lambda pair: (pair[1], pair[0] % n)):
         first.setdefault(loop.states[row % n], step)
@@ -127,11 +156,30 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         smtlib=write_query(setting, _envelope(loop, claim)) if setting.smtlib else None,
         lower=-table[n:].T + 0.0,
         upper=table[:n].T,
-        growth=cause if missing else None,
-        complete=(not missing or cause is not None) and not (reason and setting.budget.spent),
+        growth=cause if missing.any() else None,
+        complete=(not missing.any() or cause is not None) and not cut_short,
         unbounded=tuple(first.items()),
-        every_run_alarms_by=extent.alarm_by,
+        every_run_alarms_by=alarm_by,
     )
+
+
+def _tabled(loop: Loop, extent: Extent, rows: Sequence[Vector]) -> tuple[Reach, Array]:
+    """The claim, and the physical bounds [row][step]."""
+    n, claimed = len(loop.states), [list(map(stated, values)) for values in extent.upper]
+    lower = zip(*(map(neg, values) for values in claimed[n:]))
+    table = np.array(list(map(physical_row, extent.upper, map(loop.offset, rows))))
+    return Reach(list(lower), list(zip(*claimed[:n]))), table
+
+
+def _why_missing(loop: Loop, extent: Extent, missing: Flags, forever: bool) -> str:
+    """Why the first bound that is missing is. `missing` is indexed [row][step]."""
+    step = int(missing.any(axis=0).argmax())
+    row = int(missing[:, step].argmax())
+    where = "" if forever else f" at step {step}"
+    name = loop.states[row % len(loop.states)]
+    if extent.upper[row][step] != math.inf:
+        return f"the bound on {name} outgrows doubles{where}"
+    return extent.reason or f"the search found no bound on {name}{where}"
 
 
 def _envelope(loop: Loop, claim: Reach) -> Loop:

@@ -114,7 +114,7 @@ def audit_recovery(
     the safe set until then; or find a run that is not.
 
     `start` gives ranges by the states' names, and `error` a bound for each state. What is left out
-    comes from the model's [recovery]. The budget limits the search, and not the exact check.
+    comes from the model's [recovery]. The budget covers the search and the exact check.
     """
     loop, target = recovery_loop(model, controller, start, error), target_of(model)
     length = recovery_of(model).length
@@ -165,8 +165,9 @@ def _decide(audit: RecoveryAudit, model: Model, budget: Budget) -> RecoveryAudit
             rehearsal = Rehearsal(loop, audit.target, tree, widths, budget)
             proof = replace(audit.statement, cells=rehearsal.cells)
             try:
-                rehearsal.run(audit.steps)
-                findings = _checked(proof)
+                with budget.checking():
+                    rehearsal.run(audit.steps)
+                findings = _checked(proof, budget)
             except Rejected as rejection:
                 obstacle = str(rejection)
                 continue
@@ -199,7 +200,7 @@ def _broken(
         claim = FailsToRecover(audit.target, failure.leaves)
         proof = replace(audit.statement, claim=claim, run=failure.run(audit.statement.loop))
         try:
-            _checked(proof)
+            _checked(proof, budget)
         except Rejected:
             continue
         return replace(
@@ -214,9 +215,10 @@ def _broken(
     return None
 
 
-def _checked(proof: Proof) -> Findings:
+def _checked(proof: Proof, budget: Budget) -> Findings:
     """Through the checker, as its file will hold it."""
     try:
-        return establish(loads(dumps(proof)))
+        with budget.checking():
+            return establish(loads(dumps(proof)))
     except ProofFormatError as error:
         raise Rejected(f"the proof does not fit its file format: {error}") from error

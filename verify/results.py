@@ -14,8 +14,10 @@ from ..proofs.checker import TooRisky
 from ..proofs.claims import float_up
 from ..proofs.exact import Extended, decimal
 from ..proofs.fields import plain
+from ..proofs.limits import pause
 from ..proofs.loop import Loop
 from .display import Displayed
+from .engine import OutOfTime
 from .setting import Setting
 
 Outcome = TypeVar("Outcome")
@@ -66,6 +68,7 @@ class Result(Displayed):
         """The result as JSON data."""
         statement = self.statement
         return {
+            "headline": self.headline,
             "model": statement.loop.name,
             "states": list(statement.loop.states),
             "units": dict(statement.loop.units),
@@ -95,29 +98,57 @@ def physical_up(bound: Extended, offset: Fraction) -> float:
     return float_up(bound + offset if offset and isinstance(bound, Fraction) else bound)
 
 
+def physical_row(bounds: Iterable[Extended], offset: Fraction) -> tuple[float, ...]:
+    row: list[float] = []
+    for bound in bounds:
+        if not isinstance(bound, float):
+            pause()
+            bound = physical_up(bound, offset)
+        row.append(bound)
+    return tuple(row)
+
+
 def stated(value: Extended) -> Extended:
     """A short number at or above the bound, to be claimed in its place."""
+    if isinstance(value, float) and value == math.inf:
+        return value
+    pause()
     rounded = float_up(value)
     return decimal(rounded) if math.isfinite(rounded) else math.inf
 
 
-def checked(setting: Setting, proof: Proof, suffix: str) -> tuple[Proof, Findings, Path | None]:
+def checked(
+    setting: Setting, proof: Proof, suffix: str, spare: float = 0.0
+) -> tuple[Proof, Findings, Path | None]:
     """Put the proof through the checker as its file will hold it, and then write that file.
 
-    Raises Rejected if the checker does not accept it.
+    Raises Rejected if the checker does not accept it, and OutOfTime if it cannot finish.
+    `spare` is as for `Budget.checking`.
     """
     if setting.sigmas and proof.risk is not None:
         proof = replace(proof, risk=Fraction(1))  # the checker's count gives the risk, below
-    try:
-        text = dumps(proof)
-        findings = establish(loads(text))
-    except (ProofFormatError, ValueError) as error:
-        raise Rejected(f"the proof does not fit its file format: {error}") from error
+    with setting.budget.checking(spare):
+        text, findings = through_checker(proof)
     if setting.sigmas and findings.risk is not None:
         proof = replace(proof, risk=decimal(float_up(findings.risk)))
         text = dumps(proof)
     name = f"{proof.loop.name}-{suffix}.json"
     return proof, findings, write_new(setting.out, name, text) if setting.out else None
+
+
+def through_checker(proof: Proof) -> tuple[str, Findings]:
+    """The file's text, and what the checker finds in it. Raises Rejected."""
+    try:
+        text = dumps(proof)
+        return text, establish(loads(text))
+    except (ProofFormatError, ValueError) as error:
+        raise Rejected(f"the proof does not fit its file format: {error}") from error
+
+
+def unchecked(error: Rejected | OutOfTime) -> str:
+    """The reason to give where `checked` raised."""
+    late = isinstance(error, OutOfTime)
+    return str(error) if late else f"the checker rejected what the search found: {error}"
 
 
 def with_enough_kappa(ask: Callable[[int | None], Outcome]) -> Outcome:

@@ -105,13 +105,13 @@ def push_from_rest(model: Model, steps: int) -> Script | None:
 
 
 @lru_cache(maxsize=8)
-def worst_excursion(model: Model, horizon: int) -> float:
+def worst_excursion(model: Model, horizon: int, budget: Budget | None = None) -> float:
     """A proved bound on `Arena.excursion` over the noise-free stealthy runs; inf if there is none.
 
     It is tight to 0.1%. Only the furthest face matters, so the quick way is to move every face
     just past the hardest push found, and to prove that set safe.
     """
-    loop, engine, budget = exact_loop(model), ConicEngine(), Budget(DEFAULT_TIMEOUT)
+    loop, engine, budget = exact_loop(model), ConicEngine(), budget or Budget(DEFAULT_TIMEOUT)
     pushes = [(face, found) for face in loop.faces if (found := push(loop, face, horizon))]
     if pushes:
         guess = max(_excursion(model, face, found.value) for face, found in pushes)

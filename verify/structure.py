@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..models import Model
+from .engine import Budget, OutOfTime
 from .pencil import CIRCLE, Pencil, Root
 
 _MOST_NAMES = 6
@@ -171,6 +172,15 @@ def growth_cause(model: Model) -> str | None:
     if model.detector is None and (pushed := _unwatched(model, held)):
         return f"there is no detector, and nothing limits the injection on {listed(pushed)}"
     return next(iter(analyse(model, held).causes()), None)
+
+
+def growth_within(model: Model, budget: Budget) -> str | None:
+    """`growth_cause`, if it can be found in a share of the time that is left."""
+    try:
+        with budget.share(1 / 3).searching():
+            return growth_cause(model)
+    except OutOfTime:
+        return None
 
 
 def listed(names: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """The quickest attack, and others that differ from it in kind."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -10,10 +11,11 @@ from ..models import Model, write_new
 from ..models.linalg import Array
 from ..models.values import whole_number
 from ..proofs import Proof
-from ..proofs.replay import phases_of, replay
+from ..proofs.replay import phases_of
 from .attack_files import attack_csv
 from .certification import Approach, CertifyResult, attack_proof, decide
 from .display import Displayed
+from .engine import OutOfTime
 from .results import Verdict, checked
 from .setting import Options, Setting, settle
 from .witness import Inputs
@@ -73,22 +75,29 @@ def attack(
     if found.verdict is not Verdict.UNSAFE or run is None:
         return AttackResult((), count, found)
     setting = replace(setting, horizon=found.statement.horizon)
-    attacks = [_described(setting, found.statement, found.proof)]
+    assert found.closest
+    attacks = [_described(setting, found.statement, found.closest, found.proof)]
     if count > 1:
-        others = setting.engine.variants(loop, run, count - 1, setting.horizon, setting.budget)
-        for other in sorted(others, key=lambda each: each.steps):
-            proof, _, path = checked(setting, attack_proof(setting, loop, other), "attack")
-            attacks.append(_described(setting, proof, path))
+        budget = setting.budget.share(0.75)  # the rest is for their checks
+        others = setting.engine.variants(loop, run, count - 1, setting.horizon, budget)
+        with suppress(OutOfTime):
+            for other in sorted(others, key=lambda each: each.steps):
+                proof, seen, path = checked(setting, attack_proof(setting, loop, other), "attack")
+                assert seen.crossing
+                crossing = Approach.of(loop, seen.crossing[0], other.steps, seen.crossing[1])
+                attacks.append(_described(setting, proof, crossing, path))
+        if len(attacks) < count and budget.spent:
+            reason = f"{budget.late} in the search for more kinds of attack"
+            found = replace(found, reason="; ".join(filter(None, [found.reason, reason])))
     return AttackResult(tuple(attacks), count, found)
 
 
-def _described(setting: Setting, proof: Proof, path: Path | None) -> Attack:
+def _described(setting: Setting, proof: Proof, crossing: Approach, path: Path | None) -> Attack:
     assert proof.run
-    face, value = replay(proof.loop, proof.run)
     inputs = Inputs.of(proof.loop, proof.run)
     result = Attack(
         **vars(inputs),
-        crossing=Approach.of(proof.loop, face, inputs.step, value),
+        crossing=crossing,
         phases=phases_of(proof.loop, proof.run),
     )
     if path is None:

@@ -135,7 +135,7 @@ def test_a_rejected_proof_is_never_shown_as_its_claim(here):
 
 def test_a_run_s_page(here):
     save_run("run", planted_run())
-    page = write_report("run", horizon=3, noise="none", timeout=1).path.read_text()
+    page = write_report("run", horizon=3, noise="none", timeout=120).path.read_text()
     assert titles(page) == ["Reach against the limits", "The audit", "Learning curves"]
     assert recheck(page) >= 1
 

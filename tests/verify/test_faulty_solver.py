@@ -1,6 +1,5 @@
 """A solver that fails, lies, hangs or returns NaN never decides anything."""
 
-import threading
 import tomllib
 from types import SimpleNamespace
 
@@ -62,22 +61,35 @@ def test_a_faulty_solver_gives_no_false_bound(monkeypatch, fault):
     assert result.reason
 
 
-def test_a_solver_that_hangs_is_left_behind_with_the_bounds_so_far(monkeypatch):
-    release = threading.Event()
+def _gives_up(status):
+    def make(*arguments):
+        result = REAL(*arguments).solve()
+        x, z, s = (0.5 * np.array(each) for each in (result.x, result.z, result.s))
+        return SimpleNamespace(solve=lambda: SimpleNamespace(status=status, x=x, z=z, s=s))
 
-    def hang_on_long_programs(P, q, *rest):
-        if len(q) > 100:
-            release.wait(60)
-        return REAL(P, q, *rest)
+    return make
 
-    monkeypatch.setattr(clarabel, "DefaultSolver", hang_on_long_programs)
-    try:
-        result = certify(LOOP, noise="none", timeout=2)
-    finally:
-        release.set()
-    assert result.verdict == "unknown" and "time limit" in result.reason
-    assert result.safe_through >= 2
-    assert result.as_dict()["bounds"][0]["values"][1] == pytest.approx(7.54407, rel=1e-3)
+
+STATUSES = ("NumericalError", "InsufficientProgress", "MaxIterations", "MaxTime", "Unsolved")
+FAILURES = FAULTS | {status: _gives_up(status) for status in STATUSES}
+
+
+@pytest.mark.parametrize("loop", ["ttc", LOOP], ids=["in the attack", "in the bounds"])
+@pytest.mark.parametrize("fault", FAILURES)
+def test_a_failing_solver_is_named_as_the_reason(monkeypatch, fault, loop):
+    monkeypatch.setattr(clarabel, "DefaultSolver", FAILURES[fault])
+    result = certify(loop, noise="none", horizon=31)
+    assert result.verdict == "unknown" and "too close" not in result.reason
+    assert "the solver failed" in result.headline and (fault in FAULTS or fault in result.reason)
+    through = result.safe_through
+    assert (f"no attack up to step {through}" if through >= 0 else "no step") in result.headline
+
+
+def test_a_failing_solver_is_named_among_case_splits(monkeypatch):
+    clipped = model(tomllib.loads(catalogue("ttc").text), limits={"accel": [-1, 1]})
+    monkeypatch.setattr(clarabel, "DefaultSolver", _crash)
+    result = certify(clipped, noise="none", horizon=2, timeout=20)
+    assert result.verdict == "unknown" and "the solver failed" in result.reason
 
 
 @pytest.mark.parametrize("weight", [0.0, 1e-9, 1e9])

@@ -1,8 +1,8 @@
 """The conic engine: Clarabel searches in floats, and the checker's rules decide."""
 
-import threading
 from collections.abc import Callable, Sequence
 from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from ...proofs.replay import Run
 from ..engine import Budget, Decision, Extent, OutOfTime
 from .endless import EndlessExtent, EndlessVerdict
 from .search import ExtentSearch, Saturates, VerdictSearch
+from .solver import one_child
 from .split_search import SplitExtent, SplitVerdict
 from .variety import new_kinds
+
+Search = TypeVar("Search", SplitVerdict, SplitExtent)
 
 
 class ConicEngine:
@@ -25,18 +28,20 @@ class ConicEngine:
             search = VerdictSearch(loop, horizon, budget, first)
             return search.result(supervise(search.work, budget))
         except Saturates:
-            tree = SplitVerdict(loop, horizon, budget, first)
-            return tree.result(supervise(tree.work, budget))
+            trees: list[SplitVerdict] = []
+            stopped = _grow(trees, lambda: SplitVerdict(loop, horizon, budget, first), budget)
+            return trees[0].result(stopped) if trees else Decision(first - 1, reason=stopped)
 
     def extent(
         self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
     ) -> Extent:
+        search = ExtentSearch(loop, rows, horizon, budget, peaks)
         try:
-            search = ExtentSearch(loop, rows, horizon, budget, peaks)
             return search.result(supervise(search.work, budget))
         except Saturates:
-            tree = SplitExtent(loop, rows, horizon, budget, peaks)
-            return tree.result(supervise(tree.work, budget))
+            trees: list[SplitExtent] = []
+            stopped = _grow(trees, lambda: SplitExtent(loop, rows, horizon, budget, peaks), budget)
+            return (trees[0] if trees else search).result(stopped)
 
     def decide_forever(self, loop: Loop, budget: Budget, grows: bool) -> tuple[int, Decision]:
         search = EndlessVerdict(loop, budget, grows)
@@ -62,29 +67,27 @@ class ConicEngine:
 
 
 def supervise(work: Callable[[], None], budget: Budget) -> str:
-    """Do the work until it ends or time runs out, and say why it stopped early, if it did.
-
-    It runs in a thread, so that a solver that overruns cannot hold up the answer. A thread that is
-    left behind ends at its next look at the budget.
-    """
-    errors: list[BaseException] = []
-
-    def guarded() -> None:
-        try:
-            with np.errstate(all="ignore"):
-                work()
-        except BaseException as error:
-            errors.append(error)
-
-    thread = threading.Thread(target=guarded, daemon=True)
-    thread.start()
+    """Do the work until it ends or time runs out, and say why it stopped early, if it did."""
     try:
-        while thread.is_alive():
-            thread.join(min(budget.left(), 1.0))
-        if errors:
-            raise errors[0]
+        with budget.searching(), one_child(), np.errstate(all="ignore"):
+            budget.left()
+            work()
     except OutOfTime as late:
         return str(late)
     except TooLarge as error:
         return f"the proof would be too large to check: {error}"
+    except OverflowError:
+        return "the search's numbers outgrow doubles"
+    except MemoryError:
+        return "the search ran out of memory"
     return ""
+
+
+def _grow(trees: list[Search], make: Callable[[], Search], budget: Budget) -> str:
+    """Make a tree and work on it. With a large network, time can run out before there is one."""
+
+    def work() -> None:
+        trees.append(make())
+        trees[0].work()
+
+    return supervise(work, budget)

@@ -1,47 +1,118 @@
 """From a solver's answer to an attack that replays."""
 
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from functools import partial
 
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.exact import FREE, Matrix, Range, Vector, decimal
+from ...proofs.exact import FREE, Extended, Matrix, Range, Vector, decimal
 from ...proofs.loop import Face
 from ...proofs.replay import Run
 from ...proofs.system import Facts
-from ..witness import confirmed
+from ..witness import Inputs, confirmed, float_model
 from .floats import Floats
 from .program import Solution
 from .prover import Prover
-from .solver import USABLE, SolverFailure
+from .solver import USABLE, SolverFailure, Status
 
 # A wide margin survives any replay; a narrow one is left for limits close to the worst case.
 MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
 # Unlimited inputs are tried at these multiples of their scale, so that attacks stay modest.
 CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
+TOO_CLOSE = "its worst case is too close to the limit to tell"
+ON_THRESHOLD = (
+    "the only runs that cross the limit lie exactly on the detector's threshold, where they alarm, "
+    "and no certificate tells that from just below it. Move the threshold a little"
+)
+# Within this share of its size, a worst case cannot be told from the limit.
+_CLOSE = 1e-5
 
 
-def find_attack(prover: Prover, face: Face, step: int, facts: Facts, unbounded: bool) -> Run | None:
-    """A run that crosses the face at this step, confirmed exactly."""
+def find_attack(
+    prover: Prover, face: Face, step: int, facts: Facts, unbounded: bool, bound: Extended = math.inf
+) -> Run | str:
+    """A run that crosses the face at this step, confirmed exactly; or else why there is none.
+
+    `bound` is what has been proved of the face there.
+    """
     floats = prover.floats
     objective = floats.objective(face.row)
     tries = [(margin, np.inf) for margin in MARGINS]
     if unbounded or _has_loose_variables(floats):
         capped = [(MARGINS[0], cap) for cap in CAPS]
         tries = capped if unbounded else [capped[2], *tries, (MARGINS[1], CAPS[2])]
+    solutions: list[Solution] = []
+    failure = ""
     for margin, cap in tries:
         try:
-            program = prover.program(step, facts, None, margin, cap)
-            solution = program.maximise(objective, prover.budget.left())
-        except SolverFailure:
+            solution = prover.maximise(prover.program(step, facts, None, margin, cap), objective)
+        except SolverFailure as error:
+            failure = str(error)
             continue
         if solution.status in USABLE and solution.value > face.level:
             for run in runs_of(floats, solution):
                 if confirmed(prover.loop, run):
                     return run
-    return None
+        if solution.status is Status.SOLVED and not solution.failure:
+            solutions.append(solution)
+        elif not margin or solution.status is not Status.INFEASIBLE:
+            failure = solution.failure or "the solver failed: its status does not bear checking"
+    if _on_threshold(prover, face, step, facts):
+        return ON_THRESHOLD
+    return _why_none(face, solutions, failure, unbounded, bound)
+
+
+def _why_none(
+    face: Face, solutions: Sequence[Solution], failure: str, unbounded: bool, bound: Extended
+) -> str:
+    if not solutions:
+        return failure or "the solver failed: it finds no run at all"
+    level, best = float(face.level), max(solutions, key=lambda each: each.value)
+    close = _CLOSE * (max(abs(level), abs(best.value)) or best.size)
+    if abs(bound - level) <= close:
+        return TOO_CLOSE
+    if best.value > level + close:
+        return failure or (
+            "the solver finds a run that crosses the limit, but it does not replay: rounding "
+            "raises an alarm, or keeps it inside"
+        )
+    if unbounded:
+        return failure or "it has no bound, but no attack on it replays"
+    if abs(best.value - level) <= close:
+        return failure or TOO_CLOSE
+    return failure or "the solver failed: its optimum is inside the limit, and no bound confirms it"
+
+
+def _on_threshold(prover: Prover, face: Face, step: int, facts: Facts) -> bool:
+    """Whether no run crosses from inside the constraints, while one that touches the threshold
+    crosses by far once they give a little. Between the two, the solver may well fail.
+    """
+    floats, loop, level = prover.floats, prover.loop, float(face.level)
+    if not (loop.detector and step):
+        return False
+
+    def solved(margin: float) -> Solution | None:
+        with suppress(SolverFailure):
+            program = prover.program(step, facts, None, margin, CAPS[2])
+            found = program.maximise(floats.objective(face.row), prover.budget)
+            return None if found.failure else found
+        return None
+
+    solution = solved(-_CLOSE)
+    if not solution or solution.status is not Status.SOLVED:
+        return False
+    if solution.value - level <= 100 * _CLOSE * max(abs(level), abs(solution.value)):
+        return False
+    inside = solved(MARGINS[0]) or solved(1e-2)
+    if not inside or (inside.status is not Status.INFEASIBLE and inside.value > level):
+        return False
+    run = run_along(floats, solution.origin, solution.path[:-1], solution.ranges)
+    peak = Inputs.of(loop, run).play(float_model(loop)).statistic.max()
+    return abs(peak / float(loop.detector.threshold) - 1) <= 10 * _CLOSE
 
 
 def _has_loose_variables(floats: Floats) -> bool:

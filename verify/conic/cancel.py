@@ -14,6 +14,7 @@ import numpy as np
 
 from ...proofs.backward import Gain, coefficient_forms
 from ...proofs.exact import ONE
+from ...proofs.limits import pause
 from ...proofs.wiring import Form, combine, transpose
 from .floats import Floats
 from .program import Solution
@@ -116,6 +117,7 @@ def _leans(objective: Sequence[Fraction], directions: Basis) -> bool:
 
 
 def _reduce(form: Form, basis: Basis) -> Form:
+    pause()
     return combine([(1, form), *((-form[v], basis[v]) for v in form if v in basis)])
 
 

@@ -45,10 +45,10 @@ def climb(
         try:
             scales = prover.scales.through(step)
             program = Program(floats, scales, step, facts, _MARGIN, about=about.path)
-            solution = program.maximise(objective, prover.budget.left())
+            solution = prover.maximise(program, objective)
             if solution.status is Status.UNBOUNDED:
                 program = Program(floats, scales, step, facts, _MARGIN, CAPS[2], about.path)
-                solution = program.maximise(objective, prover.budget.left())
+                solution = prover.maximise(program, objective)
         except SolverFailure:
             break
         if solution.status is not Status.SOLVED:

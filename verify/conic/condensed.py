@@ -10,6 +10,7 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.system import Facts
+from ..engine import Budget
 from .floats import Floats, ends
 from .program import Ranges, Solution, boxed, keep_in_ball
 from .silence import keep_silent
@@ -55,7 +56,7 @@ class Condensed:
         self._ranges = floats.ranges(facts, steps)
         self._origin_ranges = ends(floats.system.origin_within(facts))
 
-    def maximise(self, objective: Array, seconds: float) -> Solution:
+    def maximise(self, objective: Array, budget: Budget) -> Solution:
         floats, steps, size, margin = self._floats, self._steps, self._floats.size, self._margin
         F, G, direct = floats.update[:, :size], floats.update[:, size:], floats.watched[:, size:]
         past, gaussian = _has_past(floats), floats.gaussian
@@ -63,6 +64,7 @@ class Condensed:
         views = np.empty((steps + 1, 1 + int(past.sum()), size))
         views[0] = np.vstack([objective, floats.watched[past, :size]])
         for lag in range(steps):
+            budget.left()
             views[lag + 1] = views[lag] @ F
         markov, seen = views[:-1] @ G, views[:-1, 1:] @ floats.start
         worth, start_worth = markov[::-1, 0], views[-1, 0] @ floats.start
@@ -83,6 +85,7 @@ class Condensed:
         constant = float(origin @ start_worth + (inputs * worth).sum())
 
         noise = _convolution(markov[:, 1:, gaussian], direct[past][:, gaussian])
+        budget.left()
         basis, noise = np.linalg.qr(np.vstack([noise, worth[:, gaussian].ravel()]).T)
         cones = Cones(np.zeros(0))
         x0, d = (
@@ -119,7 +122,7 @@ class Condensed:
         gains = np.concatenate([start_worth[tied], worth[:, coupled].ravel(), noise[:, -1]])
         answer = Answer(Status.SOLVED, np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), 0.0, 0.0)
         if len(columns) or cones.count:
-            answer = cones.solve(columns, gains, seconds)
+            answer = cones.solve(columns, gains, budget)
 
         origin[tied], inputs[:, coupled] = answer.x[x0], answer.x[d]
         inputs[:, gaussian] = (basis @ answer.x[ball]).reshape(steps, -1)
@@ -149,6 +152,7 @@ class Condensed:
             binding_signals=signals.binding(answer),
             binding_inputs=binding_inputs,
             binding_origin=binding_origin,
+            failure=answer.failure,
         )
 
 

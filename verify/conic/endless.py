@@ -1,6 +1,7 @@
 """The two questions with no horizon. Each doubles a stride until an induction closes."""
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -30,7 +31,9 @@ class EndlessVerdict:
     def work(self) -> None:
         loop = self._loop
         for stride in STRIDES:
-            search: VerdictSearch | SplitVerdict = VerdictSearch(loop, stride, self._budget, 0)
+            search: VerdictSearch | SplitVerdict = VerdictSearch(
+                loop, stride, self._budget, 0, goes_on=True
+            )
             try:
                 search.work()
             except Saturates:
@@ -62,7 +65,8 @@ class EndlessVerdict:
         stride, decision = self._state
         if self._closed or decision.run:
             return stride, decision
-        reason = decision.reason or stopped or f"no induction closes within {stride} steps"
+        reason = "; ".join(filter(None, [decision.reason, stopped]))
+        reason = reason or f"no induction closes within {stride} steps"
         return stride, replace(decision, reason=reason)
 
 
@@ -75,7 +79,8 @@ class EndlessExtent:
         for stride in STRIDES:
             if self._grows and stride > _LONGEST_PARTIAL:
                 return
-            search = ExtentSearch(self._loop, self._rows, stride, self._budget, peaks=True)
+            began = time.monotonic()
+            search = ExtentSearch(self._loop, self._rows, stride, self._budget, True, goes_on=True)
             try:
                 search.work()
             except Saturates:
@@ -93,6 +98,7 @@ class EndlessExtent:
                 self._state = stride, Extent(upper, certificate=found.certificate, reason=reason)
                 if tight:
                     return
+                self._budget.keep_back(time.monotonic() - began)
 
     def result(self, stopped: str) -> tuple[int, Extent]:
         """The stride, and one bound for each row."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.exact import Range
+from ...proofs.limits import pause
 from ...proofs.system import ORIGIN, Facts, System
 from ...proofs.wiring import Form
 from .gates import value
@@ -17,6 +18,7 @@ from .gates import value
 def dense(forms: Sequence[Form], count: int) -> Array:
     matrix = np.zeros((len(forms), count))
     for row, form in zip(matrix, forms):
+        pause()
         row[list(form)] = [float(value) for value in form.values()]
     return matrix
 
@@ -86,6 +88,7 @@ class Floats:
         path, size = path.copy(), self.size
         path[0, ..., :size] = origin @ self.start.T
         for now, later in pairwise(path):
+            pause()
             for gate in self.system.gates:
                 now[..., size + gate.input] = value(gate, now @ self.watched[gate.signal])
             later[..., :size] = now @ self.update.T

@@ -1,13 +1,14 @@
 """The best bounds found so far on a system without gates, and a small certificate for them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from operator import itemgetter
 
 from ...proofs.backward import Gain
 from ...proofs.certificate import Bound, Case, Certificate, shifted
 from ...proofs.exact import Extended, Vector
+from ...proofs.limits import pause
 from ...proofs.loop import Phase
 from ...proofs.system import System
 from .prover import Attempt, Pass, Prover
@@ -53,8 +54,11 @@ class Ledger:
         self.rows = Rows(prover.system)
         self.attempts: dict[tuple[int, Cell], Attempt] = {}
         self._best: dict[tuple[int, Cell], tuple[Extended, Phase, Pass]] = {}
+        self._furthest: dict[int, int] = {}
         self._silence: dict[Phase, Pass] = {}
         self._commands: set[int] = set()
+        self.on_keeping: Callable[[Pass, int], None] | None = None
+        """Told of each pass that improves a bound, and how many cells had none before it."""
 
     def cells(self, first: int, last: int) -> list[Cell]:
         return [(step, phase) for step in range(first, last + 1) for phase in self.phases]
@@ -64,6 +68,12 @@ class Ledger:
         if len(self._silence) < len(self.phases):
             return None
         return max(each.multipliers.steps for each in self._silence.values()) - 1
+
+    @property
+    def seconds(self) -> float:
+        """What the passes behind the bounds took."""
+        passes = [*(best for _, _, best in self._best.values()), *self._silence.values()]
+        return sum({id(each): each.seconds for each in passes}.values())
 
     def value(self, row: int, cell: Cell) -> Extended:
         step, phase = cell
@@ -76,7 +86,9 @@ class Ledger:
 
     def values(self, row: int, last: int) -> list[Extended]:
         """Each step's bound, over all phases."""
-        return [max(self.value(row, (k, p)) for p in self.phases) for k in range(last + 1)]
+        known = last if self._silence else min(last, self._furthest.get(row, -1))
+        values = [max(self.value(row, (k, p)) for p in self.phases) for k in range(known + 1)]
+        return values + [math.inf] * (last - known)
 
     def solve(
         self, row: int, cell: Cell, shift: bool = True, enough: Extended = -math.inf
@@ -90,10 +102,15 @@ class Ledger:
         attempt = self.prover.bound(vector, step, facts, 0 if shift else step, enough)
         self.attempts[row, cell] = attempt = attempt.without_solution()
         if best := attempt.best:
+            before, kept = len(self._best), False
+            self._furthest[row] = max(step, self._furthest.get(row, 0))
             for k, value in enumerate(best.values, best.first):
+                pause()
                 key = row, (k, shifted(self.prover.loop, phase, step - k))
                 if value < self._best.get(key, (math.inf,))[0]:
-                    self._best[key] = value, phase, best
+                    self._best[key], kept = (value, phase, best), True
+            if kept and self.on_keeping:
+                self.on_keeping(best, len(self._best) - before)
         return attempt
 
     def sharpen(self, row: int, last: int, rounds: int, first: int = 0) -> None:
@@ -138,14 +155,14 @@ class Ledger:
         """What proves the bounds at these steps."""
         wanted = set(steps)
         needed: dict[int, tuple[int, int, Phase, Pass]] = {}
-        for (row, cell), (_, phase, best) in sorted(self._best.copy().items(), key=itemgetter(0)):
+        for (row, cell), (_, phase, best) in sorted(self._best.items(), key=itemgetter(0)):
             if cell[0] in wanted and self.value(row, cell) != -math.inf:
                 needed.setdefault(id(best), (row, cell[0], phase, best))
         schedules = Schedules()
         bounds: dict[Phase, list[Bound]] = {}
         for row, first, phase, best in needed.values():
             bounds.setdefault(phase, []).append(schedules.bound(row, first, best))
-        for phase, proof in list(self._silence.items()):
+        for phase, proof in self._silence.items():
             bounds.setdefault(phase, []).append(schedules.bound(None, proof.first, proof))
         cases = [(phase, Case(each)) for phase, each in bounds.items()]
         return Certificate(list(self.rows.vectors), schedules.gains, cases, self.system.linear)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.backward import DIGITS, Gain, coefficient_forms, multiplier_forms
+from ...proofs.limits import pause
 from ...proofs.scaled import Scaled
 from .floats import Floats, dense, size_of
 from .program import Solution
@@ -35,6 +36,7 @@ def polished(
     system, size, steps = floats.system, floats.size, len(solution.multipliers)
     stages = []
     for gain in gains[:steps]:
+        pause()
         forms = coefficient_forms(system, multiplier_forms(system, gain))[:size]
         width = size + len(system.signals) - len(gain)
         exact = tuple(tuple(form.get(j, Fraction(0)) for j in range(width)) for form in forms)
@@ -45,6 +47,7 @@ def polished(
     feedback: list[Array] = []
     cost = np.eye(size)
     for k in range(steps):
+        pause()
         signals = given_signals(floats, gains, k)
         widths = np.minimum(floats.signal_sizes, size_of(solution.ranges[k]))[signals]
         typical = np.abs(floats.watched[signals]) @ scales.steps[k]
@@ -60,6 +63,7 @@ def polished(
     p = Scaled.of(objective)
     given: list[list[float]] = []
     for k in reversed(range(steps)):
+        pause()
         error = np.array([value / p.denominator for value in p.values]) - solution.costates[k]
         row = solution.multipliers[k, given_signals(floats, gains, k)] + feedback[k] @ error
         given.append(row.tolist())

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ...models.model import Array
 from ...proofs.system import Facts
+from ..engine import Budget
 from .floats import Floats, ends
 from .gates import relaxation, tangent
 from .scales import Scales
@@ -38,6 +39,8 @@ class Solution:
     binding_signals: NDArray[np.bool_]
     binding_inputs: NDArray[np.bool_]
     binding_origin: NDArray[np.bool_]
+    failure: str = ""
+    """Set if the solver gave up."""
 
 
 class Ranges:
@@ -154,9 +157,9 @@ class Program:
             self._silence = keep_silent(cones, detector, path[:, used], whitened, margin)
         keep_in_ball(cones, inputs[:, floats.gaussian].ravel(), floats.kappa, margin)
 
-    def maximise(self, objective: Array, seconds: float) -> Solution:
+    def maximise(self, objective: Array, budget: Budget) -> Solution:
         floats = self._floats
-        answer = self._cones.solve(self._end, objective, seconds)
+        answer = self._cones.solve(self._end, objective, budget)
         path = np.zeros((self._steps + 1, floats.width))
         path[:-1], path[-1, : floats.size] = answer.x[self._path], answer.x[self._end]
         multipliers, weights = self._signals.multipliers(answer), np.zeros(0)
@@ -179,6 +182,7 @@ class Program:
             binding_signals=self._signals.binding(answer),
             binding_inputs=self._input_box.binding(answer),
             binding_origin=self._origin_box.binding(answer),
+            failure=answer.failure,
         )
 
 

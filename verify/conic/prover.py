@@ -1,8 +1,9 @@
 """From a solver's answer to an exact bound."""
 
 import math
+import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -27,6 +28,8 @@ from .windows import LONGEST_WINDOW, best_weights
 _TRIES = 4
 TIGHT = 2e-6
 """A bound this close to the solver's optimum, relative to it, is as good as it gets."""
+_CHECK_FACTOR = 1.25
+"""The time kept back for the checker, over what the same exact work took in the search."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Pass:
     multipliers: Multipliers
     first: int
     values: Sequence[Extended]
+    seconds: float = field(default=0.0, compare=False)
+    """How long it took, and so how long the checker will take over it."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,12 @@ class Prover:
         self._canceller = Canceller(self.floats)
         self._weights: dict[tuple[Vector, int], Array | None] = {}
         self._shared: tuple[int, Recursion] | None = None
+        self.failure = ""
+        """How the solver last failed, if its latest call did."""
+
+    def keep_back(self, seconds: float) -> None:
+        """Leave the checker the time to do again what took this long here."""
+        self.budget.keep_back(_CHECK_FACTOR * seconds)
 
     @cached_property
     def _only_weights(self) -> bool:
@@ -97,6 +108,7 @@ class Prover:
         closed = floats.update[:, :size] - gain.T @ floats.watched[:, :size]
         costates = np.tile(np.array(row, dtype=float), (max(steps), 1))
         for earlier, later in pairwise(costates):
+            self.budget.left()
             later[:] = earlier @ closed
         a = np.linalg.norm(
             costates @ gain[: floats.residues].T @ np.linalg.inv(floats.whiten), axis=1
@@ -123,7 +135,7 @@ class Prover:
             if best.values[-1] != math.inf:
                 return Attempt(best, tight=True)
         best, solution, scales = None, None, None
-        trouble = "the solver's multipliers do not give its optimum"
+        trouble = "the solver failed: its multipliers do not give its optimum"
         try:
             for _ in range(_TRIES):
                 solution = self.solve(row, step, facts, scales)
@@ -134,7 +146,8 @@ class Prover:
                     if empty := next((each for each in passes if each.values[-1] < 0), None):
                         return Attempt(empty=empty)
                 if solution.status not in USABLE:
-                    raise SolverFailure("the solver's status does not bear checking")
+                    raise SolverFailure("the solver failed: its status does not bear checking")
+                trouble = solution.failure or trouble
                 if not any(row):
                     return Attempt(solution=solution)
                 terms = np.abs(np.array(row, dtype=float) * solution.path[-1, : len(row)]).sum()
@@ -172,7 +185,16 @@ class Prover:
 
     def solve(self, row: Vector, step: int, facts: Facts, scales: Scales | None = None) -> Solution:
         program = self.program(step, facts, scales)
-        return program.maximise(np.array(row, dtype=float), self.budget.left())
+        return self.maximise(program, np.array(row, dtype=float))
+
+    def maximise(self, program: Program | Condensed, objective: Array) -> Solution:
+        try:
+            solution = program.maximise(objective, self.budget)
+        except SolverFailure as failure:
+            self.failure = str(failure)
+            raise
+        self.failure = solution.failure
+        return solution
 
     def program(
         self,
@@ -218,6 +240,7 @@ class Prover:
         self, row: Vector, gains: Sequence[Gain], multipliers: Multipliers, first: int, facts: Facts
     ) -> Pass:
         self.budget.left()
+        began = time.monotonic()
         if gains is not self._canceller.gains:
             recursion = Recursion(self.system, gains, self.horizon)
         elif self._shared and self._shared[0] == len(gains):
@@ -230,7 +253,7 @@ class Prover:
             # A rounded coefficient of an unlimited variable cannot be told from zero.
             multipliers = replace(multipliers, exact=True)
             values = recursion.bounds(row, multipliers, first, facts)
-        return Pass(gains, multipliers, first, values)
+        return Pass(gains, multipliers, first, values, time.monotonic() - began)
 
 
 def _short(weights: Array) -> list[float]:

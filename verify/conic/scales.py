@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...models.model import Array
+from ...proofs.limits import pause
 from .floats import Floats, size_of
 
 # An unlimited input is taken as this many times what it needs to be noticed.
@@ -69,6 +70,7 @@ class Estimator:
 
     def through(self, step: int) -> Scales:
         while len(self._rows) <= step:
+            pause()
             self._advance()
         return Scales(self._origin, np.array(self._rows[: step + 1]))
 
@@ -77,6 +79,7 @@ class Estimator:
         joint = np.diag(np.concatenate([np.zeros(size), self._inputs**2]))
         joint[:size, :size] = self._covariance
         for row, width in self._measurements:
+            pause()
             shared = joint @ row
             variance = float(row @ shared)
             if np.isfinite(width) and variance > 0:
@@ -114,6 +117,7 @@ class Sampler(Estimator):
             sizes[:, size + gate.input] = np.minimum(np.where(largest > 0, largest, 1.0), most)
         # What no sampled run moved may still be moved by another.
         for now, later in pairwise(sizes):
+            pause()
             moved = np.abs(floats.update) @ now
             later[:size] = np.where(later[:size] > 1e-9 * moved, later[:size], 1e-3 * moved)
         self._rows = list(sizes)
@@ -132,6 +136,7 @@ def _sizes(floats: Floats, ranges: Array, gaussian: Array, moved: Array, seen: A
     noticed = np.max(np.abs(seen) / widths, axis=0, initial=0.0)
     harmful = np.zeros_like(noticed)
     for _ in range(min(size, _LAGS) + 1):
+        pause()
         effect = np.abs(floats.watched[:, :size] @ moved) / widths
         noticed = np.maximum(noticed, np.max(effect, axis=0, initial=0.0))
         harmful = np.maximum(harmful, np.max(np.abs(faces @ moved) / levels, axis=0, initial=0.0))

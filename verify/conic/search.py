@@ -1,16 +1,18 @@
 """Which steps to solve at, for a loop in which no clip ever acts."""
 
 import math
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 from ...proofs.exact import Vector
 from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run
 from ...proofs.system import System
 from ..engine import Budget, Decision, Extent
-from .attacks import find_attack
+from .attacks import ON_THRESHOLD, find_attack
 from .ledger import Cell, Ledger
-from .prover import Prover
+from .prover import Pass, Prover
 
 # After this many steps that neither a bound nor an attack settles, the search stops filling gaps.
 _PATIENCE = 12
@@ -18,6 +20,9 @@ _PATIENCE = 12
 _SLOW = 0.98
 # Weights are found for about this many steps of all horizons at a time, which fits the cache.
 _BATCH = 20_000
+_EARLY = 8
+SECONDS_PER_BOUND = 1e-4
+"""To round one entry of a table of bounds and its mirror, write them, and read them back."""
 
 
 class Saturates(Exception):
@@ -47,31 +52,44 @@ def first_open(faces: Sequence[Face], upper: Sequence[Sequence], first: int, las
     return next(failing, last + 1)
 
 
-def why_open(face: Face, step: int, trouble: str, unbounded: bool) -> str:
-    cause = trouble or (
-        "it has no bound, but no attack on it replays"
-        if unbounded
-        else "its worst case is too close to the limit to tell"
-    )
+def why_open(face: Face, step: int, cause: str) -> str:
     return f"{face.name} at step {step}: {cause}"
 
 
-class VerdictSearch:
-    """One solve's multipliers bound all earlier steps, so only steps near a limit get their own."""
+def reason_at(step: int, stopped: str, causes: Mapping[int, str], prover: Prover | None) -> str:
+    """Why this step, the first that is not proved, is open. A failing solver can use up the time,
+    so it is named beside the limit."""
+    cause = causes.get(step) or (prover.failure if prover else "")
+    later = next((causes[k] for k in sorted(causes)), f"step {step} was left undecided")
+    return "; ".join(filter(None, [cause, stopped])) or later
 
-    def __init__(self, loop: Loop, horizon: int, budget: Budget, first: int) -> None:
+
+class VerdictSearch:
+    """One solve's multipliers bound all earlier steps, so only steps near a limit get their own.
+
+    `goes_on` says that the result is a stage of a longer search, and is not checked as it is.
+    """
+
+    def __init__(
+        self, loop: Loop, horizon: int, budget: Budget, first: int, goes_on: bool = False
+    ) -> None:
+        self._goes_on = goes_on
         self._loop, self._horizon, self._budget, self._first = loop, horizon, budget, first
         self.ledger: Ledger | None = None
         self.run: Run | None = None
         self._rows: list[int] = []
         self._hopeless: set[tuple[Face, Cell]] = set()
         self._unclipped = 0
-        self._reason = ""
+        self._causes: dict[int, str] = {}
 
     def work(self) -> None:
+        began = time.monotonic()
         ledger = linear_ledger(self._loop, self._horizon, self._budget)
+        setup = time.monotonic() - began
         self._rows = [ledger.rows.place(ledger.system.objective(f.row)) for f in self._loop.faces]
         self.ledger = ledger
+        # Even a result with no proof to check has its table of bounds.
+        ledger.on_keeping = lambda _, cells: self._budget.keep_back(cells * SECONDS_PER_BOUND / 4)
         for end in stages(self._horizon):
             done = self._unclipped
             ledger.find_silence(done, end)
@@ -83,6 +101,9 @@ class VerdictSearch:
                 self._settle(ledger, face, row, end)
             if self.run:
                 return
+        # The proof is whole, so its check comes before anything more. An induction goes on instead.
+        if not (self._goes_on or self._hopeless):
+            ledger.prover.keep_back(ledger.seconds + 2 * setup)
         # For a fair margin, the face that looks closest gets a solve where it is closest.
         peaks = [max(ledger.values(row, self._horizon)[self._first :]) for row in self._rows]
         gaps = [
@@ -101,7 +122,7 @@ class VerdictSearch:
         upper = [ledger.values(row, last) + later for row in self._rows]
         step = first_open(self._loop.faces, upper, self._first, self._horizon)
         settled = step > self._horizon or (run is not None and run.steps == step)
-        reason = "" if settled else stopped or self._reason
+        reason = "" if settled else reason_at(step, stopped, self._causes, ledger.prover)
         alarm_by = ledger.alarm_by
         return Decision(step - 1, run, ledger.certificate(range(step)), upper, alarm_by, reason)
 
@@ -133,13 +154,19 @@ class VerdictSearch:
             return True
         attempt = ledger.attempts[row, cell]
         facts = ledger.system.facts(ledger.prover.nothing, step, phase, {})
-        if (face, cell) not in self._hopeless and (
-            run := find_attack(ledger.prover, face, step, facts, attempt.unbounded)
-        ):
-            self.run = run
+        if (face, cell) in self._hopeless:
+            return False
+        began, bound = time.monotonic(), ledger.value(row, cell)
+        found = find_attack(ledger.prover, face, step, facts, attempt.unbounded, bound)
+        if isinstance(found, Run):
+            if not self.run:  # the time to replay it
+                ledger.prover.keep_back(time.monotonic() - began)
+            self.run = found
             return True
         self._hopeless.add((face, cell))
-        self._reason = self._reason or why_open(face, step, attempt.trouble, attempt.unbounded)
+        # On the threshold the programs have no interior, which is why the solver has trouble.
+        cause = found if found == ON_THRESHOLD else attempt.trouble or found
+        self._causes.setdefault(step, why_open(face, step, cause))
         return False
 
 
@@ -150,25 +177,42 @@ class ExtentSearch:
     """
 
     def __init__(
-        self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
+        self,
+        loop: Loop,
+        rows: Sequence[Vector],
+        horizon: int,
+        budget: Budget,
+        peaks: bool = False,
+        goes_on: bool = False,
     ) -> None:
+        self._goes_on = goes_on
         self._loop, self._horizon, self._budget = loop, horizon, budget
         self._asked, self._peaks = rows, peaks
         self.ledger: Ledger | None = None
         self.rows: list[int] = []
 
     def work(self) -> None:
-        horizon = self._horizon
+        horizon, began = self._horizon, time.monotonic()
         ledger = linear_ledger(self._loop, horizon, self._budget)
+        setup = time.monotonic() - began
         ledger.find_silence(0, horizon)
         if not all(ledger.unclipped(1, end) for end in stages(horizon)):
             raise Saturates
         self.rows = [ledger.rows.place(ledger.system.objective(row)) for row in self._asked]
         self.ledger = ledger
+
+        def keep_back(kept: Pass, cells: int) -> None:
+            ledger.prover.keep_back(kept.seconds + SECONDS_PER_BOUND * cells)
+
+        if not self._goes_on:
+            ledger.prover.keep_back(ledger.seconds + 2 * setup)
+            ledger.on_keeping = keep_back
         rows, last = list(dict.fromkeys(self.rows)), ledger.cells(horizon, horizon)
-        # The last step comes first: its multipliers give every step a bound, should time run out.
-        for row in rows:
-            for cell in last:
+        # Should time run out: an early step is quick, and the last step's multipliers give every
+        # step a bound.
+        early = ledger.cells(_EARLY, _EARLY) if horizon > 8 * _EARLY and not self._peaks else []
+        for some, row in product((early, last), rows):
+            for cell in some:
                 if ledger.value(row, cell) != -math.inf:
                     ledger.solve(row, cell)
         cells = ledger.cells(0, horizon)[::-1]
@@ -191,17 +235,16 @@ class ExtentSearch:
         if (ledger := self.ledger) is None:
             return Extent([[math.inf] * (self._horizon + 1) for _ in self._asked], reason=stopped)
         upper = [ledger.values(row, self._horizon) for row in self.rows]
-        attempts = [
-            (key, each) for key, each in list(ledger.attempts.items()) if key[0] in self.rows
-        ]
+        attempts = [(key, each) for key, each in ledger.attempts.items() if key[0] in self.rows]
         loose = [f"step {cell[0]}: {each.trouble}" for (_, cell), each in attempts if each.trouble]
         endless = {(row, cell[0]) for (row, cell), each in attempts if each.unbounded}
         unbounded = frozenset(
             (i, step)
-            for i, row in enumerate(self.rows)
+            for i, row in enumerate(self.rows if endless else ())
             for step, value in enumerate(upper[i])
             if value == math.inf and (row, step) in endless
         )
-        reason = stopped or (f"the bound is not tight at {loose[0]}" if loose else "")
+        reasons = [*(f"the bound is not tight at {each}" for each in loose[:1]), stopped]
+        reason = "; ".join(filter(None, reasons))
         certificate = ledger.certificate(range(self._horizon + 1))
         return Extent(upper, unbounded, certificate, ledger.alarm_by, reason)

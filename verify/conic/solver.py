@@ -1,20 +1,30 @@
 """A cone program put together from blocks of rows, and the call to Clarabel."""
 
-# Clarabel ships no type stubs.
-# pyright: reportAttributeAccessIssue=false
-
+import base64
+import json
+from collections.abc import Generator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, Literal
 
-import clarabel
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from ...models.model import Array
+from ...proofs.limits import pause
+from ..child import Child
+from ..engine import Budget
+from ..worker import run_clarabel
 
 Indices = NDArray[np.intp]
+MOST_IN_PROCESS = 60_000
+"""Clarabel looks at the clock only between iterations. With more entries than this, one iteration
+or the set-up can take seconds, so the program goes to a child process."""
+_LIBRARIES = ("scipy.sparse", "scipy.linalg", "clarabel")
+_ENDINGS = ("Solved", "PrimalInfeasible", "DualInfeasible")
+_child: ContextVar[Child | None] = ContextVar("child", default=None)
 
 
 class SolverFailure(Exception):
@@ -45,6 +55,8 @@ class Answer:
     value: float
     size: float
     """The size that the objective was expected to have."""
+    failure: str = ""
+    """Set if the solver gave up. Its last point may still be of use."""
 
 
 class Cones:
@@ -60,7 +72,7 @@ class Cones:
         self._entries: list[tuple[Indices, Indices, Array]] = []
         self._sides: list[Array] = []
         self._norms: list[Array] = []
-        self._cones: list[Any] = []
+        self._cones: list[tuple[str, int]] = []
 
     def variables(self, scale: Array) -> Indices:
         """More variables, in the shape of their scale."""
@@ -77,6 +89,7 @@ class Cones:
 
         A number for `cone` groups the rows into second-order cones of that size.
         """
+        pause()
         columns, values = np.broadcast_arrays(columns, values)
         shape = columns.shape[:-1]
         count = int(np.prod(shape))
@@ -87,12 +100,12 @@ class Cones:
         sides = np.broadcast_to(side, shape).ravel()
         if isinstance(cone, int):
             norms = np.ones(count)
-            self._cones += [clarabel.SecondOrderConeT(cone)] * (count // cone)
+            self._cones += [("SecondOrderConeT", cone)] * (count // cone)
         else:
             norms = np.abs(scaled).max(axis=1, initial=0.0)
             norms = np.where(norms > 0, norms, np.where(sides != 0, np.abs(sides), 1.0))
-            kind = clarabel.ZeroConeT if cone == "=" else clarabel.NonnegativeConeT
-            self._cones.append(kind(count))
+            self._cones.append(("ZeroConeT" if cone == "=" else "NonnegativeConeT", count))
+        pause()
         i, j = np.nonzero(scaled)
         self._entries.append(
             (rows[i], columns.reshape(scaled.shape)[i, j], scaled[i, j] / norms[i])
@@ -102,7 +115,7 @@ class Cones:
         self.count += count
         return rows.reshape(shape)
 
-    def solve(self, columns: Indices, objective: Array, seconds: float) -> Answer:
+    def solve(self, columns: Indices, objective: Array, budget: Budget) -> Answer:
         if not self._entries or not len(self.scale):  # the solver wants a row and a variable
             self.add("<=", self.variables(np.ones((2, 1))), np.array([[1.0], [-1.0]]), 1.0)
         rows, cols, values = (np.concatenate(part) for part in zip(*self._entries))
@@ -112,41 +125,71 @@ class Cones:
         if not all(np.isfinite(each).all() for each in (values, sides, cost)):
             raise SolverFailure("the states outgrow the range of doubles")
         size = float(np.abs(cost).max(initial=0.0)) or 1.0
-        A = sparse.csc_matrix((values, (rows, cols)), shape=(self.count, len(cost)))
-        try:
-            P = sparse.csc_matrix((len(cost), len(cost)))
-            solver = clarabel.DefaultSolver(
-                P, cost / size, A, sides, self._cones, _settings(seconds)
-            )
-            result = solver.solve()
-            status = str(result.status)
-            x, z, s = (np.array(each, dtype=float) for each in (result.x, result.z, result.s))
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # a Rust panic is no Exception
-            raise SolverFailure(f"the solver failed: {error!r}") from error
+        arrays = [rows, cols, values, sides, cost / size]
+        solve = _in_process if len(values) <= MOST_IN_PROCESS else _in_child
+        status, (x, z, s) = solve(arrays, self._cones, budget)
+        budget.left()
         if (x.shape, z.shape, s.shape) != (cost.shape, sides.shape, sides.shape) or not all(
             np.isfinite(each).all() for each in (x, z, s)
         ):
-            raise SolverFailure(f"the solver returned no finite solution (status {status})")
-        verdict = Status.SOLVED
+            raise SolverFailure(f"the solver failed: it gave no finite solution (status {status})")
+        verdict, used = Status.SOLVED, np.bincount(rows, values * x[cols], self.count) + s
+        failure = "" if status.endswith(_ENDINGS) else f"the solver failed with status {status}"
         if "PrimalInfeasible" in status:
             verdict = Status.INFEASIBLE
         elif "DualInfeasible" in status:
             gain = -float(cost @ x) / size
-            if not (gain > 0 and np.abs(A @ x + s).max() <= 1e-6 * gain):
-                raise SolverFailure("the solver reported an unbounded direction that is not one")
+            if not (gain > 0 and np.abs(used).max() <= 1e-6 * gain):
+                raise SolverFailure("the solver failed: its unbounded direction is not one")
             verdict = Status.UNBOUNDED
-        elif np.abs(A @ x + s - sides).max() > 1e-3 * max(1.0, np.abs(x).max()):
+        elif np.abs(used - sides).max() > 1e-3 * max(1.0, np.abs(x).max()):
             verdict = Status.STALLED
-        return Answer(verdict, x * self.scale, z * size / norms, z > s, -float(cost @ x), size)
+            failure = failure or "the solver failed: its solution does not meet the constraints"
+        value = -float(cost @ x)
+        return Answer(verdict, x * self.scale, z * size / norms, z > s, value, size, failure)
 
 
-def _settings(seconds: float) -> Any:
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    # The time limit is enforced from outside. This one ends a solve that was left behind.
-    settings.time_limit = seconds
-    settings.presolve_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-    return settings
+@contextmanager
+def one_child() -> Generator[Child]:
+    """The large programs within this block share a process, which is started if there is one."""
+    if child := _child.get():
+        yield child
+        return
+    with Child(_LIBRARIES) as child:
+        token = _child.set(child)
+        try:
+            yield child
+        finally:
+            _child.reset(token)
+
+
+def _in_process(
+    arrays: list[Any], cones: list[tuple[str, int]], budget: Budget
+) -> tuple[str, list[Array]]:
+    seconds = budget.left()
+    try:
+        return run_clarabel(arrays, cones, seconds)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a Rust panic is no Exception
+        raise SolverFailure(f"the solver failed: {error!r}") from error
+
+
+def _in_child(
+    arrays: list[Any], cones: list[tuple[str, int]], budget: Budget
+) -> tuple[str, list[Array]]:
+    sizes = [(each.dtype.str, each.nbytes) for each in arrays]
+    request = {"solver": "clarabel", "cones": cones, "seconds": budget.left(), "arrays": sizes}
+    parts = [json.dumps(request).encode() + b"\n", *(each.data.cast("B") for each in arrays)]
+    try:
+        with one_child() as child:
+            line = child.ask(parts, budget)
+    except OSError as error:
+        raise SolverFailure(f"the solver failed: it could not be started: {error}") from error
+    with suppress(ValueError, TypeError):
+        match json.loads(line):
+            case {"error": error}:
+                raise SolverFailure(f"the solver failed: {str(error).strip()[:200]}")
+            case {"status": str(status), "vectors": [_, _, _] as vectors}:
+                return status, [np.frombuffer(base64.b64decode(each)) for each in vectors]
+    raise SolverFailure("the solver failed: its process ended with no answer, as if out of memory")

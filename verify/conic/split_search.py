@@ -11,14 +11,15 @@ from ...proofs.replay import Run
 from ...proofs.system import Facts
 from ..engine import Budget, Decision, Extent
 from ..witness import confirmed
-from .attacks import find_attack, run_along
+from .attacks import ON_THRESHOLD, TOO_CLOSE, find_attack, run_along
 from .climbing import Point
 from .prover import Attempt
-from .search import first_open, why_open
+from .search import first_open, reason_at, why_open
 from .splitting import Tree
 from .tree import Goal
 
 _TIGHT = 4e-6
+_CLOSE = 1e-5
 _TIGHT_WITH_NETWORK = 1e-3
 
 
@@ -29,6 +30,10 @@ class SplitVerdict(Tree):
         # Of two faces that share a row, the one with the lower level is crossed first.
         pairs = sorted(zip(self._rows, loop.faces), key=lambda pair: -pair[1].level)
         self._faces = dict(pairs)
+        self._misses: dict[Goal, str] = {}
+
+    def _exact(self, seconds: float) -> None:
+        """An unfinished proof is not checked, and a whole one has all the time that is left."""
 
     def _target(self, goal: Goal) -> Extended:
         moot = goal in self._dropped or (self.run and goal[0] >= self.run.steps)
@@ -42,7 +47,11 @@ class SplitVerdict(Tree):
         mirrored = self._system.objective(face.row) != self._vectors.vectors[row]
         if mirrored:
             facts = {i: {k: Range(-r.high, -r.low) for k, r in f.items()} for i, f in facts.items()}
-        self.run = find_attack(self._prover, face, step, facts, unbounded) or self.run
+        found = find_attack(self._prover, face, step, facts, unbounded)
+        if isinstance(found, Run):
+            self.run = found
+        else:
+            self._misses[goal] = found
 
     def _seen(self, point: Point, phase: Phase) -> None:
         floats, faces = self._prover.floats, self._loop.faces
@@ -59,14 +68,19 @@ class SplitVerdict(Tree):
 
     def _stuck(self, goal: Goal, attempt: Attempt) -> None:
         self._dropped.add(goal)
-        why = why_open(self._faces[goal[1]], goal[0], attempt.trouble, attempt.unbounded)
-        self._reason = self._reason or why
+        face, miss = self._faces[goal[1]], self._misses.get(goal)
+        close = attempt.best and attempt.best.values[-1] - face.level <= _CLOSE * abs(face.level)
+        cause = miss if miss == ON_THRESHOLD else attempt.trouble or miss or self._prover.failure
+        if not cause and attempt.unbounded:
+            cause = "it has no bound, but no attack on it replays"
+        cause = cause or (TOO_CLOSE if close else "no further case split tightens its bound")
+        self._causes.setdefault(goal[0], why_open(face, goal[0], cause))
 
     def result(self, stopped: str) -> Decision:
         run, upper = self.run, self._upper()
         step = first_open(self._loop.faces, upper, self._first, self._horizon)
         settled = step > self._horizon or (run is not None and run.steps == step)
-        reason = "" if settled else stopped or self._reason
+        reason = "" if settled else reason_at(step, stopped, self._causes, self._prover)
         return Decision(step - 1, run, self._certificate(step - 1), upper, self._alarm_by(), reason)
 
 
@@ -80,6 +94,9 @@ class SplitExtent(Tree):
         self._peaks = peaks
         self._reached: dict[Goal, float] = {}
         self._unbounded: set[Goal] = set()
+
+    def _exact(self, seconds: float) -> None:
+        self._prover.keep_back(seconds)
 
     def _key(self, goal: Goal) -> Goal:
         return (0, goal[1]) if self._peaks else goal
@@ -115,7 +132,7 @@ class SplitExtent(Tree):
         if attempt.unbounded:
             self._unbounded.add(goal)
         elif attempt.trouble:
-            self._reason = f"the bound is not tight at step {goal[0]}: {attempt.trouble}"
+            self._causes[goal[0]] = f"the bound is not tight at step {goal[0]}: {attempt.trouble}"
 
     def result(self, stopped: str) -> Extent:
         steps = range(self._horizon + 1)
@@ -123,4 +140,8 @@ class SplitExtent(Tree):
             (i, k) for i, row in enumerate(self._rows) for k in steps if (k, row) in self._unbounded
         )
         upper, certificate = self._upper(), self._certificate(self._horizon)
-        return Extent(upper, unbounded, certificate, self._alarm_by(), stopped or self._reason)
+        cause = (
+            self._causes[min(self._causes)] if self._causes else stopped and self._prover.failure
+        )
+        reason = "; ".join(filter(None, [cause, stopped]))
+        return Extent(upper, unbounded, certificate, self._alarm_by(), reason)

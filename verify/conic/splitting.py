@@ -9,6 +9,7 @@ are on the initial set.
 """
 
 import math
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -47,13 +48,21 @@ class Tree:
         self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, first: int
     ) -> None:
         self._loop, self._horizon, self._budget, self._first = loop, horizon, budget, first
+        began = time.monotonic()
         self._system = System(loop)
+        self._prover = Prover(self._system, horizon, budget)
+        self._exact(2 * (time.monotonic() - began))
         self._vectors = Rows(self._system)
         self._rows = [self._vectors.place(self._system.objective(row)) for row in rows]
         self._roots = [Node(phase, {}) for phase in loop.phases]
         self._tried: set[object] = set()
         self._dropped: set[Goal] = set()
-        self._reason = ""
+        self._causes: dict[int, str] = {}
+        """Why a step is left open."""
+
+    def _exact(self, seconds: float) -> None:
+        """Work that the checker will do again took this long."""
+        raise NotImplementedError
 
     def _target(self, goal: Goal) -> Extended:
         """A bound at or below this closes the goal."""
@@ -72,7 +81,6 @@ class Tree:
         raise NotImplementedError
 
     def work(self) -> None:
-        self._prover = Prover(self._system, self._horizon, self._budget)
         steps = range(self._first, self._horizon + 1)
         goals = [(step, row) for step in steps for row in dict.fromkeys(self._rows)]
         if self._loop.controller:
@@ -104,6 +112,7 @@ class Tree:
     def _enclose(self, node: Node, goals: list[Goal]) -> tuple[int, Fraction] | None:
         """Make the forward pass. If the initial set should be split, say where."""
         system, floats = self._system, self._prover.floats
+        began = time.monotonic()
         tube = self._forward.enclose(node.known, max(step for step, _ in goals))
         node.empty = min(node.empty, len(tube.states) if tube.ends else math.inf)
         undecided = []
@@ -114,6 +123,7 @@ class Tree:
         along = {row: tube.along(self._vectors.vectors[row]) for row in {row for _, row in goals}}
         reached = [(goal, along[goal[1]][goal[0]]) for goal in goals if goal[0] < len(tube.states)]
         node.enclosed = {goal: tube.symbols.span(value).high for goal, value in reached}
+        self._exact(time.monotonic() - began)
         origin = system.origin_within(node.known)
         wide = [j for j, each in enumerate(origin) if each.bounded and each.low < each.high]
         if not wide or not all(each.bounded for each in origin):
@@ -151,6 +161,7 @@ class Tree:
                 return [(side, goals, start) for side in node.divide(None, ORIGIN, *place)]
         open_: dict[Goal, Attempt] = {}
         for goal in goals:
+            self._budget.left()
             step, row = goal
             if self._target(goal) == math.inf:
                 continue
@@ -182,6 +193,8 @@ class Tree:
         vector = self._vectors.vectors[row]
         facts = self._system.facts(vector, step, node.phase, node.known)
         attempt = self._prover.bound(vector, step, facts, step, enough)
+        if kept := attempt.best or attempt.empty:
+            self._exact(kept.seconds)
         if attempt.empty:
             node.lemmas.append((None, attempt.empty))
             node.empty = min(node.empty, step)

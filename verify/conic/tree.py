@@ -57,9 +57,7 @@ class Node:
         """With only what these goals need."""
         last = max((step for step, _ in goals), default=-1)
         own = {g for g in goals if self.own(g) <= self.from_sides(g)}
-        bounds = [
-            schedules.bound(row, p.first, p) for row, p in list(self.lemmas) if p.first <= last
-        ]
+        bounds = [schedules.bound(row, p.first, p) for row, p in self.lemmas if p.first <= last]
         bounds += [
             schedules.bound(row, step, best)
             for step, row in sorted(own)

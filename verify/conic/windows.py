@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, solveh_banded
 
 from ...models.model import Array
+from ...proofs.limits import pause
 
 LONGEST_WINDOW = 64
 _GAP = 2e-7
@@ -39,6 +40,7 @@ def best_weights(
     mu, slack = real * (0.6 * a + 1e-3) / np.sqrt(window), np.full(len(a), 0.3)
     settled = np.zeros(len(parts), dtype=bool)
     for _ in range(_ITERATIONS):
+        pause()
         price = _sums(mu[::-1], window)[::-1] + padding
         q = squares / (4 * price * price)
         used = _sums(q, window)

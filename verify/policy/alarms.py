@@ -1,31 +1,42 @@
 """False-alarm rates, measured on attack-free runs."""
 
+import time
+
 import numpy as np
 
 from ...models import Model
 from ...models.rates import Rate, wilson
 from ...models.simulation import draw_noise
 from ...models.stepper import Stepper
+from ..engine import Budget
 
 RUNS, STEPS = 1000, 1000
+_LEAST_SECONDS = 1.0
 
 
-def false_alarms(model: Model) -> Rate:
+def false_alarms(model: Model, budget: Budget | None = None) -> Rate:
     """The share of alarms in a million steps under Gaussian noise, once the means have settled.
 
     Every model meets the same noise. Alarms come in bursts, so the interval is Wilson's for as many
-    independent steps as would give the spread seen between the runs.
+    independent steps as would give the spread seen between the runs. If the budget runs out, there
+    are fewer steps and the interval is wider; with none, it is 0 to 1.
     """
     rng, rest = np.random.default_rng(0), np.zeros((RUNS, len(model.states)))
     betas = [beta for each in (model.policy, model.envelope) if each for beta in each.betas]
     warm = int(min(5 / min([0.025, *betas]), 5 * STEPS))
     loop, hits = Stepper(model, rest, rest), np.zeros(RUNS)
+    steps, least = 0, time.monotonic() + _LEAST_SECONDS
     with np.errstate(all="ignore"):
         for k in range(warm + STEPS):
+            if budget and budget.spent and time.monotonic() > least:
+                break
+            steps += k >= warm
             w, v = (
                 draw_noise(model, key, "gaussian", rng, (RUNS,)) for key in ("process", "sensor")
             )
             hits += loop.step(w=w, v=v).alarm & (k >= warm)
-    rate, variance = float(hits.mean()) / STEPS, float(np.var(hits / STEPS, ddof=1)) / RUNS
-    count = min(rate * (1 - rate) / variance, RUNS * STEPS) if hits.std() else RUNS
+    if not steps:
+        return Rate(0.0, 0.0, 1.0)
+    rate, variance = float(hits.mean()) / steps, float(np.var(hits / steps, ddof=1)) / RUNS
+    count = min(rate * (1 - rate) / variance, RUNS * steps) if hits.std() else RUNS
     return wilson(rate, count)

@@ -19,6 +19,7 @@ from ...proofs.loop import Face, Loop
 from ...proofs.replay import Run, stealthy_states
 from ...proofs.scaled import Scaled, TooClose
 from ..conic import ConicEngine
+from ..conic.solver import one_child
 from ..engine import OutOfTime
 from ..exact_loop import exact_loop
 from ..pushing import push
@@ -119,7 +120,7 @@ def audit_detector(setting: Setting) -> DetectorAudit:
     model, budget = setting.model, setting.budget
     if model.policy is None:
         raise InputError(f"{model.source}: found no detector policy to audit. Give one.")
-    reach = bound_states(setting, peaks=True)
+    reach = bound_states(replace(setting, budget=budget.share(0.7)), peaks=True)
     loop, reason = reach.statement.loop, reach.reason
     worst = [
         Worst(
@@ -127,13 +128,14 @@ def audit_detector(setting: Setting) -> DetectorAudit:
         )
         for face, value in zip(loop.faces, _proved(setting, reach))
     ]
-    far, shielded = false_alarms(model), is_shielded(loop)
-    bare = false_alarms(replace(model, detector=None, envelope=None)) if shielded else None
+    far, shielded = false_alarms(model, budget.share(0.4)), is_shielded(loop)
+    own = replace(model, detector=None, envelope=None)
+    bare = false_alarms(own, budget.share(0.6)) if shielded else None
     spots, views = (), np.zeros((0, model.policy.network.inputs))
     scripts: list[Script] = []
     baselines: list[Baseline] = []
     try:
-        with np.errstate(all="ignore"):
+        with budget.searching(), one_child(), np.errstate(all="ignore"):
             found = survey(loop, budget)
             spots, views = tuple(blind_spots(loop, found)), blind_views(found)
             beam = beam_for(loop, budget)

@@ -7,7 +7,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 
 from ...models.errors import InputError
 from ...proofs.exact import Extended, Vector
@@ -44,9 +44,10 @@ class SmtEngine:
             search = Search(solver, loop)
             sweep = _Sweep(search, _distinct_faces(loop), first, horizon)
             try:
-                sweep.work(budget)
-                if sweep.run is None:
-                    alarm_by = _alarm_by(search, horizon)
+                with budget.searching():
+                    sweep.work(budget)
+                    if sweep.run is None:
+                        alarm_by = _alarm_by(search, horizon)
             except _FAILURES as failure:
                 reason = str(failure)
         safe_through = sweep.safe_through
@@ -66,17 +67,21 @@ class SmtEngine:
         alarm_by, reason = None, ""
         with Solver(self.solver, budget) as solver:
             search = Search(solver, loop)
-            cells = [(row, k, search.bounds(row, k)) for k in range(horizon + 1) for row in upper]
+            cells: dict[tuple[Vector, int], Iterator[Extended]] = {}
+            total = len(upper) * (horizon + 1)
             try:
-                # Every cell gets a rough bound before any is tightened, in case time runs out.
-                for doing in ("bounding", "tightening"):
-                    for done, (row, k, bounds) in enumerate(cells):
-                        budget.report(doing, done, len(cells))
-                        upper[row][k] = next(bounds, upper[row][k])
-                        if upper[row][k] == math.inf:
-                            unbounded |= {(i, k) for i, twin in enumerate(twins) if twin == row}
-                    budget.report(doing, len(cells), len(cells))
-                alarm_by = _alarm_by(search, horizon)
+                with budget.searching():
+                    # Every cell gets a rough bound before any is tightened, in case time runs out.
+                    for doing in ("bounding", "tightening"):
+                        for done, (k, row) in enumerate(product(range(horizon + 1), upper)):
+                            budget.report(doing, done, total)
+                            if (row, k) not in cells:
+                                cells[row, k] = search.bounds(row, k)
+                            upper[row][k] = next(cells[row, k], upper[row][k])
+                            if upper[row][k] == math.inf:
+                                unbounded |= {(i, k) for i, each in enumerate(twins) if each == row}
+                        budget.report(doing, total, total)
+                    alarm_by = _alarm_by(search, horizon)
             except _FAILURES as failure:
                 reason = str(failure)
         table = tuple(tuple(upper[twin]) for twin in twins)
@@ -89,7 +94,11 @@ class SmtEngine:
         found: list[Run] = []
         if count <= 0:
             return found
-        with Solver(self.solver, budget) as solver, contextlib.suppress(*_FAILURES):
+        with (
+            Solver(self.solver, budget) as solver,
+            contextlib.suppress(*_FAILURES),
+            budget.searching(),
+        ):
             for run in _candidates(solver, loop, known.steps, horizon):
                 if confirmed(loop, run) and is_new(loop, run, [known, *found]):
                     found.append(run)

@@ -15,6 +15,7 @@ from typing import Literal, NamedTuple
 from pysmt.fnode import FNode
 
 from ...proofs.exact import ONE, ZERO, Range, Vector, integers, sqrt_up, times_up
+from ...proofs.limits import pause
 from ...proofs.replay import Run
 from ..encoding import Encoding
 from ..smtlib import number
@@ -39,6 +40,7 @@ class Row:
         return f"{sum_text(form)} {number(-form.get('', ZERO))}"
 
     def text(self, closed: bool = False) -> str:
+        pause()
         relation = "<=" if closed and self.relation == "<" else self.relation
         return f"(assert ({relation} {self._sides}))"
 
@@ -216,6 +218,7 @@ def _substitute(form: Form, solved: dict[str, Form]) -> Form:
 def combine(parts: Iterable[tuple[Fraction, Form]]) -> Form:
     total: Form = {}
     for factor, form in parts:
+        pause()
         for name, value in form.items():
             term = value if factor == 1 else factor * value
             total[name] = total[name] + term if name in total else term

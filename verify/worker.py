@@ -1,10 +1,13 @@
 """A solver behind a pipe. Run as a script; it imports nothing of the package's.
 
-Each line in is a JSON request: `solver`, an SMT-LIB `script` of declarations and assertions, the
-`names` whose values are wanted, and perhaps a term to `maximize`. Each line out is a JSON reply:
-a `status` with the `values` as pairs of hexadecimal integers, or an `error`.
+A request is a line of JSON that names its `solver`, and a reply is one that has a `status` or an
+`error`. z3 and cvc5 take an SMT-LIB `script` of declarations and assertions, the `names` whose
+values are wanted, and perhaps a term to `maximize`; they give `values` as pairs of hexadecimal
+integers. Clarabel takes `cones`, `seconds`, and `arrays`, which lists the type and size in bytes of
+each array that follows the line; it gives `vectors` of doubles in base 64.
 """
 
+import base64
 import contextlib
 import ctypes
 import importlib
@@ -71,11 +74,43 @@ def _sat(values: list[Fraction]) -> Reply:
     return {"status": "sat", "values": [[hex(v.numerator), hex(v.denominator)] for v in values]}
 
 
-def _read(requests: queue.SimpleQueue[str]) -> None:
-    for line in sys.stdin:
-        requests.put(line)
-    # The pipe closes when the parent dies, however it dies, and even in the middle of a query.
-    os._exit(0)
+def run_clarabel(
+    arrays: list[Any], cones: list[tuple[str, int]], seconds: float
+) -> tuple[str, list[Any]]:
+    """Minimise cost . x where sides - A x lies in the cones. Gives the status, and x, z and s."""
+    clarabel, np, sparse = map(importlib.import_module, ("clarabel", "numpy", "scipy.sparse"))
+    rows, columns, values, sides, cost = arrays
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.time_limit = seconds  # looked at between iterations only
+    settings.presolve_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    A = sparse.csc_matrix((values, (rows, columns)), shape=(len(sides), len(cost)))
+    P = sparse.csc_matrix((len(cost), len(cost)))
+    kinds = [getattr(clarabel, kind)(size) for kind, size in cones]
+    result = clarabel.DefaultSolver(P, cost, A, sides, kinds, settings).solve()
+    vectors = (result.x, result.z, result.s)
+    return str(result.status), [np.array(each, dtype=float) for each in vectors]
+
+
+def _reply(request: dict[str, Any]) -> Reply:
+    if request["solver"] != "clarabel":
+        ask = {"z3": ask_z3, "cvc5": ask_cvc5}[request["solver"]]
+        return ask(request["script"], request["names"], request["maximize"])
+    np = importlib.import_module("numpy")
+    arrays = [np.frombuffer(data, kind) for kind, data in request["arrays"]]
+    status, vectors = run_clarabel(arrays, request["cones"], request["seconds"])
+    return {"status": status, "vectors": [base64.b64encode(each).decode() for each in vectors]}
+
+
+def _read(requests: queue.SimpleQueue[dict[str, Any]]) -> None:
+    try:
+        for request in map(json.loads, pipe := sys.stdin.buffer):
+            arrays = [(kind, pipe.read(size)) for kind, size in request.get("arrays", ())]
+            requests.put(request | {"arrays": arrays})
+    finally:
+        # The pipe closes when the parent dies, however it dies, and even in the middle of a query.
+        os._exit(0)
 
 
 def main() -> None:
@@ -85,17 +120,15 @@ def main() -> None:
         # cvc5 holds the interpreter's lock while it solves, so `_read` would not notice.
         with contextlib.suppress(OSError, AttributeError):
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
-    requests: queue.SimpleQueue[str] = queue.SimpleQueue()
+    requests: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
     # Loading a library while another thread waits on standard input can hang on Windows.
     for name in sys.argv[1:]:
         importlib.import_module(name)
     threading.Thread(target=_read, args=(requests,), daemon=True).start()
     while True:
-        request = json.loads(requests.get())
         try:
-            ask = {"z3": ask_z3, "cvc5": ask_cvc5}[request["solver"]]
-            reply = ask(request["script"], request["names"], request["maximize"])
-        except Exception as error:
+            reply = _reply(requests.get())
+        except BaseException as error:  # a Rust panic is no Exception
             reply = {"error": f"{type(error).__name__}: {error}"}
         print(json.dumps(reply), flush=True)
 

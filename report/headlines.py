@@ -1,0 +1,61 @@
+"""The first line of a result. What makes a true claim mislead comes before the claim."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ..proofs.wording import number
+
+if TYPE_CHECKING:
+    from ..verify import CertifyResult
+    from ..verify.caveats import Unattacked
+
+EMPTY = "EMPTY CLAIM"
+BY_ALARM = "SAFE ONLY BY ALARM"
+
+
+def headline(word: str, *clauses: str) -> str:
+    """Clauses start with names, whose case must stay, so they are not made into sentences."""
+    return f"{word}: {'; '.join(filter(None, clauses))}."
+
+
+def hollow(alarm_by: int | None) -> str:
+    """The word for a `safe` that has a caveat."""
+    return BY_ALARM if alarm_by is None else EMPTY
+
+
+def caveat(name: str, unattacked: Unattacked | None, alarm_by: int | None) -> str:
+    """What must be said first. Empty if there is nothing."""
+    clauses = [no_attacker(name, unattacked)] if unattacked else []
+    if alarm_by is not None:
+        empty = f"every run of {name} alarms by step {alarm_by}, so the claim is empty after that"
+        clauses.append(empty)
+    return "; ".join(clauses)
+
+
+def no_attacker(name: str, found: Unattacked) -> str:
+    when = f"at step {found.step} ({number(found.crossing.time, 6)} s)"
+    what = {
+        "start": f"{name} can start outside its safe set, at step 0",
+        "transient": f"its own transient takes {name} out of its safe set {when}, with no noise",
+        "noise": f"noise alone takes {name} out of its safe set {when}",
+    }
+    return f"with no attacker at all, {what[found.cause]}"
+
+
+def left_open(question: str, reason: str | None) -> str:
+    return f"{question}: {reason}" if reason else question
+
+
+def so_far(result: CertifyResult) -> str:
+    through = result.safe_through
+    return f"so far, no attack up to step {through}" if through >= 0 else "no step is proved"
+
+
+def verdict_cell(verdict: str, alarm_by: int | None, unattacked: bool = False) -> str:
+    """For a table."""
+    if verdict == "safe" and alarm_by is not None:
+        return "safe (empty)"
+    if unattacked:
+        return f"{verdict} (only by alarm)" if verdict == "safe" else f"{verdict} (no attacker)"
+    return verdict
