@@ -10,7 +10,7 @@ from ..proofs.claims import Attack, Reach, Safe, float_up
 from ..proofs.exact import Extended
 from ..proofs.limits import MOST_BYTES
 from ..proofs.loop import Face
-from ..verify.matching import check
+from ..verify.checking import check
 from ..verify.setting import Setting
 from .grid import Point
 
