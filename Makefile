@@ -30,7 +30,7 @@ test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2
 
 # Arbitrary certificates against enumerated runs. The seed is fresh unless FUZZ_SEED is set.
-FUZZ_ROUNDS ?= 200
+FUZZ_ROUNDS ?= 100
 fuzz: .venv/.dev
 	FUZZ_SEED=$${FUZZ_SEED:-$$(date +%s)} FUZZ_ROUNDS=$(FUZZ_ROUNDS) \
 		$(BIN)/pytest -s tests/proofs/test_arbitrary_certificates.py

@@ -70,9 +70,11 @@ def _cover(rng, loop):
 
 class Author:
     """Writes one certificate, as `data`, that sets out to bound row . x for these rows and steps.
-    `used` names the rules that it came to hold."""
+    `used` names the rules that it came to hold. For all time, `visited` has values of
+    (xhat, x - xhat) that runs take, to size the box by."""
 
-    def __init__(self, rng, loop, rows, steps, *, horizon, chances, forever=False):
+    def __init__(self, rng, loop, rows, steps, *, horizon, chances, visited=None):
+        forever = visited is not None
         self._rng, self._horizon, self._steps, self.used = rng, horizon, steps, set()
         self._rules = {name for name in RULES if rng.random() < chances.get(name, RULES[name])}
         cover = None
@@ -91,7 +93,7 @@ class Author:
         self._box, self._shifted = None, False
         self.data = self._certificate(linear) | {"cover": cover}
         if forever:
-            self._box = self._choose_box()
+            self._box = self._choose_box(visited)
             self.data |= {"box": self._box, "stride": self._certificate(linear)}
             self.used.add("stride")
         cases = self.used & {"split_start", "split_gate", "enclose"}
@@ -125,9 +127,10 @@ class Author:
             rows = [row for i, row in enumerate(turned) if row not in rows[i:]]
         return rows
 
-    def _choose_box(self):
+    def _choose_box(self, visited):
         rng, layout = self._rng, self._layout
-        size = rng.choice((Fraction(1, 8), HALF, 2, 4, 8, 8, 16, 16))
+        scale = Fraction(rng.choice((1, 6, 9, 16, 32, 32, 64, 64)), 8)
+        size = max(abs(entry) for state in visited for entry in state) * scale
         box = [(-size * rng.choice((1, 1, 1, 1, 2)), size) for _ in range(layout.arguments.start)]
         return box + [FREE] * len(layout.arguments)
 

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from certificates import Author, axis, random_cells
-from enumeration import Runs, dot, meets, within
+from enumeration import Runs, dot, meets, minus, plus, within
 from tiny_loops import FEATURES, FREE, HALF, NOTHING, random_loop
 
 from stealthbound.proofs import ProofFormatError, Rejected, establish, loads
@@ -97,7 +97,10 @@ class Trial:
     def certify(self, rows, steps):
         """Draw the certificate for the claims that follow, about these rows of x and steps."""
         settings = {"horizon": self.horizon, "chances": self.family.chances}
-        author = Author(self.rng, self.loop, rows, steps, forever=self.forever, **settings)
+        if self.forever:
+            runs = [run for each in self.runs.silent for run in each]
+            settings["visited"] = [(*run.xhat, *plus(run.x, minus(run.xhat))) for run in runs]
+        author = Author(self.rng, self.loop, rows, steps, **settings)
         self.certificate = author.data
         self.features |= author.used
 
