@@ -1,8 +1,13 @@
+import functools
+import hashlib
 import os
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from stealthbound import proofs, second_checker
 
 settings.register_profile(
     "seeded",
@@ -13,6 +18,53 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+# The second checker's allowance, in its own units of work: about a microsecond each.
+WORK_PER_PROOF, WORK_PER_TEST = 3e5, 1e6
+accepted: list[proofs.Proof] = []
+checked_twice: set[bytes] = set()
+
+
+def note_accepted_proofs():
+    """Wrap `establish` in each module that holds it. Modules imported later get the wrapper."""
+    establish = proofs.establish
+
+    @functools.wraps(establish)
+    def noting(proof, *arguments, **keywords):
+        findings = establish(proof, *arguments, **keywords)
+        accepted.append(proof)
+        return findings
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith("stealthbound.") and vars(module).get("establish") is establish:
+            module.establish = noting
+
+
+note_accepted_proofs()
+
+
+@pytest.fixture(autouse=True)
+def second_opinion(tmp_path_factory):
+    """The second checker must accept what the main one did, or say that it is beyond it.
+
+    It runs after the test, so that it takes nothing from a search's time limit.
+    """
+    yield accepted
+    waiting, left, usual = accepted.copy(), WORK_PER_TEST, second_checker.WORK.most
+    accepted.clear()
+    while waiting and left > 0:
+        text = proofs.dumps(waiting.pop())
+        if (digest := hashlib.sha256(text.encode()).digest()) in checked_twice:
+            continue
+        checked_twice.add(digest)
+        second_checker.WORK.most = WORK_PER_PROOF
+        code, reason = second_checker.check(text)
+        second_checker.WORK.most = usual
+        left -= second_checker.WORK.done
+        if code not in (second_checker.VALID, second_checker.BEYOND):
+            path = tmp_path_factory.mktemp("disputed") / "proof.json"
+            path.write_text(text, encoding="utf-8")
+            pytest.fail(f"only the main checker accepts {path}: {reason}")
 
 
 @pytest.fixture
