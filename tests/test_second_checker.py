@@ -143,6 +143,16 @@ def test_the_normal_tail_is_bounded_closely_from_above(kappa):
     assert 1 - 1e-12 < ratio < 1 + 1e-9
 
 
+def test_a_shifted_bound_counts_only_for_the_phase_that_it_is_shifted_to():
+    data = released("safe-phases")
+    case = data["certificate"]["cases"][0]
+    data["loop"]["authentication"][0]["phase"] = case["phase"][0]
+    assert second(data) == VALID
+    longest = [each | {"first": 0} for each in case["bounds"] if each["steps"] == 6]
+    data["certificate"]["cases"] = [case | {"bounds": longest}]
+    assert second(data) == REJECTED
+
+
 def test_a_quickest_attack_needs_every_earlier_step():
     assert second(edited(released("attack-quickest"), {"certificate.cases": []})) == REJECTED
 
