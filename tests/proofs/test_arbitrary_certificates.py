@@ -39,6 +39,7 @@ def tally():
     for name, count in sorted(tally.written.items()):
         print(f"{name:20}{count:9}{tally.accepted[name]:9}{tally.tight[name]:9}")
     print("false claims put:", dict(tally.false_claims))
+    print("accepted by the second checker:", tally.seconded)
     return tally
 
 
@@ -77,6 +78,11 @@ def test_every_kind_of_false_claim_is_put(tally):
 def test_certificates_that_mix_the_two_families_are_written_and_refused(tally):
     assert min(tally.written[name] for name in MIXES) >= 3
     assert sum(tally.accepted[name] for name in MIXES) == 0
+
+
+@whole_run
+def test_the_second_checker_accepts_some_of_the_proofs(tally):
+    assert tally.seconded >= 10
 
 
 def exact(data):

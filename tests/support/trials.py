@@ -1,12 +1,13 @@
 """Trials of the checker: a tiny loop, arbitrary certificates, and claims just inside the truth.
 
-The checker is reached only through a proof file's text and the package's public names. To add a
+Both checkers are reached only through a proof file's text and the package's public names. To add a
 kind of claim, write a function like `_reach` and name it in a family.
 """
 
 import json
 import math
 import random
+import re
 from collections import Counter
 from collections.abc import Callable
 from fractions import Fraction
@@ -17,6 +18,7 @@ from certificates import Author, axis, random_cells
 from enumeration import Runs, dot, meets, minus, plus, within
 from tiny_loops import FEATURES, FREE, HALF, NOTHING, random_loop
 
+from stealthbound import second_checker
 from stealthbound.proofs import ProofFormatError, Rejected, establish, loads
 
 HAIR = Fraction(1, 10**9)
@@ -41,6 +43,8 @@ class Tally:
     def __init__(self):
         self.written, self.accepted, self.tight = Counter(), Counter(), Counter()
         self.false_claims = Counter()
+        self.seconded = 0
+        """The proofs that the second checker accepted."""
         self.faults = []
 
 
@@ -110,6 +114,7 @@ class Trial:
         claim = {"horizon": self.horizon, "forever": self.forever} | claim
         text = proof_text(loop, claim, self.certificate, run and run.as_data())
         self.tally.false_claims[claim["kind"]] += bool(false)
+        self._second_opinion(text, false)
         if (findings := verdict(text)) is None:
             return False
         if false:
@@ -124,6 +129,18 @@ class Trial:
                 self._fault("the risk is below that of the dual bounds counted", text)
         self._accepted, self._tight = True, self._tight or tight
         return True
+
+    def _second_opinion(self, text, false):
+        code, words = second_checker.check(text)
+        if code != second_checker.VALID:
+            return
+        self.tally.seconded += 1
+        if false:
+            self._fault("the second checker accepts a false claim", text)
+        if (empty := re.search(r"EMPTY from step (\d+)", words)) and any(
+            self.runs.silent[int(empty[1]) :]
+        ):
+            self._fault("the second checker calls a claim empty, and a run is silent", text)
 
     def _fault(self, what, text):
         self.tally.faults.append(Fault(what, self.seed, sorted(self.features), text))
