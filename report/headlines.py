@@ -28,8 +28,8 @@ def caveat(name: str, unattacked: Unattacked | None, alarm_by: int | None) -> st
     """What must be said first. Empty if there is nothing."""
     clauses = [no_attacker(name, unattacked)] if unattacked else []
     if alarm_by is not None:
-        empty = f"every run of {name} alarms by step {alarm_by}, so the claim is empty after that"
-        clauses.append(empty)
+        empty = f"so the rest of the claim about {name} is empty"
+        clauses.append(f"every run alarms by step {alarm_by}, {empty}")
     return "; ".join(clauses)
 
 

@@ -116,7 +116,7 @@ def test_an_empty_claim_says_so_first_and_is_not_green():
     assert (result.verdict, result.every_run_alarms_by) == ("safe", 0)
     pages = [write_report(loop), write_report(result.proof)]
     for each in (result, verify.reach(loop), verify.attack(loop), *pages):
-        assert each.headline.startswith("EMPTY CLAIM: every run of tank alarms by step 0")
+        assert each.headline.startswith("EMPTY CLAIM: every run alarms by step 0")
         assert each.as_dict()["vacuous"]
     for page in pages:
         assert page.verdict == "safe" and 'class="statement good"' not in page.path.read_text()
