@@ -137,7 +137,7 @@ def read_loop(o: Record) -> Record:
     need(o.kind in DETECTORS and o.mode in NOISES, "its detector or noise is unknown", BEYOND)
     record(d, f"kind S_inv threshold {DETECTORS[o.kind]}" if o.kind != "none" else "kind")
     o.threshold, o.bias, o.beta = (number(d.get(key, 1)) for key in ("threshold", "bias", "beta"))
-    need(o.threshold > 0 and o.bias > 0 and 0 < o.beta <= 1, "a detector setting is out of range")
+    need(o.threshold > 0 and o.bias >= 0 and 0 < o.beta <= 1, "a detector setting is out of range")
     o.window, o.S_inv = whole(d.get("window", 1), 1), matrix(d.get("S_inv", [[0] * m] * m), m, m)
     need(o.S_inv == [list(column) for column in zip(*o.S_inv)], "S_inv is not symmetric")
     rows = [row + unit for row, unit in zip(o.S_inv, identity(m))]

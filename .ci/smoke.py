@@ -15,7 +15,7 @@ from scipy.io import savemat
 from stealthbound.cli import app
 from stealthbound.models import load_model, save_model, with_detector
 from stealthbound.models.network import Layer, Network
-from stealthbound.models.weights import outline, pack, unpack
+from stealthbound.models.runs.weights import outline, pack, unpack
 
 
 def run(line: str, code: int = 0, says: str = "") -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from measure import Measured, arrays, baseline, stealthbound
 
 from stealthbound.models import load_model, model_from_dict
-from stealthbound.models.matlab import read_variables
+from stealthbound.models.fileio.matlab import read_variables
 from stealthbound.verify import certify
 
 FREE = [-math.inf, math.inf]

@@ -16,7 +16,7 @@ from stealthbound.learn.attacker import AttackerTrainer
 from stealthbound.learn.league import League
 from stealthbound.learn.settings import CYCLES, RUNS, Settings
 from stealthbound.models import load_model
-from stealthbound.verify.scripts import solver_scripts
+from stealthbound.verify.seeds.scripts import solver_scripts
 
 JOBS = [("ttc", 0), ("ttc", 1), ("ttc", 2), ("esp", 0), ("quadruple-tank", 0)]
 FIELDS = "attack_success attack_share far caught caught_in_preferred tpr recovered_safe returned"

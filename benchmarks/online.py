@@ -15,13 +15,13 @@ import torch
 from measure import stealthbound
 from torch import Tensor, nn
 
-from stealthbound.models.arena import Arena
 from stealthbound.models.guard import Guard
 from stealthbound.models.linalg import Array
 from stealthbound.models.network import Network
 from stealthbound.models.recovery import HAND_BACK, TAKE_BACK, home_of, honest_filter, recovery_of
 from stealthbound.models.runs import TrainedRun, load_run
-from stealthbound.models.stepper import Box
+from stealthbound.models.simulation.arena import Arena
+from stealthbound.models.simulation.stepper import Box
 
 TARGET = 5
 PERIOD = 0.1

@@ -12,12 +12,12 @@ import numpy as np
 from measure import arrays, baseline, stealthbound
 
 from stealthbound.models import bundled_models, catalogue, load_model, model_from_dict
-from stealthbound.proofs.claims import axes
+from stealthbound.proofs.kernel.exact import axes
 from stealthbound.verify import certify
 from stealthbound.verify.conic import ConicEngine
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
-from stealthbound.verify.smtlib import query_text
+from stealthbound.verify.symbolic.smtlib import query_text
 
 TTC = tomllib.loads(catalogue("ttc").text or "")
 SECONDS = 10

@@ -31,7 +31,7 @@ from stealthbound.learn.rewards import DISCOUNTS
 from stealthbound.learn.settings import Settings
 from stealthbound.models import load_model
 from stealthbound.models.linalg import Array
-from stealthbound.verify.scripts import quickest
+from stealthbound.verify.seeds.scripts import quickest
 
 TARGET = 5
 CAP = 150.0

@@ -20,7 +20,7 @@ def audit(
 ) -> Outcome:
     """Break or prove a loop that has trained networks in it."""
     from ..report import audit as text
-    from ..verify.auditing import audit
+    from ..verify.questions.audit import audit
 
     result = audit(target, **options)
     return Outcome(result.as_dict, lambda: text.audited(result), EXIT_CODES[result.verdict], result)

@@ -28,7 +28,9 @@ def tune(
     l_max: Annotated[int | None, Option(help="The window stays below this. Default: 11.")] = None,
     scale: Annotated[
         float | None,
-        Option(metavar="SIGMA", help="cusum: the run length with residues this many times larger."),
+        Option(
+            metavar="SIGMA", help="cusum: the run length with residuals this many times larger."
+        ),
     ] = None,
     **options: Any,
 ) -> Outcome:

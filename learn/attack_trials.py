@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..models import Model, NoiseMode
-from ..models.arena import Arena, Spaces
-from ..models.rates import Rate
-from ..models.stepper import Box
-from ..verify.attack_share import Attacker, attack_share, play
-from ..verify.scripts import push_from_rest, quickest
+from ..models.simulation.arena import Arena, Spaces
+from ..models.simulation.stepper import Box
+from ..models.stats.rates import Rate
+from ..verify.seeds.attack_share import Attacker, attack_share, play
+from ..verify.seeds.scripts import push_from_rest, quickest
 
 _LEVELS = 2000
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from torch import Tensor
 
-from ..models.arena import Arena
 from ..models.linalg import Array
 from ..models.network import Network
+from ..models.simulation.arena import Arena
 from .ddpg import BATCH, Agent, Penalty, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions

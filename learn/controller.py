@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ..models.arena import Arena
 from ..models.linalg import Array, factor
 from ..models.network import Network
-from ..models.recovery import state_sizes, trusted_covariance
-from ..models.stepper import Box
+from ..models.simulation.arena import Arena
+from ..models.simulation.stepper import Box
+from ..models.simulation.supervisor import state_sizes, trusted_covariance
 from .ddpg import BATCH, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions

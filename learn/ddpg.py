@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..models.arena import Space
 from ..models.linalg import Array
 from ..models.network import Layer, Network
+from ..models.simulation.arena import Space
 from .replay import Replay
 
 BATCH = 256

@@ -1,6 +1,6 @@
 """How well the adaptive detector does, beside fixed ones with the same false-alarm rate.
 
-With no recovery an alarm changes nothing in the loop, so all detectors judge the same residues.
+With no recovery an alarm changes nothing in the loop, so all detectors judge the same residuals.
 """
 
 import math
@@ -13,12 +13,12 @@ import numpy as np
 
 from ..models import ChiSquared, Cusum, Detector, Model, NoiseMode
 from ..models.adaptive import DetectorPolicy
-from ..models.arena import Arena
 from ..models.detectors import KINDS
 from ..models.linalg import Array
-from ..models.rates import Rate, rate_fields
-from ..models.stepper import Box, Flags
-from ..verify.scripts import Script
+from ..models.simulation.arena import Arena
+from ..models.simulation.stepper import Box, Flags
+from ..models.stats.rates import Rate, rate_fields
+from ..verify.seeds.scripts import Script
 
 _QUIET_RUNS = 500
 _WARM_UP = 200

@@ -13,9 +13,9 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..models.adaptive import MAX_WINDOW
-from ..models.arena import Arena
 from ..models.linalg import Array
 from ..models.network import Layer, Network
+from ..models.simulation.arena import Arena
 from .ddpg import BATCH, VIEW_LIMIT, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions
@@ -124,7 +124,7 @@ class DetectorTrainer(Trainer):
     def _widened(self, seen: Array, rng: Rng) -> Array:
         """The batch, with views that no episode gives but an attacker could aim for.
 
-        Wild residues and means count as attacks. With running means to go by, any reading is as
+        Wild residuals and means count as attacks. With running means to go by, any reading is as
         good as another.
         """
         sensors, views, wild = (

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..models import InputError, Model, NoiseMode
 from ..models.adaptive import BETAS, MAX_WINDOW, DetectorPolicy, Judgement
-from ..models.arena import Arena, Space
-from ..models.environment_scale import RECORD, record
 from ..models.errors import suggest
 from ..models.linalg import Array, factor
-from ..models.recovery import trusted_covariance
-from ..models.stepper import Box
+from ..models.simulation.arena import Arena, Space
+from ..models.simulation.environment_scale import RECORD, record
+from ..models.simulation.stepper import Box
+from ..models.simulation.supervisor import trusted_covariance
 from ..models.values import vector
 from .episodes import EVERY, Scale, Vector, facts, require_attacker, share, single_arena
 from .parallel import ParallelArena
@@ -105,7 +105,7 @@ class DetectorEnv(_RoleEnv):
     """A share of the episodes is attacked throughout. Ends outside the safe set.
 
     `attacker` maps views to actions in the model's units, as a run's network does. By default each
-    attack adds a steady random offset to residues that otherwise look like noise.
+    attack adds a steady random offset to residuals that otherwise look like noise.
     """
 
     def __init__(

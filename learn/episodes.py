@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from ..models import InputError, Model, NoiseMode, load_model
 from ..models.adaptive import BETAS, MAX_WINDOW, Judgement
-from ..models.arena import Arena, Space
-from ..models.environment_scale import VIEW_LIMIT
 from ..models.errors import describe, suggest
 from ..models.linalg import Array
+from ..models.simulation.arena import Arena, Space
+from ..models.simulation.environment_scale import VIEW_LIMIT
 from ..models.values import number, whole_number
 
 Vector = NDArray[np.float32]

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..models import InputError, Model, NoiseMode, load_model, write_new
-from ..models.rates import rate_fields
 from ..models.runs import TrainedRun, load_run, require_same_loop
+from ..models.stats.rates import rate_fields
 from ..models.values import whole_number
 from ..verify.engine import Progress
-from ..verify.scripts import solver_scripts, worst_excursion
+from ..verify.seeds.scripts import solver_scripts, worst_excursion
 from .attack_trials import AttackScore, constant_attacker, deadline, score_attacker
 from .detection_trials import Detection, score_detectors
 from .recovery_trials import RecoveryScore, score_recovery

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..models import Model
-from ..models.arena import Arena
 from ..models.linalg import Array
 from ..models.network import Layer, Network
-from ..verify.scripts import Script
+from ..models.simulation.arena import Arena
+from ..verify.seeds.scripts import Script
 from .ddpg import Agent
 from .settings import Settings
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..models import Model, NoiseMode
-from ..models.arena import Arena
 from ..models.linalg import Array
-from ..models.rates import Rate, rate_fields
-from ..models.recovery import recovery_of
-from ..models.stepper import Box
-from ..verify.scripts import push_from_rest
+from ..models.simulation.arena import Arena
+from ..models.simulation.stepper import Box
+from ..models.simulation.supervisor import recovery_of
+from ..models.stats.rates import Rate, rate_fields
+from ..verify.seeds.scripts import push_from_rest
 from .attack_trials import start_at_rest
 
 Controller = Callable[[Array], Array]

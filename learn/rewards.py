@@ -7,9 +7,9 @@ The attacker here is paid by a signed distance, and the controller charged by a 
 import numpy as np
 
 from ..models.adaptive import Judgement
-from ..models.arena import Arena
 from ..models.linalg import Array
-from ..models.stepper import Box, Flags
+from ..models.simulation.arena import Arena
+from ..models.simulation.stepper import Box, Flags
 
 DISCOUNTS = {"attacker": 0.97, "detector": 0.0, "controller": 0.95}
 """The detector's choice changes nothing that it later sees, so only its own step counts."""

@@ -9,9 +9,9 @@ import numpy as np
 from ..models.adaptive import DetectorPolicy
 from ..models.network import Network
 from ..verify.engine import Budget, Progress
-from ..verify.policy import audit_detector
-from ..verify.recovering import audit_recovery
-from ..verify.setting import settle
+from ..verify.options import resolve_options
+from ..verify.questions.detector_audit import audit_detector
+from ..verify.recovery.audit import audit_recovery
 from .controller import ControllerTrainer
 from .detector import DetectorTrainer
 from .league import flat, shaped
@@ -45,7 +45,7 @@ class Rounds:
         league, trainers = self._league, (self._detector, self._controller)
         detector, controller = (t.agent.network() if self.history else t.best for t in trainers)
         detector = self._detector.finished(detector)
-        setting = settle(
+        setting = resolve_options(
             league.model,
             detector_policy=DetectorPolicy(detector, league.settings.betas),
             noise="none",

@@ -12,7 +12,7 @@ from ..models import InputError, write_atomically
 from ..models.adaptive import DetectorPolicy
 from ..models.runs import TrainedRun, save_run
 from ..verify.engine import Progress
-from ..verify.scripts import scripts_from_arrays, scripts_to_arrays
+from ..verify.seeds.scripts import scripts_from_arrays, scripts_to_arrays
 from .attacker import AttackerTrainer
 from .controller import ControllerTrainer
 from .detector import DetectorTrainer

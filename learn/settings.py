@@ -7,7 +7,7 @@ from typing import Any, Literal
 from ..models import InputError, NoiseMode
 from ..models.adaptive import BETAS
 from ..models.values import positive, whole_number
-from ..verify.setting import choice
+from ..verify.options import choice
 
 RUNS = 16
 """Episodes are played this many at a time. Each batch is followed by `updates` gradient steps."""
@@ -61,6 +61,7 @@ def settings_for(preset: str, **given: Any) -> Settings:
     whole_number(settings.episodes, "--episodes", most=10**7)
     whole_number(settings.steps, "--steps", least=2, most=10**4)
     whole_number(settings.rounds, "--rounds", least=0, most=100)
+    whole_number(settings.calibration, "calibration", least=5000, most=10**8)
     choice(settings.noise, "--noise", ("gaussian", "bounded"))
     choice(settings.features, "--features", ("means", "paper"))
     positive(settings.learning_rate, "--learning-rate")

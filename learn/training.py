@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from ..models import InputError, Model, Range, load_model, with_detector
-from ..models.arena import Spaces
 from ..models.runs import TrainedRun, is_run, load_run, save_run
+from ..models.simulation.arena import Spaces
 from ..verify import invariant
 from ..verify.engine import Progress
-from ..verify.scripts import solver_scripts
-from ..verify.setting import DETECTOR_OPTIONS
+from ..verify.options import DETECTOR_OPTIONS
+from ..verify.seeds.scripts import solver_scripts
 from .attack_trials import deadline
 from .settings import Settings, settings_for
 

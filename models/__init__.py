@@ -2,19 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .build import model_from_dict
-from .bundled import Catalogue, bundled_models, catalogue
 from .channels import with_authentication, with_protected
 from .detectors import ChiSquared, Cusum, Detector, Mewma
 from .errors import InputError
-from .files import write_atomically, write_new
-from .load import load_model, parse_model
+from .fileio.files import write_atomically, write_new
 from .model import Constraint, Model, Range
+from .modelfile.build import model_from_dict
+from .modelfile.bundled import Catalogue, bundled_models, catalogue
+from .modelfile.load import load_model, parse_model
+from .modelfile.saving import save_model
+from .modelfile.systems import model_from_system
 from .overrides import with_detector
-from .saving import save_model
-from .simulation import NoiseMode, Simulation, simulate
-from .stepper import Step, Stepper
-from .systems import model_from_system
+from .simulation.run import NoiseMode, Simulation, simulate
+from .simulation.stepper import Step, Stepper
 
 if TYPE_CHECKING:
     from .importing import ImportResult, import_plant

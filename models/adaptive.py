@@ -48,7 +48,7 @@ class Memory:
         """[run][window - 1]: the sum of q over that window."""
 
     def observe(self, r: Array, y: Array) -> Array:
-        """Take a step's residues and readings, and give the network's input."""
+        """Take a step's residuals and readings, and give the network's input."""
         q = ((r @ self._S_inv) * r).sum(axis=1, keepdims=True)
         self.sums = np.concatenate([q, self.sums[:, :-1] + q], axis=1)
         self.means = (1 - self._betas) * self.means + self._betas * r[:, None]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from .errors import InputError, suggest
-from .model import Authentication, Model, Range
+from .model import AuthenticSteps, Model, Range
 from .values import whole_number
 
 MAX_PHASES = 10_000
@@ -39,7 +39,7 @@ def with_authentication(model: Model, name: str, steps: int, period: int, field:
             "reading has added. Widen the range in [attack]."
         )
     others = [each for each in model.authentication if each.sensor != sensor]
-    schedule = tuple(sorted([*others, Authentication(sensor, steps, period)]))
+    schedule = tuple(sorted([*others, AuthenticSteps(sensor, steps, period)]))
     if (phases := math.prod(each.period for each in schedule)) > MAX_PHASES:
         raise InputError(
             f"{field}: the periods combine to {phases} phases, and a proof covers each. "

@@ -1,4 +1,4 @@
-"""A fixed limit on the residue and its running means."""
+"""A fixed limit on the residual and its running means."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,6 @@ class Envelope:
     high: Array
 
     def excludes(self, r: Array, means: Array) -> np.ndarray:
-        """For residues [run][output] and means [run][beta][output]. NaN is outside."""
+        """For residuals [run][output] and means [run][beta][output]. NaN is outside."""
         values = np.concatenate([r, means.reshape(len(r), -1)], axis=1) @ self.rows.T
         return np.asarray(~((values >= self.low) & (values <= self.high)).all(axis=1))

@@ -12,11 +12,11 @@ from .adaptive import Judgement, Memory
 from .errors import InputError
 from .linalg import Array
 from .model import Model
-from .recovery import Supervisor
-from .runs import TrainedRun, load_run
-from .single_pass import SinglePass
-from .single_supervisor import SingleSupervisor, limits_of, outside
-from .stepper import Box
+from .runs.folder import TrainedRun, load_run
+from .simulation.single_pass import SinglePass
+from .simulation.single_supervisor import SingleSupervisor, limits_of, outside
+from .simulation.stepper import Box
+from .simulation.supervisor import Supervisor
 
 Mode = Literal["normal", "recovering", "suspicious"]
 

@@ -8,22 +8,16 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..proofs.kernel.exact import Range
 from .adaptive import DetectorPolicy
 from .detectors import Detector
 from .envelope import Envelope
 from .errors import InputError
+from .fileio.toml_text import toml_text
 from .linalg import Array, factor, solve_definite, symmetric
 from .network import Network
-from .residues import Residues
+from .stats.residuals import ResidualLaw
 from .values import ExactMatrix
-from .writing import toml_text
-
-
-class Range(NamedTuple):
-    """A closed interval. A finite end is a Fraction, exactly as typed; an open one is +-inf."""
-
-    low: Fraction | float
-    high: Fraction | float
 
 
 class Constraint(NamedTuple):
@@ -34,7 +28,7 @@ class Constraint(NamedTuple):
     range: Range
 
 
-class Authentication(NamedTuple):
+class AuthenticSteps(NamedTuple):
     """The output with this index cannot be forged for `steps` steps in a row in every `period`."""
 
     sensor: int
@@ -86,7 +80,7 @@ class Model:
     W: Array | None
     V: Array | None
     S: Array | None
-    """The residue's covariance, where W and V are given."""
+    """The residual's covariance, where W and V are given."""
     process_bound: tuple[Fraction, ...] | None
     sensor_bound: tuple[Fraction, ...] | None
     detector: Detector | None
@@ -100,7 +94,7 @@ class Model:
     preferred: tuple[Range, ...] | None
     initial: tuple[Range, ...]
     initial_error: tuple[Range, ...]
-    authentication: tuple[Authentication, ...] = ()
+    authentication: tuple[AuthenticSteps, ...] = ()
     recovery: Recovery | None = None
     controller: Network | None = None
     """Gives u from the estimate, in place of -K."""
@@ -138,9 +132,9 @@ class Model:
         return f"{name} [{self.units[name]}]" if name in self.units else name
 
     @cached_property
-    def residues(self) -> Residues:
-        """The law of the residues when there is no attack."""
-        return Residues(self.A, self.C, self.L, *self._covariances())
+    def residues(self) -> ResidualLaw:
+        """The law of the residuals when there is no attack."""
+        return ResidualLaw(self.A, self.C, self.L, *self._covariances())
 
     @cached_property
     def S_inv(self) -> Array:
@@ -156,7 +150,7 @@ class Model:
 
     @property
     def white(self) -> bool:
-        """Whether residues are uncorrelated between steps, as they are under the Kalman gain."""
+        """Whether residuals are uncorrelated between steps, as they are under the Kalman gain."""
         return self.residues.white
 
     @cached_property

@@ -1,175 +1,23 @@
-"""Recovery: an estimate that the attacker has not touched, and who controls the plant."""
+"""The public names of `simulation.supervisor`: who controls the plant after an alarm."""
 
-from functools import lru_cache
+from .simulation.supervisor import (
+    HAND_BACK,
+    TAKE_BACK,
+    Supervisor,
+    home_of,
+    honest_filter,
+    recovery_of,
+    state_sizes,
+    trusted_covariance,
+)
 
-import numpy as np
-
-from .errors import InputError
-from .linalg import Array
-from .model import Model, Range, Recovery
-from .stepper import Box, Flags
-
-HAND_BACK = 0.9
-"""The recovery controller hands back in this share of the preferred region."""
-TAKE_BACK = 1.8
-"""It takes over again outside this multiple of the region. K overshoots on its way in, and a
-narrower gap would switch between the two at every step."""
-_GAINS = 200
-
-
-def recovery_of(model: Model) -> Recovery:
-    """The model's [recovery], with a finite range for every input.
-
-    An input with no range there and no limits gets the most that K asks for in the safe set.
-    """
-    stated = model.recovery or Recovery(model.input_limits)
-    sizes = np.abs(model.K) @ state_sizes(model)
-    inputs = (
-        Range(
-            *(
-                end if np.isfinite(float(end)) else sign * (size or 1.0)
-                for sign, end in ((-1, max(own.low, limits.low)), (1, min(own.high, limits.high)))
-            )
-        )
-        for own, limits, size in zip(stated.inputs, model.input_limits, sizes.tolist())
-    )
-    return stated._replace(inputs=tuple(inputs))
-
-
-def state_sizes(model: Model) -> Array:
-    """A scale for each state: its safe limit, or for a free one, what the others can move it by."""
-    sizes = np.zeros(len(model.states))
-    for ranges in (model.initial, model.preferred or (), model.safe):
-        for i, allowed in enumerate(ranges):
-            ends = [abs(float(end)) for end in allowed if np.isfinite(float(end))]
-            sizes[i] = max([sizes[i], *ends])
-    for _, row, allowed in model.constraints:
-        level = max((abs(float(end)) for end in allowed if np.isfinite(float(end))), default=0.0)
-        for i, entry in enumerate(row):
-            sizes[i] = sizes[i] or (level / abs(float(entry)) if entry else 0.0)
-    if model.S is not None:
-        noise = 10 * np.sqrt(np.diag(model.residues.P))
-        moved = np.abs(model.A - model.B @ model.K) @ sizes
-        sizes = np.where(sizes > 0, sizes, np.maximum(noise, moved))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def home_of(model: Model) -> Array:
-    """The point that the preferred region is scaled about: the origin, or else its middle."""
-    region = Box(model.preferred or model.safe)
-    low, high = (region.clip(sign * 1e3 * state_sizes(model)) for sign in (-1, 1))
-    return np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
-
-
-@lru_cache(maxsize=8)
-def honest_filter(model: Model) -> tuple[Array, list[Array]]:
-    """A Kalman filter on the honest sensors alone: its gain and its error's covariance, for each
-    number of steps since the checkpoint."""
-    honest = [i for i, (low, high) in enumerate(model.sensor_attack) if low == high == 0]
-    gains, covariances = np.zeros((_GAINS, *model.L.shape)), [model.residues.P]
-    A, C, V = model.A, model.C[honest], model.residues.V[np.ix_(honest, honest)]
-    with np.errstate(over="ignore", invalid="ignore"):
-        for k in range(_GAINS):
-            P = covariances[-1]
-            L = A @ P @ C.T @ np.linalg.pinv(np.nan_to_num(C @ P @ C.T + V), hermitian=True)
-            gains[k][:, honest] = np.nan_to_num(L)
-            covariances.append((A - L @ C) @ P @ (A - L @ C).T + model.residues.W + L @ V @ L.T)
-    return gains, covariances
-
-
-def trusted_covariance(model: Model) -> Array:
-    """The covariance of the trusted estimate's error when the recovery controller takes over."""
-    return honest_filter(model)[1][min(recovery_of(model).age, _GAINS)]
-
-
-class Supervisor:
-    """Decides who controls each run of a batch.
-
-    On an alarm it rolls the estimate of `age` steps ago forward without the suspect sensors. If
-    that is outside the preferred region, the recovery controller takes over. Once it is inside,
-    the gain K acts on it instead. The sensors are trusted again after `length` steps without alarm.
-    """
-
-    def __init__(self, model: Model, runs: int) -> None:
-        if model.preferred is None:
-            raise InputError(f"{model.source}: preferred: missing, and recovery needs it. Add it.")
-        self._model, self.settings = model, recovery_of(model)
-        self._gains = honest_filter(model)[0]
-        self.inputs, self._region = Box(self.settings.inputs), Box(model.preferred)
-        n, p, m = len(model.states), len(model.inputs), len(model.outputs)
-        self._past = np.zeros((self.settings.age, runs, n + p + m))
-        self._slot = 0
-        self._home = home_of(model)
-        self._known = np.zeros(runs, dtype=int)
-        self._rolled = np.zeros(runs, dtype=int)
-        self._quiet = np.zeros(runs, dtype=int)
-        self.estimate = np.zeros((runs, n))
-        """Meaningful where `suspicious`."""
-        self.suspicious: Flags = np.zeros(runs, dtype=bool)
-        self.recovering: Flags = np.zeros(runs, dtype=bool)
-
-    def record(self, xhat: Array, u: Array, y: Array) -> None:
-        """Note a step: the estimate before it, the input sent and the reading."""
-        self._past[self._slot] = np.concatenate([xhat, u, y], axis=1)
-        self._slot = (self._slot + 1) % len(self._past)
-        self._known += 1
-        if self.suspicious.any():
-            self.estimate = self._advance(self.estimate, u, y, self._rolled)
-            self._rolled += 1
-
-    def react(self, alarm: Flags) -> None:
-        """Take the verdict on the step that was last recorded."""
-        if (fresh := alarm & ~self.suspicious & (self._known > 0)).any():
-            estimate, steps = self._roll(fresh)
-            self.estimate[fresh], self._rolled[fresh] = estimate, steps
-            self.suspicious[fresh] = self.recovering[fresh] = self._region.excludes(estimate)
-        if self.suspicious.any():
-            self._quiet = np.where(alarm, 0, self._quiet + 1)
-            self.recovering |= self.suspicious & self._outside(TAKE_BACK)
-            self.recovering &= self._outside(HAND_BACK)
-            self.suspicious &= self.recovering | (self._quiet < self.settings.length)
-
-    def preview(self) -> Array:
-        """The estimate that each run would have after an alarm on the step last recorded."""
-        rolled, _ = self._roll(np.ones_like(self.suspicious))
-        return np.where(self.suspicious[:, None], self.estimate, rolled)
-
-    def take_over(self, runs: Flags, estimate: Array) -> None:
-        """Start these runs in recovery, from this estimate, given for all runs."""
-        self.estimate[runs], self._rolled[runs], self._quiet[runs] = (
-            estimate[runs],
-            len(self._past),
-            0,
-        )
-        self.suspicious[runs] = self.recovering[runs] = True
-
-    def command(self, recovery: Array | None) -> Array:
-        """The input for the suspicious runs. With no recovery input, K acts throughout."""
-        u = -self.estimate @ self._model.K.T
-        return self.inputs.clip(
-            u if recovery is None else np.where(self.recovering[:, None], recovery, u)
-        )
-
-    def reset(self, runs: Flags) -> None:
-        self._known[runs] = 0
-        self.suspicious[runs] = self.recovering[runs] = False
-
-    def _outside(self, share: float) -> Flags:
-        return self._region.excludes(self._home + (self.estimate - self._home) / share)
-
-    def _roll(self, runs: Flags) -> tuple[Array, Array]:
-        age, (n, p) = len(self._past), self._model.B.shape
-        steps = np.minimum(self._known[runs], age)
-        estimate = np.zeros((len(steps), n))
-        for back in range(int(steps.max()), 0, -1):
-            row = self._past[(self._slot - back) % age, runs]
-            estimate = np.where((steps == back)[:, None], row[:, :n], estimate)
-            since = np.maximum(steps - back, 0)
-            estimate = self._advance(estimate, row[:, n : n + p], row[:, n + p :], since)
-        return estimate, steps
-
-    def _advance(self, estimate: Array, u: Array, y: Array, since: Array) -> Array:
-        model = self._model
-        residue = y - estimate @ model.C.T - u @ model.D.T
-        gains = self._gains[np.minimum(since, _GAINS - 1).astype(int)]
-        return estimate @ model.A.T + u @ model.B.T + np.einsum("rnm,rm->rn", gains, residue)
+__all__ = [
+    "HAND_BACK",
+    "TAKE_BACK",
+    "Supervisor",
+    "home_of",
+    "honest_filter",
+    "recovery_of",
+    "state_sizes",
+    "trusted_covariance",
+]

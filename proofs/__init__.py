@@ -1,10 +1,10 @@
 """Proof files and their exact checker. Nothing here imports a solver, numpy or another folder."""
 
 from .checker import Findings, establish
-from .claims import Proof
-from .exact import Rejected
-from .format import dumps, load_proof, loads
-from .limits import ProofFormatError
+from .formats.proof import load_proof, loads
+from .kernel.claims import Proof
+from .kernel.exact import Rejected
+from .kernel.limits import ProofFormatError
 from .result import CheckResult, check_proof
 
 __all__ = [
@@ -19,3 +19,10 @@ __all__ = [
     "load_proof",
     "loads",
 ]
+
+
+def dumps(proof: Proof) -> str:
+    """The text of a proof's file."""
+    from .formats import write  # Checking does not need the writer.
+
+    return write.dumps(proof)

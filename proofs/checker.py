@@ -1,18 +1,18 @@
-"""The checker: does a proof establish its claim about the loop that it states?"""
+"""The checker: does a proof establish its claim about the loop that it states?
+
+What a linear certificate does not need is imported where it is used, so that it is not loaded.
+"""
 
 from dataclasses import dataclass
 from fractions import Fraction
 
-from .certificate import Table
-from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe, axes
-from .exact import Extended, Rejected, definite_inverse
-from .forever import Forever
-from .limits import MOST_ENTRIES, at_most
-from .loop import Face, Loop
-from .recovery import recovered_by, require_failure
-from .replay import replay
-from .risk import risk
-from .start import require_start
+from .kernel.bounds import Table
+from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
+from .kernel.exact import Extended, Rejected, axes, definite_inverse
+from .kernel.limits import MOST_ENTRIES, at_most
+from .kernel.loop import Face, Loop
+from .kernel.risk import risk
+from .kernel.system import System
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,12 @@ def establish(proof: Proof) -> Findings:
         _ = loop.detector.S  # rejects an S_inv that is not positive definite
     if loop.policy:
         definite_inverse(loop.policy.S_inv)
-    require_start(claim.region.loop(loop) if isinstance(claim, Returns | Escapes) else loop)
+    if loop.initial_limits or isinstance(claim, Returns | Escapes):
+        from .start import require_start
+
+        if isinstance(claim, Returns | Escapes) and horizon < 1:
+            raise Rejected("a claim about a region needs at least one step")
+        require_start(claim.region.loop(loop) if isinstance(claim, Returns | Escapes) else loop)
     steps = range(1 if proof.forever else horizon + 1)
     if proof.forever and (loop.noise.mode == "gaussian" or not isinstance(claim, Safe | Reach)):
         raise Rejected("only safety and reach, with no noise or bounded noise, hold for all time")
@@ -61,15 +66,10 @@ def establish(proof: Proof) -> Findings:
             if proof.run and proof.run.steps != horizon:
                 raise Rejected("the run does not end at the horizon")
             return Findings(crossing=_crossing(proof, claim.region.loop(loop)))
-        case Recovers():
-            if proof.cells is None:
-                raise Rejected("the claim needs cells, and the file has none")
-            return Findings(recovered_by=recovered_by(loop, claim.target, proof.cells, horizon))
-        case FailsToRecover():
-            if proof.run is None:
-                raise Rejected("the claim needs a run, and the file has none")
-            require_failure(loop, claim.target, proof.run, horizon, claim.leaves)
-            return Findings()
+        case Recovers() | FailsToRecover():
+            from .recovery import establish_recovery
+
+            return Findings(recovered_by=establish_recovery(proof))
         case Safe():
             table = _table(proof, loop)
             _inside(table, loop, steps)
@@ -96,15 +96,31 @@ def establish(proof: Proof) -> Findings:
 
 
 def _table(proof: Proof, loop: Loop) -> Table:
-    if proof.certificate is None:
-        raise Rejected("the claim needs a certificate, and the file has none")
     rows = len(loop.faces) + (0 if isinstance(proof.claim, Safe | Attack) else 2 * len(loop.states))
     steps = proof.run.steps if proof.run and isinstance(proof.claim, Attack) else proof.horizon
     at_most(rows * steps * len(loop.phases), MOST_ENTRIES, "bounds")
-    return (Forever if proof.forever else Table)(loop, proof.certificate, proof.horizon)
+    return table_of(proof, loop)
+
+
+def table_of(proof: Proof, loop: Loop) -> Table:
+    """The bounds that the proof's certificate gives on this loop."""
+    if (certificate := proof.certificate) is None:
+        raise Rejected("the claim needs a certificate, and the file has none")
+    if certificate.cover:
+        from .networks.cover import relaxed
+
+        loop = relaxed(loop, certificate.cover)
+    system, table = System, Table
+    if loop.saturates and not certificate.linear:
+        from .gates.system import GatedSystem as system
+    if proof.forever:
+        from .forever import Forever as table
+    return table(system(loop), certificate, proof.horizon)
 
 
 def _crossing(proof: Proof, loop: Loop) -> tuple[Face, Fraction]:
+    from .kernel.replay import replay
+
     if proof.run is None:
         raise Rejected("the claim needs a run, and the file has none")
     if proof.run.steps > proof.horizon:

@@ -8,22 +8,23 @@ it is in the box again. So s is always in the box, and the stride's bounds hold 
 import math
 from collections.abc import Sequence
 
-from .certificate import Certificate, Table
-from .claims import axes
-from .exact import Extended, Rejected, Vector
-from .loop import Loop
+from .kernel.bounds import Certificate, Table
+from .kernel.exact import Extended, Rejected, Vector, axes
+from .kernel.system import System
 
 
 class Forever(Table):
     """A table whose one entry for a row, asked for as any step, holds at all steps."""
 
-    def __init__(self, loop: Loop, certificate: Certificate, horizon: int) -> None:
-        super().__init__(loop, certificate, horizon)
-        system, box, stride = self._bounds.system, certificate.box, self._certificate.stride
+    def __init__(self, system: System, certificate: Certificate, horizon: int) -> None:
+        super().__init__(system, certificate, horizon)
+        box, stride = certificate.box, certificate.stride
         if stride is None or len(box) != system.size or horizon < 1:
             raise Rejected("a claim about all time needs a box and a stride")
+        if type(stride) is not type(certificate):
+            raise Rejected("the stride is not of the certificate's family")
         # A later start can be in any phase.
-        if any(each.phase is not None for each in loop.authentication):
+        if any(each.phase is not None for each in system.loop.authentication):
             raise Rejected("a claim about all time must cover every phase")
         self._horizon = horizon
         self._later = stride.bounds_on(system.warmed(box), horizon)

@@ -18,13 +18,13 @@ from itertools import pairwise, product
 from math import prod
 from typing import NamedTuple
 
-from .affine import Symbols, enclose, mix
-from .claims import Cells, axes
-from .exact import FREE, NOTHING, Extended, Range, Rejected, integers, times_up
-from .limits import pause
-from .loop import Loop
-from .replay import DIGITS, Run, replay, stealthy_states
-from .scaled import TooClose
+from .kernel.claims import Cells, FailsToRecover, Proof, Recovers
+from .kernel.exact import FREE, NOTHING, Extended, Range, Rejected, axes, integers, times_up
+from .kernel.limits import pause
+from .kernel.loop import Loop
+from .kernel.replay import DIGITS, Run, replay, stealthy_states
+from .kernel.scaled import TooClose
+from .networks.affine import Symbols, enclose, mix
 
 SCALE = 10**18
 LEAF = -1
@@ -56,17 +56,25 @@ class Node:
     halves: Sequence["Node"] = ()
 
 
-def recovered_by(loop: Loop, target: Sequence[Range], cells: Cells, horizon: int) -> int:
-    """The step by which every run has been in the target. Raises Rejected if none is proved."""
+def establish_recovery(proof: Proof) -> int | None:
+    """Raises Rejected unless the claim holds. If that is a recovery, gives the step by which every
+    run has been in the target."""
+    loop, claim = proof.loop, proof.claim
     _require_shape(loop)
-    return Sweep(loop, target, cells).run(horizon)
+    if isinstance(claim, Recovers) and all(each == FREE for each in claim.target):
+        raise Rejected("the target has no limit, so there is nothing to prove")
+    if isinstance(claim, Recovers) and proof.cells:
+        return Sweep(loop, claim.target, proof.cells).run(proof.horizon)
+    if isinstance(claim, FailsToRecover) and proof.run:
+        return _require_failure(loop, claim.target, proof.run, proof.horizon, claim.leaves)
+    needed = "cells" if isinstance(claim, Recovers) else "a run"
+    raise Rejected(f"the claim needs {needed}, and the file has none")
 
 
-def require_failure(
+def _require_failure(
     loop: Loop, target: Sequence[Range], run: Run, horizon: int, leaves: bool
 ) -> None:
     """The run ends outside the safe set, or else at the horizon, without meeting the target."""
-    _require_shape(loop)
     if run.steps > horizon or not (leaves or run.steps == horizon):
         raise Rejected("the run's length does not fit the horizon")
     if leaves:

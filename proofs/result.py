@@ -5,22 +5,34 @@ from pathlib import Path
 from typing import Any
 
 from .checker import Findings, establish
-from .claims import Attack, Escapes, FailsToRecover, Proof
-from .exact import Rejected
-from .fields import plain
-from .format import MAKE_AGAIN, dumps, load_proof, loads
-from .limits import ProofFormatError, TooLarge
-from .wording import claim_text
+from .formats.proof import MAKE_AGAIN, load_proof, loads
+from .kernel.claims import Attack, Escapes, FailsToRecover, Proof
+from .kernel.exact import Rejected
+from .kernel.limits import ProofFormatError, TooLarge
+
+
+class _Worded:
+    """A field that, if left empty, is worded when it is first read. The verdict needs no words."""
+
+    def __get__(self, result: Any, owner: Any = None) -> str:
+        if result is None:
+            raise AttributeError  # so that the field has no default
+        from .wording import claim_text
+
+        return vars(result)["claim"] or claim_text(result.proof)
+
+    def __set__(self, result: Any, text: str) -> None:
+        vars(result)["claim"] = text
 
 
 @dataclass(frozen=True)
 class CheckResult:
     valid: bool
-    claim: str
+    claim: str = _Worded()  # pyright: ignore[reportAssignmentType]
     """What the file claims, in words, whether or not it holds."""
-    reason: str | None
+    reason: str | None  # pyright: ignore[reportGeneralTypeIssues]
     """Why it is rejected."""
-    proof: Proof
+    proof: Proof  # pyright: ignore[reportGeneralTypeIssues]
     findings: Findings | None = None
     model: str | None = None
     """The model that the proof's loop was compared with."""
@@ -37,6 +49,8 @@ class CheckResult:
         return self.findings.alarm_by if self.findings else None
 
     def as_dict(self) -> dict[str, Any]:
+        from .formats.write import plain
+
         proof, risk = self.proof, self.findings.risk if self.findings else None
         by_run = isinstance(proof.claim, Attack | Escapes | FailsToRecover)
         gaussian = proof.loop.noise.mode == "gaussian"
@@ -66,13 +80,19 @@ def check_proof(proof: Proof | str | Path) -> CheckResult:
     source = "the proof" if built else proof
     proof = proof if isinstance(proof, Proof) else load_proof(proof)
     try:
-        # The rules rely on what the reader checks, so a proof built in Python goes through it too.
-        read = loads(dumps(proof)) if built else proof
-        return CheckResult(True, claim_text(proof), None, proof, establish(read))
+        read = _reread(proof) if built else proof
+        return CheckResult(True, "", None, proof, establish(read))
     except Rejected as rejection:
-        return CheckResult(False, claim_text(proof), str(rejection), proof)
+        return CheckResult(False, "", str(rejection), proof)
     except TooLarge as error:
         advice = "Ask its author for a smaller one, such as over a shorter horizon."
         raise TooLarge(f"{source}: too large to check: {error}. {advice}") from None
     except ProofFormatError as error:
         raise ProofFormatError(f"{source}: {error}. {MAKE_AGAIN}") from None
+
+
+def _reread(proof: Proof) -> Proof:
+    """The rules rely on what the reader checks, so a proof built in Python goes through it too."""
+    from .formats.write import dumps
+
+    return loads(dumps(proof))

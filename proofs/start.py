@@ -2,9 +2,9 @@
 
 from fractions import Fraction
 
-from .exact import ONE, ZERO, Vector, dot
-from .limits import ProofFormatError, affordable, pause
-from .loop import Loop
+from .kernel.exact import ONE, ZERO, Vector, dot
+from .kernel.limits import ProofFormatError, affordable, pause
+from .kernel.loop import Loop
 
 
 def require_start(loop: Loop) -> None:

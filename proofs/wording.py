@@ -2,19 +2,20 @@
 
 import hashlib
 import json
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from fractions import Fraction
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from .claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
-from .exact import FREE, NOTHING, Extended, Range
-from .fields import plain
-from .loop import Limit, Loop
-from .loop_format import loop_data
-from .network import Network
-from .network_format import network_data
+from .formats.write import loop_data, network_data, plain
+from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
+from .kernel.exact import FREE, NOTHING, Extended, Range, definite_inverse, dot
+from .kernel.loop import Limit, Loop
+
+if TYPE_CHECKING:
+    from .networks.network import ExactNetwork
 
 
 def number(value: Extended | int, digits: int = 10) -> str:
@@ -24,17 +25,24 @@ def number(value: Extended | int, digits: int = 10) -> str:
         return "more than 1e308" if value > 0 else "less than -1e308"
 
 
+def _end(value: Extended) -> str:
+    """With all the digits that a double has, if ten are too few."""
+    short = number(value)
+    return short if abs(value) > 1e308 or float(short) == float(value) else repr(float(value))
+
+
 def claim_text(proof: Proof) -> str:
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
-    physical = [allowed.moved(loop.offset(row)) for _, row, allowed in loop.safe]
-    names = [limit.name for limit in loop.safe]
-    limits = _ranges(loop, names, physical, labels=[_limit_text(loop, e) for e in loop.safe])
+    limits = _limits(loop, loop.safe)
     span = "for all time" if proof.forever else f"up to step {horizon}"
     match claim:
         case Safe():
             text = f"safe: no stealthy attack breaks {limits}, {span}"
         case Reach():
+            ends = [end for row in (*claim.lower, *claim.upper) for end in row]
+            finite = sum(isinstance(end, Fraction) for end in ends)
             text = f"reach: every stealthy run keeps to the stated bounds {span}"
+            text += "" if finite == len(ends) else f", of which {finite} in {len(ends)} are finite"
         case Attack():
             step = proof.run.steps if proof.run else "?"
             text = f"unsafe: a stealthy attack breaks {limits} at step {step}"
@@ -103,11 +111,7 @@ def assumptions(proof: Proof) -> list[str]:
         "start " + (_physical(loop, "states", loop.initial, NOTHING) or f"at {rest}"),
         *([f"initial error {error}"] if error else []),
         *([f"estimate starts at {rest}"] if loop.initial_error is None else []),
-        *(
-            [f"{len(loop.initial_limits)} further limits on the start"]
-            if loop.initial_limits
-            else []
-        ),
+        *([f"start within {_limits(loop, loop.initial_limits)}"] if loop.initial_limits else []),
         noise_text(proof),
     ]
 
@@ -118,7 +122,7 @@ def recovery_assumptions(loop: Loop) -> list[str]:
 
     error, noise = within(loop.noise.sensor_bound), within(loop.noise.process_bound)
     limits = _physical(loop, "inputs", loop.input_limits, FREE)
-    further = f", within {len(loop.initial_limits)} further limits" if loop.initial_limits else ""
+    further = f", within {_limits(loop, loop.initial_limits)}" if loop.initial_limits else ""
     return [
         f"controller {network_text(loop.controller)}" if loop.controller else "no controller",
         *([f"limits {limits}"] if limits else []),
@@ -133,10 +137,41 @@ def _controller(loop: Loop) -> list[str]:
     return [f"controller {network_text(loop.controller)}"] if loop.controller else []
 
 
-def quoted(name: str) -> str:
+def quoted(name: str, words: int = 4) -> str:
     """A name from the file, in quotes if it could be read as part of the claim."""
-    plainly = len(name.split()) <= 4 and not re.search(r'[;:"]|[,.] | \[', name)
+    plainly = len(name.split()) <= words and not re.search(r'[;:"]|[,.] | [\[(]', name)
     return name if plainly else json.dumps(name, ensure_ascii=False)
+
+
+def _limits(loop: Loop, limits: Sequence[Limit]) -> str:
+    physical = [allowed.moved(loop.offset(row)) for _, row, allowed in limits]
+    labels = [_limit_text(loop, limit) for limit in limits]
+    return _ranges(loop, [limit.name for limit in limits], physical, labels=labels)
+
+
+def sizes_text(loop: Loop) -> str:
+    """The sizes that a claim's words leave to the file: of the residuals and of the noise."""
+
+    def listed(what: str, names: Sequence[str], values: Sequence[float]) -> str:
+        shown = [f"{quoted(name)} {value:.3g}" for name, value in zip(names[:12], values)]
+        return f"{what} {', '.join(shown)}{', ...' if len(names) > 12 else ''}"
+
+    def roots(squares: Iterable[Fraction]) -> list[float]:
+        return [math.sqrt(min(square, 1e308)) for square in squares]
+
+    noise, parts = loop.noise, []
+    if weighed := loop.detector or loop.policy:
+        S = definite_inverse(weighed.S_inv)
+        parts.append(listed("residual sigma", loop.outputs, roots(r[i] for i, r in enumerate(S))))
+    for what, names, factor, bound in (
+        ("process", loop.states, noise.G, noise.process_bound),
+        ("sensor", loop.outputs, noise.H, noise.sensor_bound),
+    ):
+        if noise.mode == "gaussian":
+            parts.append(listed(f"{what} sigma", names, roots(dot(row, row) for row in factor)))
+        elif noise.mode == "bounded":
+            parts.append(listed(f"{what} noise up to", names, list(map(float, bound))))
+    return "; ".join(parts)
 
 
 def _limit_text(loop: Loop, limit: Limit) -> str:
@@ -150,9 +185,12 @@ def _limit_text(loop: Loop, limit: Limit) -> str:
     return f"({total})" if limit.name in loop.states else f"{quoted(limit.name)} (= {total})"
 
 
-def network_text(network: Network) -> str:
+def network_text(network: "ExactNetwork") -> str:
     sizes = "-".join(map(str, [network.inputs, *(len(layer.weight) for layer in network.layers)]))
-    return f"network {sizes} (weights {_digest(plain(network_data(network)))})"
+    # A large network takes a second to digest, and one result is worded several times.
+    if "digest" not in vars(network):
+        vars(network)["digest"] = _digest(plain(network_data(network)))
+    return f"network {sizes} (weights {vars(network)['digest']})"
 
 
 def detector_text(loop: Loop) -> str:
@@ -211,7 +249,7 @@ def _subject(proof: Proof) -> str:
 
 def unit(loop: Loop, name: str) -> str:
     """What follows a value of this signal."""
-    return f" {quoted(loop.units[name])}" if name in loop.units else ""
+    return f" {quoted(loop.units[name], 2)}" if name in loop.units else ""
 
 
 def _physical(
@@ -232,7 +270,7 @@ def _ranges(
     labels: Sequence[str] = (),
 ) -> str:
     shown = [
-        f"{label} in [{number(each.low)}, {number(each.high)}]{unit(loop, name)}"
+        f"{label} in [{_end(each.low)}, {_end(each.high)}]{unit(loop, name)}"
         for name, label, each in zip(names, labels or map(quoted, names), ranges)
         if each != skip
     ]

@@ -9,7 +9,7 @@ from . import detector_audit, recovery_audit
 from .text import certified
 
 if TYPE_CHECKING:
-    from ..verify.auditing import AuditResult
+    from ..verify.questions.audit import AuditResult
 
 
 def audited(result: AuditResult) -> Iterator[str]:

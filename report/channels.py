@@ -13,8 +13,8 @@ from .text import line, span
 
 if TYPE_CHECKING:
     from ..verify import ChannelsResult
-    from ..verify.exposure import AttackSet
-    from ..verify.protection import Protection
+    from ..verify.questions.channels import AttackSet
+    from ..verify.questions.protection import Protection
 
 _WIDTH = 88
 _MOST_EXPLAINED = 4
@@ -56,7 +56,7 @@ def _own(result: ChannelsResult) -> Iterator[str]:
         yield from _wrapped("why", cause)
     if not causes:
         yield from _wrapped(
-            "why", "any large push shows in the residue, where a detector can catch it"
+            "why", "any large push shows in the residual, where a detector can catch it"
         )
     elif result.limited:
         yield from _wrapped(

@@ -3,7 +3,13 @@
 from collections.abc import Iterator
 
 from ..proofs import CheckResult
+from ..proofs.kernel.claims import Attack, Escapes
+from ..proofs.wording import number, sizes_text
 from .text import line
+
+_LARGE_RISK = 0.01
+_LARGE_KAPPA = 10
+"""Noise this large along any one direction has a chance below 1e-23."""
 
 
 def headline(result: CheckResult) -> str:
@@ -11,6 +17,11 @@ def headline(result: CheckResult) -> str:
         return f"REJECTED: {result.reason}."
     if (step := result.every_run_alarms_by) is not None and not result.required:
         return f"VALID, BUT EMPTY: the proof holds, and every run alarms by step {step}."
+    noise, risk = result.proof.loop.noise, result.findings and result.findings.risk
+    if risk and risk > _LARGE_RISK and not result.required:
+        return f"VALID, BUT RISKY: the proof holds, and its chance of failing is {number(risk, 3)}."
+    if isinstance(result.proof.claim, Attack | Escapes) and noise.kappa > _LARGE_KAPPA:
+        return f"VALID, BUT FAR-FETCHED: the run may use {number(noise.kappa, 3)} sigmas of noise."
     return "VALID: the proof holds."
 
 
@@ -20,6 +31,8 @@ def checked(result: CheckResult) -> Iterator[str]:
     if (step := result.every_run_alarms_by) is not None:
         yield line("empty", f"no run is stealthy past step {step}, so the rest says nothing")
     if result.valid or result.unmet:
+        if sizes := sizes_text(result.proof.loop):
+            yield line("sizes", sizes)
         changed = result.proof.overrides.keys() - {"horizon", "noise"}
         about = f"the loop is that of {result.model}"
         about += ", but for the settings that it was asked with" if changed else ""

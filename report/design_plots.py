@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..verify import CompareResult, ReachResult
-from ..verify.tradeoff import Point
-from ..verify.witness import float_model
+from ..verify.attacks.witness import float_model
+from ..verify.questions.tradeoff import Point
 from .drawing import BLUE, GREEN, drawable, finished, note, panels
 from .quantities import chosen, limited_states
 

@@ -10,8 +10,8 @@ from .terminal import table
 from .text import footer, line, span
 
 if TYPE_CHECKING:
-    from ..models.rates import Rate
-    from ..verify.policy import DetectorAudit
+    from ..models.stats.rates import Rate
+    from ..verify.questions.detector_audit import DetectorAudit
 
 
 def lines(audit: DetectorAudit) -> Iterator[str]:

@@ -12,7 +12,7 @@ from .text import line
 
 if TYPE_CHECKING:
     from ..learn.evaluation import Evaluation
-    from ..models.rates import Rate
+    from ..models.stats.rates import Rate
 
 _NAMES = {"constant": "a constant push", "gain": "the plain gain K", "lqg": "LQG alone"}
 

@@ -8,7 +8,7 @@ from ..proofs.wording import number
 
 if TYPE_CHECKING:
     from ..verify import CertifyResult
-    from ..verify.caveats import Unattacked
+    from ..verify.questions.caveats import Unattacked
 
 EMPTY = "EMPTY CLAIM"
 BY_ALARM = "SAFE ONLY BY ALARM"

@@ -10,7 +10,7 @@ from .terminal import table
 from .text import line
 
 if TYPE_CHECKING:
-    from ..verify.monitoring import MonitorResult
+    from ..verify.questions.monitor import MonitorResult
 
 _QUESTIONS = {
     "mean": "zero mean",

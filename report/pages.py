@@ -7,12 +7,12 @@ from .. import verify
 from ..models.errors import printable
 from ..models.runs import TrainedRun
 from ..proofs import CheckResult, Proof
-from ..proofs.claims import Attack, Escapes, FailsToRecover, Reach, Recovers, Returns, Safe
+from ..proofs.kernel.claims import Attack, Escapes, FailsToRecover, Reach, Recovers, Returns, Safe
 from ..proofs.wording import assumptions, fingerprint, noise_text, recovery_assumptions
-from ..verify.caveats import beside_proof, caveat_fields
+from ..verify.questions.caveats import beside_proof, caveat_fields
+from ..verify.questions.tradeoff import Point
 from ..verify.results import Result
-from ..verify.tradeoff import Point
-from . import design_plots, plots, run_plots, text, tube_plots
+from . import checking, design_plots, plots, run_plots, tube_plots
 from .figures import figure_of
 from .headlines import caveat, hollow
 from .html import Page, Section
@@ -108,7 +108,7 @@ def of_proof(result: CheckResult) -> Page:
         facts = [("why", printable(result.reason or ""))]
         sentence = "this proof does not hold. It shows nothing about the loop, either way."
         return Page(proof.loop.name, Statement("REJECTED", sentence, facts))
-    (checked,) = statements(text.checked(result))
+    (checked,) = statements(checking.checked(result))
     facts = [("evidence", "the proof holds, checked in exact arithmetic"), *checked.facts[1:]]
     # A claim reads "kind: sentence. Loop name (fingerprint): assumptions."
     kind, _, rest = result.claim.partition(": ")

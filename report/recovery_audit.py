@@ -10,7 +10,7 @@ from .headlines import headline, left_open
 from .text import line
 
 if TYPE_CHECKING:
-    from ..verify.recovering import RecoveryAudit
+    from ..verify.recovery.audit import RecoveryAudit
 
 _EVIDENCE = {
     "certificate": "a certificate, checked in exact arithmetic",

@@ -8,9 +8,9 @@ from ..models import Model, Simulation
 from ..models.adaptive import Memory
 from ..models.linalg import Array
 from ..proofs import Proof
-from ..proofs.claims import Escapes
+from ..proofs.kernel.claims import Escapes
 from ..verify import SimulateResult
-from ..verify.witness import Inputs, float_model
+from ..verify.attacks.witness import Inputs, float_model
 from .drawing import BLUE, GREEN, GREY, ORANGE, RED, drawable, finished, name_axis, note, panels
 from .quantities import chosen, quantities
 

@@ -12,7 +12,6 @@ from .terminal import table
 
 if TYPE_CHECKING:
     from ..models import Catalogue
-    from ..proofs import CheckResult
     from ..verify import (
         Approach,
         AttackResult,
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
         ReachResult,
         SimulateResult,
     )
-    from ..verify.caveats import Unattacked
+    from ..verify.questions.caveats import Unattacked
     from ..verify.results import Result
 
 _EVIDENCE = {
@@ -59,7 +58,7 @@ def certified(result: CertifyResult) -> Iterator[str]:
             yield line(
                 "note",
                 "with every sensor in hand, the attacker can hide what it does to an actuator. "
-                "No residue detector helps; only ranges limit it",
+                "No residual detector helps; only ranges limit it",
             )
     elif result.verdict == "safe":
         if first:
@@ -161,18 +160,6 @@ def region(result: InvariantResult) -> Iterator[str]:
     start = "at zero" if result.estimate == "zero" else "exact"
     assumed = ["no attacker", f"estimate starts {start}", noise_text(result.statement)]
     yield from footer(result, assumed, reason=result.verdict != "unknown")
-
-
-def checked(result: CheckResult) -> Iterator[str]:
-    yield "VALID: the proof holds." if result.valid else f"REJECTED: {result.reason}."
-    yield line("claim", result.claim)
-    if result.findings and result.findings.alarm_by is not None:
-        yield from _alarms(result.findings.alarm_by)
-    if result.valid:
-        about = (
-            f"the loop is that of {result.model}" if result.model else "not compared: use --model"
-        )
-        yield line("model", about)
 
 
 def simulated(result: SimulateResult) -> Iterator[str]:

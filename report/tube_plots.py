@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from ..models.linalg import Array
 from ..proofs import Proof
-from ..proofs.certificate import Table
-from ..proofs.claims import Reach, Returns, float_up
-from ..proofs.forever import Forever
+from ..proofs.checker import table_of
+from ..proofs.formats.write import float_up
+from ..proofs.kernel.claims import Reach, Returns
 from ..verify import CertifyResult, InvariantResult, ReachResult
+from ..verify.attacks.witness import float_model
 from ..verify.results import physical_up
-from ..verify.witness import float_model
 from .drawing import BLUE, GREEN, drawable, finished, note, panels
 from .quantities import Quantity, chosen, limited_states, quantities
 
@@ -47,8 +47,7 @@ def proof_tube(proof: Proof) -> Figure:
         upper = np.array([list(map(float_up, row)) for row in claim.upper])
         bands = _state_bands(proof, lower + origin, upper + origin)
     else:
-        assert proof.certificate
-        table = (Forever if proof.forever else Table)(loop, proof.certificate, proof.horizon)
+        table = table_of(proof, loop)
         steps = range(1 if proof.forever else proof.horizon + 1)
         bounds = [
             [physical_up(value, loop.offset(face.row)) for value in table.upper(face.row, steps)]

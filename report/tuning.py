@@ -12,12 +12,12 @@ from .text import line
 
 if TYPE_CHECKING:
     from ..models.detectors.optimum import Optimum
-    from ..verify.tuning import AttackRates, TuneResult
+    from ..verify.questions.tune import AttackRates, TuneResult
 
-_CORRELATED = "L is not the Kalman gain, so residues are correlated"
+_CORRELATED = "L is not the Kalman gain, so residuals are correlated"
 _LAWS = {
     "weighted chi-squared": f"NOT chi-squared: {_CORRELATED}. The rates are from the true law",
-    "integral equation": "run lengths from the integral equation; residues are white",
+    "integral equation": "run lengths from the integral equation; residuals are white",
     "simulation": f"found by seeded SIMULATION: {_CORRELATED}",
 }
 _MOST_ROWS = 12
@@ -50,7 +50,7 @@ def _gap(result: TuneResult) -> str:
 
 
 def _run_length(result: TuneResult) -> str:
-    scaled = "" if result.scale == 1 else f", with residues {result.scale:g} times as large"
+    scaled = "" if result.scale == 1 else f", with residuals {result.scale:g} times as large"
     if result.run_length is None:
         return f"the mean run length is too long to compute{scaled}"
     return f"{result.run_length:.6g} steps on average from 0 to an alarm{scaled}"

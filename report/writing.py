@@ -11,15 +11,15 @@ from .. import verify
 from ..models import InputError, Model, bundled_models, write_new
 from ..models.runs import TrainedRun, is_run, load_run
 from ..proofs import CheckResult, dumps, loads
-from ..verify.certification import decide
-from ..verify.reachability import bound_states
-from ..verify.setting import settle
-from ..verify.tradeoff import Point, tradeoff
+from ..verify.options import resolve_options
+from ..verify.questions.certify import decide
+from ..verify.questions.reach import bound_states
+from ..verify.questions.tradeoff import Point, tradeoff
 from . import pages
 from .html import Page, document
 from .quoting import command_line
 
-_NETWORKS = ("controller", "detector_policy")
+_NETWORKS = ("controller", "detector_policy", "scaling", "detector_scaling")
 _RECOVERY = "The recovery"
 _HONEST = "The run with no attacker"
 _VERDICTS = {"safe": "safe", "attack": "unsafe"}
@@ -79,7 +79,7 @@ def _asked(
     if isinstance(target, TrainedRun):
         audit = verify.audit(target, out=out, **options)
         return audit, pages.of_run(target, audit), list(_proofs(audit, out))
-    setting = settle(target, out=out, **options)
+    setting = resolve_options(target, out=out, **options)
     # The verdict may take most of the time. The plots get what it leaves.
     result = decide(replace(setting, budget=setting.budget.share(0.8)))
     reach = bound_states(replace(setting, budget=setting.budget.share(0.8)))
@@ -128,11 +128,12 @@ def _command(proof: Path, model: str | Path | None, networks: dict[str, Any], wh
         and "detector_policy" in named
         and not loads(proof.read_text("utf-8")).loop.policy
     ):
-        del named["detector_policy"]
+        named = {key: value for key, value in named.items() if not key.startswith("detector")}
     words = ["stealthbound", "check", _path(proof)]
     for key, value in named.items():
-        if isinstance(value, str | Path):
-            words += [f"--{key.replace('_', '-')}", _path(value)]
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(each, str | Path):
+                words += [f"--{key.replace('_', '-')}", _path(each)]
     return command_line(words)
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from ..proofs import CheckResult, Proof, ProofFormatError, Rejected, loads
-from ..proofs.claims import Attack, Reach, Safe, float_up
-from ..proofs.exact import Extended
-from ..proofs.limits import MOST_BYTES
-from ..proofs.loop import Face
-from ..verify.checking import check
-from ..verify.setting import Setting
+from ..proofs.formats.write import float_up
+from ..proofs.kernel.claims import Attack, Reach, Safe
+from ..proofs.kernel.exact import Extended
+from ..proofs.kernel.limits import MOST_BYTES
+from ..proofs.kernel.loop import Face
+from ..verify.options import Setting
+from ..verify.questions.check import check
 from .grid import Point
 
 _CLAIMS = {"verdict": (Safe, Attack), "reach": (Reach,)}

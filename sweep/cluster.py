@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from ..models import InputError
-from ..proofs.limits import pause
+from ..proofs.kernel.limits import pause
 from .tasks import Replies, failure, perform
 
 CONNECT_SECONDS = 5

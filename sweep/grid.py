@@ -10,10 +10,10 @@ from ..models import InputError, Model, load_model
 from ..models.detectors import KINDS
 from ..models.detectors.base import RateOutOfRange
 from ..models.errors import describe, suggest
-from ..models.load import parse_model
-from ..models.run_model import text_of
+from ..models.modelfile.load import parse_model
+from ..models.runs.identity import text_of
 from ..models.values import positive, whole_number
-from ..verify.setting import MODEL_OPTIONS, Setting, choice, settle
+from ..verify.options import MODEL_OPTIONS, Setting, choice, resolve_options
 from .tasks import Task
 
 
@@ -151,7 +151,7 @@ def _attacks(given: Any, models: Sequence[Model]) -> list[frozenset[str]]:
 
 def _shared(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
     """The shared options, checked, and spelt in one way so that equal questions have one key."""
-    setting = settle(model, **given)
+    setting = resolve_options(model, **given)
     if not setting.loop().faces:
         raise InputError(
             f"{model.source}: safe: found no limit, so there is nothing to attack. "
@@ -179,6 +179,6 @@ def _point(
     if taken := [name for name in held if name not in kept]:
         options["protect"] = taken
     try:
-        return Point(model, kind, kept, options, settle(model, **options))
+        return Point(model, kind, kept, options, resolve_options(model, **options))
     except RateOutOfRange as error:
         return Point(model, kind, kept, options, None, str(error))

@@ -9,9 +9,10 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ..learn.settings import settings_for
-from ..models import InputError, staging, with_detector
-from ..models.run_model import text_of
+from ..models import InputError, with_detector
+from ..models.fileio import staging
 from ..models.runs import EXPORTS, INDEX, MODEL, WEIGHTS, load_run
+from ..models.runs.identity import text_of
 from .records import Records
 from .replies import Failed, opened, remark
 from .tasks import Task, to_train

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 
-from ..proofs.limits import pause
+from ..proofs.kernel.limits import pause
 from .tasks import Replies, failure
 
 ATTEMPTS = 3

@@ -15,9 +15,9 @@ from ..learn.settings import PRESETS
 from ..models import InputError, Model, write_new
 from ..models.errors import suggest
 from ..models.values import whole_number
-from ..verify.caveats import find_unattacked
 from ..verify.engine import Budget, OutOfTime, Progress
-from ..verify.setting import choice
+from ..verify.options import choice
+from ..verify.questions.caveats import find_unattacked
 from . import learning, proving
 from .cluster import connected, run_on
 from .grid import Point, listed, points

@@ -10,12 +10,12 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ..models import InputError, Model
-from ..models.load import parse_model
+from ..models.modelfile.load import parse_model
 from ..proofs import dumps
-from ..verify.certification import decide
-from ..verify.reachability import bound_states
+from ..verify.options import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, overridden, resolve_options
+from ..verify.questions.certify import decide
+from ..verify.questions.reach import bound_states
 from ..verify.results import Evidence, Result
-from ..verify.setting import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, overridden, settle
 
 VERSION = 1
 """Of tasks, replies and records."""
@@ -72,7 +72,7 @@ def to_train(task: Task) -> tuple[Model, dict[str, Any]]:
 
 def _prove(task: Task) -> dict[str, Any]:
     model = parse_model(task.model, task.source)
-    whole = settle(model, timeout=task.timeout or 2 * DEFAULT_TIMEOUT, **task.options)
+    whole = resolve_options(model, timeout=task.timeout or 2 * DEFAULT_TIMEOUT, **task.options)
     # A hard verdict must not cost the bounds.
     setting = replace(whole, budget=whole.budget.share(0.5))
     decided = decide(setting, explain=False)

@@ -118,7 +118,7 @@ def test_a_time_out_is_unknown():
 
 def test_holding_every_channel_is_explained():
     loop = edited_ttc("position = [-inf, inf]", "position = [-inf, inf]\naccel = [-20, 20]")
-    assert "No residue detector helps" in run("certify", loop, "--noise", "none").stdout
+    assert "No residual detector helps" in run("certify", loop, "--noise", "none").stdout
 
 
 def test_names_are_not_markup():

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..proofs import CheckResult
-    from .auditing import AuditResult, audit
-    from .certification import Approach, CertifyResult, certify
-    from .checking import check
-    from .comparing import CompareResult, compare
-    from .designing import DesignResult, design
-    from .exposure import ChannelsResult, channels
-    from .invariance import InvariantResult, invariant
-    from .monitoring import MonitorResult, monitor
-    from .playback import SimulateResult, simulate
-    from .reachability import ReachResult, reach
+    from .options import Options
+    from .questions.attack import Attack, AttackResult, attack
+    from .questions.audit import AuditResult, audit
+    from .questions.certify import Approach, CertifyResult, certify
+    from .questions.channels import ChannelsResult, channels
+    from .questions.check import check
+    from .questions.compare import CompareResult, compare
+    from .questions.design import DesignResult, design
+    from .questions.invariant import InvariantResult, invariant
+    from .questions.monitor import MonitorResult, monitor
+    from .questions.reach import ReachResult, reach
+    from .questions.simulate import SimulateResult, simulate
+    from .questions.tune import TuneResult, tune
     from .results import Evidence, Verdict
-    from .setting import Options
-    from .synthesis import Attack, AttackResult, attack
-    from .tuning import TuneResult, tune
 
 __all__ = [
     "Approach",
@@ -56,41 +56,41 @@ __all__ = [
 ]
 _HOMES = {
     "..proofs": ("CheckResult",),
-    ".auditing": (
+    ".questions.audit": (
         "AuditResult",
         "audit",
     ),
-    ".certification": (
+    ".questions.certify": (
         "Approach",
         "CertifyResult",
         "certify",
     ),
-    ".comparing": (
+    ".questions.compare": (
         "CompareResult",
         "compare",
     ),
-    ".designing": (
+    ".questions.design": (
         "DesignResult",
         "design",
     ),
-    ".exposure": (
+    ".questions.channels": (
         "ChannelsResult",
         "channels",
     ),
-    ".invariance": (
+    ".questions.invariant": (
         "InvariantResult",
         "invariant",
     ),
-    ".checking": ("check",),
-    ".monitoring": (
+    ".questions.check": ("check",),
+    ".questions.monitor": (
         "MonitorResult",
         "monitor",
     ),
-    ".playback": (
+    ".questions.simulate": (
         "SimulateResult",
         "simulate",
     ),
-    ".reachability": (
+    ".questions.reach": (
         "ReachResult",
         "reach",
     ),
@@ -98,13 +98,13 @@ _HOMES = {
         "Evidence",
         "Verdict",
     ),
-    ".setting": ("Options",),
-    ".synthesis": (
+    ".options": ("Options",),
+    ".questions.attack": (
         "Attack",
         "AttackResult",
         "attack",
     ),
-    ".tuning": (
+    ".questions.tune": (
         "TuneResult",
         "tune",
     ),

@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ..proofs.certificate import Certificate
-from ..proofs.exact import Extended, Vector
-from ..proofs.limits import interruptible
-from ..proofs.loop import Loop
-from ..proofs.replay import Run
+from ..proofs.kernel.bounds import Certificate
+from ..proofs.kernel.exact import Extended, Vector
+from ..proofs.kernel.limits import interruptible
+from ..proofs.kernel.loop import Loop
+from ..proofs.kernel.replay import Run
 
 Progress = Callable[[str, int, int], None]
 """Called with what is being done, how much of it is finished, and how much there is."""

@@ -12,12 +12,12 @@ from ..models import InputError, Model, NoiseMode
 from ..models import envelope as envelopes
 from ..models import network as networks
 from ..models.adaptive import DetectorPolicy
-from ..proofs.claims import axes
-from ..proofs.detectors import KINDS
-from ..proofs.exact import FREE, ZERO, Matrix, Range, decimal
-from ..proofs.loop import Authentication, Limit, Loop, Noise
-from ..proofs.network import RANGES, Layer, Network
-from ..proofs.policy import Envelope, Policy
+from ..proofs.kernel.diagram import Noise
+from ..proofs.kernel.exact import FREE, ZERO, Matrix, Range, axes, decimal
+from ..proofs.kernel.loop import Authentication, Limit, Loop
+from ..proofs.kernel.rules import RULES
+from ..proofs.networks.network import RANGES, ExactLayer, ExactNetwork
+from ..proofs.networks.policy import Envelope, Policy
 
 
 def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) -> Loop:
@@ -29,7 +29,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
     detector = None
     if model.detector:
         shared = exact_matrix(model.S_inv), model.detector.threshold
-        detector = KINDS[model.detector.kind](*shared, **model.detector.parameters)
+        detector = RULES[model.detector.kind](*shared, **model.detector.parameters)
     sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
     if model.detector and model.detector.far:
         sources["far"] = ((model.detector.far,),)
@@ -95,9 +95,9 @@ def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
     return Noise("bounded", model.process_bound, model.sensor_bound)
 
 
-def exact_network(network: networks.Network) -> Network:
+def exact_network(network: networks.Network) -> ExactNetwork:
     layers = (
-        Layer(
+        ExactLayer(
             exact_matrix(layer.weight),
             tuple(map(decimal, layer.bias)),
             layer.activation,
@@ -107,10 +107,10 @@ def exact_network(network: networks.Network) -> Network:
         )
         for layer in network.layers
     )
-    return Network(tuple(layers), network.precision)
+    return ExactNetwork(tuple(layers), network.precision)
 
 
-def float_network(network: Network) -> networks.Network:
+def float_network(network: ExactNetwork) -> networks.Network:
     layers: list[networks.Layer] = []
     for layer in network.layers:
         low, high = np.array(layer.limits, dtype=float).T

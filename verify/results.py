@@ -11,14 +11,13 @@ from typing import Any, TypeVar
 from ..models import write_new
 from ..proofs import Findings, Proof, ProofFormatError, Rejected, dumps, establish, loads
 from ..proofs.checker import TooRisky
-from ..proofs.claims import float_up
-from ..proofs.exact import Extended, decimal
-from ..proofs.fields import plain
-from ..proofs.limits import pause
-from ..proofs.loop import Loop
+from ..proofs.formats.write import float_up, plain
+from ..proofs.kernel.exact import Extended, decimal
+from ..proofs.kernel.limits import pause
+from ..proofs.kernel.loop import Loop
 from .display import Displayed
 from .engine import OutOfTime
-from .setting import Setting
+from .options import Setting
 
 Outcome = TypeVar("Outcome")
 
@@ -179,6 +178,6 @@ def write_query(setting: Setting, loop: Loop, first: int = 0) -> Path | None:
     """If asked to, write as SMT-LIB: is there an attack at a step from `first` to the horizon?"""
     if not (setting.smtlib and setting.out):
         return None
-    from .smtlib import query_text
+    from .symbolic.smtlib import query_text
 
     return write_new(setting.out, f"{loop.name}.smt2", query_text(loop, setting.horizon, first))

@@ -1,4 +1,4 @@
-"""Residue detectors. A new kind is one file here and one line in the registry."""
+"""Residual detectors. A new kind is one file here and one line in the registry."""
 
 from .base import Detector, Statistic
 from .chi2 import ChiSquared

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..linalg import Array
-from ..residues import Residues
+from ..stats.residuals import ResidualLaw
 
 Label = Callable[[str], str]
 """Gives the name by which messages call a setting: a key of the file, or a flag."""
@@ -25,7 +25,7 @@ class Statistic(Protocol):
     """A detector's memory, for a batch of runs."""
 
     def step(self, r: Array) -> Array:
-        """Take this step's residues, [run][output], and give each run's statistic."""
+        """Take this step's residuals, [run][output], and give each run's statistic."""
         ...
 
     def reset(self, runs: NDArray[np.bool_]) -> None:
@@ -62,14 +62,14 @@ class Detector(ABC):
 
     @classmethod
     @abstractmethod
-    def threshold_for(cls, far: float, residues: Residues, **parameters: Any) -> float:
+    def threshold_for(cls, far: float, residues: ResidualLaw, **parameters: Any) -> float:
         """The threshold that has this false-alarm rate."""
 
     @abstractmethod
-    def false_alarm_rate(self, residues: Residues) -> float:
+    def false_alarm_rate(self, residues: ResidualLaw) -> float:
         """The long-run share of steps with an alarm when there is no attack."""
 
-    def is_chi_squared(self, residues: Residues) -> bool:
+    def is_chi_squared(self, residues: ResidualLaw) -> bool:
         """Whether the statistic follows a chi-squared law in the long run."""
         return False
 

@@ -11,13 +11,13 @@ from scipy.special import chdtrc, chdtri
 
 from ..errors import InputError
 from ..linalg import Array
-from ..residues import Residues
+from ..stats.residuals import ResidualLaw
+from ..stats.weighted_chi2 import level_for_tail, log_tail
 from ..values import whole_number
-from ..weighted_chi2 import level_for_tail, log_tail
 from .base import Detector, Label
 
 MAX_WINDOW = 10**6
-# The law of correlated residues takes the eigenvalues of a dense matrix with this many rows.
+# The law of correlated residuals takes the eigenvalues of a dense matrix with this many rows.
 MAX_CORRELATED_READINGS = 5000
 
 
@@ -49,25 +49,25 @@ class ChiSquared(Detector):
         return {"window": whole_number(given.get("window", 1), label("window"), most=MAX_WINDOW)}
 
     @classmethod
-    def threshold_for(cls, far: float, residues: Residues, **parameters: Any) -> float:
+    def threshold_for(cls, far: float, residues: ResidualLaw, **parameters: Any) -> float:
         window = parameters["window"]
         if window == 1 or residues.white:
             return float(chdtri(window * len(residues.S), far))
         return level_for_tail(_weights(residues, window), far)
 
-    def false_alarm_rate(self, residues: Residues) -> float:
+    def false_alarm_rate(self, residues: ResidualLaw) -> float:
         if self.is_chi_squared(residues):
             return float(chdtrc(self.window * len(residues.S), float(self.threshold)))
         return math.exp(log_tail(_weights(residues, self.window), float(self.threshold)))
 
-    def is_chi_squared(self, residues: Residues) -> bool:
+    def is_chi_squared(self, residues: ResidualLaw) -> bool:
         return self.window == 1 or residues.white
 
     def stepper(self, S_inv: Array, runs: int) -> WindowedSum:
         return WindowedSum(S_inv, self.window, runs)
 
 
-def _weights(residues: Residues, window: int) -> Array:
+def _weights(residues: ResidualLaw, window: int) -> Array:
     if (readings := window * len(residues.S)) > MAX_CORRELATED_READINGS:
         raise InputError(
             f"a window of {window} holds {readings} readings. When L is not the Kalman gain, a "

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from ..errors import InputError
 from ..linalg import Array
-from ..residues import Residues
+from ..stats.residuals import ResidualLaw
 from ..values import positive
 from . import cusum_sampling, run_length
 from .base import Detector, Label, RateOutOfRange
@@ -56,7 +56,7 @@ class Cusum(Detector):
         return {"bias": positive(given["bias"], label("bias"))}
 
     @classmethod
-    def threshold_for(cls, far: float, residues: Residues, **parameters: Any) -> float:
+    def threshold_for(cls, far: float, residues: ResidualLaw, **parameters: Any) -> float:
         bias, outputs = float(parameters["bias"]), len(residues.S)
         # As the threshold falls to 0, the alarms become the steps at which q exceeds the bias.
         most = float(chdtrc(outputs, bias))
@@ -76,7 +76,7 @@ class Cusum(Detector):
             )
         return cusum_sampling.threshold_for(far, residues, bias)
 
-    def false_alarm_rate(self, residues: Residues) -> float:
+    def false_alarm_rate(self, residues: ResidualLaw) -> float:
         bias, threshold = float(self.bias), float(self.threshold)
         if residues.white:
             # Each alarm starts the sum afresh, so the gaps between alarms are run lengths.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import Array
-from ..residues import Residues
-from .whitened import draws
+from ..stats.residuals import ResidualLaw
+from ..stats.whitened import draws
 
 SEED = 0
 RUNS, WARM_UP, STEPS = 1024, 256, 4096
@@ -28,9 +28,9 @@ class Estimate(NamedTuple):
 
 
 def alarm_rate(
-    residues: Residues, bias: float, threshold: float, offset: Array | None = None
+    residues: ResidualLaw, bias: float, threshold: float, offset: Array | None = None
 ) -> Estimate:
-    """The long-run share of steps with an alarm. `offset` is added to each whitened residue."""
+    """The long-run share of steps with an alarm. `offset` is added to each whitened residual."""
     q = _quiet(residues) if offset is None else _sample(residues, offset)
     s = np.zeros(RUNS)
     for row in q[:WARM_UP]:
@@ -45,7 +45,7 @@ def alarm_rate(
     return Estimate(min(max(float(counts.mean()) / STEPS, 0.0), 1.0), error / STEPS)
 
 
-def threshold_for(far: float, residues: Residues, bias: float) -> float:
+def threshold_for(far: float, residues: ResidualLaw, bias: float) -> float:
     """The threshold at which the simulated rate is `far`, to four digits."""
     low, high = 1e-6, 10 * len(residues.S) / far
     while high > low * (1 + 1e-4):
@@ -57,7 +57,7 @@ def threshold_for(far: float, residues: Residues, bias: float) -> float:
     return float(f"{high:.4g}")
 
 
-def alarm_chances(residues: Residues, bias: float, threshold: float, offsets: Array) -> Array:
+def alarm_chances(residues: ResidualLaw, bias: float, threshold: float, offsets: Array) -> Array:
     """The chance of an alarm at each step, when these offsets begin after a quiet spell."""
     s, source = np.zeros(_RUNS_PER_STEP), draws(residues, _RUNS_PER_STEP, SEED)
     chances = [
@@ -67,7 +67,7 @@ def alarm_chances(residues: Residues, bias: float, threshold: float, offsets: Ar
     return np.array(chances[WARM_UP:])
 
 
-def run_length(residues: Residues, bias: float, threshold: float) -> float | None:
+def run_length(residues: ResidualLaw, bias: float, threshold: float) -> float | None:
     """The mean number of steps from s = 0 to the first alarm. None if a run outlasts the sample."""
     s, lengths, waiting = np.zeros(RUNS), np.zeros(RUNS), np.ones(RUNS, dtype=bool)
     for z in islice(draws(residues, RUNS, SEED), 4 * STEPS):
@@ -87,10 +87,10 @@ def _advance(s: Array, change: Array, threshold: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=1)
-def _quiet(residues: Residues) -> Array:
+def _quiet(residues: ResidualLaw) -> Array:
     return _sample(residues, np.zeros(len(residues.S)))
 
 
-def _sample(residues: Residues, offset: Array) -> Array:
+def _sample(residues: ResidualLaw, offset: Array) -> Array:
     source = islice(draws(residues, RUNS, SEED), WARM_UP + STEPS)
     return np.array([np.einsum("ij,ij->i", z + offset, z + offset) for z in source])

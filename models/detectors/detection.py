@@ -1,6 +1,6 @@
-"""Detection rates: the chance of an alarm when an attack adds a fixed offset to the residues.
+"""Detection rates: the chance of an alarm when an attack adds a fixed offset to the residuals.
 
-The detector has been running on honest residues for long before the offset begins.
+The detector has been running on honest residuals for long before the offset begins.
 """
 
 import math
@@ -11,15 +11,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import InputError
 from ..linalg import Array
-from ..residues import Residues
+from ..stats.noncentral import chi2_tail, weighted_tail
+from ..stats.residuals import ResidualLaw
+from ..stats.whitened import mean_covariance, whitener, window_covariance
 from . import cusum_sampling
 from .base import Detector
 from .chi2 import MAX_CORRELATED_READINGS, ChiSquared
 from .cusum import Cusum
 from .mewma import Mewma
-from .noncentral import chi2_tail, weighted_tail
 from .run_length import log_run_length
-from .whitened import mean_covariance, whitener, window_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +56,11 @@ def steady_gain(detector: Detector) -> float:
     return 1
 
 
-def steady_law(detector: ChiSquared | Mewma, residues: Residues, noncentrality: float) -> Law:
+def steady_law(detector: ChiSquared | Mewma, residues: ResidualLaw, noncentrality: float) -> Law:
     """Under a constant offset that gives the statistic this non-centrality.
 
-    Where residues are correlated its direction matters, and the law has an offset along each
-    principal axis of the residues' average.
+    Where residuals are correlated its direction matters, and the law has an offset along each
+    principal axis of the residuals' average.
     """
     m = len(residues.S)
     window = detector.window if isinstance(detector, ChiSquared) else 1
@@ -71,7 +71,7 @@ def steady_law(detector: ChiSquared | Mewma, residues: Residues, noncentrality: 
     return Law.correlated(covariance, np.tile(axes.T, window) * math.sqrt(noncentrality / window))
 
 
-def steady_rate(detector: Detector, residues: Residues, noncentrality: float) -> float:
+def steady_rate(detector: Detector, residues: ResidualLaw, noncentrality: float) -> float:
     """The long-run share of steps with an alarm under a constant offset: the least over the
     directions of `steady_law`."""
     threshold, m = float(detector.threshold), len(residues.S)
@@ -86,8 +86,8 @@ def steady_rate(detector: Detector, residues: Residues, noncentrality: float) ->
     return min(cusum_sampling.alarm_rate(residues, bias, threshold, d).value for d in offsets)
 
 
-def stepwise_law(detector: ChiSquared | Mewma, residues: Residues, offsets: Array) -> Law:
-    """At each step, under these offsets to the residues, [step][output]."""
+def stepwise_law(detector: ChiSquared | Mewma, residues: ResidualLaw, offsets: Array) -> Law:
+    """At each step, under these offsets to the residuals, [step][output]."""
     d, m = offsets @ whitener(residues).T, len(residues.S)
     if isinstance(detector, Mewma):
         beta, f, means = float(detector.beta), np.zeros(m), np.empty_like(d)
@@ -105,7 +105,9 @@ def stepwise_law(detector: ChiSquared | Mewma, residues: Residues, offsets: Arra
     return Law.correlated(covariance, sliding_window_view(padded, window * m)[::m])
 
 
-def stepwise_rates(detector: Detector, residues: Residues, offsets: Array) -> tuple[Array, Array]:
+def stepwise_rates(
+    detector: Detector, residues: ResidualLaw, offsets: Array
+) -> tuple[Array, Array]:
     """The non-centrality and the chance of an alarm at each step, under these offsets."""
     threshold = float(detector.threshold)
     if isinstance(detector, ChiSquared | Mewma):
@@ -117,7 +119,7 @@ def stepwise_rates(detector: Detector, residues: Residues, offsets: Array) -> tu
     return (d**2).sum(axis=1), chances
 
 
-def _covariance(detector: ChiSquared | Mewma, residues: Residues) -> Array:
+def _covariance(detector: ChiSquared | Mewma, residues: ResidualLaw) -> Array:
     if isinstance(detector, Mewma):
         return mean_covariance(residues, float(detector.beta))
     if (longest := MAX_CORRELATED_READINGS // len(residues.S)) < detector.window:

@@ -12,11 +12,11 @@ from scipy.special import chdtrc, chdtri
 
 from ..errors import InputError, describe
 from ..linalg import Array
-from ..residues import Residues
+from ..stats.residuals import ResidualLaw
+from ..stats.weighted_chi2 import level_for_tail, log_tail
+from ..stats.whitened import mean_covariance
 from ..values import number
-from ..weighted_chi2 import level_for_tail, log_tail
 from .base import Detector, Label
-from .whitened import mean_covariance
 
 DEFAULT_BETA = Fraction(1, 10)
 # An average feels correlation in first order, so this is tighter than the test for whiteness.
@@ -63,26 +63,26 @@ class Mewma(Detector):
         return {"beta": beta}
 
     @classmethod
-    def threshold_for(cls, far: float, residues: Residues, **parameters: Any) -> float:
+    def threshold_for(cls, far: float, residues: ResidualLaw, **parameters: Any) -> float:
         weights = _weights(residues, parameters["beta"])
         if weights is None:
             return float(chdtri(len(residues.S), far))
         return level_for_tail(weights, far)
 
-    def false_alarm_rate(self, residues: Residues) -> float:
+    def false_alarm_rate(self, residues: ResidualLaw) -> float:
         weights = _weights(residues, self.beta)
         if weights is None:
             return float(chdtrc(len(residues.S), float(self.threshold)))
         return math.exp(log_tail(weights, float(self.threshold)))
 
-    def is_chi_squared(self, residues: Residues) -> bool:
+    def is_chi_squared(self, residues: ResidualLaw) -> bool:
         return _weights(residues, self.beta) is None
 
     def stepper(self, S_inv: Array, runs: int) -> RunningMean:
         return RunningMean(S_inv, float(self.beta), runs)
 
 
-def _weights(residues: Residues, beta: Fraction) -> Array | None:
+def _weights(residues: ResidualLaw, beta: Fraction) -> Array | None:
     """In the long run g is a sum of chi-squared(1) with these weights. None if all are 1."""
     weights = np.linalg.eigvalsh(mean_covariance(residues, float(beta)))
     return None if abs(weights - 1).max() <= _UNIT_TOLERANCE else np.maximum(weights, 1e-16)

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..residues import Residues
+from ..stats.residuals import ResidualLaw
 from .chi2 import ChiSquared
 
 Detection = Callable[[ChiSquared], Callable[[float], float]]
@@ -53,12 +53,12 @@ class Optimum:
         return next(each for each in self.candidates if each.objective >= top - 1e-12)
 
 
-def optimum(goal: Objective, residues: Residues, detection: Detection) -> Optimum:
+def optimum(goal: Objective, residues: ResidualLaw, detection: Detection) -> Optimum:
     windows = range(1, goal.l_max)
     return Optimum(goal, tuple(_best(goal, residues, detection, window) for window in windows))
 
 
-def _best(goal: Objective, residues: Residues, detection: Detection, window: int) -> Candidate:
+def _best(goal: Objective, residues: ResidualLaw, detection: Detection, window: int) -> Candidate:
     from scipy.optimize import minimize_scalar  # Slow to import.
 
     low, high = (

@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from ..errors import InputError, describe, suggest
-from ..residues import Residues
+from ..stats.residuals import ResidualLaw
 from ..values import number, positive
 from .base import Detector, Label, RateOutOfRange
 from .chi2 import ChiSquared
@@ -20,7 +20,7 @@ KINDS: dict[str, type[Detector]] = {
 
 
 def build_detector(
-    settings: Mapping[str, Any], residues: Residues | None, label: Label
+    settings: Mapping[str, Any], residues: ResidualLaw | None, label: Label
 ) -> Detector | None:
     """The detector that a [detector] table describes, or None for the kind `none`."""
     given = {key: value for key, value in settings.items() if value is not None}
@@ -41,7 +41,7 @@ def build_detector(
         )
     if residues is None:
         raise InputError(
-            f"{label('kind')}: '{cls.kind}' needs the residue's covariance. "
+            f"{label('kind')}: '{cls.kind}' needs the residual's covariance. "
             "Add the covariances process and sensor to [noise]."
         )
     if "threshold" in given:

@@ -19,8 +19,8 @@ from scipy.linalg import toeplitz
 from scipy.special import chdtrc
 
 from ..linalg import Array
+from ..stats.noncentral import chi2_tail
 from .base import RateOutOfRange
-from .noncentral import chi2_tail
 
 # In standard deviations of q. Beyond it the run length follows its asymptote.
 _LONGEST_GRID = 60

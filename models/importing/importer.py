@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..binary import read_bytes
 from ..errors import InputError, describe, located, suggest
-from ..files import name_from, write_new
+from ..fileio.binary import read_bytes
+from ..fileio.files import name_from, write_new
+from ..fileio.matlab import is_matlab, read_variables
+from ..fileio.toml_tables import check_text
 from ..linalg import Array
-from ..matlab import is_matlab, read_variables
 from ..size_limits import MAX_NAME
-from ..toml_tables import check_text
 from ..values import positive
 from . import loop
 from .npz import read_arrays

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..covariance import mended
 from ..errors import InputError
 from ..gains import kalman_filter_gain, zero_order_hold
 from ..linalg import Array, is_stable
+from ..modelfile.covariance import mended
 from .draft import Draft
 from .scopes import fitted
 

@@ -7,8 +7,8 @@ from typing import IO, Any
 
 from numpy.lib import format as npy
 
-from ..binary import check_unpacked, parsing
 from ..errors import InputError
+from ..fileio.binary import check_unpacked, parsing
 
 MAX_ARRAYS = 10_000
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..binary import RESTORE
 from ..errors import InputError
+from ..fileio.binary import RESTORE
 from ..linalg import Array
 from ..model import Model
 from . import names

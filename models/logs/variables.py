@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..fileio.matlab import read_variables
 from ..linalg import Array
-from ..matlab import read_variables
 from .table import BLOCK_ROWS, Cells, Table
 
 _DEEPEST = 8

@@ -8,8 +8,8 @@ from datetime import date, datetime, time, timedelta
 from itertools import islice
 from typing import Any, BinaryIO
 
-from ..binary import check_unpacked, parsing
 from ..errors import InputError, suggest
+from ..fileio.binary import check_unpacked, parsing
 from .cells import Span, Stored
 from .table import HEAD, MAX_COLUMNS, Row, Table, matches, table_of
 

@@ -3,8 +3,8 @@
 import io
 import zipfile
 
-from ..binary import check_unpacked
 from ..errors import InputError
+from ..fileio.binary import check_unpacked
 
 
 class Archive:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..binary import parsing
 from ..errors import InputError, located
+from ..fileio.binary import parsing
 from ..linalg import Array
 from .archive import Archive
 from .baselines_data import EXPORT, setting, training

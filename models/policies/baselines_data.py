@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..environment_scale import RECORD
 from ..errors import InputError
 from ..linalg import Array
+from ..simulation.environment_scale import RECORD
 from .imported import Training
 from .pickles import Call, attributes, follow, numbers
 from .scaling_files import read_statistics

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..binary import brief, check_unpacked, parsing, read_bytes
 from ..errors import InputError, located
+from ..fileio.binary import brief, check_unpacked, parsing, read_bytes
 from ..network import Network
 from .circuit import MAX_OPERATIONS
 from .comparison import compare, probes

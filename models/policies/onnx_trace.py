@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from ..binary import brief, check_unpacked, parsing
 from ..errors import InputError, located
+from ..fileio.binary import brief, check_unpacked, parsing
 from ..network import Network
 from .circuit import Circuit
 from .onnx_affine import AFFINE, affine

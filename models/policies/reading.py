@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ..adaptive import BETAS, MAX_WINDOW, DetectorPolicy
-from ..binary import read_bytes
 from ..detectors import ChiSquared
 from ..errors import InputError, describe, located
-from ..matlab import is_matlab
+from ..fileio.binary import read_bytes
+from ..fileio.matlab import is_matlab
 from ..model import Model
 from ..network import Network
-from ..runs import is_run, load_run
+from ..runs.folder import is_run, load_run
 from ..values import whole_number
 from .baselines import read_baselines
 from .imported import Imported
@@ -22,7 +22,11 @@ from .scaling_choice import Sources, with_scaling
 from .weight_lists import read_weight_lists
 
 _FORMATS = "Give an ONNX file, a stable-baselines3 zip, or a .mat file of weights."
-_OTHERS = {b"\x80": "a Python pickle, which is never opened", b"\x89HDF": "an HDF5 or Keras file"}
+_OTHERS = {
+    # A pickle opens with this byte and its protocol's number.
+    **{bytes([0x80, n]): "a Python pickle, which is never opened" for n in range(2, 6)},
+    b"\x89HDF": "an HDF5 or Keras file",
+}
 
 
 def read_network(path: str | Path) -> Imported:

@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 
 from ..adaptive import BETAS
-from ..arena import Space, Spaces
-from ..binary import parsing
-from ..environment_scale import VIEW_LIMIT
 from ..errors import InputError, describe, located
+from ..fileio.binary import parsing
 from ..linalg import Array
 from ..model import Model
-from ..stepper import Box
+from ..simulation.arena import Space, Spaces
+from ..simulation.environment_scale import VIEW_LIMIT
+from ..simulation.stepper import Box
 from .imported import Imported, Training
 from .scaling import Scaling, Stage, folded, standardised
 from .scaling_files import is_statistics, read_offsets, read_statistics

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..binary import parsing, read_bytes
 from ..errors import InputError, describe, located, suggest
+from ..fileio.binary import parsing, read_bytes
+from ..fileio.text import read_text
+from ..fileio.toml_tables import read_tables
 from ..linalg import Array
-from ..notation import parse_matrix
-from ..text import read_text
-from ..toml_tables import read_tables
+from ..modelfile.notation import parse_matrix
 from ..values import interval, items_of, number, vector
 from .pickles import Call, attributes, follow, numbers
 from .scaling import Scaling, Stage, standardised

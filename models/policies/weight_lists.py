@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, describe, located, suggest
+from ..fileio.matlab import read_variables
 from ..linalg import Array
-from ..matlab import read_variables
 from .circuit import ACTIVATIONS, Circuit
 from .imported import Imported, Training
 

@@ -10,9 +10,9 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 from stealthbound.learn.environments import ParallelArena, make_env
 from stealthbound.models import InputError, load_model, model_from_dict, simulate
-from stealthbound.models.arena import Arena
 from stealthbound.models.runs import ROLES
-from stealthbound.models.stepper import Box
+from stealthbound.models.simulation.arena import Arena
+from stealthbound.models.simulation.stepper import Box
 
 SKEWED = loops.model(loops.SKEWED, preferred={"x1": [-4, 5]})
 

@@ -14,8 +14,8 @@ from scipy.stats import binomtest
 
 from stealthbound.learn import evaluate
 from stealthbound.models.network import Layer, Network
-from stealthbound.models.rates import Rate
 from stealthbound.models.runs import save_run
+from stealthbound.models.stats.rates import Rate
 from stealthbound.report import plots
 from stealthbound.report.evaluation import evaluated
 

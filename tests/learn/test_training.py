@@ -15,8 +15,8 @@ from stealthbound.learn.league import League
 from stealthbound.learn.replay import Moment, transitions
 from stealthbound.learn.settings import Settings
 from stealthbound.models import InputError, catalogue, load_model
-from stealthbound.models.arena import Arena, Space
 from stealthbound.models.runs import load_run
+from stealthbound.models.simulation.arena import Arena, Space
 
 TTC = tomllib.loads(catalogue("ttc").text)
 TINY = {"preset": "quick", "steps": 40, "seeds": 3, "updates": 4, "calibration": 20_000}

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from stealthbound.models import InputError, load_model, model_from_dict, save_model
-from stealthbound.models.covariance import mended, semidefinite
 from stealthbound.models.linalg import unit_diagonal
+from stealthbound.models.modelfile.covariance import mended, semidefinite
 
 ROUNDINGS = {
     "six digits": np.vectorize(lambda x: float(f"{x:.6g}")),

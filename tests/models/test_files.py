@@ -4,7 +4,8 @@ import sys
 
 import pytest
 
-from stealthbound.models import InputError, files, load_model, write_atomically, write_new
+from stealthbound.models import InputError, load_model, write_atomically, write_new
+from stealthbound.models.fileio import files
 
 
 def test_write_atomically_replaces_and_leaves_nothing_else(tmp_path):

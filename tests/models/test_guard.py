@@ -16,12 +16,12 @@ from running import run_json
 from stealthbound import verify
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.models.adaptive import DetectorPolicy
-from stealthbound.models.arena import Arena
 from stealthbound.models.guard import Guard, Guards
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.runs import save_run
-from stealthbound.models.single_pass import SinglePass
-from stealthbound.verify.witness import Inputs
+from stealthbound.models.simulation.arena import Arena
+from stealthbound.models.simulation.single_pass import SinglePass
+from stealthbound.verify.attacks.witness import Inputs
 
 TTC = load_model("ttc")
 

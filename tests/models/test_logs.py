@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 from scipy.io import savemat
 
-from stealthbound.models import InputError, binary, load_model
+from stealthbound.models import InputError, load_model
+from stealthbound.models.fileio import binary
 from stealthbound.models.logs import open_log
 from stealthbound.models.logs.decoding import MAX_LINE
 from stealthbound.report.monitoring import monitored

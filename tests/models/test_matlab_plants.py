@@ -11,7 +11,8 @@ from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 from scipy.linalg import expm
 
-from stealthbound.models import InputError, import_plant, matlab
+from stealthbound.models import InputError, import_plant
+from stealthbound.models.fileio import matlab
 
 pytestmark = pytest.mark.usefixtures("here")
 

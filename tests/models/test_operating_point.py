@@ -6,7 +6,7 @@ import pytest
 
 from stealthbound.models import InputError, model_from_dict, parse_model
 from stealthbound.models.model import Range
-from stealthbound.models.run_model import text_of
+from stealthbound.models.runs.identity import text_of
 
 
 @pytest.fixture

@@ -17,8 +17,9 @@ import scipy.sparse
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from stealthbound.models import InputError, binary, load_model, matlab
+from stealthbound.models import InputError, load_model
 from stealthbound.models.adaptive import BETAS
+from stealthbound.models.fileio import binary, matlab
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.onnx_export import onnx_bytes
 from stealthbound.models.policies import (

@@ -15,11 +15,11 @@ from safetensors.numpy import load, save
 
 from stealthbound import models
 from stealthbound.models import InputError, load_model, parse_model, with_detector
+from stealthbound.models.fileio.staging import digest
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.onnx_export import onnx_bytes
-from stealthbound.models.run_model import difference
 from stealthbound.models.runs import is_run, load_run, save_run
-from stealthbound.models.staging import digest
+from stealthbound.models.runs.identity import difference
 
 TTC = load_model("ttc")
 

@@ -16,8 +16,8 @@ from scipy.stats import chi2, ncx2
 
 from stealthbound.models import Stepper, load_model, model_from_dict, simulate, with_detector
 from stealthbound.models.detectors import detection, run_length
-from stealthbound.models.detectors.noncentral import weighted_tail
-from stealthbound.models.footprint import footprint
+from stealthbound.models.stats.footprint import footprint
+from stealthbound.models.stats.noncentral import weighted_tail
 from stealthbound.verify import tune
 
 RUNS, Z, SETTLED = 4000, 4.5, 80

@@ -4,14 +4,8 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from stealthbound.models import (
-    InputError,
-    load_model,
-    model_from_dict,
-    parse_model,
-    with_detector,
-)
-from stealthbound.models.run_model import text_of
+from stealthbound.models import InputError, load_model, model_from_dict, parse_model, with_detector
+from stealthbound.models.runs.identity import text_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 

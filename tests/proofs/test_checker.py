@@ -16,17 +16,17 @@ from reference import worst
 from scipy.stats import norm
 
 from stealthbound.proofs import ProofFormatError, check_proof, dumps, loads
-from stealthbound.proofs.backward import Multipliers, Recursion
-from stealthbound.proofs.claims import Attack, Safe
-from stealthbound.proofs.growth import growth
-from stealthbound.proofs.replay import trace
-from stealthbound.proofs.risk import normal_tail
-from stealthbound.proofs.system import System
+from stealthbound.proofs.gates.system import GatedSystem
+from stealthbound.proofs.kernel.backward import Multipliers, Recursion
+from stealthbound.proofs.kernel.claims import Attack, Safe
+from stealthbound.proofs.kernel.growth import growth
+from stealthbound.proofs.kernel.replay import trace
+from stealthbound.proofs.kernel.risk import normal_tail
 from stealthbound.verify import certify, check, invariant, reach
-from stealthbound.verify.conic.cancel import Canceller
-from stealthbound.verify.conic.floats import Floats
+from stealthbound.verify.attacks.witness import Inputs, float_model
+from stealthbound.verify.conic.cancel import CancellingGains
+from stealthbound.verify.conic.float_system import FloatSystem
 from stealthbound.verify.exact_loop import exact_loop
-from stealthbound.verify.witness import Inputs, float_model
 
 SMALL = changed(SKEWED, horizon=4, initial={"x1": [-0.1, 0.2]})
 
@@ -183,11 +183,11 @@ def test_claimed_tables_are_checked():
 def test_any_multipliers_give_a_true_bound_and_rounding_only_loosens_it(data, seed):
     data["attack"] = {name: [-1, 2] for name in data["attack"]}
     loop, rng = model(data), np.random.default_rng(seed)
-    system, steps = System(exact_loop(loop, "gaussian", 2)), 40
-    residues = {each.channel: j for j, each in enumerate(system.inputs) if each.role == "residue"}
-    # A held sensor's residue has no range of its own, so its coefficient must cancel.
+    system, steps = GatedSystem(exact_loop(loop, "gaussian", 2)), 40
+    residues = {each.channel: j for j, each in enumerate(system.inputs) if each.role == "residual"}
+    # A held sensor's residual has no range of its own, so its coefficient must cancel.
 
-    canceller = Canceller(Floats(system))
+    canceller = CancellingGains(FloatSystem(system))
     row = [Fraction(1, 3), *[Fraction(0)] * (len(loop.states) - 1)]
     canceller.escapes(system.objective(row), steps)
     width = len(system.signals) - len(residues)

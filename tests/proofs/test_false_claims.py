@@ -8,15 +8,16 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from loops import SKEWED, model
+from running import run
 from scipy.optimize import linprog
 
 from stealthbound.models.network import Layer, Network
 from stealthbound.proofs import ProofFormatError, check_proof, dumps, loads
-from stealthbound.proofs.exact import FREE, Range
-from stealthbound.proofs.limits import interruptible
-from stealthbound.proofs.loop import Limit
+from stealthbound.proofs.kernel.exact import FREE, Range
+from stealthbound.proofs.kernel.limits import interruptible
+from stealthbound.proofs.kernel.loop import Limit
 from stealthbound.proofs.start import require_start
-from stealthbound.verify import certify, invariant
+from stealthbound.verify import certify, invariant, reach
 from stealthbound.verify.exact_loop import exact_loop
 
 
@@ -125,3 +126,33 @@ def test_a_check_can_be_interrupted(safe):
     with pytest.raises(TimeoutError), interruptible(impatient):
         check_proof(proof)
     assert check_proof(proof).valid
+
+
+def test_the_words_give_every_digit_and_each_limit_on_the_start(safe):
+    limits = [{"name": "D", "row": [1, 0], "range": [None, 10**10 + 4]}]
+    pinned = [{"name": "pin", "row": [1, 1], "range": [0, 0]}]
+    claim = check_proof(with_loop(safe, safe=limits, initial_limits=pinned)).claim
+    assert "10000000004" in claim and "start within pin (= D + V) in [0, 0]" in claim
+
+
+def test_a_table_with_no_bounds_says_so():
+    proof = reach("ttc", horizon=2, noise="none").statement
+    hollow = replace(proof.claim, upper=[[FREE.high] * 2] * 3, lower=[[FREE.low] * 2] * 3)
+    assert "0 in 12 are finite" in check_proof(replace(proof, claim=hollow)).claim
+
+
+def test_a_region_needs_a_step():
+    proof = invariant("ttc", steps=5, noise="none", depth=0.3).statement
+    assert "one step" in check_proof(replace(proof, horizon=0)).reason
+
+
+@pytest.mark.parametrize(
+    ("options", "shown"),
+    [
+        ({"horizon": 3, "sigmas": 1}, "VALID, BUT RISKY"),
+        ({"sigmas": 1e4}, "VALID, BUT FAR-FETCHED"),
+        ({"horizon": 3}, "residual sigma position 0.0328; process sigma D 0.0158, V 0.316"),
+    ],
+)
+def test_check_shows_the_noise_that_a_claim_is_about(here, options, shown):
+    assert shown in run("check", certify("ttc", out=here, **options).proof).stdout

@@ -6,9 +6,9 @@ import numpy as np
 
 from stealthbound.models import Range
 from stealthbound.models.adaptive import BETAS, DetectorPolicy
-from stealthbound.models.arena import Spaces
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.runs import TrainedRun
+from stealthbound.models.simulation.arena import Spaces
 
 
 def random_actor(space, rng):

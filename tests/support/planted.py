@@ -4,9 +4,9 @@ import numpy as np
 
 from stealthbound.models import load_model
 from stealthbound.models.adaptive import BETAS, DetectorPolicy
-from stealthbound.models.arena import Spaces
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.runs import TrainedRun
+from stealthbound.models.simulation.arena import Spaces
 
 HISTORY = [
     {"episodes": 10, "attack_success": 0.1, "detector_far": 0.2},

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from stealthbound.models import InputError, load_model
-from stealthbound.verify.attack_files import read_attack
+from stealthbound.verify.attacks.files import read_attack
 
 TTC = load_model("ttc")
 

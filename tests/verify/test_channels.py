@@ -9,9 +9,11 @@ import pytest
 from running import run, run_json
 
 from stealthbound.models import catalogue, load_model, model_from_dict
-from stealthbound.verify import channels, check, exposure, protection
-from stealthbound.verify.linkings import LoopGraph
-from stealthbound.verify.structure import analyse
+from stealthbound.verify import channels, check
+from stealthbound.verify.questions import channels as exposure
+from stealthbound.verify.questions import protection
+from stealthbound.verify.structure.analysis import analyse
+from stealthbound.verify.structure.graph import LoopGraph
 
 
 def stable_loop(A, B, C, D=None, **tables):

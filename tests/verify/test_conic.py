@@ -9,10 +9,10 @@ from loops import CONTINUOUS, FREE, INF, SKEWED, UNSTABLE, changed, in_units, mo
 from reference import worst
 
 from stealthbound.models import catalogue
-from stealthbound.proofs.system import System
+from stealthbound.proofs.gates.system import GatedSystem
 from stealthbound.verify import attack, certify, check, reach
 from stealthbound.verify.conic.prover import Prover
-from stealthbound.verify.setting import settle
+from stealthbound.verify.options import resolve_options
 
 NO_FEED = SKEWED["plant"] | {"D": [[0, 0], [0, 0]]}
 # The input reaches x1 after two steps, and the sensor sees it after one.
@@ -62,8 +62,8 @@ CASES = {
 
 def _bound_on_x1(loop, sign, **options):
     """The tight bound at the last step, without the cost of a whole table."""
-    setting = settle(loop, **options)
-    system = System(setting.loop())
+    setting = resolve_options(loop, **options)
+    system = GatedSystem(setting.loop())
     row = system.objective(system.loop.faces[0 if sign > 0 else 1].row)
     prover = Prover(system, setting.horizon, setting.budget)
     return prover.bound(row, setting.horizon, {}, setting.horizon)

@@ -14,8 +14,8 @@ from running import run, run_json
 from stealthbound.models import catalogue, load_model, simulate
 from stealthbound.proofs import check_proof, dumps, loads
 from stealthbound.verify import attack, certify, check, compare, design, reach
-from stealthbound.verify.reachability import bound_states
-from stealthbound.verify.setting import settle
+from stealthbound.verify.options import resolve_options
+from stealthbound.verify.questions.reach import bound_states
 
 TTC = tomllib.loads(catalogue("ttc").text)
 
@@ -130,7 +130,9 @@ def test_ttc_for_all_time(here):
 def test_an_unstable_plant_that_an_honest_sensor_watches_is_bounded(kind):
     loop = model(UNSTABLE, detector=kind | {"threshold": 6})
     always = reach(loop, noise="bounded", horizon="inf").upper[0]
-    finite = bound_states(settle(loop, noise="bounded", horizon=40), peaks=True).upper.max(axis=0)
+    finite = bound_states(resolve_options(loop, noise="bounded", horizon=40), peaks=True).upper.max(
+        axis=0
+    )
     assert np.all(finite * (1 - 1e-5) <= always) and np.all(always <= 1.02 * finite)
 
 
@@ -155,7 +157,7 @@ def test_an_induction_is_checked():
 
 
 def test_unsafe_stealthy_runs_are_rarer_than_the_certified_risk():
-    """The attacker reads the noise, and holds the residue on the worst-case path."""
+    """The attacker reads the noise, and holds the residual on the worst-case path."""
     steps, runs, risk = 12, 4000, 0.3
     tables = {"initial": {}, "horizon": steps}
     limit = reach(model(TTC, safe={"D": [-INF, 1]}, **tables), sigmas=1.97).upper[:, 0].max()

@@ -11,22 +11,22 @@ from pysmt.typing import REAL
 
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.models.adaptive import DetectorPolicy
-from stealthbound.models.arena import Arena
 from stealthbound.models.envelope import Envelope
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.recovery import recovery_of
-from stealthbound.proofs.exact import FREE, NOTHING, ZERO, Range, Rejected, decimal
-from stealthbound.proofs.loop import Authentication, Limit
-from stealthbound.proofs.replay import Run, phases_of, stealthy_states, trace
-from stealthbound.verify.encoding import Encoding
+from stealthbound.models.simulation.arena import Arena
+from stealthbound.proofs.kernel.exact import FREE, NOTHING, ZERO, Range, Rejected, decimal
+from stealthbound.proofs.kernel.loop import Authentication, Limit
+from stealthbound.proofs.kernel.replay import Run, phases_of, stealthy_states, trace
+from stealthbound.verify.attacks.witness import Inputs, float_model
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.smt import recovery
 from stealthbound.verify.smt.linear import Condensed, value_of
 from stealthbound.verify.smt.solver import Solver, SolverFailure
-from stealthbound.verify.smtlib import Printer, query_text
-from stealthbound.verify.switching import Switching
-from stealthbound.verify.witness import Inputs, float_model
+from stealthbound.verify.symbolic.encoding import Encoding
+from stealthbound.verify.symbolic.smtlib import Printer, query_text
+from stealthbound.verify.symbolic.switching import Switching
 
 SOLVERS = ("z3", "cvc5")
 STEPS = 3

@@ -55,6 +55,11 @@ def test_a_tenth_digit_that_changes_the_detector_is_a_mismatch():
     assert check_proof(proof).claim.startswith("safe")
     result = check(proof, model=twins)
     assert not result.valid and "there is an attack" in result.reason
+    # A huge bound elsewhere in a table buys the others no slack.
+    table = reach(forged, noise="none").statement
+    wide = replace(table.claim, lower=[[Fraction(-(10**9))] for _ in table.claim.lower])
+    assert check_proof(replace(table, claim=wide)).valid
+    assert not check(replace(table, claim=wide), model=twins).valid
 
 
 def test_an_integrator_made_a_contraction_is_a_mismatch(monkeypatch):

@@ -16,8 +16,8 @@ from stealthbound.proofs import check_proof
 from stealthbound.report import write_report
 from stealthbound.report.quoting import command_line
 from stealthbound.sweep import sweep
-from stealthbound.verify.setting import settle
-from stealthbound.verify.unattacked import honest_exit
+from stealthbound.verify.attacks.unattacked import honest_exit
+from stealthbound.verify.options import resolve_options
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -76,7 +76,7 @@ def test_the_honest_exit_is_the_quickest_attack_of_an_attacker_with_no_channel(s
     widest = verify.reach(model(data), **options)
     for share in (0.9, 1.1):
         ends = [share * widest.lower[:, 0].min() - 1e-6, share * widest.upper[:, 0].max() + 1e-6]
-        setting = settle(model(data, safe={"x1": ends}), **options)
+        setting = resolve_options(model(data, safe={"x1": ends}), **options)
         quickest = setting.engine.decide(setting.loop(), setting.horizon, setting.budget).run
         found = honest_exit(setting.loop(), setting.horizon)
         assert (found and found.steps) == (quickest and quickest.steps)

@@ -11,7 +11,7 @@ from stealthbound.models import InputError, load_model, with_detector
 from stealthbound.models.logs import open_log, table
 from stealthbound.report.monitoring import monitored
 from stealthbound.verify import monitor, simulate
-from stealthbound.verify.assumptions import ResidueTests, alarm_rate
+from stealthbound.verify.monitoring.assumptions import ResidualTests, alarm_rate
 
 SKEWED = loops.model(loops.SKEWED)
 DETUNED = loops.model(loops.SKEWED, observer={"L": 0.3 * SKEWED.L})
@@ -108,7 +108,7 @@ def test_planted_departures_are_named(model, tmp_path):
 
 
 def findings(z, used=None):
-    tests = ResidueTests(SKEWED)
+    tests = ResidualTests(SKEWED)
     tests.add(z, np.ones(len(z), bool) if used is None else used)
     return {each.name: each.status for each in tests.findings()}
 

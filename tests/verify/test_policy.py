@@ -11,21 +11,21 @@ from loops import FREE, SKEWED, model
 from stealthbound.models import InputError, load_model, simulate
 from stealthbound.models.adaptive import DetectorPolicy
 from stealthbound.models.network import Layer, Network
-from stealthbound.models.stepper import Stepper
+from stealthbound.models.simulation.stepper import Stepper
 from stealthbound.proofs import ProofFormatError, Rejected, dumps, establish, loads
-from stealthbound.proofs.cover import LEAF, relaxed
-from stealthbound.proofs.exact import Range
-from stealthbound.proofs.readings import reading_ranges
+from stealthbound.proofs.kernel.exact import Range
+from stealthbound.proofs.networks.cover import LEAF, relaxed
+from stealthbound.proofs.networks.readings import reading_ranges
 from stealthbound.report.detector_audit import lines
 from stealthbound.verify import Verdict, certify
+from stealthbound.verify.attacks.witness import confirmed, succeeds
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop, exact_network, float_envelope
+from stealthbound.verify.options import resolve_options
 from stealthbound.verify.policy import PolicyEngine, audit_detector, covering, with_shield
 from stealthbound.verify.policy.alarms import false_alarms
-from stealthbound.verify.setting import settle
-from stealthbound.verify.witness import confirmed, succeeds
 
-# x follows minus the sum of past residues, and the residue's deviation is about 1.
+# x follows minus the sum of past residuals, and the residual's deviation is about 1.
 DRIFT = {
     "format": 1,
     "name": "drift",
@@ -87,7 +87,7 @@ def proof():
         sliver(96, at=-3.1, axis=2, betas=(0.2,)),
         guarded([Layer.of([[1e7, 0]], -7e7, low=0), Layer.of([[1e7]], 4, 0, 100)]),
     ],
-    ids=["sliver in the residue", "sliver in a mean", "weights of 1e7"],
+    ids=["sliver in the residual", "sliver in a mean", "weights of 1e7"],
 )
 def test_planted_flaws_are_broken(flawed, monkeypatch):
     monkeypatch.undo()
@@ -101,7 +101,7 @@ def test_planted_flaws_are_broken(flawed, monkeypatch):
     [
         sliver(0),
         sliver(0, at=-3.1, axis=2, betas=(0.2,)),
-        sliver(40),  # too low to let so large a residue through
+        sliver(40),  # too low to let so large a residual through
         guarded([Layer.of([[1e7, 0]], -7e7, low=0), Layer.of([[-1e7]], 4, 0, 100)]),
     ],
 )
@@ -237,7 +237,7 @@ def test_running_out_of_time_is_a_reason():
 
 def test_audit_brackets_the_worst_case():
     plant = wary()
-    audit = audit_detector(settle(plant, noise="none"))
+    audit = audit_detector(resolve_options(plant, noise="none"))
     assert all(1 <= each.ratio < 1.25 for each in audit.worst)
     rate = simulate(plant, 2000, runs=100, seed=1).alarm[:, 100:].mean()
     assert audit.far.value == pytest.approx(rate, rel=0.1)

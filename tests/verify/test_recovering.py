@@ -8,8 +8,8 @@ import pytest
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.models.network import Layer, Network
 from stealthbound.proofs import ProofFormatError, check_proof, dumps, loads
-from stealthbound.proofs.claims import FailsToRecover
-from stealthbound.proofs.exact import Range
+from stealthbound.proofs.kernel.claims import FailsToRecover
+from stealthbound.proofs.kernel.exact import Range
 from stealthbound.proofs.recovery import SCALE, Sweep
 from stealthbound.report.recovery_audit import lines
 from stealthbound.verify.engine import Budget

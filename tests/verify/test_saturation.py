@@ -13,7 +13,7 @@ from reference import worst
 
 from stealthbound.models import catalogue, simulate
 from stealthbound.proofs import check_proof, dumps, loads
-from stealthbound.proofs.risk import risk
+from stealthbound.proofs.kernel.risk import risk
 from stealthbound.verify import attack, certify, invariant, reach
 from stealthbound.verify.exact_loop import exact_loop
 

@@ -5,9 +5,9 @@ import pytest
 from safetensors.numpy import load, save
 
 from stealthbound.models import load_model, with_detector
-from stealthbound.models.arena import Arena
+from stealthbound.models.simulation.arena import Arena
 from stealthbound.verify import reach
-from stealthbound.verify.scripts import (
+from stealthbound.verify.seeds.scripts import (
     scripts_from_arrays,
     scripts_to_arrays,
     solver_scripts,

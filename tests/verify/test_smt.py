@@ -13,14 +13,15 @@ from stealthbound.models.adaptive import DetectorPolicy
 from stealthbound.models.envelope import Envelope
 from stealthbound.models.model import Recovery
 from stealthbound.models.network import Layer, Network
-from stealthbound.proofs.exact import FREE, NOTHING, ONE, ZERO, Range, decimal
-from stealthbound.proofs.loop import Authentication, Limit
-from stealthbound.proofs.replay import phases_of
+from stealthbound.proofs.kernel.exact import FREE, NOTHING, ONE, ZERO, Range, decimal
+from stealthbound.proofs.kernel.loop import Authentication, Limit
+from stealthbound.proofs.kernel.replay import phases_of
 from stealthbound.verify import smt
+from stealthbound.verify.attacks.diversity import is_new, kind_of
+from stealthbound.verify.attacks.witness import confirmed
 from stealthbound.verify.conic import ConicEngine
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
-from stealthbound.verify.kinds import is_new, kind_of
 from stealthbound.verify.smt import SmtEngine
 from stealthbound.verify.smt import polytope as smt_polytope
 from stealthbound.verify.smt import search as smt_search
@@ -28,7 +29,6 @@ from stealthbound.verify.smt import solver as smt_solver
 from stealthbound.verify.smt.clips import hull, pieces
 from stealthbound.verify.smt.linear import ClipForm, value_of
 from stealthbound.verify.smt.recovery import recovery_query
-from stealthbound.verify.witness import confirmed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Constraint.*too many subexpressions")
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.linalg import block_diag, expm
 
 from stealthbound.models import catalogue, load_model, model_from_dict, with_authentication
-from stealthbound.verify.pencil import Pencil
-from stealthbound.verify.structure import analyse, growth_cause
+from stealthbound.verify.structure.analysis import analyse, growth_cause
+from stealthbound.verify.structure.zeros import Pencil
 
 FREE = [-np.inf, np.inf]
 

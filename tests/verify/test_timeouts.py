@@ -12,11 +12,12 @@ import pytest
 from loops import FREE, SKEWED, model
 
 from stealthbound import verify
-from stealthbound.proofs.limits import pause
+from stealthbound.proofs.kernel.limits import pause
 from stealthbound.report import write_report
 from stealthbound.sweep import sweep
-from stealthbound.verify import child, engine, results
+from stealthbound.verify import engine, results
 from stealthbound.verify.conic import prover, search, solver
+from stealthbound.verify.processes import child
 
 pytestmark = pytest.mark.usefixtures("here")
 GENEROUS = 90

@@ -36,7 +36,7 @@ def test_an_attack_file_is_judged_by_its_residues(here):
     steps = data["attack"]
     assert steps["start"] == 2 and steps["tpr"][:2] == pytest.approx([0.05, 0.05])
     assert steps["noncentrality"][2] == pytest.approx(0.01 / 0.00107313706)
-    # The estimate follows a constant bias, which then leaves no residue.
+    # The estimate follows a constant bias, which then leaves no residual.
     assert steps["noncentrality"][-1] < 1e-6
     assert data["tpr"] == pytest.approx(np.mean(steps["tpr"][2:]))
 

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...proofs.exact import Vector
-from ...proofs.limits import TooLarge
-from ...proofs.loop import Loop
-from ...proofs.replay import Run
+from ...proofs.kernel.exact import Vector
+from ...proofs.kernel.limits import TooLarge
+from ...proofs.kernel.loop import Loop
+from ...proofs.kernel.replay import Run
 from ..engine import Budget, Decision, Extent, OutOfTime
 from .endless import EndlessExtent, EndlessVerdict
 from .search import ExtentSearch, Saturates, VerdictSearch

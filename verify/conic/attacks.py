@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.exact import FREE, Extended, Matrix, Range, Vector, decimal
-from ...proofs.loop import Face
-from ...proofs.replay import Run
-from ...proofs.system import Facts
-from ..witness import Inputs, confirmed, float_model
-from .floats import Floats
+from ...proofs.kernel.exact import FREE, Extended, Matrix, Range, Vector, decimal
+from ...proofs.kernel.loop import Face
+from ...proofs.kernel.replay import Run
+from ...proofs.kernel.system import Facts
+from ..attacks.witness import Inputs, confirmed, float_model
+from .float_system import FloatSystem
 from .program import Solution
 from .prover import Prover
 from .solver import USABLE, SolverFailure, Status
@@ -115,15 +115,15 @@ def _on_threshold(prover: Prover, face: Face, step: int, facts: Facts) -> bool:
     return abs(peak / float(loop.detector.threshold) - 1) <= 10 * _CLOSE
 
 
-def _has_loose_variables(floats: Floats) -> bool:
+def _has_loose_variables(floats: FloatSystem) -> bool:
     """Whether some variable has an open range and is not held by the detector."""
     system = floats.system
-    held = ("gate", "residue") if system.loop.detector else ("gate",)
+    held = ("gate", "residual") if system.loop.detector else ("gate",)
     inputs = (each.range for each in system.inputs if each.role not in held)
     return not all(each is None or each.bounded for each in (*inputs, *system.origin))
 
 
-def runs_of(floats: Floats, solution: Solution) -> Iterator[Run]:
+def runs_of(floats: FloatSystem, solution: Solution) -> Iterator[Run]:
     """The solution as a run, two ways.
 
     The solver's states meet the dynamics only to its tolerance. Stepping them afresh from its
@@ -135,14 +135,14 @@ def runs_of(floats: Floats, solution: Solution) -> Iterator[Run]:
             yield run_along(floats, origin, each[:-1], solution.ranges)
 
 
-def run_along(floats: Floats, origin: Array, path: Array, ranges: Array) -> Run:
+def run_along(floats: FloatSystem, origin: Array, path: Array, ranges: Array) -> Run:
     system, loop = floats.system, floats.system.loop
     n, m, noise = len(loop.states), len(loop.outputs), loop.noise
     widths = (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (n, m)
     tables = {
         "process": np.zeros((len(path), widths[0])),
         "sensor": np.zeros((len(path), widths[1])),
-        "actuator": np.zeros((len(path), len(loop.inputs))),
+        "actuator_attack": np.zeros((len(path), len(loop.inputs))),
     }
     for j, each in enumerate(system.inputs):
         if each.role in tables:
@@ -163,7 +163,7 @@ def run_along(floats: Floats, origin: Array, path: Array, ranges: Array) -> Run:
         x0=x0,
         xhat0=tuple(xhat0),
         sensor_attack=_table(injections, loop.sensor_attack),
-        actuator_attack=_table(tables["actuator"], loop.actuator_attack),
+        actuator_attack=_table(tables["actuator_attack"], loop.actuator_attack),
         process=_table(tables["process"], process),
         sensor=_table(tables["sensor"], sensor),
     )

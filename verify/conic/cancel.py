@@ -12,19 +12,19 @@ from fractions import Fraction
 
 import numpy as np
 
-from ...proofs.backward import Gain, coefficient_forms
-from ...proofs.exact import ONE
-from ...proofs.limits import pause
-from ...proofs.wiring import Form, combine, transpose
-from .floats import Floats
+from ...proofs.kernel.backward import Gain, coefficient_forms
+from ...proofs.kernel.exact import ONE
+from ...proofs.kernel.forms import Form, combine, transpose
+from ...proofs.kernel.limits import pause
+from .float_system import FloatSystem
 from .program import Solution
 
 Basis = dict[int, Form]
 """Reduced forms, each under the variable that it has with coefficient 1 and the others lack."""
 
 
-class Canceller:
-    def __init__(self, floats: Floats) -> None:
+class CancellingGains:
+    def __init__(self, floats: FloatSystem) -> None:
         self._floats, system = floats, floats.system
         self._size, self._signals = system.size, len(system.signals)
         z: list[Form] = [{system.size + i: ONE} for i in range(self._signals)]
@@ -58,7 +58,7 @@ class Canceller:
         floats = self._floats
         free = np.isinf(floats.input_ranges).any(axis=1) & ~floats.gaussian
         open_ended = np.isinf(solution.ranges[..., 0]) | np.isinf(solution.ranges[..., 1])
-        open_ended[:, : floats.residues] = False
+        open_ended[:, : floats.residuals] = False
         unseen = self._start(np.isinf(floats.origin_ranges).any(axis=1) & ~solution.binding_origin)
         gains: list[Gain] = []
         for inputs, signals in zip(solution.binding_inputs, open_ended & ~solution.binding_signals):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.exact import Vector
-from ...proofs.system import Facts
+from ...proofs.kernel.exact import Vector
+from ...proofs.kernel.system import Facts
 from .attacks import CAPS
-from .floats import Floats
+from .float_system import FloatSystem
 from .program import Program
 from .prover import Prover
 from .solver import SolverFailure, Status
@@ -25,7 +25,7 @@ class Point(NamedTuple):
     """[step][s, d]."""
 
 
-def resting(floats: Floats, origin: Array, steps: int) -> Point:
+def resting(floats: FloatSystem, origin: Array, steps: int) -> Point:
     """The run from this origin whose inputs are as near zero as they may be."""
     path = np.zeros((steps + 1, floats.width))
     path[:, floats.size :] = np.clip(0.0, *floats.input_ranges.T)

@@ -9,9 +9,9 @@ that many variables.
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.system import Facts
+from ...proofs.kernel.system import Facts
 from ..engine import Budget
-from .floats import Floats, ends
+from .float_system import FloatSystem, ends
 from .program import Ranges, Solution, boxed, keep_in_ball
 from .silence import keep_silent
 from .solver import Answer, Cones, Status
@@ -20,14 +20,14 @@ _MOST_ENTRIES = 20_000_000
 _MOST_GROWTH = 1e6
 
 
-def _has_past(floats: Floats) -> np.ndarray:
+def _has_past(floats: FloatSystem) -> np.ndarray:
     """The signals that depend on more than their own step's bounded inputs."""
     direct = floats.watched[:, floats.size :]
     others = np.hstack([floats.watched[:, : floats.size], direct[:, floats.gaussian]])
     return np.count_nonzero(others, axis=1) > 0
 
 
-def suits(floats: Floats, steps: int) -> bool:
+def suits(floats: FloatSystem, steps: int) -> bool:
     """Whether this form is likely to be quicker than the one that keeps the states."""
     if floats.system.gates or not steps:
         return False
@@ -44,7 +44,7 @@ class Condensed:
 
     def __init__(
         self,
-        floats: Floats,
+        floats: FloatSystem,
         sizes: tuple[Array, Array],
         steps: int,
         facts: Facts,
@@ -116,7 +116,10 @@ class Condensed:
         input_box = boxed(cones, d, floats.input_ranges[coupled], margin, self._cap)
         limits = Ranges(cones, x0[None], floats.limit_rows[:, tied], floats.limit_ranges, margin)
         signals = Ranges(cones, local[:, None], watched, self._ranges, margin)
-        detector, whitened = floats.system.loop.detector, floats.whiten @ watched[: floats.residues]
+        detector, whitened = (
+            floats.system.loop.detector,
+            floats.whiten @ watched[: floats.residuals],
+        )
         silence = detector and keep_silent(cones, detector, local, whitened, margin)
         keep_in_ball(cones, ball, floats.kappa, margin)
         gains = np.concatenate([start_worth[tied], worth[:, coupled].ravel(), noise[:, -1]])
@@ -129,7 +132,7 @@ class Condensed:
         multipliers, weights = signals.multipliers(answer), np.zeros(0)
         if silence:
             residues, weights = silence(answer.duals)
-            multipliers[:, : floats.residues] = residues @ floats.whiten
+            multipliers[:, : floats.residuals] = residues @ floats.whiten
         costates, pulls = np.tile(objective, (steps, 1)), multipliers @ floats.watched[:, :size]
         for k in range(steps - 1, 0, -1):
             costates[k - 1] = costates[k] @ F - pulls[k]

@@ -5,8 +5,8 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ...proofs.exact import Vector
-from ...proofs.loop import Loop
+from ...proofs.kernel.exact import Vector
+from ...proofs.kernel.loop import Loop
 from ..engine import Budget, Decision, Extent
 from .induction import close_induction
 from .search import ExtentSearch, Saturates, VerdictSearch

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.exact import FREE, Range
-from ...proofs.network import band
-from ...proofs.system import Gate
+from ...proofs.gates.system import Gate
+from ...proofs.kernel.exact import FREE, Range
+from ...proofs.networks.network import band
 
 
 class Lines(NamedTuple):

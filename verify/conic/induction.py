@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ...proofs.certificate import Certificate
-from ...proofs.claims import axes, float_up
-from ...proofs.exact import FREE, Extended, Range, Vector, decimal
+from ...proofs.formats.write import float_up
+from ...proofs.kernel.bounds import Certificate
+from ...proofs.kernel.exact import FREE, Extended, Range, Vector, axes, decimal
 from .ledger import Ledger
 from .prover import Prover
 

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from operator import itemgetter
 
-from ...proofs.backward import Gain
-from ...proofs.certificate import Bound, Case, Certificate, shifted
-from ...proofs.exact import Extended, Vector
-from ...proofs.limits import pause
-from ...proofs.loop import Phase
-from ...proofs.system import System
+from ...proofs.gates.cases import Case, GatedCertificate
+from ...proofs.kernel.backward import Gain
+from ...proofs.kernel.bounds import Bound, Certificate
+from ...proofs.kernel.exact import Extended, Vector
+from ...proofs.kernel.limits import pause
+from ...proofs.kernel.linear import LinearCertificate, ShiftedBound, shifted
+from ...proofs.kernel.loop import Phase
+from ...proofs.kernel.system import System
 from .prover import Attempt, Pass, Prover
 
 Cell = tuple[int, Phase]
@@ -41,11 +43,11 @@ class Schedules:
         self.gains: list[Sequence[Gain]] = []
         self._places: dict[int, int] = {}
 
-    def bound(self, row: int | None, first: int, result: Pass) -> Bound:
+    def bound(self, row: int | None, result: Pass) -> Bound:
         if id(result.gains) not in self._places:
             self._places[id(result.gains)] = len(self.gains)
             self.gains.append(list(result.gains))
-        return Bound(row, first, self._places[id(result.gains)], result.multipliers)
+        return Bound(row, self._places[id(result.gains)], result.multipliers)
 
 
 class Ledger:
@@ -159,37 +161,38 @@ class Ledger:
             if cell[0] in wanted and self.value(row, cell) != -math.inf:
                 needed.setdefault(id(best), (row, cell[0], phase, best))
         schedules = Schedules()
-        bounds: dict[Phase, list[Bound]] = {}
-        for row, first, phase, best in needed.values():
-            bounds.setdefault(phase, []).append(schedules.bound(row, first, best))
-        for phase, proof in self._silence.items():
-            bounds.setdefault(phase, []).append(schedules.bound(None, proof.first, proof))
-        cases = [(phase, Case(each)) for phase, each in bounds.items()]
-        return Certificate(list(self.rows.vectors), schedules.gains, cases, self.system.linear)
+        cases: dict[Phase, list[ShiftedBound]] = {}
+        silent = [(None, proof.first, phase, proof) for phase, proof in self._silence.items()]
+        for row, first, phase, best in (*needed.values(), *silent):
+            cases.setdefault(phase, []).append(ShiftedBound(first, schedules.bound(row, best)))
+        rows = list(self.rows.vectors)
+        return LinearCertificate(rows, schedules.gains, list(cases.items()), self.system.linear)
 
 
 def merged(parts: Sequence[Certificate]) -> Certificate:
     """One certificate with all that the parts, which are about one system, prove."""
     rows: list[Vector] = []
     schedules: list[Sequence[Gain]] = []
-    cases: list[tuple[Phase, Case]] = []
+    linear: list[tuple[Phase, Sequence[ShiftedBound]]] = []
+    gated: list[tuple[Phase, Case]] = []
 
-    def moved(case: Case) -> Case:
-        bounds = [
-            replace(
-                b,
-                row=None if b.row is None else b.row + len(rows),
-                schedule=b.schedule + len(schedules),
-            )
-            for b in case.bounds
-        ]
-        split = case.split
-        return Case(
-            bounds, split and replace(split, below=moved(split.below), above=moved(split.above))
+    def moved(bound: Bound) -> Bound:
+        row = None if bound.row is None else bound.row + len(rows)
+        return Bound(row, bound.schedule + len(schedules), bound.multipliers)
+
+    def moved_case(case: Case) -> Case:
+        split = case.split and replace(
+            case.split, below=moved_case(case.split.below), above=moved_case(case.split.above)
         )
+        return Case(list(map(moved, case.bounds)), split, case.enclose)
 
     for part in parts:
-        cases += [(phase, moved(case)) for phase, case in part.cases]
+        if isinstance(part, LinearCertificate):
+            linear += [(p, [b._replace(bound=moved(b.bound)) for b in c]) for p, c in part.cases]
+        elif isinstance(part, GatedCertificate):
+            gated += [(phase, moved_case(case)) for phase, case in part.cases]
         rows += part.rows
         schedules += part.schedules
-    return Certificate(rows, schedules, cases, parts[0].linear)
+    if gated:
+        return GatedCertificate(rows, schedules, gated)
+    return LinearCertificate(rows, schedules, linear, parts[0].linear)

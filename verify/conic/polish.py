@@ -11,22 +11,22 @@ from fractions import Fraction
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.backward import DIGITS, Gain, coefficient_forms, multiplier_forms
-from ...proofs.limits import pause
-from ...proofs.scaled import Scaled
-from .floats import Floats, dense, size_of
+from ...proofs.kernel.backward import DIGITS, Gain, coefficient_forms, multiplier_forms
+from ...proofs.kernel.limits import pause
+from ...proofs.kernel.scaled import Scaled
+from .float_system import FloatSystem, dense, size_of
 from .program import Solution
 from .scales import Scales
 
 
-def given_signals(floats: Floats, gains: Sequence[Gain], step: int) -> list[int]:
+def given_signals(floats: FloatSystem, gains: Sequence[Gain], step: int) -> list[int]:
     """The signals whose multipliers at this step are given numbers."""
     gain = gains[min(step, len(gains) - 1)]
     return [i for i in range(len(floats.watched)) if i not in gain]
 
 
 def polished(
-    floats: Floats,
+    floats: FloatSystem,
     scales: Scales,
     gains: Sequence[Gain],
     objective: Sequence[Fraction],

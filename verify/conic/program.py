@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...models.model import Array
-from ...proofs.system import Facts
+from ...proofs.kernel.system import Facts
 from ..engine import Budget
-from .floats import Floats, ends
+from .float_system import FloatSystem, ends
 from .gates import relaxation, tangent
 from .scales import Scales
 from .silence import keep_silent
@@ -78,7 +78,7 @@ class Ranges:
         return result
 
 
-def require_room(floats: Floats, steps: int) -> None:
+def require_room(floats: FloatSystem, steps: int) -> None:
     if steps * (floats.size + len(floats.watched) + 4) * floats.width > _MOST_ENTRIES:
         raise SolverFailure("the cone program would not fit in memory")
 
@@ -105,7 +105,7 @@ class Program:
 
     def __init__(
         self,
-        floats: Floats,
+        floats: FloatSystem,
         scales: Scales,
         steps: int,
         facts: Facts,
@@ -153,7 +153,7 @@ class Program:
             self._lines.append((gate.signal, slopes, lines))
         self._silence = None
         if (detector := floats.system.loop.detector) and steps:
-            whitened = floats.whiten @ floats.watched[: floats.residues, used]
+            whitened = floats.whiten @ floats.watched[: floats.residuals, used]
             self._silence = keep_silent(cones, detector, path[:, used], whitened, margin)
         keep_in_ball(cones, inputs[:, floats.gaussian].ravel(), floats.kappa, margin)
 
@@ -167,7 +167,7 @@ class Program:
             multipliers[:, signal] -= (slopes * lines.multipliers(answer)).sum(axis=1)
         if self._silence:
             whitened, weights = self._silence(answer.duals)
-            multipliers[:, : floats.residues] = whitened @ floats.whiten
+            multipliers[:, : floats.residuals] = whitened @ floats.whiten
         return Solution(
             status=answer.status,
             value=answer.value,

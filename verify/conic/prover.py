@@ -10,15 +10,15 @@ from itertools import pairwise
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.backward import Gain, Multipliers, Recursion
-from ...proofs.detectors import ChiSquared, Mewma
-from ...proofs.exact import ZERO, Extended, Vector
-from ...proofs.loop import Phase
-from ...proofs.system import Facts, System
+from ...proofs.kernel.backward import Gain, Multipliers, Recursion
+from ...proofs.kernel.exact import ZERO, Extended, Vector
+from ...proofs.kernel.loop import Phase
+from ...proofs.kernel.rules import ChiSquaredRule, MewmaRule
+from ...proofs.kernel.system import Facts, System
 from ..engine import Budget
-from .cancel import Canceller
+from .cancel import CancellingGains
 from .condensed import Condensed, suits
-from .floats import Floats, dense
+from .float_system import FloatSystem, dense
 from .polish import given_signals, polished
 from .program import Program, Solution, require_room
 from .scales import Estimator, Sampler, Scales
@@ -62,12 +62,12 @@ class Attempt:
 class Prover:
     def __init__(self, system: System, horizon: int, budget: Budget) -> None:
         self.system, self.loop, self.horizon, self.budget = system, system.loop, horizon, budget
-        self.floats = Floats(system)
+        self.floats = FloatSystem(system)
         self.scales = (
             Sampler(self.floats, horizon) if self.loop.controller else Estimator(self.floats)
         )
         self.nothing = (ZERO,) * system.size
-        self._canceller = Canceller(self.floats)
+        self._cancelling = CancellingGains(self.floats)
         self._weights: dict[tuple[Vector, int], Array | None] = {}
         self._shared: tuple[int, Recursion] | None = None
         self.failure = ""
@@ -80,26 +80,26 @@ class Prover:
     @cached_property
     def _only_weights(self) -> bool:
         """Whether the gains leave no multiplier to choose but the detector's weights."""
-        self._canceller.escapes(self.nothing, 1)
+        self._cancelling.escapes(self.nothing, 1)
         system = self.system
         plain = not (system.start_limits or system.gates or self.loop.authentication)
-        return plain and len(self._canceller.gains[0]) == len(system.signals)
+        return plain and len(self._cancelling.gains[0]) == len(system.signals)
 
     @cached_property
     def needs_no_solver(self) -> bool:
         """Whether there are no weights to choose either: one pass is tight at every step."""
         detector = self.loop.detector
         return self._only_weights and (
-            isinstance(detector, Mewma | None) or getattr(detector, "window", 0) == 1
+            isinstance(detector, MewmaRule | None) or getattr(detector, "window", 0) == 1
         )
 
     def prepare(self, row: Vector, steps: Sequence[int]) -> None:
         """Find the weights for these steps together, if that is all there is to find."""
-        detector, floats, gains = self.loop.detector, self.floats, self._canceller.gains
+        detector, floats, gains = self.loop.detector, self.floats, self._cancelling.gains
         steps = [step for step in steps if step and (row, step) not in self._weights]
-        if not (steps and self._only_weights and isinstance(detector, ChiSquared) and any(row)):
+        if not (steps and self._only_weights and isinstance(detector, ChiSquaredRule) and any(row)):
             return
-        if self._canceller.escapes(row, max(steps)) or len(gains) > 1:
+        if self._cancelling.escapes(row, max(steps)) or len(gains) > 1:
             return
         if not 1 < detector.window <= LONGEST_WINDOW:
             return
@@ -111,7 +111,7 @@ class Prover:
             self.budget.left()
             later[:] = earlier @ closed
         a = np.linalg.norm(
-            costates @ gain[: floats.residues].T @ np.linalg.inv(floats.whiten), axis=1
+            costates @ gain[: floats.residuals].T @ np.linalg.inv(floats.whiten), axis=1
         )
         if np.isfinite(a).all():
             found = best_weights(a, steps, detector.window, float(detector.threshold))
@@ -125,13 +125,13 @@ class Prover:
         The work stops at a bound that is tight, or at most `enough`.
         """
         self.budget.left()
-        if self._canceller.escapes(row, step):
+        if self._cancelling.escapes(row, step):
             return Attempt(unbounded=True)
         self.prepare(row, [step])
         weights = self._weights.get((row, step))
         if (self.needs_no_solver and any(row)) or weights is not None:
             multipliers = Multipliers(step, (), () if weights is None else _short(weights[::-1]))
-            best = self._run(row, self._canceller.gains, multipliers, first, facts)
+            best = self._run(row, self._cancelling.gains, multipliers, first, facts)
             if best.values[-1] != math.inf:
                 return Attempt(best, tight=True)
         best, solution, scales = None, None, None
@@ -218,7 +218,7 @@ class Prover:
         weights = _short(solution.weights) if solution.weights.any() else []
         bare = Multipliers(steps, (), weights, solution.start.tolist())
         for fit in (False, True):
-            gains = (self._canceller.fitted(solution) if fit else self._canceller.gains) or [{}]
+            gains = (self._cancelling.fitted(solution) if fit else self._cancelling.gains) or [{}]
             given: list[list[float]] = []
             if any(len(gain) < len(floats.watched) for gain in gains[:steps]):
                 rows = enumerate(solution.multipliers)
@@ -241,7 +241,7 @@ class Prover:
     ) -> Pass:
         self.budget.left()
         began = time.monotonic()
-        if gains is not self._canceller.gains:
+        if gains is not self._cancelling.gains:
             recursion = Recursion(self.system, gains, self.horizon)
         elif self._shared and self._shared[0] == len(gains):
             recursion = self._shared[1]

@@ -12,8 +12,8 @@ from itertools import pairwise
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.limits import pause
-from .floats import Floats, size_of
+from ...proofs.kernel.limits import pause
+from .float_system import FloatSystem, size_of
 
 # An unlimited input is taken as this many times what it needs to be noticed.
 _SPREAD = 10.0
@@ -43,7 +43,7 @@ class Estimator:
     where the limit stops a growing oscillation.
     """
 
-    def __init__(self, floats: Floats, wary: bool = False) -> None:
+    def __init__(self, floats: FloatSystem, wary: bool = False) -> None:
         self._floats, self.wary = floats, wary
         feed = floats.update[:, floats.size :], floats.watched[:, floats.size :]
         self._inputs = _sizes(floats, floats.input_ranges, floats.gaussian, *feed)
@@ -54,7 +54,7 @@ class Estimator:
         self._states = np.sqrt(np.diag(self._covariance))
         self._peak = self._states
         self._rows: list[Array] = []
-        direct = np.abs(feed[1]) @ np.minimum(self._inputs, floats.residue_sizes)
+        direct = np.abs(feed[1]) @ np.minimum(self._inputs, floats.residual_sizes)
         guessed = wary & np.isinf(floats.signal_sizes) & (direct > 0)
         self._measurements = list(
             zip(floats.watched, np.where(guessed, 3 * direct, floats.signal_sizes))
@@ -66,7 +66,7 @@ class Estimator:
     @property
     def sizes(self) -> tuple[Array, Array]:
         """Those of the origin and of the inputs, which need no filter."""
-        return self._origin, np.minimum(self._inputs, self._floats.residue_sizes)
+        return self._origin, np.minimum(self._inputs, self._floats.residual_sizes)
 
     def through(self, step: int) -> Scales:
         while len(self._rows) <= step:
@@ -98,10 +98,10 @@ class Estimator:
 class Sampler(Estimator):
     """For a network, whose gates no filter describes: the sizes that some hard runs reach."""
 
-    def __init__(self, floats: Floats, horizon: int) -> None:
+    def __init__(self, floats: FloatSystem, horizon: int) -> None:
         super().__init__(floats, wary=True)
         rng, size, runs = np.random.default_rng(0), floats.size, 32
-        inputs = np.minimum(self._inputs, floats.residue_sizes)
+        inputs = np.minimum(self._inputs, floats.residual_sizes)
         # Half the runs push one way throughout, and half at random.
         signs = rng.choice([-1.0, 1.0], (horizon + 1, runs, len(inputs)))
         signs[:, ::2] = signs[0, ::2]
@@ -123,7 +123,7 @@ class Sampler(Estimator):
         self._rows = list(sizes)
 
 
-def _sizes(floats: Floats, ranges: Array, gaussian: Array, moved: Array, seen: Array) -> Array:
+def _sizes(floats: FloatSystem, ranges: Array, gaussian: Array, moved: Array, seen: Array) -> Array:
     """Each variable's range, or for an open or vast one, what it takes for it to be noticed.
 
     `moved` is its effect on the next state, `seen` its direct effect on the watched signals.

@@ -5,10 +5,11 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
-from ...proofs.exact import Vector
-from ...proofs.loop import Face, Loop
-from ...proofs.replay import Run
-from ...proofs.system import System
+from ...proofs.gates.system import GatedSystem
+from ...proofs.kernel.exact import Vector
+from ...proofs.kernel.loop import Face, Loop
+from ...proofs.kernel.replay import Run
+from ...proofs.kernel.system import System
 from ..engine import Budget, Decision, Extent
 from .attacks import ON_THRESHOLD, find_attack
 from .ledger import Cell, Ledger
@@ -30,7 +31,7 @@ class Saturates(Exception):
 
 
 def linear_ledger(loop: Loop, horizon: int, budget: Budget) -> Ledger:
-    system = System(loop, linear=loop.saturates and loop.may_be_linear)
+    system = (System if loop.may_be_linear else GatedSystem)(loop)
     if system.gates:
         raise Saturates
     return Ledger(Prover(system, horizon, budget))
@@ -98,7 +99,7 @@ class VerdictSearch:
             self._unclipped = end
             for face, row in zip(self._loop.faces, self._rows):
                 self._budget.report("bounding steps", done, self._horizon)
-                self._settle(ledger, face, row, end)
+                self._decide_face(ledger, face, row, end)
             if self.run:
                 return
         # The proof is whole, so its check comes before anything more. An induction goes on instead.
@@ -126,7 +127,7 @@ class VerdictSearch:
         alarm_by = ledger.alarm_by
         return Decision(step - 1, run, ledger.certificate(range(step)), upper, alarm_by, reason)
 
-    def _settle(self, ledger: Ledger, face: Face, row: int, end: int) -> None:
+    def _decide_face(self, ledger: Ledger, face: Face, row: int, end: int) -> None:
         """Prove the face up to `end`, or up to its quickest attack."""
         suspects: list[Cell] = []
         cells = ledger.cells(self._first, end)

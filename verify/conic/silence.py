@@ -5,26 +5,27 @@ from collections.abc import Callable
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.detectors import ChiSquared, Cusum, Detector, Mewma
+from ...proofs.kernel.rules import ChiSquaredRule, CusumRule, MewmaRule, Rule
 from .solver import Cones, Indices
 
 Reader = Callable[[Array], tuple[Array, Array]]
-"""From the duals: the whitened residues' multipliers [step][sensor], and the detector's weights."""
+"""From the duals: the whitened residuals' multipliers [step][sensor], and the weights."""
 
 
 def keep_silent(
-    cones: Cones, detector: Detector, columns: Indices, whitened: Array, margin: float
+    cones: Cones, detector: Rule, columns: Indices, whitened: Array, margin: float
 ) -> Reader:
-    """No alarm, where step k's whitened residue is `whitened` times the variables columns[k]."""
+    """No alarm, where step k's whitened residual is `whitened` times the variables columns[k]."""
     threshold = float(detector.threshold) * (1 - margin)
     match detector:
-        case ChiSquared(window=window):
+        case ChiSquaredRule(window=window):
             return _windows(cones, columns, whitened, threshold, min(window, len(columns)))
-        case Cusum(bias=bias):
+        case CusumRule(bias=bias):
             return _cumulative(cones, columns, whitened, threshold, float(bias) * (1 - margin))
-        case Mewma(beta=beta):
+        case MewmaRule(beta=beta):
             radius = np.sqrt(float(detector.largest_mean) * (1 - margin))
             return _running_mean(cones, columns, whitened, radius, float(beta))
+    raise NotImplementedError(detector.kind)
 
 
 def _windows(
@@ -69,7 +70,7 @@ def _running_mean(
 def _energies(
     cones: Cones, columns: Indices, whitened: Array, typical: float
 ) -> tuple[Indices, Callable[[Array], Array]]:
-    """Variables q_k >= |whitened residue|^2, as |(q - 1, 2 residue)| <= q + 1 in typical units."""
+    """Each q_k >= |whitened residual|^2, as |(q - 1, 2 residual)| <= q + 1 in typical units."""
     steps, sensors = len(columns), len(whitened)
     q = cones.variables(np.full(steps, typical))
     factor = 2 / np.sqrt(typical)

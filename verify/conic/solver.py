@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...models.model import Array
-from ...proofs.limits import pause
-from ..child import Child
+from ...proofs.kernel.limits import pause
 from ..engine import Budget
-from ..worker import run_clarabel
+from ..processes.child import Child
+from ..processes.worker import run_clarabel
 
 Indices = NDArray[np.intp]
 MOST_IN_PROCESS = 60_000

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...proofs.exact import Extended, Range, Vector
-from ...proofs.loop import Loop, Phase
-from ...proofs.replay import Run
-from ...proofs.system import Facts
+from ...proofs.kernel.exact import Extended, Range, Vector
+from ...proofs.kernel.loop import Loop, Phase
+from ...proofs.kernel.replay import Run
+from ...proofs.kernel.system import Facts
+from ..attacks.witness import confirmed
 from ..engine import Budget, Decision, Extent
-from ..witness import confirmed
 from .attacks import ON_THRESHOLD, TOO_CLOSE, find_attack, run_along
 from .climbing import Point
 from .prover import Attempt

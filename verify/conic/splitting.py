@@ -17,17 +17,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ...proofs.certificate import Certificate
-from ...proofs.certificate_format import MOST_DEPTH
-from ...proofs.exact import FREE, ZERO, Extended, Range, Vector, decimal
-from ...proofs.forward import Forward
-from ...proofs.loop import Loop, Phase
-from ...proofs.network import band
-from ...proofs.system import ORIGIN, Facts, Gate, System
+from ...proofs.gates.cases import GatedCertificate
+from ...proofs.gates.forward import Forward
+from ...proofs.gates.system import Gate, GatedSystem
+from ...proofs.kernel.bounds import Certificate
+from ...proofs.kernel.exact import FREE, ZERO, Extended, Range, Vector, decimal
+from ...proofs.kernel.limits import MOST_DEPTH
+from ...proofs.kernel.loop import Loop, Phase
+from ...proofs.kernel.system import ORIGIN, Facts
+from ...proofs.networks.network import band
 from ..engine import Budget
 from . import gates
 from .climbing import Point, climb, resting
-from .floats import ends as ends_of
+from .float_system import ends as ends_of
 from .ledger import Rows, Schedules
 from .program import Solution
 from .prover import Attempt, Prover
@@ -49,7 +51,7 @@ class Tree:
     ) -> None:
         self._loop, self._horizon, self._budget, self._first = loop, horizon, budget, first
         began = time.monotonic()
-        self._system = System(loop)
+        self._system = GatedSystem(loop)
         self._prover = Prover(self._system, horizon, budget)
         self._exact(2 * (time.monotonic() - began))
         self._vectors = Rows(self._system)
@@ -287,7 +289,7 @@ class Tree:
         ]
         schedules = Schedules()
         cases = [(root.phase, root.case(schedules, goals)) for root in self._roots]
-        return Certificate(list(self._vectors.vectors), schedules.gains, cases)
+        return GatedCertificate(list(self._vectors.vectors), schedules.gains, cases)
 
     def _alarm_by(self) -> int | None:
         step = max(root.silence() for root in self._roots)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
-from ...proofs.certificate import Case, Split
-from ...proofs.exact import FREE, Extended, Range
-from ...proofs.loop import Phase
+from ...proofs.gates.cases import Case, Split
+from ...proofs.kernel.exact import FREE, Extended, Range
+from ...proofs.kernel.loop import Phase
 from .ledger import Schedules
 from .prover import Pass
 
@@ -57,9 +57,9 @@ class Node:
         """With only what these goals need."""
         last = max((step for step, _ in goals), default=-1)
         own = {g for g in goals if self.own(g) <= self.from_sides(g)}
-        bounds = [schedules.bound(row, p.first, p) for row, p in self.lemmas if p.first <= last]
+        bounds = [schedules.bound(row, p) for row, p in self.lemmas if p.first <= last]
         bounds += [
-            schedules.bound(row, step, best)
+            schedules.bound(row, best)
             for step, row in sorted(own)
             if (best := self.bounds.get((step, row))) and best.values[-1] == self.own((step, row))
         ]

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain
 
-from ...proofs.exact import ZERO, Range
-from ...proofs.loop import Limit, Loop
-from ...proofs.replay import Run
-from ..kinds import is_new, narrowed
-from ..witness import confirmed
+from ...proofs.kernel.exact import ZERO, Range
+from ...proofs.kernel.loop import Limit, Loop
+from ...proofs.kernel.replay import Run
+from ..attacks.diversity import is_new, narrowed
+from ..attacks.witness import confirmed
 
 
 def new_kinds(loop: Loop, known: Run, quickest: Callable[[Loop], Run | None]) -> Iterator[Run]:

@@ -1,8 +1,8 @@
 """The chi-squared detector's weights, where nothing else is left to choose.
 
-If the attacker picks every residue, the backward pass is the same whatever the weights are, and the
-cone program shrinks to: maximise the sum of a_j sqrt(q_j), with each window's sum of q at most the
-threshold. Its dual is smooth and banded, so a primal-dual Newton method solves many horizons at
+If the attacker picks every residual, the backward pass is the same whatever the weights are, and
+the cone program shrinks to: maximise the sum of a_j sqrt(q_j), with each window's sum of q at most
+the threshold. Its dual is smooth and banded, so a primal-dual Newton method solves many horizons at
 once, side by side in one band matrix. Here j counts back from the last step.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, solveh_banded
 
 from ...models.model import Array
-from ...proofs.limits import pause
+from ...proofs.kernel.limits import pause
 
 LONGEST_WINDOW = 64
 _GAP = 2e-7

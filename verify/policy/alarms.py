@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from ...models import Model
-from ...models.rates import Rate, wilson
-from ...models.simulation import draw_noise
-from ...models.stepper import Stepper
+from ...models.simulation.run import draw_noise
+from ...models.simulation.stepper import Stepper
+from ...models.stats.rates import Rate, wilson
 from ..engine import Budget
 
 RUNS, STEPS = 1000, 1000

@@ -1,7 +1,7 @@
 """The search for a hard push that the true network lets through.
 
 The cone program of the relaxed loop gives the start, the noise and the actuators' injections. Its
-costates price each state by what it can still add to the push. A beam of runs then picks residues
+costates price each state by what it can still add to the push. A beam of runs then picks residuals
 step by step, and keeps the silent runs that are worth most.
 """
 
@@ -13,17 +13,17 @@ import numpy as np
 
 from ...models.adaptive import Flags, Memory
 from ...models.linalg import Array
-from ...proofs.detectors import ChiSquared, Cusum, Mewma
-from ...proofs.exact import Range
-from ...proofs.loop import Face, Loop
-from ...proofs.replay import Run
-from ...proofs.system import System
+from ...proofs.gates.system import GatedSystem
+from ...proofs.kernel.exact import Range
+from ...proofs.kernel.loop import Face, Loop
+from ...proofs.kernel.replay import Run
+from ...proofs.kernel.rules import ChiSquaredRule, CusumRule, MewmaRule
 from ..conic.attacks import run_along
-from ..conic.floats import Floats
+from ..conic.float_system import FloatSystem
 from ..conic.gates import value
 from ..engine import Budget
 from ..exact_loop import float_policy
-from ..pushing import Push, push
+from ..seeds.worst_case import Push, push
 from .silent import deviations
 
 WIDTH = 120
@@ -65,7 +65,9 @@ class Beam:
         self._S_inv = np.array(loop.policy.S_inv, dtype=float)
         self._scales = deviations(self._S_inv, self._policy.betas)
         self._longest = max(self._policy.max_window, getattr(loop.detector, "window", 1))
-        watching = Floats(System(replace(guide, output_limits=(_WATCHED,) * len(loop.outputs))))
+        watching = FloatSystem(
+            GatedSystem(replace(guide, output_limits=(_WATCHED,) * len(loop.outputs)))
+        )
         self._readings = np.zeros((len(loop.outputs), watching.width))
         for signal, form in zip(watching.system.signals, watching.watched):
             if signal.role == "reading":
@@ -88,8 +90,8 @@ class Beam:
         floats, solution, rng = relaxed.floats, relaxed.solution, np.random.default_rng(0)
         size, m = floats.size, len(self._S_inv)
         held = list(enumerate(floats.system.inputs, size))
-        columns = [j for j, each in held if each.role == "residue"]
-        sensors = [each.channel for _, each in held if each.role == "residue"]
+        columns = [j for j, each in held if each.role == "residual"]
+        sensors = [each.channel for _, each in held if each.role == "residual"]
         start = np.zeros((1, floats.width))
         means = np.zeros((1, len(self._policy.betas), m))
         runs = _Runs(start, means, np.zeros((1, self._longest)), np.zeros((1, m)))
@@ -102,7 +104,7 @@ class Beam:
             parents = np.repeat(np.arange(len(point)), options.shape[1])
             runs = runs._replace(point=point).take(parents)
             runs.point[:, columns] = options.reshape(len(parents), -1)
-            _settle(floats, runs.point, solution.ranges[k], dict(zip(sensors, columns)))
+            _make_feasible(floats, runs.point, solution.ranges[k], dict(zip(sensors, columns)))
             runs, views, silent = self._step(floats, runs, solution.ranges[k])
             states = runs.point @ floats.update.T
             last = k == len(solution.costates) - 1
@@ -124,13 +126,13 @@ class Beam:
 
     def _options(
         self,
-        floats: Floats,
+        floats: FloatSystem,
         runs: _Runs,
         columns: list[int],
         sensors: list[int],
         rng: np.random.Generator,
     ) -> Array:
-        """[run][option][held sensor]: the program's residue, none, those that give an input the
+        """[run][option][held sensor]: the program's residual, none, those that give an input the
         value that it has at a silent point, and random ones around these."""
         count, m, betas = len(runs.point), len(self._S_inv), np.array(self._policy.betas)[:, None]
         planned = runs.point[:, None, columns]
@@ -154,7 +156,7 @@ class Beam:
         some = rng.permutation(aimed.shape[1])[: max(1200 // count, 24)]
         return np.concatenate([planned, 0 * planned, shrunk, around, aimed[:, some]], axis=1)
 
-    def _step(self, floats: Floats, runs: _Runs, ranges: Array) -> tuple[_Runs, Array, Flags]:
+    def _step(self, floats: FloatSystem, runs: _Runs, ranges: Array) -> tuple[_Runs, Array, Flags]:
         """The runs after this step, the network's inputs, and which runs are silent."""
         signals, m, detector = runs.point @ floats.watched.T, len(self._S_inv), self._loop.detector
         memory, r = Memory(self._S_inv, self._policy.betas, self._longest, 0), signals[:, :m]
@@ -166,12 +168,12 @@ class Beam:
         silent = ((signals >= ranges[:, 0] - slack) & (signals <= ranges[:, 1] + slack)).all(axis=1)
         statistic, g = runs.statistic, 0.0
         match detector:
-            case ChiSquared():
+            case ChiSquaredRule():
                 g = memory.sums[:, detector.window - 1]
-            case Cusum():
+            case CusumRule():
                 statistic = np.maximum(statistic + memory.sums[:, :1] - float(detector.bias), 0)
                 g = statistic[:, 0]
-            case Mewma():
+            case MewmaRule():
                 beta = float(detector.beta)
                 statistic = (1 - beta) * statistic + beta * r
                 g = ((statistic @ self._S_inv) * statistic).sum(axis=1) * (2 - beta) / beta
@@ -205,8 +207,10 @@ class Beam:
         return np.unique(np.concatenate(kept))
 
 
-def _settle(floats: Floats, points: Array, ranges: Array, columns: dict[int, int]) -> None:
-    """Move each residue as its injection's range demands, and apply the gates."""
+def _make_feasible(
+    floats: FloatSystem, points: Array, ranges: Array, columns: dict[int, int]
+) -> None:
+    """Move each residual as its injection's range demands, and apply the gates."""
     for _ in range(2 if floats.system.gates else 1):
         for gate in floats.system.gates:
             points[:, floats.size + gate.input] = value(gate, points @ floats.watched[gate.signal])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...models.linalg import Array
-from ...proofs.loop import Loop
+from ...proofs.kernel.loop import Loop
 from .covering import Survey
 
 FAR_OUT = 2.0
@@ -13,7 +13,7 @@ FAR_OUT = 2.0
 
 
 def blind_views(found: Survey) -> Array:
-    """[view][input]: silent inputs with a residue or a mean far out."""
+    """[view][input]: silent inputs with a residual or a mean far out."""
     silent, points = found.silent, np.unique(found.silent.points, axis=0)
     return points[np.abs(points @ silent.rows[: silent.axes].T).max(axis=1) > FAR_OUT]
 
@@ -27,7 +27,7 @@ def blind_spots(loop: Loop, found: Survey) -> Iterator[str]:
         yield "its threshold has no proved upper bound, so it may be silent further out than found"
     if not betas:
         yield "it sees no running mean, so a small lasting bias passes as noise"
-    names = ["the residue of", *(f"the mean at rate {float(beta):g} of" for beta in betas)]
+    names = ["the residual of", *(f"the mean at rate {float(beta):g} of" for beta in betas)]
     for i in range(silent.axes):
         high, low = silent.values[i], -silent.values[len(silent.rows) + i]
         if max(high, -low) > FAR_OUT:

@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from ...models.linalg import Array
-from ...proofs.cover import LEAF, Box, Cover, outline, silent_readings, widened
-from ...proofs.exact import FREE, Range, decimal
-from ...proofs.loop import Loop
-from ...proofs.policy import Envelope, Policy
+from ...proofs.kernel.exact import FREE, Range, decimal
+from ...proofs.kernel.loop import Loop
+from ...proofs.networks.cover import LEAF, Box, Cover, outline, silent_readings, widened
+from ...proofs.networks.policy import Envelope, Policy
 from ..engine import Budget
 from ..exact_loop import float_policy
 from .boxes import judge
-from .silent import Silent
+from .silent import SilentInputs
 
 # How far a limit may lie beyond the furthest silent input. A state is pushed furthest by a lasting
 # bias, so the rows against one, or else the slowest means, get the narrow gap.
@@ -36,7 +36,7 @@ class Survey:
     """What the search learnt about one network."""
 
     policy: Policy
-    silent: Silent
+    silent: SilentInputs
     proposal: Cover | None
     """Found in doubles. None if the threshold has no upper bound."""
 
@@ -80,8 +80,8 @@ def _search(policy: Policy, readings: Box, budget: Budget) -> Survey:
         sizes = np.sqrt(_FAR_OUT * np.diag(np.linalg.inv(S_inv)))
         box = np.outer(np.tile(sizes, 2 + len(policy.betas)), [-1.0, 1.0])
         box[m : 2 * m] = readings
-        return Survey(policy, Silent(floats, S_inv, box), None)
-    silent = Silent(floats, S_inv, np.array(root, dtype=float))
+        return Survey(policy, SilentInputs(floats, S_inv, box), None)
+    silent = SilentInputs(floats, S_inv, np.array(root, dtype=float))
     weights = sum(layer.weight.size for layer in floats.network.layers)
     most = min(max(_WORK // weights, _LEAST_CUTS), _MOST_CUTS)
     gaps = np.full(len(silent.rows), _WIDE)

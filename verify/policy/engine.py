@@ -8,15 +8,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...proofs.cover import Cover, relaxed
-from ...proofs.detectors import ChiSquared
-from ...proofs.exact import Rejected, Vector, decimal
-from ...proofs.loop import Face, Loop
-from ...proofs.replay import Run
+from ...proofs.kernel.exact import Rejected, Vector, decimal
+from ...proofs.kernel.loop import Face, Loop
+from ...proofs.kernel.replay import Run
+from ...proofs.kernel.rules import ChiSquaredRule
+from ...proofs.networks.cover import Cover, relaxed
+from ..attacks.witness import confirmed, shortened
 from ..conic import ConicEngine, supervise
 from ..conic.variety import new_kinds
 from ..engine import Budget, Decision, Extent
-from ..witness import confirmed, shortened
 from .beam import Beam
 from .covering import survey
 
@@ -140,7 +140,9 @@ def beam_for(loop: Loop, budget: Budget, wider: Loop | None = None) -> Beam:
     elif not loop.detector:
         r = found.silent.points[:, : len(loop.outputs)]
         q = ((r @ np.array(loop.policy.S_inv, dtype=float)) * r).sum(axis=1)
-        guide = replace(guide, detector=ChiSquared(loop.policy.S_inv, decimal(q.max(initial=1)), 1))
+        guide = replace(
+            guide, detector=ChiSquaredRule(loop.policy.S_inv, decimal(q.max(initial=1)), 1)
+        )
     return Beam(loop, guide, found.silent.points, budget)
 
 

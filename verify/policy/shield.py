@@ -9,7 +9,7 @@ from ...models import InputError, Model, with_detector
 from ...models.adaptive import BETAS
 from ...models.envelope import Envelope
 from ...models.linalg import Array, lyapunov
-from ...models.residues import Residues
+from ...models.stats.residuals import ResidualLaw
 from ..engine import Budget
 from ..exact_loop import exact_loop, float_envelope
 from .engine import relax
@@ -23,7 +23,7 @@ def with_shield(model: Model, budget: Budget) -> Model:
     """The model with a chi-squared cap and an envelope beside its policy.
 
     Each limit is the tighter of two: the cover's, which raises no alarm that the policy does not,
-    and the one that attack-free residues pass with an equal share of `COST`. If the budget runs
+    and the one that attack-free residuals pass with an equal share of `COST`. If the budget runs
     out before there is a cover, the latter stand alone. A detector of the model's own is kept.
     """
     if model.policy is None:
@@ -51,11 +51,11 @@ def with_shield(model: Model, budget: Budget) -> Model:
     return replace(model, envelope=envelope)
 
 
-def _covariance(law: Residues, betas: tuple[float, ...]) -> Array:
-    """The long-run covariance of the residue and its running means, with no attack."""
+def _covariance(law: ResidualLaw, betas: tuple[float, ...]) -> Array:
+    """The long-run covariance of the residual and its running means, with no attack."""
     (m, n), rates = law.C.shape, np.array([1.0, *betas])
     spread, size = np.kron(rates[:, None], np.eye(m)), m * len(rates)
-    # The state is the estimation error, then the last step's residue and means.
+    # The state is the estimation error, then the last step's residual and means.
     decay = np.kron(np.diag(1 - rates), np.eye(m))
     F = np.block([[law.F, np.zeros((n, size))], [spread @ law.C, decay]])
     sensed = np.vstack([-law.L, spread])

@@ -10,14 +10,14 @@ _SAMPLES, _GROWTH = 40_000, 25
 
 
 def deviations(S_inv: Array, betas: tuple[float, ...]) -> Array:
-    """The standard deviations of a white residue and of each of its running means."""
+    """The standard deviations of a white residual and of each of its running means."""
     rates = np.array([1.0, *betas])
     return np.outer(np.sqrt(rates / (2 - rates)), np.sqrt(np.diag(np.linalg.inv(S_inv)))).ravel()
 
 
-class Silent:
+class SilentInputs:
     """The furthest silent input known along each direction. A step counts as silent if it would
-    be after steps with no residue, which is the most that a window allows."""
+    be after steps with no residual, which is the most that a window allows."""
 
     def __init__(self, policy: DetectorPolicy, S_inv: Array, root: Array) -> None:
         self._policy, self._S_inv, self._root = policy, S_inv, root
@@ -89,7 +89,7 @@ class Silent:
     def _against_bias(self, cloud: Array, axes: Array) -> list[Array]:
         """For each sensor and side, the row that best limits a lasting bias.
 
-        Over time the residue and all its means have one average, which lies in the convex hull of
+        Over time the residual and all its means have one average, which lies in the convex hull of
         the silent inputs. So the row is that hull's normal where the diagonal leaves it.
         """
         m, rows = len(self._S_inv), []

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from itertools import islice, product
 
 from ...models.errors import InputError
-from ...proofs.exact import Extended, Vector
-from ...proofs.loop import Face, Loop
-from ...proofs.replay import Run
+from ...proofs.kernel.exact import Extended, Vector
+from ...proofs.kernel.loop import Face, Loop
+from ...proofs.kernel.replay import Run
+from ..attacks.diversity import is_new, narrowed
+from ..attacks.witness import confirmed
 from ..engine import Budget, Decision, Extent, OutOfTime
-from ..kinds import is_new, narrowed
-from ..terms import Inexpressible
-from ..witness import confirmed
+from ..symbolic.terms import Inexpressible
 from .search import Outcome, Search
 from .solver import Name, Solver, SolverFailure
 
@@ -132,7 +132,7 @@ class _Sweep:
                 glances = (self._search.glance(face, ahead) for face in self._faces)
                 self.run = next(filter(None, glances), None)
             for face in self._faces:
-                if self._give_turn(k, task := self._search.settle(face, k)):
+                if self._give_turn(k, task := self._search.decide_step(face, k)):
                     waiting.append((k, task))
         while waiting:
             if self._give_turn(*(turn := waiting.popleft())):
@@ -183,5 +183,5 @@ def _candidates(solver: Solver, loop: Loop, soonest: int, horizon: int) -> Itera
     for each in (loop, *narrowed(loop)):
         search = Search(solver, each)
         for face in loop.faces:
-            outcomes = (o for k in steps for o in islice(search.settle(face, k), _ROUNDS))
+            outcomes = (o for k in steps for o in islice(search.decide_step(face, k), _ROUNDS))
             yield from islice((o for o in outcomes if isinstance(o, Run)), 1)

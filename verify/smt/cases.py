@@ -6,9 +6,9 @@ from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from fractions import Fraction
 
-from ...proofs.exact import FREE, ONE, ZERO, Extended, Range
-from ...proofs.loop import Loop, Phase
-from ..encoding import Encoding
+from ...proofs.kernel.exact import FREE, ONE, ZERO, Extended, Range
+from ...proofs.kernel.loop import Loop, Phase
+from ..symbolic.encoding import Encoding
 from .linear import ClipForm, Condensed, combine
 from .polytope import Polytopes
 from .solver import Solver

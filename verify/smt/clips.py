@@ -7,7 +7,7 @@ import math
 from fractions import Fraction
 from itertools import combinations, pairwise
 
-from ...proofs.exact import ONE, ZERO, Range
+from ...proofs.kernel.exact import ONE, ZERO, Range
 from .linear import ClipForm, Form, Row, combine
 
 

@@ -6,12 +6,12 @@ z3 learns from one case of the `ite`s for the next, which the engine's own split
 from collections.abc import Iterable
 from fractions import Fraction
 
-from ...proofs.exact import ZERO
-from ...proofs.loop import Face, Loop
-from ...proofs.replay import Run
-from ..encoding import Encoding
-from ..smtlib import Printer
-from ..witness import confirmed
+from ...proofs.kernel.exact import ZERO
+from ...proofs.kernel.loop import Face, Loop
+from ...proofs.kernel.replay import Run
+from ..attacks.witness import confirmed
+from ..symbolic.encoding import Encoding
+from ..symbolic.smtlib import Printer
 from .solver import Solver, SolverFailure
 from .witness import rounded, tightened
 

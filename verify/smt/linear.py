@@ -2,7 +2,7 @@
 
 Handed the equations as they stand, z3 pivots on them until every row is dense with long
 rationals, and gives no answer at 30 steps. Solved here for the injections and the states, they
-leave the residues as the unknowns, so that the detector's rows have only zeros and ones.
+leave the residuals as the unknowns, so that the detector's rows have only zeros and ones.
 """
 
 import math
@@ -14,12 +14,12 @@ from typing import Literal, NamedTuple
 
 from pysmt.fnode import FNode
 
-from ...proofs.exact import ONE, ZERO, Range, Vector, integers, sqrt_up, times_up
-from ...proofs.limits import pause
-from ...proofs.replay import Run
-from ..encoding import Encoding
-from ..smtlib import number
-from ..terms import Clip, Inexpressible, Square, Values, constant
+from ...proofs.kernel.exact import ONE, ZERO, Range, Vector, integers, sqrt_up, times_up
+from ...proofs.kernel.limits import pause
+from ...proofs.kernel.replay import Run
+from ..symbolic.encoding import Encoding
+from ..symbolic.smtlib import number
+from ..symbolic.terms import Clip, Inexpressible, Square, Values, constant
 
 Form = dict[str, Fraction]
 """A linear form: the coefficient of each unknown, and under the name "" the constant."""

@@ -20,8 +20,8 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...proofs.exact import FREE, ONE, ZERO, Extended, Range, Vector
-from ..terms import Values
+from ...proofs.kernel.exact import FREE, ONE, ZERO, Extended, Range, Vector
+from ..symbolic.terms import Values
 from .clips import hull, pieces, within
 from .hint import likely_rows
 from .linear import ClipForm, Condensed, Form, Row, combine, script_of, sum_text, value_of

@@ -14,16 +14,16 @@ from pysmt.fnode import FNode
 
 from ...models import Model, NoiseMode
 from ...models.network import Network
-from ...models.recovery import Supervisor
-from ...models.stepper import Stepper
-from ...proofs.exact import ZERO, Range
-from ...proofs.replay import Run
-from ..encoding import Encoding
+from ...models.simulation.stepper import Stepper
+from ...models.simulation.supervisor import Supervisor
+from ...proofs.kernel.exact import ZERO, Range
+from ...proofs.kernel.replay import Run
+from ..attacks.witness import Inputs
 from ..engine import Budget, OutOfTime
-from ..smtlib import Printer
-from ..switching import Switching
-from ..terms import Inexpressible, Square, Values
-from ..witness import Inputs
+from ..symbolic.encoding import Encoding
+from ..symbolic.smtlib import Printer
+from ..symbolic.switching import Switching
+from ..symbolic.terms import Inexpressible, Square, Values
 from .solver import Solver, SolverFailure
 from .witness import rounded
 

@@ -7,7 +7,7 @@ here exactly, so a wrong answer from it proves nothing. A second solver must say
 
 from collections.abc import Sequence
 
-from ...proofs.exact import ONE, ZERO
+from ...proofs.kernel.exact import ONE, ZERO
 from .linear import Form, Row, combine, script_of
 from .solver import Solver, SolverFailure
 

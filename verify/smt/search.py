@@ -11,10 +11,10 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
-from ...proofs.exact import ZERO, Extended, Vector, decimal
-from ...proofs.loop import Face, Loop
-from ...proofs.replay import Run
-from ..witness import confirmed
+from ...proofs.kernel.exact import ZERO, Extended, Vector, decimal
+from ...proofs.kernel.loop import Face, Loop
+from ...proofs.kernel.replay import Run
+from ..attacks.witness import confirmed
 from . import direct
 from .cases import Cases
 from .polytope import Peak, Polytopes
@@ -46,7 +46,7 @@ class Search:
         self.loop, self._solver = loop, solver
         self._cases = Cases(solver, loop)
 
-    def settle(self, face: Face, k: int) -> Iterator[Outcome]:
+    def decide_step(self, face: Face, k: int) -> Iterator[Outcome]:
         """Prove that no stealthy run is beyond the face at step k, or find one that is."""
         if direct.suits(self.loop):
             if direct.refuted(self._solver, self.loop, face, k):

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Literal, NamedTuple, Self
 
-from ..child import WORKER, Child
 from ..engine import Budget
-from ..terms import Values
+from ..processes.child import WORKER, Child
+from ..symbolic.terms import Values
 
 Name = Literal["z3", "cvc5"]
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from ...proofs.exact import FREE, ONE, ZERO, Matrix, Range, Vector, decimal
-from ...proofs.loop import Loop
-from ...proofs.network import Layer
-from ...proofs.policy import Policy
-from ...proofs.replay import Run
+from ...proofs.kernel.exact import FREE, ONE, ZERO, Matrix, Range, Vector, decimal
+from ...proofs.kernel.loop import Loop
+from ...proofs.kernel.replay import Run
+from ...proofs.networks.network import ExactLayer
+from ...proofs.networks.policy import Policy
 
 
 def tightened(loop: Loop, margin: Fraction) -> Loop:
@@ -61,7 +61,9 @@ def _stricter(policy: Policy, margin: Fraction) -> Policy:
     """A lower threshold and a longer window, by a linear layer, which changes no clip."""
     network, units = policy.network, range(policy.network.outputs)
     weight = tuple(tuple((ONE if i else 1 - margin) * (i == j) for j in units) for i in units)
-    last = Layer(weight, tuple(margin if i else ZERO for i in units), "clip", (FREE,) * len(units))
+    last = ExactLayer(
+        weight, tuple(margin if i else ZERO for i in units), "clip", (FREE,) * len(units)
+    )
     return replace(policy, network=replace(network, layers=(*network.layers, last)))
 
 

@@ -1,0 +1,94 @@
+"""Keys, choices and names in any letter case, brought to the spelling that the model knows."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+from unicodedata import normalize
+
+from ..errors import InputError
+from ..size_limits import MAX_NAME, MAX_SIZE
+from .schema import TABLES, ModelFile
+
+_CHOICES = {"plant": "time", "controller": "estimate", "observer": "form", "detector": "kind"}
+
+
+def respell(data: Any) -> Any:
+    """A copy of the tables. What matches nothing is left for validation to report."""
+    if not isinstance(data, Mapping):
+        return data
+    data = _keys(data, ModelFile.model_fields, "")
+    for name in ("plant", "noise", "controller", "observer", "recovery"):
+        if name in data:
+            data[name] = _keys(data[name], TABLES[name].model_fields, f"{name}.")
+    if isinstance(detector := data.get("detector"), Mapping):
+        data["detector"] = _keys(detector, {_fold(str(key)) for key in detector}, "detector.")
+    for name, key in _CHOICES.items():
+        if isinstance(table := data.get(name), dict) and isinstance(table.get(key), str):
+            table[key] = _fold(table[key][:MAX_NAME])
+    limits: list[Any] = []
+    if isinstance(constraints := data.get("constraint"), list):
+        known = TABLES["constraint"].model_fields
+        data["constraint"] = [_keys(each, known, "constraint.") for each in constraints]
+        limits = [each.get("name") for each in data["constraint"] if isinstance(each, dict)]
+    if isinstance(data.get("plant"), dict):
+        _signals(data, [name for name in limits if isinstance(name, str)])
+    return data
+
+
+def _signals(data: dict[str, Any], constraints: list[str]) -> None:
+    plant = data["plant"]
+    x, u, y = (
+        _names(plant, "states", "x"),
+        _names(plant, "inputs", "u"),
+        _names(plant, "outputs", "y"),
+    )
+    tables = dict.fromkeys(("safe", "preferred", "initial", "initial_error"), x)
+    tables |= {"attack": u + y, "limits": u + y, "authentication": y}
+    tables |= {"operating_point": x + u + y, "units": x + u + y + constraints}
+    for name, known in tables.items():
+        if name in data:
+            data[name] = _keys(data[name], known, f"{name}.")
+    inner = {
+        "authentication": TABLES["authentication"].model_fields,
+        "operating_point": ("state", "input", "output"),
+    }
+    for name, keys in inner.items():
+        if isinstance(table := data.get(name), dict):
+            data[name] = {key: _keys(each, keys, f"{name}.{key}.") for key, each in table.items()}
+    if isinstance(recovery := data.get("recovery"), dict):
+        for key, known in (("inputs", u), ("start", x)):
+            if key in recovery:
+                recovery[key] = _keys(recovery[key], known, f"recovery.{key}.")
+
+
+def _names(plant: dict[str, Any], key: str, letter: str) -> list[str]:
+    if isinstance(plant.get(key), str):
+        plant[key] = [plant[key]]
+    if not isinstance(given := plant.get(key), list | tuple):
+        return [f"{letter}{i + 1}" for i in range(MAX_SIZE)]
+    return [name for name in given if isinstance(name, str)]
+
+
+def _fold(word: str) -> str:
+    return normalize("NFKC", word).strip().casefold()
+
+
+def _keys(table: Any, known: Iterable[str], prefix: str) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    spellings: dict[str, set[str]] = {}
+    for name in known:
+        spellings.setdefault(_fold(name), set()).add(name)
+    typed: dict[Any, Any] = {}
+    for key in table:
+        if len(str(key)) > MAX_NAME:
+            raise InputError(f"{prefix}{key[:40]}...: over {MAX_NAME} characters. Shorten it.")
+        fits = spellings.get(_fold(str(key)), {key})
+        if key not in fits and len(fits) > 1:
+            options = " or ".join(map(repr, sorted(fits)))
+            raise InputError(f"{prefix}{key}: could be {options}. Spell it as one of them.")
+        if (name := key if key in fits else next(iter(fits))) in typed:
+            raise InputError(
+                f"{prefix}{name}: given twice, as {typed[name]!r} and {key!r}. Remove one."
+            )
+        typed[name] = key
+    return {name: table[key] for name, key in typed.items()}

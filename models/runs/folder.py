@@ -1,0 +1,251 @@
+"""A training run as a folder. docs/run-format.md describes the format."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from ..adaptive import BETAS, DetectorPolicy
+from ..errors import InputError, describe, located, suggest
+from ..fileio import staging
+from ..fileio.text import read_text
+from ..model import Model, Range
+from ..modelfile.load import load_model, parse_model
+from ..network import Network
+from ..onnx_export import onnx_bytes
+from ..overrides import with_detector
+from ..simulation.run import NoiseMode
+from ..values import interval, whole_number
+from . import weights
+from .identity import difference, text_of
+
+FORMAT, VERSION = "stealthbound-run", 1
+INDEX, MODEL, WEIGHTS = "run.json", "model.toml", "weights.safetensors"
+ROLES: tuple[str, ...] = ("attacker", "detector", "controller")
+EXPORTS = tuple(f"{role}.onnx" for role in ROLES)
+_OVERRIDES = ("detector", "window", "bias", "beta", "threshold", "far")
+_RESTORE = "Restore the file from a copy, or train again."
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedRun:
+    model: Model
+    """As it was trained on: with the overrides, and with the preferred region in use."""
+    attacker: Network
+    detector: DetectorPolicy
+    controller: Network
+    settings: Mapping[str, Any]
+    """`steps` is an episode's length, `noise` the mode, `overrides` keywords of `with_detector`."""
+    history: Sequence[Mapping[str, Any]]
+    finished: bool
+    path: Path | None = None
+
+    @property
+    def networks(self) -> dict[str, Network]:
+        return dict(zip(ROLES, (self.attacker, self.detector.network, self.controller)))
+
+
+def is_run(path: str | Path) -> bool:
+    return Path(path, INDEX).is_file()
+
+
+def save_run(folder: str | Path, run: TrainedRun) -> None:
+    """Create or update the folder. If this is killed, it loads as the old run or as the new."""
+    model, settings = run.model, _plain(run.settings)
+    _check_settings(settings)
+    _check_sizes(run)
+    files = {
+        MODEL: text_of(model, settings.get("overrides") or {}).encode(),
+        WEIGHTS: weights.pack(run.networks),
+    }
+    detector = _plain({"betas": run.detector.betas, "max_window": run.detector.max_window})
+    if run.finished:
+        for role, network in run.networks.items():
+            own = detector if role == "detector" else {}
+            metadata = {"role": role, "model": model.name}
+            metadata |= {key: json.dumps(value) for key, value in own.items()}
+            files[f"{role}.onnx"] = onnx_bytes(network, metadata)
+    index = {
+        "format": FORMAT,
+        "version": VERSION,
+        "name": model.name,
+        "finished": bool(run.finished),
+        "settings": settings,
+        "detector": detector,
+        "preferred": _plain(model.preferred),
+        "networks": {role: weights.outline(each) for role, each in run.networks.items()},
+        "files": {name: staging.digest(data) for name, data in files.items()},
+        "history": _plain(run.history),
+    }
+    text = json.dumps(index, indent=1, allow_nan=False) + "\n"
+    stale = EXPORTS if is_run(folder) and not run.finished else ()
+    staging.commit(Path(folder), files, (INDEX, text), stale)
+
+
+def load_run(folder: str | Path, model: Model | str | Path | None = None) -> TrainedRun:
+    """The run in a folder. With `model`, it must have been trained on that loop."""
+    folder = Path(folder)
+    if not is_run(folder):
+        found = f"has no {INDEX}" if folder.is_dir() else "is not a folder"
+        raise InputError(f"{folder}: {found}. Give a folder that `stealthbound train` wrote.")
+    index = _read_index(folder)
+    while True:
+        try:
+            run = _load(folder, index)
+            break
+        except InputError:
+            # Training may have saved again while the files were being read.
+            seen, index = index, _read_index(folder)
+            if index["files"] == seen["files"]:
+                raise
+    if model is not None:
+        require_same_loop(run, load_model(model))
+    return run
+
+
+def require_same_loop(run: TrainedRun, model: Model) -> None:
+    if field := difference(run.model, model):
+        own = f"Use {run.path / MODEL}" if run.path else "Use the run's own model"
+        raise InputError(
+            f"{run.path or 'the run'}: trained on another loop: {field} differs between its model, "
+            f"{run.model.name}, and {model.source}. {own}, or train on this one."
+        )
+
+
+def _load(folder: Path, index: dict[str, Any]) -> TrainedRun:
+    def content(name: str) -> bytes:
+        data = staging.fetch(folder, name, index["files"][name])
+        # The exports are for other programs, and may have been moved there.
+        if data is None and name not in EXPORTS:
+            raise InputError(f"{folder / name}: missing. {_RESTORE}")
+        return data or b""
+
+    files = {name: content(name) for name in index["files"]}
+    model = parse_model(files[MODEL].decode(errors="replace"), str(folder / MODEL))
+    with located(str(folder / INDEX)):
+        with located("settings.overrides"):
+            model = with_detector(model, **index["settings"].get("overrides") or {})
+        model = replace(model, name=index["name"], preferred=_region(index["preferred"], model))
+    with located(str(folder / WEIGHTS)):
+        networks = weights.unpack(files[WEIGHTS], {role: index["networks"][role] for role in ROLES})
+        betas, longest = tuple(index["detector"]["betas"]), index["detector"]["max_window"]
+        run = TrainedRun(
+            model=model,
+            attacker=networks["attacker"],
+            detector=DetectorPolicy(networks["detector"], betas, longest),
+            controller=networks["controller"],
+            settings=index["settings"],
+            history=index["history"],
+            finished=index["finished"],
+            path=folder,
+        )
+        _check_sizes(run)
+    return run
+
+
+def _read_index(folder: Path) -> dict[str, Any]:
+    with located(str(folder / INDEX)):
+        text = read_text(folder / INDEX)
+        try:
+            index = json.loads(text, parse_constant=_refuse)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not whole, valid JSON ({error}). {_RESTORE}") from None
+        if not isinstance(index, dict) or index.get("format") != FORMAT:
+            raise InputError(
+                f"format: wanted '{FORMAT}'. Give a folder that `stealthbound train` wrote."
+            )
+        if (version := whole_number(index.get("version"), "version")) > VERSION:
+            raise InputError(
+                f"version: found {version}, which is newer than the version {VERSION} that this "
+                "release reads. Upgrade stealthbound."
+            )
+        _check_index(index)
+    return index
+
+
+def _refuse(constant: str) -> None:
+    raise ValueError(f"found {constant}")
+
+
+def _check_index(index: dict[str, Any]) -> None:
+    def need(field: str, holds: bool) -> None:
+        if not holds:
+            raise InputError(f"{field}: missing, or not as the format has it. {_RESTORE}")
+
+    kinds = {"name": str, "finished": bool, "history": list, "preferred": list | None}
+    for key, kind in (kinds | dict.fromkeys(("settings", "detector", "networks"), dict)).items():
+        need(key, key in index and isinstance(index[key], kind))
+    need("history", all(isinstance(each, dict) for each in index["history"]))
+    files = index.get("files")
+    need("files", isinstance(files, dict) and set(files) - set(EXPORTS) == {MODEL, WEIGHTS})
+    for name, hashed in index["files"].items():
+        need(f"files.{name}", bool(re.fullmatch("[0-9a-f]{64}", str(hashed))))
+    betas = index["detector"].get("betas")
+    need(
+        "detector.betas",
+        isinstance(betas, list) and all(type(b) in (int, float) and 0 < b <= 1 for b in betas),
+    )
+    whole_number(index["detector"].get("max_window"), "detector.max_window", most=10_000)
+    for role in ROLES:
+        weights.check_outline(index["networks"].get(role), f"networks.{role}")
+    _check_settings(index["settings"])
+
+
+def _check_settings(settings: Mapping[str, Any]) -> None:
+    whole_number(settings.get("steps", 1), "settings.steps")
+    if (noise := settings.get("noise", "none")) not in (modes := get_args(NoiseMode)):
+        raise InputError(f"settings.noise: found {describe(noise)}. {suggest(str(noise), modes)}")
+    if not isinstance(overrides := settings.get("overrides") or {}, dict):
+        raise InputError(f"settings.overrides: found {describe(overrides)}. Give a table.")
+    for key in overrides:
+        if key not in _OVERRIDES:
+            raise InputError(f"settings.overrides.{key}: unknown key. {suggest(key, _OVERRIDES)}")
+
+
+def _check_sizes(run: TrainedRun) -> None:
+    model = run.model
+    n, p, m = len(model.states), len(model.inputs), len(model.outputs)
+    held = sum(any(ends) for ends in model.sensor_attack + model.actuator_attack)
+    wanted = {
+        "attacker": (2 * n + p + (2 + len(BETAS)) * m + 4, max(held, 1)),
+        "detector": ((2 + len(run.detector.betas)) * m, min(run.detector.network.outputs, 2)),
+        "controller": (n, p),
+    }
+    for role, network in run.networks.items():
+        if (network.inputs, network.outputs) != wanted[role]:
+            raise InputError(
+                f"{role}: wanted {wanted[role][0]} inputs and {wanted[role][1]} outputs for "
+                f"{model.name}, found {network.inputs} and {network.outputs}. "
+                "Use weights that were trained on this model."
+            )
+
+
+def _region(found: list[Any] | None, model: Model) -> tuple[Range, ...] | None:
+    if found is None or found == _plain(model.preferred):
+        return model.preferred
+    if len(found) != len(model.states) or not all(
+        isinstance(each, list) and len(each) == 2 for each in found
+    ):
+        raise InputError(f"preferred: wanted a range for each state. {_RESTORE}")
+    ends = ([-math.inf if a is None else a, math.inf if b is None else b] for a, b in found)
+    return tuple(Range(*interval(each, "preferred")) for each in ends)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it. NaN and the infinities become null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float | Fraction | Decimal):
+        return float(value) if math.isfinite(value) else None
+    return str(value) if isinstance(value, Path) else value

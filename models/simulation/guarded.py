@@ -1,0 +1,62 @@
+"""The simulator's loop with a trained run's guard in place of the model's detector."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..guard import Guards
+from ..linalg import Array
+from ..model import Model
+from ..runs.folder import TrainedRun
+from .stepper import Flags, Step, Stepper
+
+
+@dataclass(frozen=True, eq=False)
+class GuardLog:
+    """What the guard did. Each list has, for each step, an array over the runs."""
+
+    threshold: list[Array] = field(default_factory=list)
+    window: list[Array] = field(default_factory=list)
+    recovering: list[Flags] = field(default_factory=list)
+    """Whether the recovery controller gave that step's input."""
+
+    def first_run(self) -> dict[str, list[float]]:
+        return {
+            "threshold": [float(each[0]) for each in self.threshold],
+            "window": [int(each[0]) for each in self.window],
+            "recovering": [bool(each[0]) for each in self.recovering],
+        }
+
+
+class GuardedLoop(Stepper):
+    def __init__(
+        self, model: Model, x0: Array, xhat0: Array, *, run: TrainedRun, log: GuardLog
+    ) -> None:
+        super().__init__(replace(model, detector=None), x0, xhat0)
+        self._guards, self._log = Guards(run, xhat0), log
+
+    def step(
+        self,
+        *,
+        sensor_attack: Array | float = 0.0,
+        actuator_attack: Array | float = 0.0,
+        w: Array | float = 0.0,
+        v: Array | float = 0.0,
+        override: tuple[Flags, Array] | None = None,
+    ) -> Step:
+        """The guard gives every input, so `override` has no effect."""
+        guards, log = self._guards, self._log
+        log.recovering.append(guards.supervisor.recovering.copy())
+        # Only a filtered estimate uses the reading, and it comes with D = 0.
+        u = guards.command(self.x @ self.model.C.T + v + sensor_attack)
+        step = super().step(
+            sensor_attack=sensor_attack,
+            actuator_attack=actuator_attack,
+            w=w,
+            v=v,
+            override=(np.ones(len(u), dtype=bool), u),
+        )
+        verdict, _ = guards.step(step.y)
+        log.threshold.append(verdict.threshold)
+        log.window.append(verdict.window)
+        return replace(step, statistic=verdict.statistic, alarm=verdict.alarm)

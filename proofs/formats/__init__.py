@@ -1,0 +1,1 @@
+"""Reading and writing the proof file, which docs/proof-format.md describes."""

@@ -1,0 +1,152 @@
+"""Reading a proof file: one JSON object."""
+
+import json
+import math
+import os
+from dataclasses import fields
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
+
+from ..kernel.claims import (
+    Attack,
+    Cells,
+    Claim,
+    Escapes,
+    FailsToRecover,
+    Proof,
+    Reach,
+    Recovers,
+    Region,
+    Returns,
+    Safe,
+)
+from ..kernel.limits import MOST_BYTES, MOST_STEPS, ProofFormatError
+from ..kernel.loop import Loop
+from .certificate import read_certificate
+from .fields import Field
+from .loop import read_loop
+
+if TYPE_CHECKING:
+    from ..kernel.replay import Run
+
+FORMAT = "stealthbound-proof"
+VERSION = 1
+MAKE_AGAIN = "Give a proof file as stealthbound wrote it, or make it again."
+
+
+def loads(text: str | bytes) -> Proof:
+    try:
+        data = Field(json.loads(text, object_pairs_hook=_no_repeats))
+    except RecursionError:
+        raise ProofFormatError("it is nested too deeply to be a proof") from None
+    except ValueError as error:
+        raise ProofFormatError(f"it is not whole, valid JSON ({error})") from None
+    data["format"].choice([FORMAT])
+    if data["version"].integer(1, 10**9) > VERSION:
+        data["version"].fail(f"version {VERSION} at most: upgrade stealthbound to read this file")
+    data.only("format", "version", "claim", "overrides", "loop", "run", "certificate")
+    loop = read_loop(data["loop"])
+    horizon = data["claim"]["horizon"].integer(0, MOST_STEPS)
+    forever = data["claim"]["forever"].flag()
+    claim = _claim(data["claim"], 0 if forever else horizon, len(loop.states))
+    evidence, by_cells = data["certificate"], isinstance(claim, Recovers)
+    return Proof(
+        forever=forever,
+        loop=loop,
+        horizon=horizon,
+        claim=claim,
+        certificate=read_certificate(evidence, loop) if evidence and not by_cells else None,
+        cells=_cells(evidence, len(loop.states)) if evidence and by_cells else None,
+        run=_run(data["run"], loop) if data["run"] else None,
+        risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
+        overrides={
+            Field(key, "overrides").text(): _override(entry)
+            for key, entry in data["overrides"].entries()
+        },
+    )
+
+
+def load_proof(path: str | Path) -> Proof:
+    """Read a proof file. Whether it holds is for `checker.establish` to say."""
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size  # a pipe has none, and is read up to the limit
+            chunks = iter(lambda: file.read(2**20), b"")
+            text = b"".join(islice(chunks, 0 if size > MOST_BYTES else (MOST_BYTES >> 20) + 1))
+        if max(size, len(text)) > MOST_BYTES:
+            raise ProofFormatError(f"it is larger than the limit of {MOST_BYTES >> 20} MB")
+        return loads(text)
+    except OSError as error:
+        raise ProofFormatError(
+            f"{path}: cannot read it: {error.strerror}. Check the path."
+        ) from None
+    except ProofFormatError as error:
+        raise ProofFormatError(f"{path}: {error}. {MAKE_AGAIN}") from None
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    data = dict(pairs)
+    if len(data) < len(pairs):
+        raise ValueError("an object repeats a key")
+    return data
+
+
+def _override(data: Field) -> Any:
+    if type(data.value) is int:
+        return data.value
+    if isinstance(data.value, list):
+        return [item.text() for item in data.items()]
+    is_name = isinstance(data.value, str) and data.value[:1] not in "-0123456789"
+    return data.text() if is_name else data.number()
+
+
+def _claim(data: Field, horizon: int, n: int) -> Claim:
+    kind = data["kind"].choice([each.kind for each in get_args(Claim)])
+    shared = ("kind", "horizon", "risk", "forever")
+    if kind == "safe":
+        data.only(*shared)
+        return Safe()
+    if kind == "attack":
+        return Attack(data.only(*shared, "quickest")["quickest"].flag())
+    if kind == "recovers":
+        return Recovers(data.only(*shared, "target")["target"].ranges(n))
+    if kind == "fails_to_recover":
+        data.only(*shared, "target", "leaves")
+        return FailsToRecover(data["target"].ranges(n), data["leaves"].flag())
+    if kind == "reach":
+        data.only(*shared, "lower", "upper")
+        lower, upper = (
+            [[end.end(infinity) for end in row.items(n)] for row in data[key].items(horizon + 1)]
+            for key, infinity in (("lower", -math.inf), ("upper", math.inf))
+        )
+        return Reach(lower, upper)
+    estimate = "zero" if data["estimate"].choice(["zero", "exact"]) == "zero" else "exact"
+    region = Region(data["depth"].positive(), estimate)
+    if kind == "escape":
+        data.only(*shared, "depth", "estimate")
+        return Escapes(region)
+    data.only(*shared, "depth", "estimate", "peak", "stays_safe")
+    peak = [end.end(math.inf) for end in data["peak"].items(n)]
+    return Returns(region, peak, data["stays_safe"].flag())
+
+
+def _cells(data: Field, n: int) -> Cells:
+    from ..recovery import LEAF, MOST_CUTS, MOST_NODES
+
+    data.only(*(each.name for each in fields(Cells)))
+    splits, grid = data["splits"].items(), [each.vector(None) for each in data["grid"].items(n)]
+    if len(splits) > MOST_NODES or n * len(splits) > 20 * MOST_NODES:
+        data["splits"].fail(f"at most {min(MOST_NODES, 20 * MOST_NODES // n)} nodes")
+    if max(map(len, grid)) > MOST_CUTS:
+        data["grid"].fail(f"at most {MOST_CUTS} cuts for each state")
+    return Cells(data["box"].ranges(n), [each.integer(LEAF, n - 1) for each in splits], grid)
+
+
+def _run(data: Field, loop: Loop) -> "Run":
+    from ..kernel.replay import Run
+
+    data.only(*(each.name for each in fields(Run)))
+    n, steps = len(loop.A), len(data["sensor_attack"].items())
+    tables = {key: data[key].matrix(steps, len(each)) for key, each in loop.diagram.inputs.items()}
+    return Run(data["x0"].vector(n), data["xhat0"].vector(n), **tables)

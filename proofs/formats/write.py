@@ -1,0 +1,141 @@
+"""A proof as its file's text. Nothing that is checked rests on this."""
+
+import json
+import math
+from dataclasses import fields
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+from ..kernel.bounds import Bound, Certificate
+from ..kernel.claims import Proof, Region
+from ..kernel.exact import Extended, decimal
+from ..kernel.limits import pause
+from ..kernel.linear import LinearCertificate
+from ..kernel.loop import Loop
+from .certificate import Mixed
+from .proof import FORMAT, VERSION
+
+if TYPE_CHECKING:
+    from ..gates.cases import Case
+    from ..networks.network import ExactNetwork
+
+
+_LARGEST = int(1e308)
+
+
+def dumps(proof: Proof) -> str:
+    """The file's text: a line for each top-level field, so that `head` shows what is claimed."""
+    claim: dict[str, Any] = {"kind": proof.claim.kind, "horizon": proof.horizon, "risk": proof.risk}
+    claim["forever"] = proof.forever
+    for name, value in _fields(proof.claim).items():
+        claim |= vars(value) if isinstance(value, Region) else {name: value}
+    data = {
+        "format": FORMAT,
+        "version": VERSION,
+        "claim": plain(claim),
+        "overrides": plain(dict(proof.overrides)),
+        "loop": loop_data(proof.loop),
+        "run": plain(vars(proof.run)) if proof.run else None,
+        "certificate": _certificate(proof.certificate) if proof.certificate else None,
+    }
+    if proof.cells:
+        data["certificate"] = plain(vars(proof.cells))
+    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in data.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def plain(value: Any) -> Any:
+    """The value as JSON data. A rational becomes a number if a double's shortest decimal is exactly
+    it, and the text "p/q" if not. An infinite end of a range becomes null."""
+    if isinstance(value, Fraction):
+        top, bottom = value.numerator, value.denominator
+        if bottom == 1 and abs(top) < 2**53:
+            return top
+        if abs(top) < bottom * _LARGEST and decimal(top / bottom) == value:
+            return top / bottom
+        return f"{top}/{bottom}"
+    if isinstance(value, float) and math.isinf(value):
+        return None
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, tuple | list):
+        pause()
+        return [plain(entry) for entry in value]
+    return value
+
+
+def float_up(value: Extended) -> float:
+    """A double that is at least the value, both as it is and as its shortest decimal."""
+    if not isinstance(value, Fraction):
+        return value
+    try:
+        nearest = float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -1e308
+    if nearest >= value and Fraction(repr(nearest)) >= value:
+        return nearest
+    return math.nextafter(nearest, math.inf)
+
+
+def loop_data(loop: Loop) -> dict[str, Any]:
+    data, noise, detector, policy = _fields(loop), loop.noise, loop.detector, loop.policy
+    kept = {"none": (), "bounded": ("process_bound", "sensor_bound")}.get(
+        noise.mode, ("G", "H", "kappa")
+    )
+    data["noise"] = {key: getattr(noise, key) for key in ("mode", *kept)}
+    data["detector"] = (
+        {"kind": detector.kind, **_fields(detector)} if detector else {"kind": "none"}
+    )
+    for key in ("safe", "initial_limits", "authentication"):
+        data[key] = [each._asdict() for each in data[key]]
+    data["controller"] = loop.controller and network_data(loop.controller)
+    data["policy"] = policy and _fields(policy) | {"network": network_data(policy.network)}
+    data["envelope"] = loop.envelope and vars(loop.envelope)
+    data |= {key: dict(data[key]) for key in ("operating_point", "units", "sources")}
+    return plain(data)
+
+
+def network_data(network: "ExactNetwork") -> dict[str, Any]:
+    return {"precision": network.precision, "layers": list(map(_fields, network.layers))}
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return {each.name: getattr(value, each.name) for each in fields(value)}
+
+
+def _certificate(certificate: Certificate) -> dict[str, Any]:
+    if isinstance(certificate, Mixed):
+        return certificate.data
+    if isinstance(certificate, LinearCertificate):
+        cases = [
+            {"phase": phase, "bounds": [_bound(bound, first) for first, bound in bounds]}
+            for phase, bounds in certificate.cases
+        ]
+    else:
+        cases = [{"phase": phase} | _case(case) for phase, case in certificate.cases]  # pyright: ignore[reportAttributeAccessIssue]
+    cover = certificate.cover
+    return {
+        "rows": plain(certificate.rows),
+        "schedules": [
+            plain([[[i, list(form.items())] for i, form in gain.items()] for gain in gains])
+            for gains in certificate.schedules
+        ],
+        "linear": certificate.linear,
+        "cover": cover and plain(_fields(cover) | {"envelope": vars(cover.envelope)}),
+        "box": plain(certificate.box),
+        "stride": certificate.stride and _certificate(certificate.stride),
+        "cases": cases,
+    }
+
+
+def _bound(bound: Bound, first: int) -> dict[str, Any]:
+    return {"row": bound.row, "first": first, "schedule": bound.schedule} | vars(bound.multipliers)
+
+
+def _case(case: "Case") -> dict[str, Any]:
+    data: dict[str, Any] = {"bounds": [_bound(b, b.multipliers.steps) for b in case.bounds]}
+    data |= {} if case.enclose is None else {"enclose": case.enclose}
+    if (split := case.split) is None:
+        return data
+    place = {"gate": split.gate, "step": split.step, "at": plain(split.at)}
+    return data | {"split": place | {"below": _case(split.below), "above": _case(split.above)}}

@@ -1,0 +1,90 @@
+"""The forward pass: enclose every run of a system step by step, in affine arithmetic.
+
+It needs no multipliers, and it bounds all the gates' arguments at once, which is what a network
+with many units needs. It uses no constraint but the ranges of the inputs and what is known of the
+gates, so the backward pass is the tighter where the attacker is held back by a detector.
+"""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+from ..kernel.exact import FREE, ONE, Range, Vector, integers, sqrt_up, times_up
+from ..kernel.forms import Form, combine
+from ..kernel.system import Facts, System
+from ..networks.affine import UNIT, Quantity, Symbols, mix
+
+
+class _Row:
+    def __init__(self, form: Form) -> None:
+        (self._weights,), self._denominator = integers([list(form.values())])
+        self._variables = list(form)
+
+    def __call__(self, values: Sequence[Quantity]) -> Quantity:
+        return mix(self._weights, self._denominator, [values[v] for v in self._variables])
+
+
+class Forward:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._start, self._update = list(map(_Row, system.start)), list(map(_Row, system.update))
+        self._arguments = [_Row(system.signals[gate.signal].form) for gate in system.gates]
+        self._ranges = [each.range for each in system.inputs]
+        self._honest: dict[int, tuple[_Row, Range]] = {}
+        loop = system.loop
+        for j, (role, i, _) in enumerate(system.inputs):
+            if role != "residual":
+                continue
+            if loop.detector:
+                square = loop.detector.S[i][i] * loop.detector.largest_q
+                most = Fraction(sqrt_up(times_up(UNIT * UNIT, square)), UNIT)
+                self._ranges[j] = Range(-most, most)
+            elif loop.sensor_attack[i].bounded:
+                honest = combine([(1, {system.size + j: ONE}), (-1, system.injection[i])])
+                self._honest[j] = _Row(honest), loop.sensor_attack[i]
+
+    def enclose(self, known: Facts, steps: int) -> "Tube":
+        """The runs of up to `steps` steps that fit the facts."""
+        system, tube = self.system, Tube(Symbols(self.system.loop.noise.kappa))
+        symbols = tube.symbols
+        origin = [symbols.fresh(each) for each in system.origin_within(known)]
+        tube.states.append([row(origin) for row in self._start])
+        for k in range(steps):
+            values: list[Quantity] = [*tube.states[-1], *[None] * len(system.inputs)]
+            for j, (each, allowed) in enumerate(zip(system.inputs, self._ranges)):
+                if j in self._honest:  # it has no bound if it needs an input that comes later
+                    honest, injection = self._honest[j]
+                    values[system.size + j] = mix(
+                        [1, 1], 1, [honest(values), symbols.fresh(injection)]
+                    )
+                elif each.role != "gate":
+                    values[system.size + j] = symbols.fresh(allowed) if allowed else symbols.noise()
+            arguments: list[tuple[Quantity, Range]] = []
+            for gate, row in zip(system.gates, self._arguments):
+                t = row(values)
+                span = symbols.span(t).meet(known.get(gate.signal, {}).get(k, FREE))
+                if span.low > span.high:
+                    tube.ends = True
+                    return tube
+                arguments.append((t, span))
+                values[system.size + gate.input] = symbols.unit(
+                    gate.activation, gate.limits, t, span
+                )
+            tube.arguments.append(arguments)
+            tube.states.append([row(values) for row in self._update])
+        return tube
+
+
+class Tube:
+    def __init__(self, symbols: Symbols) -> None:
+        self.symbols = symbols
+        self.states: list[list[Quantity]] = []
+        """[step][entry of s]."""
+        self.arguments: list[list[tuple[Quantity, Range]]] = []
+        """[step][gate]."""
+        self.ends = False
+        """No run goes on past the last of the states."""
+
+    def along(self, row: Vector) -> list[Quantity]:
+        """row . s at each step."""
+        form = _Row({i: entry for i, entry in enumerate(row) if entry})
+        return [form(state) for state in self.states]

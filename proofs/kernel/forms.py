@@ -1,0 +1,86 @@
+"""Linear forms, and the diagram's nodes as operations on them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from fractions import Fraction
+from itertools import chain
+from typing import NamedTuple
+
+from .diagram import Apply, Clip, Node, Stack, Sum, Term
+from .exact import FREE, NOTHING, ONE, Range, Rejected
+from .limits import pause
+
+Form = dict[int, Fraction]
+"""The non-zero coefficient of each variable. States come first, then inputs."""
+
+
+class Input(NamedTuple):
+    role: str
+    """The diagram's name for it; or `residual`, `gate`, or `one` for the constant 1."""
+    channel: int
+    range: Range | None
+    """None for an entry of the Gaussian noise, which is bounded only as a whole."""
+
+
+def combine(terms: Iterable[tuple[Fraction | int, Form]]) -> Form:
+    """The sum of coefficient times form."""
+    pause()
+    total: Form = {}
+    for factor, form in terms:
+        if factor:
+            unit = factor == 1
+            for variable, c in form.items():
+                # Most products are by 1, and a product of fractions is slow.
+                term = c if unit else Fraction(factor) if c is ONE else factor * c
+                total[variable] = total[variable] + term if variable in total else term
+    return {variable: value for variable, value in total.items() if value}
+
+
+def transpose(forms: Sequence[Form], count: int) -> list[Form]:
+    columns: list[Form] = [{} for _ in range(count)]
+    for i, form in enumerate(forms):
+        for variable, coefficient in form.items():
+            columns[variable][i] = coefficient
+    return columns
+
+
+class Forms:
+    """Hands out variables, after the first `states`. A clip gives its argument, and is noted."""
+
+    def __init__(self, states: int) -> None:
+        self.states = states
+        self.inputs: list[Input] = []
+        self.clips: list[tuple[Form, Range]] = []
+
+    def input(self, role: str, channel: int, allowed: Range | None) -> Form:
+        if allowed == NOTHING:
+            return {}
+        self.inputs.append(Input(role, channel, allowed))
+        return {self.states + len(self.inputs) - 1: ONE}
+
+    def operation(self, name: str, node: Node) -> Callable[..., list[Form]]:
+        match node:
+            case Sum(terms=terms):
+                return lambda *parts: [
+                    combine(chain(*row)) for row in zip(*map(_rows, terms, parts), strict=True)
+                ]
+            case Stack():
+                return lambda *parts: list(chain(*parts))
+            case Clip(limits=limits):
+                return lambda forms: list(map(self.clip, forms, limits))
+            case Apply(network=network):
+                return lambda forms: self.network(network, forms)
+
+    def clip(self, argument: Form, limits: Range) -> Form:
+        self.clips += [] if limits == FREE else [(argument, limits)]
+        return argument
+
+    def network(self, network: object, values: Sequence[Form]) -> list[Form]:
+        raise Rejected("a network needs its gates")
+
+
+def _rows(term: Term, forms: Sequence[Form]) -> list[Iterable[tuple[Fraction | int, Form]]]:
+    """For each entry of the term, the coefficients and forms that it sums."""
+    if term.matrix is None:
+        return [[(term.factor, form)] for form in forms]
+    rows = term.matrix if term.factor == 1 else [[term.factor * e for e in r] for r in term.matrix]
+    return [zip(row, forms, strict=True) for row in rows]

@@ -1,0 +1,195 @@
+"""Attacks, and their replay through the loop's diagram, in exact arithmetic."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import reduce
+from typing import NamedTuple
+
+from .diagram import Apply, Clip, Node, Noise, Signals, Stack, Sum, Term
+from .exact import FREE, NOTHING, ZERO, Matrix, Range, Rejected, Vector, dot, integers
+from .growth import growth
+from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most
+from .loop import Face, Loop
+from .scaled import Scaled, TooClose
+from .system import System
+
+_ALARMS = {"reading": "a reading's range", "envelope": "the shield"}
+DIGITS = (80, 400, 2000)
+_SHORT = 100
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that decides a run. Each table has a row for each step.
+
+    `process` and `sensor` hold w and v; under Gaussian noise they hold a and b, with w = G a and
+    v = H b, so that the noise's norm can be checked exactly.
+    """
+
+    x0: Vector
+    xhat0: Vector
+    sensor_attack: Matrix
+    actuator_attack: Matrix
+    process: Matrix
+    sensor: Matrix
+
+    @property
+    def steps(self) -> int:
+        return len(self.sensor_attack)
+
+
+class Instant(NamedTuple):
+    """The reading and the residual of step k, x_k+1, and all of the step's signals."""
+
+    y: Scaled
+    r: Scaled
+    x: Scaled
+    signals: Signals[Scaled]
+
+
+def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
+    """Step the loop. `digits` is for a tanh or a sigmoid.
+
+    At the fewest `digits`, a long run of a linear loop is rounded after each step, so that its
+    numbers do not grow. The roundings are inputs to the closed loop, whose powers bound their
+    effect, and that is the states' radius.
+    """
+    radius = unit = 0
+    if run.steps > _SHORT and digits == DIGITS[0] and not loop.saturates:
+        # In (xhat, x - xhat) a rounding is at most 2, and so is the way back to x.
+        radius = 4 * run.steps * _closed_loop_growth(loop, run.steps)
+        unit = 10**digits << radius.bit_length()
+    diagram = loop.diagram
+    program = diagram.program(lambda _, node: _operation(node, digits))
+    states = {name: Scaled([0] * state.size, 1) for name, state in diagram.states.items()}
+    states |= {"x": Scaled.of(run.x0), "xhat": Scaled.of(run.xhat0)}
+    n, bits = len(loop.states), 0
+    entries = n * (2 * n + 4 * len(loop.inputs) + 4 * len(loop.outputs)) + 20
+    entries += sum(
+        len(each.weight) * len(each.weight[0])
+        for each in (loop.controller.layers if loop.controller else ())
+    )
+    for k, rows in enumerate(zip(*(getattr(run, name) for name in diagram.inputs), strict=True), 1):
+        signals = Signals(program, states | dict(zip(diagram.inputs, map(Scaled.of, rows))))
+        states = {name: signals[state.next] for name, state in diagram.states.items()}
+        x = states["x"]
+        # The numbers grow at a steady rate, so a few steps tell what the whole run will cost.
+        before, bits = bits, max(x.denominator.bit_length(), *(v.bit_length() for v in x.values))
+        if k % 16 == 0 or bits > MOST_BITS / 16:
+            rate = max(bits - before, 0)
+            middle = bits + rate * (run.steps - k) // 2
+            affordable(run.steps * entries, middle, bits - unit.bit_length() if unit else rate)
+            at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
+        # A detector's states feed nothing back, so they carry their own radius.
+        for name, s in states.items() if unit else ():
+            if diagram.states[name].block != "detector":
+                states[name] = Scaled([v * unit // s.denominator for v in s.values], unit, radius)
+        yield Instant(signals["y"], signals["r"], states["x"], signals)
+
+
+def _operation(node: Node, digits: int) -> Callable[..., Scaled]:
+    match node:
+        case Sum(terms=terms):
+            maps = list(map(_term, terms))
+            return lambda *parts: reduce(Scaled.__add__, (f(x) for f, x in zip(maps, parts)))
+        case Stack():
+            return lambda *parts: reduce(Scaled.join, parts)
+        case Clip(limits=limits):
+            return lambda x: x.clip(limits)
+        case Apply(network=network):
+            return lambda x: network(x, digits)
+
+
+def _term(term: Term) -> Callable[[Scaled], Scaled]:
+    times = (lambda x: x) if term.matrix is None else Scaled.matrix(term.matrix)
+    return times if term.factor == 1 else lambda x: times(x) * term.factor
+
+
+def _closed_loop_growth(loop: Loop, steps: int) -> int:
+    honest = (NOTHING,) * len(loop.outputs)
+    system = System(
+        replace(loop, sensor_attack=honest, noise=Noise(), envelope=None, authentication=())
+    )
+    rows, denominator = integers(
+        [[form.get(j, ZERO) for j in range(system.size)] for form in system.update]
+    )
+    return growth(rows, denominator, steps)
+
+
+def stealthy_states(loop: Loop, run: Run, digits: int = DIGITS[0]) -> list[Scaled]:
+    """The run's states, once it is shown that the run is allowed and raises no alarm."""
+    _check_start(loop, run)
+    _check_inputs(loop, run)
+    states, tests = [Scaled.of(run.x0)], loop.diagram.tests
+    tested: dict[str, list[Scaled]] = {name: [] for test in tests for name in test.signals}
+    for step in trace(loop, run, digits):
+        states.append(step.x)
+        for name, values in tested.items():
+            values.append(step.signals[name])
+    for name, signals, rule in tests:
+        for k, alarm in enumerate(rule.alarms(*(tested[signal] for signal in signals))):
+            if alarm:
+                raise Rejected(f"{_ALARMS.get(name, f'the {name}')} alarms at step {k}")
+    return states
+
+
+def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
+    """The face that the run crosses at its last step (the furthest, if several), and row . x."""
+    for digits in DIGITS[:-1]:
+        with suppress(TooClose):
+            return _replay(loop, run, digits)
+    return _replay(loop, run, DIGITS[-1])
+
+
+def _replay(loop: Loop, run: Run, digits: int) -> tuple[Face, Fraction]:
+    end = stealthy_states(loop, run, digits)[-1]
+    values = [(face, Scaled.of(face.row).dot(end)) for face in loop.faces]
+    crossed = [(face, value.entry(0)) for face, value in values if value.compare(0, face.level) > 0]
+    if not crossed:
+        raise Rejected(f"the state is inside the safe set at step {run.steps}")
+    return max(crossed, key=lambda pair: (pair[1] - pair[0].level) / (abs(pair[0].level) or 1))
+
+
+def phases_of(loop: Loop, run: Run) -> tuple[int, ...]:
+    """For each authenticated sensor, a phase in which the run leaves its authentic steps alone."""
+    phases: list[int] = []
+    for each in loop.authentication:
+        forged = {k % each.period for k, row in enumerate(run.sensor_attack) if row[each.sensor]}
+        fitting = (p for p in each.phases if not any(each.is_authentic(k, p) for k in forged))
+        if (phase := next(fitting, None)) is None:
+            raise Rejected(f"the run forges {loop.outputs[each.sensor]} at an authentic step")
+        phases.append(phase)
+    return tuple(phases)
+
+
+def _check_start(loop: Loop, run: Run) -> None:
+    _require("x0", [run.x0], loop.initial)
+    if not all(limit.range.holds(dot(limit.row, run.x0)) for limit in loop.initial_limits):
+        raise Rejected("x0 is outside the initial set")
+    if loop.initial_error is None:
+        _require("xhat0", [run.xhat0], [NOTHING] * len(run.xhat0))
+    else:
+        error = tuple(x - xhat for x, xhat in zip(run.x0, run.xhat0, strict=True))
+        _require("x0 - xhat0", [error], loop.initial_error)
+
+
+def _check_inputs(loop: Loop, run: Run) -> None:
+    energy = ZERO
+    for name, ranges in loop.diagram.inputs.items():
+        rows = getattr(run, name)
+        if None in ranges:
+            energy += sum(dot(row, row) for row in rows)
+        else:
+            _require(name if name.endswith("attack") else f"{name} noise", rows, ranges)  # pyright: ignore[reportArgumentType]
+    if energy > loop.noise.kappa**2:
+        raise Rejected("the noise is larger than kappa")
+    phases_of(loop, run)
+
+
+def _require(name: str, rows: Sequence[Vector], ranges: Sequence[Range]) -> None:
+    for k, row in enumerate(rows if set(ranges) != {FREE} else ()):
+        for i, (value, allowed) in enumerate(zip(row, ranges, strict=True)):
+            if not allowed.holds(value):
+                raise Rejected(f"{name}: entry {i} is out of its range at step {k}")

@@ -1,0 +1,1 @@
+"""Networks in exact numbers, their enclosures, and covers of a detector policy."""

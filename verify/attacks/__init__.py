@@ -1,0 +1,1 @@
+"""Attacks as users get them: confirmed, written to files, and told apart."""

@@ -1,0 +1,142 @@
+"""Attacks as users get them: in doubles, and confirmed both exactly and in doubles."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import models
+from ...models import Model, Simulation, simulate
+from ...models.detectors import KINDS
+from ...models.linalg import Array
+from ...proofs.kernel.exact import FREE, Rejected, definite_inverse
+from ...proofs.kernel.limits import TooLarge
+from ...proofs.kernel.loop import Loop
+from ...proofs.kernel.replay import Run, replay
+from ..exact_loop import float_envelope, float_network, float_policy
+
+_LARGE = 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What decides a run, in doubles. The tables are indexed [step][entry]."""
+
+    x0: Array
+    xhat0: Array
+    sensor_attack: Array
+    actuator_attack: Array
+    w: Array
+    v: Array
+
+    @staticmethod
+    def of(loop: Loop, run: Run) -> "Inputs":
+        n, m, noise = len(loop.states), len(loop.outputs), loop.noise
+        G, H = np.eye(n), np.eye(m)
+        if noise.mode == "gaussian":
+            G, H = np.array(noise.G, dtype=float), np.array(noise.H, dtype=float)
+
+        def table(rows: object, width: int) -> Array:
+            return np.array(rows, dtype=float).reshape(run.steps, width)
+
+        return Inputs(
+            x0=np.array(run.x0, dtype=float),
+            xhat0=np.array(run.xhat0, dtype=float),
+            sensor_attack=table(run.sensor_attack, m),
+            actuator_attack=table(run.actuator_attack, len(loop.inputs)),
+            w=table(run.process, G.shape[1]) @ G.T,
+            v=table(run.sensor, H.shape[1]) @ H.T,
+        )
+
+    @property
+    def step(self) -> int:
+        """The step at which the run ends."""
+        return len(self.sensor_attack)
+
+    def play(self, model: Model) -> Simulation:
+        return simulate(
+            model,
+            self.step,
+            x0=self.x0,
+            xhat0=self.xhat0,
+            sensor_attack=self.sensor_attack,
+            actuator_attack=self.actuator_attack,
+            w=self.w,
+            v=self.v,
+        )
+
+
+def confirmed(loop: Loop, run: Run) -> bool:
+    """Whether the run is an attack, with margin enough to be one in doubles too."""
+    try:
+        if not succeeds(loop, run):
+            return False
+        # The checker replays what is reported. On a large loop, once is enough.
+        if len(loop.states) ** 2 * run.steps < _LARGE:
+            replay(loop, run)
+    except (Rejected, TooLarge, OverflowError):
+        return False
+    return True
+
+
+def succeeds(loop: Loop, run: Run, deployed: bool = False) -> bool:
+    """Whether the run is an attack in doubles; with `deployed`, in the networks' own precision."""
+    played = Inputs.of(loop, run).play(replace(float_model(loop), deployed=deployed))
+    return bool(played.unsafe[0, -1] and not played.alarm.any())
+
+
+def float_model(loop: Loop) -> Model:
+    """The loop in doubles, for the simulator."""
+    detector, S = None, None
+    if loop.detector:
+        kind = KINDS[loop.detector.kind]
+        parameters = {name: getattr(loop.detector, name) for name in kind.parameter_names()}
+        detector = kind(loop.detector.threshold, None, **parameters)
+        S = np.array(loop.detector.S, dtype=float)
+    elif loop.policy:
+        S = np.array(definite_inverse(loop.policy.S_inv), dtype=float)
+    A, B, C, D, K, L = (np.array(getattr(loop, name), dtype=float) for name in "ABCDKL")
+
+    def ranges(name: str) -> tuple[models.Range, ...]:
+        return tuple(models.Range(*each) for each in getattr(loop, name) or ())
+
+    return Model(
+        name=loop.name,
+        source=loop.name,
+        horizon=None,
+        dt=loop.dt,
+        states=loop.states,
+        inputs=loop.inputs,
+        outputs=loop.outputs,
+        A=A,
+        B=B,
+        C=C,
+        D=D,
+        K=K,
+        L=L,
+        M=None if loop.M is None else np.array(loop.M, dtype=float),
+        W=None,
+        V=None,
+        S=S,
+        process_bound=None,
+        sensor_bound=None,
+        detector=detector,
+        actuator_attack=ranges("actuator_attack"),
+        sensor_attack=ranges("sensor_attack"),
+        input_limits=ranges("input_limits"),
+        output_limits=ranges("output_limits"),
+        safe=(models.Range(*FREE),) * len(loop.states),
+        constraints=tuple(models.Constraint(n, row, models.Range(*r)) for n, row, r in loop.safe),
+        preferred=None,
+        initial=ranges("initial"),
+        initial_error=ranges("initial_error"),
+        operating_point=loop.operating_point,
+        units=loop.units,
+        controller=loop.controller and float_network(loop.controller),
+        policy=loop.policy and float_policy(loop.policy),
+        envelope=loop.envelope and float_envelope(loop.envelope, len(loop.outputs)),
+    )
+
+
+def shortened(run: Run, steps: int) -> Run:
+    tables = ("sensor_attack", "actuator_attack", "process", "sensor")
+    return replace(run, **{name: getattr(run, name)[:steps] for name in tables})

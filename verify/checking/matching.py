@@ -1,0 +1,228 @@
+"""Is the loop that a proof states a given model's?
+
+Typed numbers must be equal. Derived ones may differ by round-off, but no claim rests on that
+tolerance: where they differ at all, `transfer` proves the claim again for the model's own numbers.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...models import InputError, Model
+from ...models.adaptive import DetectorPolicy
+from ...models.network import Network
+from ...models.simulation.supervisor import recovery_of
+from ...proofs import Proof
+from ...proofs.kernel.claims import Attack, Escapes, FailsToRecover, Recovers, Returns
+from ...proofs.kernel.exact import decimal
+from ...proofs.kernel.loop import Loop
+from ..attacks.witness import float_model
+from ..engine import Budget
+from ..exact_loop import exact_loop, exact_network, float_policy
+from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
+from ..recovery.loop import recovery_loop, target_of
+
+TOLERANCE = 1e-9
+"""How far a derived number may differ, relative to its size. Machines round differently."""
+
+Scaling = str | Path | Sequence[str | Path] | None
+
+
+class Networks(NamedTuple):
+    """The networks that a proof has to be about."""
+
+    controller: Network | str | Path | None = None
+    policy: DetectorPolicy | str | Path | None = None
+    scaling: Scaling = None
+    policy_scaling: Scaling = None
+
+
+def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterator[str]:
+    """How the proof's networks differ from these."""
+    for flag, scaling, network in (
+        ("--scaling", given.scaling, given.controller),
+        ("--detector-scaling", given.policy_scaling, given.policy),
+    ):
+        if scaling and not network:
+            raise InputError(f"{flag}: there is no network to scale. Give one, or leave it out.")
+        names = [scaling] if isinstance(scaling, str | Path) else scaling or ()
+        if model is None and {"env", "physical"} & set(names):
+            raise InputError(
+                f"{flag}: env and physical take their numbers from a model. Add --model."
+            )
+    if not (given.controller or given.policy):
+        return
+    from ...models.policies import import_detector_policy, read_controller
+
+    loop = proof.loop
+    try:
+        # A policy with no window of its own takes the model's, which a flag may have replaced.
+        reader = overridden(model, proof.overrides) if model else float_model(loop)
+    except InputError:
+        reader = model or float_model(loop)  # `compare` reports it
+    if given.controller:
+        read = read_controller(given.controller, reader, given.scaling).network
+        if not loop.controller:
+            yield "it has no controller network"
+        elif exact_network(read).layers != loop.controller.layers:
+            yield "the controller's weights differ"
+    if given.policy:
+        policy, _ = import_detector_policy(given.policy, reader, given.policy_scaling)
+        window_known = model is not None or policy.network.outputs > 1
+        if not loop.policy:
+            yield "it has no detector policy, so it holds none of those weights"
+        elif exact_network(policy.network).layers != loop.policy.network.layers:
+            yield "the detector policy's weights differ"
+        elif tuple(map(decimal, policy.betas)) != loop.policy.betas or (
+            window_known and policy.max_window != loop.policy.max_window
+        ):
+            yield "the detector policy's running means or longest window differ"
+
+
+def compare(proof: Proof, model: Model, budget: Budget) -> tuple[Loop | None, list[str]]:
+    """The model's own loop under the settings that the proof records, and how the proof differs
+    from it by more than round-off. There is no loop if those settings do not apply."""
+    recovery = isinstance(proof.claim, Recovers | FailsToRecover)
+    known = {"start", "error"} if recovery else {"noise", *MODEL_OPTIONS, *NETWORK_OPTIONS}
+    differences = [
+        f"it overrides {key}, which this version does not know"
+        for key in sorted(proof.overrides.keys() - {"horizon", *known})
+    ]
+    try:
+        if recovery:
+            own, derived = _recovery_loop(proof, model)
+            differences += _other_recovery(proof, model)
+        else:
+            own, derived = _own_loop(proof, model, budget)
+            differences += _unrecorded(proof, model)
+    except InputError as error:
+        return None, [*differences, f"its settings do not apply to the model ({error})"]
+    own = replace(own, name=proof.loop.name)
+    return own, [*differences, *_differences(own, proof.loop, derived)]
+
+
+def recovery_differences(
+    proof: Proof, model: Model, controller: Network | None = None
+) -> Iterator[str]:
+    """How the proof's recovery differs from the model's. A model does not hold the recovery
+    controller, so the weights are compared only with `controller`."""
+    if not isinstance(proof.claim, Recovers | FailsToRecover):
+        yield "it is not about recovery"
+        return
+    yield from compare(proof, model, Budget())[1]
+    stated = proof.loop.controller
+    if controller and not (stated and exact_network(controller).layers == stated.layers):
+        yield "controller differs"
+
+
+def _own_loop(proof: Proof, model: Model, budget: Budget) -> tuple[Loop, set[str]]:
+    """The loop, and the names of the numbers in it that were not typed."""
+    stated, overrides = proof.loop, proof.overrides
+    model = overridden(model, overrides)
+    derived = {*"ABKLM"} - model.typed.keys()
+    # A recorded network is an override like any other: the claim names it.
+    if "detector_policy" in overrides:
+        if not stated.policy or len(stated.outputs) != len(model.outputs):
+            raise InputError("it records a detector policy, and has none that fits")
+        model = replace(model, detector=None, policy=float_policy(stated.policy))
+    if "shield" in overrides:
+        from ..policy import with_shield
+
+        # A search finds the shield's limits, so they are not expected to agree closely.
+        model = with_shield(model, budget)
+        derived.add("shield")
+    if model.detector and model.detector.far is not None:
+        derived.add("threshold")
+    own = exact_loop(model, stated.noise.mode, stated.noise.kappa)
+    if "controller" in overrides:
+        if not stated.controller:
+            raise InputError("it records a controller network, and has none")
+        own = replace(own, controller=stated.controller)
+    return own, derived
+
+
+def _unrecorded(proof: Proof, model: Model) -> Iterator[str]:
+    """A horizon or a noise mode that is not the default has to be recorded as an override."""
+    recorded, claim, mode = proof.overrides, proof.claim, proof.loop.noise.mode
+    if "noise" not in recorded and mode != "gaussian":
+        yield f"its noise is {mode}, not gaussian, and it does not record that"
+    elif recorded.get("noise", mode) != mode:
+        yield "the noise mode differs from the recorded one"
+    if "horizon" in recorded:
+        # The search for all time may end in an attack, at whatever horizon it had reached.
+        endless = ["inf"] if proof.forever or isinstance(claim, Attack) else []
+        if recorded["horizon"] not in (endless if proof.forever else [proof.horizon, *endless]):
+            yield "the horizon differs from the recorded one"
+    elif model.horizon is None or proof.forever or isinstance(claim, Returns | Escapes):
+        return
+    elif isinstance(claim, Attack):
+        if proof.run and proof.run.steps > model.horizon:
+            yield f"its attack is past the model's horizon of {model.horizon}"
+    elif proof.horizon < model.horizon:
+        yield f"its horizon is {proof.horizon}, and the model's is {model.horizon}"
+
+
+def _recovery_loop(proof: Proof, model: Model) -> tuple[Loop, set[str]]:
+    stated, overrides = proof.loop, proof.overrides
+    start = dict(zip(stated.states, map(list, stated.initial))) if "start" in overrides else None
+    error = stated.noise.sensor_bound if "error" in overrides else None
+    derived = {"A", "B"} - model.typed.keys()
+    if any(isinstance(end, float) for each in recovery_of(model).inputs for end in each):
+        derived.add("input_limits")
+    return replace(recovery_loop(model, None, start, error), controller=stated.controller), derived
+
+
+def _other_recovery(proof: Proof, model: Model) -> Iterator[str]:
+    if getattr(proof.claim, "target", None) != target_of(model):
+        yield "preferred differs"
+    if proof.horizon != proof.overrides.get("horizon", recovery_of(model).length):
+        yield "the number of steps differs"
+
+
+def _differences(own: Loop, stated: Loop, derived: Collection[str]) -> Iterator[str]:
+    """Every field of the loop is compared, so one that is added later is not overlooked."""
+    for name in (each.name for each in fields(Loop)):
+        ours, theirs = getattr(own, name), getattr(stated, name)
+        if name == "sources":
+            # A shield's cap may come from a rate or from a cover.
+            keys = (ours.keys() | theirs.keys()) - ({"far"} if "shield" in derived else set())
+            yield from (
+                f"{key} differs" for key in sorted(keys) if ours.get(key) != theirs.get(key)
+            )
+        elif ours != theirs and not (ours and theirs and _alike(name, ours, theirs, derived)):
+            yield f"{name} differs"
+
+
+def _alike(name: str, ours: Any, theirs: Any, derived: Collection[str]) -> bool:
+    if name == "noise" and ours.mode == "gaussian":
+        factors = ([np.array(getattr(e, key), float) for e in (ours, theirs)] for key in "GH")
+        return all(_close(a @ a.T, b @ b.T) for a, b in factors)
+    if name in ("detector", "policy"):
+        free = {"S_inv": ours.S_inv}
+        if name == "detector" and "shield" in derived:
+            return ours.kind == theirs.kind and _close(ours.S_inv, theirs.S_inv)
+        if name == "detector" and "threshold" in derived:
+            free |= {"threshold": ours.threshold} if _near(ours.threshold, theirs.threshold) else {}
+        return replace(theirs, **free) == ours and _close(ours.S_inv, theirs.S_inv)
+    if name == "envelope":
+        return "shield" in derived and ours.betas == theirs.betas
+    return name in derived and _close(ours, theirs)
+
+
+def _near(ours: Any, theirs: Any) -> bool:
+    return abs(theirs - ours) <= TOLERANCE * abs(ours)
+
+
+def _close(own: Any, stated: Any) -> bool:
+    """Entry by entry. One that should be zero, and is round-off, is sized by its neighbours."""
+    ours, theirs = np.array(own, dtype=float), np.array(stated, dtype=float)
+    if ours.shape != theirs.shape:
+        return False
+    size = np.abs(np.where(np.isfinite(ours), ours, 0.0))
+    around = np.minimum(size.max(axis=0, keepdims=True), size.max(axis=1, keepdims=True))
+    allowed = TOLERANCE * np.maximum(size, 1e-4 * around)
+    with np.errstate(invalid="ignore"):
+        return bool(((ours == theirs) | (np.abs(ours - theirs) <= allowed)).all())

@@ -1,0 +1,148 @@
+"""What `check --require safe` demands of a proof that holds."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, get_args
+
+from ...models import InputError, Model, NoiseMode
+from ...proofs import CheckResult, Proof, ProofFormatError, Rejected
+from ...proofs.kernel.claims import Safe
+from ...proofs.kernel.exact import FREE, ZERO, Range, axes
+from ...proofs.kernel.loop import Limit, Loop
+from ...proofs.kernel.replay import Run, stealthy_states
+from ...proofs.wording import number, overrides_text
+from ..engine import Budget
+from ..exact_loop import exact_loop
+from ..options import MODEL_OPTIONS, certifying_engine, choice, confidence, horizon_of, overridden
+from .matching import Networks
+
+_NOWHERE = Range(-math.inf, Fraction(-(10**200)))
+"""A safe range that every run is outside, so that any stealthy run is found as an attack."""
+
+
+@dataclass(frozen=True)
+class Requirement:
+    horizon: float
+    noise: NoiseMode
+    risk: Fraction | None
+
+    @staticmethod
+    def of(
+        model: Model | None, require: Any, horizon: Any, noise: Any, risk: Any
+    ) -> "Requirement | None":
+        given = {"horizon": horizon, "noise": noise, "risk": risk}
+        given = {key: value for key, value in given.items() if value is not None}
+        if require is None:
+            for key in given:
+                raise InputError(f"--{key}: says what is required. Add --require safe.")
+            return None
+        choice(require, "--require", ("safe",))
+        if model is None:
+            raise InputError("--require: a proof may be about any loop. Add --model with yours.")
+        noise = choice(given.get("noise", "gaussian"), "--noise", get_args(NoiseMode))
+        if (horizon := horizon_of(model, horizon)) == math.inf and noise == "gaussian":
+            raise InputError(
+                "--horizon inf: needs --noise none or bounded, as Gaussian noise passes any limit "
+                "in the end."
+            )
+        return Requirement(horizon, noise, confidence(given, noise)[0])
+
+    def __str__(self) -> str:
+        span = "for all time" if self.horizon == math.inf else f"up to step {self.horizon}"
+        noise = "no noise" if self.noise == "none" else f"{self.noise} noise"
+        risk = f" at a risk of {number(self.risk)} or less" if self.risk else ""
+        return f"safe {span}, with {noise}{risk}, for the model as it stands"
+
+    def unmet(
+        self, result: CheckResult, model: Model, own: Loop, given: Networks, budget: Budget
+    ) -> Iterator[str]:
+        """`own` is the model's loop, for which the result's claim has been established."""
+        proof, findings, mode = result.proof, result.findings, own.noise.mode
+        assert findings
+        if not isinstance(proof.claim, Safe):
+            yield f"its claim is {proof.claim.kind}, not safe"
+            return
+        if not proof.forever and proof.horizon < self.horizon:
+            wanted = "all time" if self.horizon == math.inf else self.horizon
+            yield f"its horizon is {proof.horizon}, not {wanted}"
+        # Either kind of noise includes none at all.
+        if self.noise not in (mode, "none"):
+            yield f"its noise is {mode}, not {self.noise}"
+        elif self.risk and findings.risk is not None and findings.risk > self.risk:
+            yield f"its risk is {number(findings.risk, 3)}, above {number(self.risk)}"
+        if changes := _changes(proof, model, given):
+            yield f"it overrides {overrides_text(replace(proof, overrides=changes))}"
+        steps = min(self.horizon, math.inf if proof.forever else proof.horizon)
+        if steps == math.inf:
+            steps = max(proof.horizon, model.horizon or 0)
+        if findings.alarm_by is not None and findings.alarm_by < self.horizon:
+            yield f"it is empty after step {findings.alarm_by}, by which every run alarms"
+        elif doubt := _without_silent_run(own, int(steps), budget):
+            yield doubt
+
+
+def _changes(proof: Proof, model: Model, given: Networks) -> dict[str, Any]:
+    """The recorded settings that make the loop another than the one that the user named."""
+    idle = {"horizon", "noise"}
+    idle |= {"controller"} if given.controller else set()
+    idle |= {"detector_policy", "window"} if given.policy else set()
+    # A policy that was named has had its window compared, but with the recorded one.
+    if given.policy and proof.loop.policy and proof.loop.policy.network.outputs == 1:
+        idle -= {"window"}
+    if exact_loop(overridden(model, proof.overrides)) == exact_loop(model):
+        idle |= set(MODEL_OPTIONS)
+    return {key: value for key, value in proof.overrides.items() if key not in idle}
+
+
+def _without_silent_run(loop: Loop, steps: int, budget: Budget) -> str | None:
+    """Why the claim may be empty, or None if some run raises no alarm for so many steps.
+
+    A certificate can rest on every run alarming and not say so. Only a run shows that it does not.
+    """
+    alarms = loop.detector or loop.policy or loop.envelope or set(loop.output_limits) != {FREE}
+    if not alarms or _rests(loop) or _is_silent(loop, _quietest(loop, steps)):
+        return None
+    asked = replace(loop, safe=(Limit(loop.states[0], axes(len(loop.states))[0], _NOWHERE),))
+    found = certifying_engine(loop.policy is not None).decide(asked, steps, budget, steps)
+    if found.run and found.run.steps == steps and _is_silent(loop, found.run):
+        return None
+    if found.alarm_by is not None:
+        return f"it is empty after step {found.alarm_by}, by which every run alarms"
+    return f"it may be empty, as no run was found that raises no alarm for {steps} steps"
+
+
+def _rests(loop: Loop) -> bool:
+    """Whether the run that stays at zero is allowed. It raises no alarm, for all time."""
+    ranges = [*loop.initial, *(loop.initial_error or ()), *loop.input_limits, *loop.output_limits]
+    ranges += [*loop.sensor_attack, *loop.actuator_attack, *(e.range for e in loop.initial_limits)]
+    plain = not (loop.controller or loop.policy or loop.envelope)
+    return plain and all(each.holds(ZERO) for each in ranges)
+
+
+def _quietest(loop: Loop, steps: int) -> Run:
+    """No noise, and everything else as near to zero as its range allows."""
+    x0, error, sensor, actuator = (
+        tuple(each.clip(ZERO) for each in ranges)
+        for ranges in (
+            loop.initial,
+            loop.initial_error or loop.initial,
+            loop.sensor_attack,
+            loop.actuator_attack,
+        )
+    )
+    noise = loop.noise
+    widths = (
+        (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (len(x0), len(sensor))
+    )
+    process, measurement = (((ZERO,) * width,) * steps for width in widths)
+    xhat0 = tuple(x - e for x, e in zip(x0, error))
+    return Run(x0, xhat0, (sensor,) * steps, (actuator,) * steps, process, measurement)
+
+
+def _is_silent(loop: Loop, run: Run) -> bool:
+    with suppress(Rejected, ProofFormatError):
+        return bool(stealthy_states(loop, run))
+    return False

@@ -1,0 +1,98 @@
+"""The checker's linear system, in doubles."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ...models.model import Array
+from ...proofs.kernel.exact import Range
+from ...proofs.kernel.forms import Form
+from ...proofs.kernel.limits import pause
+from ...proofs.kernel.system import ORIGIN, Facts, System
+from .gates import value
+
+
+def dense(forms: Sequence[Form], count: int) -> Array:
+    matrix = np.zeros((len(forms), count))
+    for row, form in zip(matrix, forms):
+        pause()
+        row[list(form)] = [float(value) for value in form.values()]
+    return matrix
+
+
+def ends(ranges: Sequence[Range]) -> Array:
+    """[range][low, high]."""
+    return np.array(ranges, dtype=float).reshape(-1, 2)
+
+
+def size_of(limits: Array) -> Array:
+    """The largest magnitude in each range; inf where an end is open."""
+    return np.abs(limits).max(axis=-1, initial=0.0)
+
+
+class FloatSystem:
+    """s+ = update [s; d], t = watched [s; d], s_0 = start origin."""
+
+    def __init__(self, system: System) -> None:
+        loop = system.loop
+        self.system, self.size, self.residuals = system, system.size, system.residuals
+        self.width = system.size + len(system.inputs)
+        self.update = dense(system.update, self.width)
+        self.watched = dense([signal.form for signal in system.signals], self.width)
+        self.injection = dense(system.injection, self.width)
+        self.start = dense(system.start, len(system.origin))
+        self.kappa = float(loop.noise.kappa)
+        self.gaussian = np.array([each.range is None for each in system.inputs], dtype=bool)
+        self.input_ranges = ends([each.range or Range(-np.inf, np.inf) for each in system.inputs])
+        self.signal_ranges = ends([signal.range for signal in system.signals])
+        self.origin_ranges = ends(system.origin)
+        self.limit_ranges = ends([limit.range for limit in system.start_limits])
+        self.limit_rows = np.zeros((len(system.start_limits), len(system.origin)))
+        for row, limit in zip(self.limit_rows, system.start_limits):
+            row[: len(limit.row)] = limit.row
+        self.signal_sizes = size_of(self.signal_ranges)
+        self.whiten = np.zeros((0, 0))
+        """q = |whiten r|^2."""
+        if detector := loop.detector:
+            S_inv = np.array(detector.S_inv, dtype=float)
+            unit = np.sqrt(np.diag(S_inv))
+            self.whiten = np.linalg.cholesky(S_inv / np.outer(unit, unit)).T * unit
+            variances = np.array([float(row[i]) for i, row in enumerate(detector.S)])
+            self.signal_sizes[: self.residuals] = np.sqrt(variances * float(detector.largest_q))
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        return max(float(np.abs(np.linalg.eigvals(self.update[:, : self.size])).max()), 1e-9)
+
+    @property
+    def residual_sizes(self) -> Array:
+        """For each input: the most that the detector lets it be, if it is a residual."""
+        watched = (each.role == "residual" and self.residuals > 0 for each in self.system.inputs)
+        pairs = zip(watched, self.system.inputs)
+        return np.array([self.signal_sizes[each.channel] if is_ else np.inf for is_, each in pairs])
+
+    def ranges(self, facts: Facts, steps: int) -> Array:
+        """[step][signal][low, high]."""
+        ranges = np.tile(self.signal_ranges, (steps, 1, 1))
+        for signal, known in facts.items():
+            for step, allowed in known.items():
+                if signal != ORIGIN and 0 <= step < steps:
+                    ranges[step, signal] = allowed
+        return ranges
+
+    def follow(self, origin: Array, path: Array) -> Array:
+        """The path [step][...][s, d], stepped afresh from its free inputs, through the gates."""
+        path, size = path.copy(), self.size
+        path[0, ..., :size] = origin @ self.start.T
+        for now, later in pairwise(path):
+            pause()
+            for gate in self.system.gates:
+                now[..., size + gate.input] = value(gate, now @ self.watched[gate.signal])
+            later[..., :size] = now @ self.update.T
+        return path
+
+    def objective(self, row: Sequence[Fraction]) -> Array:
+        return np.array(self.system.objective(row), dtype=float)

@@ -1,0 +1,1 @@
+"""Statistical tests of a model's assumptions on a recorded log."""

@@ -1,0 +1,1 @@
+"""Native solvers in a child process, which can be killed at the time limit."""

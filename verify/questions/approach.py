@@ -1,0 +1,39 @@
+"""How near a run or a bound comes to a safety limit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...proofs.kernel.exact import Extended
+from ...proofs.kernel.loop import Face, Loop
+from ..results import finite, physical_up
+
+
+@dataclass(frozen=True)
+class Approach:
+    """Where a run, or a bound, stands against one safety limit, in physical units."""
+
+    name: str
+    side: str
+    """`upper` or `lower`."""
+    limit: float
+    step: int
+    time: float
+    value: float
+    unit: str | None = None
+
+    @staticmethod
+    def of(loop: Loop, face: Face, step: int, value: Extended) -> "Approach":
+        side = "upper" if face.sign > 0 else "lower"
+        offset = loop.offset(face.row)
+        limit, time = float(face.sign * (face.level + offset)), float(step * loop.dt)
+        value = face.sign * physical_up(value, offset)
+        return Approach(face.name, side, limit, step, time, value, loop.units.get(face.name))
+
+    @property
+    def margin(self) -> float:
+        """The distance to the limit: negative beyond it."""
+        return self.limit - self.value if self.side == "upper" else self.value - self.limit
+
+    def as_dict(self) -> dict[str, Any]:
+        value, margin = finite([self.value, self.margin])
+        return vars(self) | {"value": value, "margin": margin}

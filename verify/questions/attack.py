@@ -1,0 +1,106 @@
+"""The quickest attack, and others that differ from it in kind."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from ...models import Model, write_new
+from ...models.linalg import Array
+from ...models.values import whole_number
+from ...proofs import Proof
+from ...proofs.kernel.replay import phases_of
+from ..attacks.files import attack_csv
+from ..attacks.witness import Inputs
+from ..display import Displayed
+from ..engine import OutOfTime
+from ..options import Options, Setting, resolve_options
+from ..results import Verdict, checked
+from .certify import Approach, CertifyResult, attack_proof, decide
+
+
+@dataclass(frozen=True, eq=False)
+class Attack(Inputs):
+    """A run with no alarm before `step`, whose state is then outside the safe set."""
+
+    crossing: Approach
+    phases: tuple[int, ...] = ()
+    """For each authenticated sensor: step k is authentic if (k + phase) % period < steps."""
+    proof: Path | None = None
+    csv: Path | None = None
+
+    def as_dict(self, offsets: Array) -> dict[str, Any]:
+        """With the states' operating point added to x0 and xhat0."""
+        arrays = ("sensor_attack", "actuator_attack", "w", "v")
+        return {
+            "step": self.step,
+            "x0": (self.x0 + offsets).tolist(),
+            "xhat0": (self.xhat0 + offsets).tolist(),
+            "phases": list(self.phases),
+            "crossing": self.crossing.as_dict(),
+            "proof": self.proof and str(self.proof),
+            "csv": self.csv and str(self.csv),
+        } | {name: getattr(self, name).tolist() for name in arrays}
+
+
+@dataclass(frozen=True)
+class AttackResult(Displayed):
+    attacks: tuple[Attack, ...]
+    """The quickest comes first. There are fewer than asked for if no more kinds were found."""
+    wanted: int
+    certification: CertifyResult
+    """With no attack, this says whether none exists (`safe`) or none was found (`unknown`)."""
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.certification.verdict
+
+    def as_dict(self) -> dict[str, Any]:
+        offsets = np.array(self.certification.statement.loop.offsets("states"), dtype=float)
+        return self.certification.as_dict() | {
+            "attacks": [a.as_dict(offsets) for a in self.attacks]
+        }
+
+
+def attack(
+    model: Model | str | Path, *, count: int = 1, **options: Unpack[Options]
+) -> AttackResult:
+    """Up to `count` attacks that differ in face, sign, start or shape. See `Options`."""
+    count = whole_number(count, "--count", most=1000)
+    setting = resolve_options(model, **options)
+    found = decide(setting)
+    loop, run = found.statement.loop, found.statement.run
+    if found.verdict is not Verdict.UNSAFE or run is None:
+        return AttackResult((), count, found)
+    setting = replace(setting, horizon=found.statement.horizon)
+    assert found.closest
+    attacks = [_described(setting, found.statement, found.closest, found.proof)]
+    if count > 1:
+        budget = setting.budget.share(0.75)  # the rest is for their checks
+        others = setting.engine.variants(loop, run, count - 1, setting.horizon, budget)
+        with suppress(OutOfTime):
+            for other in sorted(others, key=lambda each: each.steps):
+                proof, seen, path = checked(setting, attack_proof(setting, loop, other), "attack")
+                assert seen.crossing
+                crossing = Approach.of(loop, seen.crossing[0], other.steps, seen.crossing[1])
+                attacks.append(_described(setting, proof, crossing, path))
+        if len(attacks) < count and budget.spent:
+            reason = f"{budget.late} in the search for more kinds of attack"
+            found = replace(found, reason="; ".join(filter(None, [found.reason, reason])))
+    return AttackResult(tuple(attacks), count, found)
+
+
+def _described(setting: Setting, proof: Proof, crossing: Approach, path: Path | None) -> Attack:
+    assert proof.run
+    inputs = Inputs.of(proof.loop, proof.run)
+    result = Attack(
+        **vars(inputs),
+        crossing=crossing,
+        phases=phases_of(proof.loop, proof.run),
+    )
+    if path is None:
+        return result
+    table = attack_csv(setting.model, inputs, inputs.play(setting.model))
+    return replace(result, proof=path, csv=write_new(path.parent, f"{path.stem}.csv", table))

@@ -1,0 +1,93 @@
+"""Checking a proof: that it holds, that it is about your loop, and that it claims what you need."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from ...models import Model, NoiseMode, load_model
+from ...models.adaptive import DetectorPolicy
+from ...models.network import Network
+from ...models.runs import TrainedRun, is_run, load_run
+from ...proofs import CheckResult, Proof, Rejected, check_proof
+from ...proofs.kernel.claims import FailsToRecover, Recovers
+from ..checking.matching import Networks, Scaling, compare, other_weights
+from ..checking.requirement import Requirement
+from ..checking.transfer import SLACK, transferred
+from ..engine import Budget
+from ..options import DEFAULT_TIMEOUT
+
+
+def check(
+    proof: Proof | str | Path,
+    *,
+    model: Model | TrainedRun | str | Path | None = None,
+    controller: Network | str | Path | None = None,
+    detector_policy: DetectorPolicy | str | Path | None = None,
+    scaling: Scaling = None,
+    detector_scaling: Scaling = None,
+    require: Literal["safe"] | None = None,
+    horizon: int | float | str | None = None,
+    noise: NoiseMode | None = None,
+    risk: float | None = None,
+) -> CheckResult:
+    """Does the proof hold, and what does it claim?
+
+    With `model`, it must hold for that model, or that run and its networks. With `controller` or
+    `detector_policy`, it must be about those weights. With `require="safe"`, it must show that the
+    model as it stands is safe: up to its horizon, under Gaussian noise, with a risk of 1e-6 at
+    most, and not because every run alarms. `horizon`, `noise` and `risk` change that demand.
+    """
+    if isinstance(model, str | Path) and is_run(model):
+        model = load_run(model)
+    run = model if isinstance(model, TrainedRun) else None
+    model = model.model if isinstance(model, TrainedRun) else model and load_model(model)
+    assert model is None or isinstance(model, Model)
+    requirement = Requirement.of(model, require, horizon, noise, risk)
+    result = check_proof(proof)
+    result = replace(
+        result, model=model and model.source, required=requirement and str(requirement)
+    )
+    if run and isinstance(result.proof.claim, Recovers | FailsToRecover):
+        controller = controller or run.controller
+    elif run:
+        detector_policy = detector_policy or run.detector
+    networks = Networks(controller, detector_policy, scaling, detector_scaling)
+    differences = list(other_weights(result.proof, model, networks))
+    if not result.valid:
+        return result
+    if model is None:
+        return _other_loop(result, differences) if differences else result
+    budget = Budget(DEFAULT_TIMEOUT)
+    own, more = compare(result.proof, model, budget)
+    if differences or more or own is None:
+        return _other_loop(result, [*differences, *more])
+    result = replace(result, notes=tuple(_left_out(result.proof, networks)))
+    if own != result.proof.loop:
+        try:
+            findings = transferred(result.proof, own, budget)
+        except Rejected as rejection:
+            reason = f"with the numbers that {model.source} gives here, {rejection}"
+            return _other_loop(result, [reason])
+        note = "its derived numbers are not quite the model's, for which it was proved again"
+        if result.proof.claim.kind in ("reach", "invariant"):
+            note += f", with each bound widened by {float(SLACK):g} of its size"
+        result = replace(result, findings=findings, notes=(*result.notes, note))
+    if requirement and (unmet := tuple(requirement.unmet(result, model, own, networks, budget))):
+        reason = f"the proof holds, but it is not what is required: {'; '.join(unmet)}"
+        return replace(result, valid=False, reason=reason, unmet=unmet)
+    return result
+
+
+def _other_loop(result: CheckResult, differences: Sequence[str]) -> CheckResult:
+    reason = f"the proof is about another loop: {', '.join(differences)}"
+    return replace(result, valid=False, reason=reason)
+
+
+def _left_out(proof: Proof, given: Networks) -> Iterator[str]:
+    """The networks that the proof brings, and that nothing was given to compare with."""
+    recovery = isinstance(proof.claim, Recovers | FailsToRecover)
+    if not given.controller and (recovery or "controller" in proof.overrides):
+        yield "the controller's weights were not compared: use --controller"
+    if not given.policy and "detector_policy" in proof.overrides:
+        yield "the detector's weights were not compared: use --detector-policy"

@@ -1,0 +1,118 @@
+"""Detectors side by side, at one false-alarm rate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from ...models import InputError, Model
+from ...models.detectors import Detector
+from ..display import Displayed
+from ..options import Options, resolve_options
+from ..results import finite
+from .caveats import find_unattacked, written
+from .certify import CertifyResult, decide
+from .reach import ReachResult, bound_states
+
+WINDOWS = (1, 5, 10, 20)
+BETAS = (0.3, 0.1)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    detector: Detector
+    certification: CertifyResult
+    reach: ReachResult
+
+    @property
+    def worst(self) -> list[float]:
+        """A proved bound on each state's distance from the operating point, over all steps."""
+        lower, upper = self.reach.deviations
+        return np.maximum(upper.max(axis=0), -lower.min(axis=0)).tolist()
+
+    @property
+    def safe_seconds(self) -> float:
+        """No stealthy attack leaves the safe set before this time."""
+        result = self.certification
+        if result.verdict == "safe":
+            return result.horizon * float(result.statement.loop.dt)
+        return float((result.safe_through + 1) * result.statement.loop.dt)
+
+    def as_dict(self) -> dict[str, Any]:
+        result = self.certification
+        parameters = self.detector.parameters.items()
+        return {
+            "kind": self.detector.kind,
+            **{key: value if isinstance(value, int) else float(value) for key, value in parameters},
+            "threshold": float(self.detector.threshold),
+            "far": float(self.detector.far or 0),
+            "worst": finite(self.worst),
+            "verdict": result.verdict,
+            "reason": result.reason or self.reach.reason,
+            "every_run_alarms_by": result.every_run_alarms_by,
+            "safe_through": result.safe_through,
+            "first_unsafe_step": result.first_unsafe_step,
+            "safe_seconds": finite([self.safe_seconds])[0],
+            "proof": result.proof and str(result.proof),
+            "reach_proof": self.reach.proof and str(self.reach.proof),
+        }
+
+
+@dataclass(frozen=True)
+class CompareResult(Displayed):
+    far: float
+    candidates: tuple[Candidate, ...]
+    """The one that is safe for longest comes first."""
+    skipped: tuple[str, ...]
+    """Why some detector cannot have this false-alarm rate, or was not tried."""
+
+    def as_dict(self) -> dict[str, Any]:
+        """The top-level fields are those of the best candidate."""
+        return self.candidates[0].certification.as_dict() | {
+            "headline": self.headline,
+            "far": self.far,
+            "comparison": [each.as_dict() for each in self.candidates],
+            "skipped": list(self.skipped),
+        }
+
+
+def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareResult:
+    """Worst stealthy reach and time to unsafe for several detectors, at `far` or the model's."""
+    far = options.pop("far", None)
+    setting = resolve_options(model, **options)
+    if far is None and setting.model.detector is None:
+        raise InputError(f"{setting.model.source}: detector: found none. Pass --far to compare at.")
+    far = far if far is not None else float(f"{setting.model.false_alarm_rate:.6g}")
+    candidates: list[Candidate] = []
+    skipped: list[str] = []
+    unattacked = written(setting, find_unattacked(setting, setting.loop()))
+    choices = list(_choices(setting.model))
+    for done, choice in enumerate(choices):
+        if candidates and setting.budget.spent:
+            skipped.append(f"{setting.budget.late} before {len(choices) - done} more were tried")
+            break
+        try:
+            trial = setting.changed(far=far, **choice)
+        except InputError as error:
+            if choice["detector"] == "chi2":
+                raise
+            skipped.append(str(error))
+            continue
+        assert trial.model.detector
+        certified = replace(decide(trial, explain=False), without_attacker=unattacked)
+        candidates.append(
+            Candidate(trial.model.detector, certified, bound_states(trial, peaks=True))
+        )
+    candidates.sort(key=lambda each: (-each.safe_seconds, sum(np.log1p(each.worst))))
+    return CompareResult(far, tuple(candidates), tuple(skipped))
+
+
+def _choices(model: Model) -> Iterator[dict[str, Any]]:
+    own = model.detector.parameters if model.detector else {}
+    for window in sorted({*WINDOWS, own.get("window", 1)}):
+        yield {"detector": "chi2", "window": window}
+    yield {"detector": "cusum", "bias": own.get("bias", 1.2 * len(model.outputs))}
+    for beta in sorted({*BETAS, float(own.get("beta", BETAS[0]))}):
+        yield {"detector": "mewma", "beta": beta}

@@ -1,0 +1,236 @@
+"""Run the observer and the detector over a recorded log."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...models import InputError, Model, load_model, with_detector
+from ...models.errors import located
+from ...models.logs import Log, Sampling, SamplingReport, open_log
+from ...models.runs import TrainedRun
+from ...models.simulation.recorded import Alarms, Observer
+from ...models.simulation.stepper import Box
+from ..monitoring.assumptions import Finding, ResidualTests, alarm_rate
+from ..monitoring.transients import TransientMask
+from .simulate import policy_for
+
+LARGEST = 1e100
+"""A value beyond this counts as lost, as NaN does: its square could overflow."""
+_LOCATED = 10
+
+
+class Lost(NamedTuple):
+    """The values that one signal lacks."""
+
+    name: str
+    rows: int
+    first_line: int
+
+
+class Episode(NamedTuple):
+    """Alarms at consecutive steps."""
+
+    first: int
+    last: int
+    line: int
+    time: float | None
+    """Seconds from the log's first timestamp."""
+
+
+@dataclass(frozen=True, eq=False)
+class MonitorResult:
+    model: Model
+    log: str
+    steps: int
+    alarms: tuple[int, ...]
+    """Steps count the log's samples from 0."""
+    causes: Mapping[str, int]
+    """How many steps alarm through the `detector`, the `limits` and a `lost` reading."""
+    episodes: tuple[Episode, ...]
+    """The first few."""
+    episode_count: int
+    columns: Mapping[str, str]
+    logged_inputs: bool
+    sampling: SamplingReport | None
+    lost: tuple[Lost, ...]
+    start_up: int
+    """How many steps pass before the estimate and the detector first settle."""
+    tested_steps: int
+    findings: tuple[Finding, ...]
+    notes: tuple[str, ...]
+    noun: str
+    """What the file's places are called: `line` or `row`."""
+    policy: TrainedRun | None = None
+
+    @property
+    def assumptions_hold(self) -> bool | None:
+        """False if a test fails, and None if the log is not enough to judge the residuals."""
+        if any(each.status == "violated" for each in self.findings):
+            return False
+        residuals = (each for each in self.findings if each.name != "alarm_rate")
+        return all(each.status == "consistent" for each in residuals) or None
+
+    def as_dict(self) -> dict[str, Any]:
+        sampling = self.sampling and asdict(self.sampling) | {
+            "gaps": [each._asdict() for each in self.sampling.gaps]
+        }
+        return {
+            "model": self.model.name,
+            "log": self.log,
+            "policy": self.policy and self.policy.path and str(self.policy.path),
+            "steps": self.steps,
+            "alarms": list(self.alarms),
+            "alarm_rate": len(self.alarms) / self.steps,
+            "causes": dict(self.causes),
+            "columns": dict(self.columns),
+            "inputs": "logged" if self.logged_inputs else "controller",
+            "sampling": sampling,
+            "lost": [each._asdict() for each in self.lost],
+            "start_up": self.start_up,
+            "tested_steps": self.tested_steps,
+            "assumptions_hold": self.assumptions_hold,
+            "assumptions": {
+                each.name: {key: value for key, value in asdict(each).items() if key != "name"}
+                for each in self.findings
+            },
+            "notes": list(self.notes),
+        }
+
+
+def monitor(
+    model: Model | str | Path,
+    log: str | Path,
+    *,
+    policy: TrainedRun | str | Path | None = None,
+    columns: Mapping[str, str | int] | Sequence[str] | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    time_unit: str | None = None,
+    dates: str | None = None,
+    **detector: Any,
+) -> MonitorResult:
+    """List a log's alarms, and test the model's assumptions about the residuals against it.
+
+    The log is in physical units, and the estimate starts at the operating point. `columns` gives
+    a header, or a number from 1, for an input, an output or `time`. With `policy`, a training run
+    or its folder, that run's detector takes the place of the model's. The other keywords are those
+    of `with_detector`.
+    """
+    model, run = load_model(model), None
+    if policy is None:
+        model = with_detector(model, **detector)
+    else:
+        run = policy_for(policy, model, detector)
+        model = replace(model, detector=None, policy=run.detector)
+    options = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
+    with (
+        located(str(log)),
+        open_log(log, model, columns=columns, **options) as source,
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
+        return _watch(model, source, str(log), run)
+
+
+def _watch(model: Model, log: Log, path: str, run: TrainedRun | None) -> MonitorResult:
+    observer, detector, tests = Observer(model, log.has_inputs), Alarms(model), ResidualTests(model)
+    sampling, limits, tally = Sampling(float(model.dt)), Box(model.output_limits), _Tally(model)
+    radius, n = max(observer.radius, tests.radius), len(model.states)
+    estimate = TransientMask(radius, n)
+    memory = TransientMask(max(radius, detector.radius), n, detector.window - 1)
+    for lines, time, y, u in log:
+        y = _deviation(y, model.offset("outputs"))
+        u = None if u is None else _deviation(u, model.offset("inputs"))
+        lost, blind = np.isnan(y if u is None else np.hstack([y, u])), np.isnan(y)
+        upset = np.asarray(lost.any(axis=1))
+        if time is not None:
+            upset |= sampling.add(time, lines)
+        r = observer.residues(y, u)
+        causes = {
+            "detector": detector(r, np.where(blind, 0, y)),
+            "limits": limits.excludes(np.where(blind, limits.clip(np.zeros(y.shape[1])), y)),
+            "lost": blind.any(axis=1),
+        }
+        z = tests.whitened(r)
+        tests.add(z, estimate(z, upset))
+        tally.add(lines, time, causes, lost, memory(z, upset))
+    if not tally.steps:
+        raise InputError("found no samples. Give a table with a row for each.")
+    return MonitorResult(
+        model=model,
+        log=path,
+        steps=tally.steps,
+        alarms=tuple(tally.alarms),
+        causes=tally.causes,
+        episodes=tuple(tally.episodes),
+        episode_count=tally.episode_count,
+        columns=log.columns,
+        logged_inputs=log.has_inputs,
+        sampling=sampling.report(),
+        lost=tally.lost(),
+        start_up=tally.start_up,
+        tested_steps=tests.steps,
+        findings=(*tests.findings(), alarm_rate(model, tally.settled_alarms, tally.settled)),
+        notes=tuple(log.notes),
+        noun=log.noun,
+        policy=run,
+    )
+
+
+def _deviation(values: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    return np.where(abs(values) <= LARGEST, values - offset, np.nan)
+
+
+class _Tally:
+    def __init__(self, model: Model) -> None:
+        self._names, self._origin = model.outputs + model.inputs, np.nan
+        self._lost: dict[str, Lost] = {}
+        self.steps = self.start_up = self.settled = self.settled_alarms = self.episode_count = 0
+        self.alarms: list[int] = []
+        self.episodes: list[Episode] = []
+        self.causes: dict[str, int] = {}
+
+    def add(
+        self,
+        lines: np.ndarray,
+        time: np.ndarray | None,
+        causes: Mapping[str, np.ndarray],
+        lost: np.ndarray,
+        settled: np.ndarray,
+    ) -> None:
+        for cause, flags in causes.items():
+            self.causes[cause] = self.causes.get(cause, 0) + int(flags.sum())
+        for name, flags in zip(self._names, lost.T):
+            if flags.any():
+                so_far = self._lost.get(name, Lost(name, 0, int(lines[flags.argmax()])))
+                self._lost[name] = so_far._replace(rows=so_far.rows + int(flags.sum()))
+        if not self.settled:
+            self.start_up += int(settled.argmax()) if settled.any() else len(settled)
+        self.settled += int(settled.sum())
+        self.settled_alarms += int((settled & causes["detector"]).sum())
+        if time is not None and np.isnan(self._origin):
+            self._origin = time[np.isfinite(time).argmax()]
+        for k in np.flatnonzero(np.any(list(causes.values()), axis=0)).tolist():
+            self._alarm(self.steps + k, int(lines[k]), np.nan if time is None else time[k])
+        self.steps += len(lines)
+
+    def _alarm(self, step: int, line: int, time: float) -> None:
+        if not self.alarms or self.alarms[-1] != step - 1:
+            self.episode_count += 1
+            if self.episode_count <= _LOCATED:
+                since = float(time - self._origin)
+                self.episodes.append(Episode(step, step, line, None if np.isnan(since) else since))
+        elif self.episode_count <= _LOCATED:
+            self.episodes[-1] = self.episodes[-1]._replace(last=step)
+        self.alarms.append(step)
+
+    def lost(self) -> tuple[Lost, ...]:
+        for each in self._lost.values():
+            if each.rows == self.steps:
+                raise InputError(
+                    f"the column for {each.name} holds no value. Choose another with --column. "
+                    "If it holds a workbook's formulas, open and save the workbook first."
+                )
+        return tuple(self._lost.values())

@@ -1,0 +1,188 @@
+"""How far can a stealthy attacker push each state?"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import neg
+from pathlib import Path
+from typing import Any, Unpack, cast
+
+import numpy as np
+
+from ...models import InputError, Model
+from ...models.linalg import Array
+from ...models.simulation.stepper import Flags
+from ...proofs import Rejected
+from ...proofs.checker import TooRisky
+from ...proofs.kernel.claims import Reach
+from ...proofs.kernel.exact import Range, Vector, axes
+from ...proofs.kernel.loop import Limit, Loop
+from ..conic import ConicEngine
+from ..engine import Extent, OutOfTime
+from ..options import Options, Setting, resolve_options
+from ..results import (
+    NO_RISK_BOUND,
+    Evidence,
+    Result,
+    checked,
+    finite,
+    physical_row,
+    solver_suffices,
+    stated,
+    unchecked,
+    with_enough_kappa,
+    write_query,
+)
+from ..structure.analysis import growth_within
+from .caveats import Unattacked, caveat_fields, find_unattacked, written
+
+_MOST_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReachResult(Result):
+    lower: Array
+    upper: Array
+    """[step][state]: proved physical bounds. Infinite where there is none. Where no run is stealthy
+    for that long, lower is inf and upper is -inf. With no horizon there is one row, for all time.
+    """
+    complete: bool
+    """The search ended, and every infinite bound is the truth."""
+    unbounded: tuple[tuple[str, int], ...] = ()
+    """Each state that can be pushed without limit, with the first step at which it can."""
+    every_run_alarms_by: int | None = None
+    growth: str | None = None
+    """With no horizon: why the reach grows without bound, if it does."""
+    without_attacker: Unattacked | None = None
+    """Set if a run with no injection was found that leaves the safe set, alarms or not."""
+
+    @property
+    def bounded_through(self) -> int:
+        """Up to this step, no state lacks a bound that it could have. -1 if one does at step 0."""
+        firsts, states = dict(self.unbounded), self.statement.loop.states
+        ends = np.array([firsts.get(name, math.inf) for name in states])
+        lacking = (self.upper == math.inf) | (self.lower == -math.inf)
+        steps = np.flatnonzero((lacking & (np.arange(len(lacking))[:, None] < ends)).any(axis=1))
+        return int(steps[0] if len(steps) else len(lacking)) - 1
+
+    @property
+    def deviations(self) -> tuple[Array, Array]:
+        """The lower and upper bounds, less the operating point."""
+        offsets = np.array(self.statement.loop.offsets("states"), dtype=float)
+        return self.lower - offsets, self.upper - offsets
+
+    def as_dict(self) -> dict[str, Any]:
+        data = super().as_dict() | caveat_fields(self.without_attacker, self.every_run_alarms_by)
+        return data | {
+            "bounded_through": None if self.horizon == math.inf else self.bounded_through,
+            "growth": self.growth,
+            "complete": self.complete,
+            "unbounded": [{"state": state, "step": step} for state, step in self.unbounded],
+            "every_run_alarms_by": self.every_run_alarms_by,
+            "lower": [finite(row) for row in self.lower.tolist()],
+            "upper": [finite(row) for row in self.upper.tolist()],
+        }
+
+
+def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
+    """Proved bounds on every state at every step, over all stealthy runs. See `Options`."""
+    setting = resolve_options(model, **options)
+    unattacked = find_unattacked(setting, setting.loop())
+    return replace(bound_states(setting), without_attacker=written(setting, unattacked))
+
+
+def bound_states(setting: Setting, peaks: bool = False) -> ReachResult:
+    """With `peaks`, only each state's extremes over all steps need to be tight."""
+    return with_enough_kappa(lambda count: _bound_states(setting, peaks, count))
+
+
+def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResult:
+    n, loop, cause = len(setting.model.states), setting.loop(), None
+    if (entries := 2 * n * (setting.horizon + 1) * len(loop.phases)) > _MOST_ENTRIES:
+        raise InputError(
+            f"--horizon: {setting.horizon} steps make a table of {entries} bounds; the limit is "
+            f"{_MOST_ENTRIES}. Shorten it, or use `certify`, which needs no table."
+        )
+    count = count or max(2 * n, len(loop.faces)) * setting.horizon * len(loop.phases)
+    loop, rows = setting.loop(count), axes(n) + axes(n, -1)
+    if setting.forever:
+        cause = growth_within(setting.model, setting.budget)
+        stride, extent = ConicEngine().extent_forever(loop, rows, setting.budget, cause is not None)
+        setting = replace(setting, horizon=stride)
+    elif peaks and setting.engine_name == "conic":
+        extent = cast(ConicEngine, setting.engine).extent(
+            loop, rows, setting.horizon, setting.budget, peaks
+        )
+    else:
+        extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget)
+    if not (extent.certificate or solver_suffices(loop)):
+        extent = Extent([[math.inf] * len(values) for values in extent.upper], reason=NO_RISK_BOUND)
+    cut_short = bool(extent.reason) and setting.budget.spent
+    shape = len(rows), len(extent.upper[0])
+    table, unbounded = np.full(shape, math.inf), np.zeros(shape, dtype=bool)
+    for cell in extent.unbounded:
+        unbounded[cell] = True
+    claim = Reach([(-math.inf,) * n] * shape[1], [(math.inf,) * n] * shape[1])
+    proof, path, evidence, alarm_by = setting.statement(loop, claim, count), None, None, None
+    reason = extent.reason
+    try:
+        if not cut_short or any(values.count(math.inf) < len(values) for values in extent.upper):
+            with setting.budget.checking():
+                claim, bounds = _tabled(loop, extent, rows)
+            found = replace(proof, claim=claim, certificate=extent.certificate)
+            if extent.certificate:
+                found, _, path = checked(setting, found, "reach")
+                evidence = Evidence.CERTIFICATE
+            elif setting.engine_name == "smt":
+                evidence = Evidence.SOLVER
+            proof, table, alarm_by = found, bounds, extent.alarm_by
+        missing = (table == math.inf) & ~unbounded
+        if missing.any() and not cause:
+            reason = _why_missing(loop, extent, missing, setting.forever)
+    except TooRisky:
+        raise
+    except (Rejected, OutOfTime) as error:
+        missing, reason, cut_short = ~unbounded, unchecked(error), True
+    first: dict[str, int] = {}
+    for row, step in sorted(extent.unbounded, key=lambda pair: (pair[1], pair[0] % n)):
+        first.setdefault(loop.states[row % n], step)
+    return ReachResult(
+        statement=proof,
+        engine=setting.engine_name,
+        notes=setting.notes,
+        evidence=evidence,
+        reason=reason or None,
+        proof=path,
+        smtlib=write_query(setting, _envelope(loop, claim)) if setting.smtlib else None,
+        lower=-table[n:].T + 0.0,
+        upper=table[:n].T,
+        growth=cause if missing.any() else None,
+        complete=(not missing.any() or cause is not None) and not cut_short,
+        unbounded=tuple(first.items()),
+        every_run_alarms_by=alarm_by,
+    )
+
+
+def _tabled(loop: Loop, extent: Extent, rows: Sequence[Vector]) -> tuple[Reach, Array]:
+    """The claim, and the physical bounds [row][step]."""
+    n, claimed = len(loop.states), [list(map(stated, values)) for values in extent.upper]
+    lower = zip(*(map(neg, values) for values in claimed[n:]))
+    table = np.array(list(map(physical_row, extent.upper, map(loop.offset, rows))))
+    return Reach(list(lower), list(zip(*claimed[:n]))), table
+
+
+def _why_missing(loop: Loop, extent: Extent, missing: Flags, forever: bool) -> str:
+    """Why the first bound that is missing is. `missing` is indexed [row][step]."""
+    step = int(missing.any(axis=0).argmax())
+    row = int(missing[:, step].argmax())
+    where = "" if forever else f" at step {step}"
+    name = loop.states[row % len(loop.states)]
+    if extent.upper[row][step] != math.inf:
+        return f"the bound on {name} outgrows doubles{where}"
+    return extent.reason or f"the search found no bound on {name}{where}"
+
+
+def _envelope(loop: Loop, claim: Reach) -> Loop:
+    """The loop whose safe set is the box around all the bounds."""
+    ranges = map(Range, map(min, zip(*claim.lower)), map(max, zip(*claim.upper)))
+    return replace(loop, safe=tuple(map(Limit, loop.states, axes(len(loop.states)), ranges)))

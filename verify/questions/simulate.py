@@ -1,0 +1,153 @@
+"""Run the loop in doubles, with or without an attack from a file."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import models
+from ...models import InputError, Model, NoiseMode, Simulation, load_model, with_detector, write_new
+from ...models.runs import TrainedRun, load_run, require_same_loop
+from ...models.simulation.guarded import GuardedLoop, GuardLog
+from ...models.values import whole_number
+from ..attacks.files import attack_csv, first_run, read_attack
+from ..attacks.witness import Inputs
+from ..display import Displayed
+from ..results import finite
+
+
+@dataclass(frozen=True, eq=False)
+class SimulateResult(Displayed):
+    model: Model
+    simulation: Simulation
+    noise: str
+    """The noise mode, or `recorded` for the noise that came with the attack."""
+    attacked: bool
+    csv: Path | None = None
+    """The first run, step by step."""
+    policy: TrainedRun | None = None
+    guard: GuardLog | None = None
+    """What the policy chose at each step."""
+
+    @property
+    def stealthy_unsafe(self) -> np.ndarray:
+        """For each run: whether it left the safe set with no alarm before."""
+        alarm, unsafe = self.simulation.first_alarm, self.simulation.first_unsafe
+        return (unsafe >= 0) & ((alarm < 0) | (alarm >= unsafe))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The shares are over all runs; the rest is the first run."""
+        played = self.simulation
+        runs, steps = played.alarm.shape
+        alarm, unsafe = int(played.first_alarm[0]), int(played.first_unsafe[0])
+        return (
+            self._guarded()
+            | {
+                "model": self.model.name,
+                "states": list(self.model.states),
+                "units": dict(self.model.units),
+                "steps": steps,
+                "runs": runs,
+                "noise": self.noise,
+                "alarm_rate": float(played.alarm.mean()) if steps else 0.0,
+                "unsafe_share": float((played.first_unsafe >= 0).mean()),
+                "stealthy_unsafe_share": float(self.stealthy_unsafe.mean()),
+                "first_alarm": alarm if alarm >= 0 else None,
+                "first_unsafe_step": unsafe if unsafe >= 0 else None,
+                "alarms": np.flatnonzero(played.alarm[0]).tolist(),
+                "csv": self.csv and str(self.csv),
+                "statistic": finite(played.statistic[0].tolist()),
+            }
+            | {
+                name: [finite(row) for row in first_run(self.model, played, name).tolist()]
+                for name in ("x", "xhat", "u", "y", "r")
+            }
+        )
+
+    def _guarded(self) -> dict[str, Any]:
+        if self.policy is None or self.guard is None:
+            return {}
+        first, recovering = self.guard.first_run(), self.guard.recovering
+        return first | {
+            "threshold": finite(first["threshold"]),
+            "policy": self.policy.path and str(self.policy.path),
+            "recovery_share": float(np.any(recovering, axis=0).mean()),
+        }
+
+
+def simulate(
+    model: Model | str | Path,
+    *,
+    attack: Inputs | str | Path | None = None,
+    policy: TrainedRun | str | Path | None = None,
+    index: int = 1,
+    horizon: int | None = None,
+    noise: NoiseMode | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    out: str | Path | None = None,
+    **detector: Any,
+) -> SimulateResult:
+    """Simulate for `horizon` steps: by default the attack's length, or else the model's horizon.
+
+    An attack brings its own start and its own noise; naming a `noise` mode draws fresh noise in its
+    place. Past its end, nothing is injected. With `policy`, a training run or its folder, that
+    run's detector and recovery controller guard the loop. The other keywords are those of
+    `with_detector`.
+    """
+    log, stepper = None, models.Stepper
+    if policy is not None:
+        model = load_model(model)
+        policy, log = policy_for(policy, model, detector), GuardLog()
+        stepper = partial(GuardedLoop, run=policy, log=log)
+    model = with_detector(load_model(model), **detector)
+    if attack is not None and not isinstance(attack, Inputs):
+        attack = read_attack(attack, model, whole_number(index, "--index"))
+    if horizon is None and (horizon := attack.step if attack else model.horizon) is None:
+        raise InputError(f"{model.source}: horizon: missing. Add it, or pass --horizon.")
+    steps = whole_number(horizon, "--horizon", least=0, most=10**7)
+
+    def padded(name: str, width: int) -> np.ndarray:
+        table = getattr(attack, name)[:steps] if attack else np.zeros((0, width))
+        return np.pad(table, ((0, steps - len(table)), (0, 0)))
+
+    n, p, m = len(model.states), len(model.inputs), len(model.outputs)
+    recorded = attack is not None and noise is None
+    sensor, actuator = padded("sensor_attack", m), padded("actuator_attack", p)
+    played = models.simulate(
+        model,
+        steps,
+        runs=runs,
+        noise=noise or "gaussian",
+        seed=seed,
+        x0=attack.x0 if attack else None,
+        xhat0=attack.xhat0 if attack else None,
+        sensor_attack=sensor,
+        actuator_attack=actuator,
+        w=padded("w", n) if recorded else None,
+        v=padded("v", m) if recorded else None,
+        stepper=stepper,
+    )
+    path = None
+    if out is not None:
+        first = Inputs(
+            played.x[0, 0], played.xhat[0, 0], sensor, actuator, played.w[0], played.v[0]
+        )
+        table = attack_csv(model, first, played, log.first_run() if log else None)
+        path = write_new(out, f"{model.name}-run.csv", table)
+    label = "recorded" if recorded else noise or "gaussian"
+    return SimulateResult(model, played, label, attack is not None, path, policy, log)
+
+
+def policy_for(policy: TrainedRun | str | Path, model: Model, flags: dict[str, Any]) -> TrainedRun:
+    for key, value in flags.items():
+        if value is not None:
+            raise InputError(
+                f"--{key}: has no effect with --policy, whose detector takes the place of the "
+                "model's. Leave one of them out."
+            )
+    run = policy if isinstance(policy, TrainedRun) else load_run(policy)
+    require_same_loop(run, model)
+    return run

@@ -1,0 +1,261 @@
+"""A detector's statistics: its false alarms, its detection rate, and the best trade of the two."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from ...models import ChiSquared, Cusum, Detector, InputError, Model, load_model, with_detector
+from ...models.detectors import cusum_sampling, detection
+from ...models.detectors.optimum import Objective, Optimum, optimum
+from ...models.detectors.run_length import log_run_length
+from ...models.stats.footprint import Footprint, footprint
+from ...models.values import number, whole_number
+from ..attacks.files import read_attack
+from ..attacks.witness import Inputs
+
+Method = Literal["chi-squared", "weighted chi-squared", "integral equation", "simulation"]
+
+MAX_NONCENTRALITY = 1e9
+MAX_L_MAX = 1001
+SCALES = (1e-3, 1e3)
+
+
+@dataclass(frozen=True)
+class AttackRates:
+    """The detector's view of one injection, step by step."""
+
+    start: int
+    """The first step with an injection. The summary covers the steps from here on."""
+    noncentrality: tuple[float, ...]
+    tpr: tuple[float, ...]
+    clipped: bool
+    """Whether an attacked input saturates, in which case the rates are approximate."""
+
+    @property
+    def mean_tpr(self) -> float:
+        return math.fsum(self.tpr[self.start :]) / (len(self.tpr) - self.start)
+
+    @property
+    def peak_step(self) -> int:
+        return max(range(self.start, len(self.tpr)), key=self.tpr.__getitem__)
+
+
+@dataclass(frozen=True, eq=False)
+class TuneResult:
+    model: Model
+    """With the detector that the figures are about: the optimum, if that was asked for."""
+    detector: Detector
+    far: float
+    far_method: Method
+    far_error: float | None = None
+    """The standard error of a simulated rate."""
+    tpr: float | None = None
+    """The chance of an alarm at a step. Under an attack from a file, its mean over the attack."""
+    noncentrality: float | None = None
+    """The statistic's, under a constant offset. Under an attack from a file, the largest."""
+    attack: AttackRates | None = None
+    optimum: Optimum | None = None
+    scale: float | None = None
+    run_length: float | None = None
+    """CUSUM: the mean number of steps from s = 0 to an alarm, at `scale`. None if too long."""
+
+    @property
+    def threshold(self) -> float:
+        return float(self.detector.threshold)
+
+    @property
+    def window(self) -> int | None:
+        return self.detector.parameters.get("window")
+
+    @property
+    def steps_between_false_alarms(self) -> float:
+        return 1 / self.far if self.far else math.inf
+
+    @property
+    def seconds_between_false_alarms(self) -> float:
+        return self.steps_between_false_alarms * float(self.model.dt)
+
+    @property
+    def noncentrality_per_step(self) -> float | None:
+        """d' S^-1 d of the constant offset."""
+        if self.noncentrality is None or self.attack:
+            return None
+        return self.noncentrality / detection.steady_gain(self.detector)
+
+    @property
+    def tpr_method(self) -> Method | None:
+        if self.tpr is None:
+            return None
+        return "simulation" if self.attack and isinstance(self.detector, Cusum) else self.far_method
+
+    def as_dict(self) -> dict[str, Any]:
+        parameters, attack, best = self.detector.parameters, self.attack, self.optimum
+        return {
+            "model": self.model.name,
+            "kind": self.detector.kind,
+            "window": self.window,
+            **{key: _finite(parameters.get(key)) for key in ("bias", "beta")},
+            "threshold": self.threshold,
+            "far": self.far,
+            "far_method": self.far_method,
+            "far_error": self.far_error,
+            "steps_between_false_alarms": _finite(self.steps_between_false_alarms),
+            "seconds_between_false_alarms": _finite(self.seconds_between_false_alarms),
+            "white": self.model.white,
+            "chi_squared": self.far_method == "chi-squared",
+            "tpr": self.tpr,
+            "tpr_method": self.tpr_method,
+            "noncentrality": self.noncentrality,
+            "noncentrality_per_step": self.noncentrality_per_step,
+            "scale": self.scale,
+            "run_length": self.run_length,
+            "attack": attack
+            and {
+                "start": attack.start,
+                "noncentrality": list(attack.noncentrality),
+                "tpr": list(attack.tpr),
+                "peak_step": attack.peak_step,
+                "peak_tpr": attack.tpr[attack.peak_step],
+                "clipped": attack.clipped,
+            },
+            "optimum": best
+            and {
+                **asdict(best.goal),
+                "objective": best.best.objective,
+                "windows": [asdict(each) for each in best.candidates],
+            },
+        }
+
+
+def tune(
+    model: Model | str | Path,
+    *,
+    noncentrality: float | None = None,
+    attack: Inputs | str | Path | None = None,
+    index: int = 1,
+    optimise: bool = False,
+    w1: float | None = None,
+    w2: float | None = None,
+    eps: float | None = None,
+    l_max: int | None = None,
+    scale: float | None = None,
+    **detector: Any,
+) -> TuneResult:
+    """The false-alarm rate of a threshold or the reverse, and the detection rate under an attack.
+
+    The attack is a constant offset that gives the detector's statistic this `noncentrality`, or the
+    injections of `attack`. `optimise` holds that attack fixed, and finds the window below `l_max`
+    and the threshold with FAR < `eps` that maximise w1 TPR - w2 FAR. For CUSUM, `scale` multiplies
+    the residuals' standard deviation in the run length. The other keywords are those of
+    `with_detector`.
+    """
+    model = with_detector(load_model(model), **detector)
+    if model.detector is None:
+        raise InputError(
+            f"{model.source}: there is no detector to tune. "
+            "Add --detector chi2, cusum or mewma, with --threshold or --far."
+        )
+    goal = _goal(optimise, w1=w1, w2=w2, eps=eps, l_max=l_max)
+    if scale is not None:
+        if not isinstance(model.detector, Cusum):
+            raise InputError("--scale: applies to cusum. Add --detector cusum, or leave it out.")
+        scale = _within(scale, "--scale", *SCALES)
+    offset = _offset(model, noncentrality, attack, index)
+    best = None
+    if goal:
+        model, offset, best = _optimised(model, goal, offset)
+    return replace(_detected(_quiet(model, scale), offset), optimum=best)
+
+
+def _quiet(model: Model, scale: float | None) -> TuneResult:
+    detector, residues = model.detector, model.residues
+    assert detector
+    far = model.false_alarm_rate
+    if not isinstance(detector, Cusum):
+        plain = detector.is_chi_squared(residues)
+        return TuneResult(model, detector, far, "chi-squared" if plain else "weighted chi-squared")
+    bias, threshold, scale = float(detector.bias), float(detector.threshold), scale or 1.0
+    scaled = bias / scale**2, threshold / scale**2
+    if residues.white:
+        logarithm = log_run_length(len(residues.S), *scaled)
+        length = math.exp(logarithm) if logarithm < 709 else None
+        return TuneResult(model, detector, far, "integral equation", scale=scale, run_length=length)
+    error = cusum_sampling.alarm_rate(residues, bias, threshold).error
+    length = cusum_sampling.run_length(residues, *scaled)
+    return TuneResult(model, detector, far, "simulation", error, scale=scale, run_length=length)
+
+
+def _detected(quiet: TuneResult, offset: Footprint | float | None) -> TuneResult:
+    detector, residues = quiet.detector, quiet.model.residues
+    if offset is None:
+        return quiet
+    if not isinstance(offset, Footprint):
+        tpr = detection.steady_rate(detector, residues, offset)
+        return replace(quiet, tpr=tpr, noncentrality=offset)
+    shifts, rates = detection.stepwise_rates(detector, residues, offset.offsets)
+    steps = AttackRates(offset.start, tuple(shifts.tolist()), tuple(rates.tolist()), offset.clipped)
+    return replace(quiet, tpr=steps.mean_tpr, noncentrality=float(shifts.max()), attack=steps)
+
+
+def _optimised(
+    model: Model, goal: Objective, offset: Footprint | float | None
+) -> tuple[Model, Footprint | float, Optimum]:
+    """The model with the best detector, the same attack as that detector sees it, and the table."""
+    if not isinstance(own := model.detector, ChiSquared):
+        raise InputError("--optimise: chooses the window of chi2. Add --detector chi2.")
+    if offset is None:
+        raise InputError("--optimise: needs an attack to detect. Add --noncentrality or --attack.")
+
+    def rate(detector: ChiSquared) -> Callable[[float], float]:
+        if isinstance(offset, Footprint):
+            law = detection.stepwise_law(detector, model.residues, offset.offsets)
+            start = offset.start
+            return lambda threshold: float(law.tail(threshold)[start:].mean())
+        law = detection.steady_law(detector, model.residues, offset * detector.window / own.window)
+        return lambda threshold: float(law.tail(threshold).min())
+
+    found = optimum(goal, model.residues, rate)
+    window, threshold = found.best.window, found.best.threshold
+    seen = offset if isinstance(offset, Footprint) else offset * window / own.window
+    return with_detector(model, window=window, threshold=threshold), seen, found
+
+
+def _offset(
+    model: Model, noncentrality: float | None, attack: Inputs | str | Path | None, index: int
+) -> Footprint | float | None:
+    if noncentrality is not None:
+        if attack is not None:
+            raise InputError("--noncentrality, --attack: found both. Give one.")
+        return _within(noncentrality, "--noncentrality", 0, MAX_NONCENTRALITY)
+    if attack is None:
+        return None
+    if not isinstance(attack, Inputs):
+        attack = read_attack(attack, model, whole_number(index, "--index"))
+    return footprint(model, attack.sensor_attack, attack.actuator_attack, attack.x0, attack.xhat0)
+
+
+def _goal(optimise: bool, **settings: Any) -> Objective | None:
+    given = {key: value for key, value in settings.items() if value is not None}
+    if not optimise:
+        for key in given:
+            flag = f"--{key.replace('_', '-')}"
+            raise InputError(f"{flag}: applies to --optimise. Add that, or leave it out.")
+        return None
+    goal = Objective(**given)
+    w1, w2 = _within(goal.w1, "--w1", 0, 1), _within(goal.w2, "--w2", 0, 1)
+    if not w1 and not w2:
+        raise InputError("--w1, --w2: both are 0. Give weights from 0 to 1, one of them above 0.")
+    eps = _within(goal.eps, "--eps", 1e-100, 1)
+    return Objective(w1, w2, eps, whole_number(goal.l_max, "--l-max", least=2, most=MAX_L_MAX))
+
+
+def _within(value: object, flag: str, low: float, high: float) -> float:
+    if not low <= (found := float(number(value, flag))) <= high:
+        raise InputError(f"{flag}: found {found:g}. Give a number from {low:g} to {high:g}.")
+    return found
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

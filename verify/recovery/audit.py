@@ -1,0 +1,222 @@
+"""Does the recovery controller bring the state back, safely and in time?"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...models import Model, write_new
+from ...models.linalg import Array
+from ...models.network import Network
+from ...models.simulation.supervisor import recovery_of, state_sizes, trusted_covariance
+from ...models.values import whole_number
+from ...proofs import Findings, Proof, ProofFormatError, Rejected, dumps, establish, loads
+from ...proofs.formats.write import plain
+from ...proofs.kernel.claims import FailsToRecover, Recovers
+from ...proofs.kernel.exact import Range
+from ...proofs.recovery import MOST_NODES
+from ...proofs.wording import claim_text
+from ..engine import Budget, OutOfTime
+from ..results import Evidence, Verdict
+from .cells import Partition, Rehearsal
+from .failures import Beam, suspects
+from .loop import hands_back_inside, recovery_loop, target_of
+
+RECOVERY_CLAIMS = (Recovers.kind, FailsToRecover.kind)
+_ROUNDS = 10
+_REPLAYS = 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RecoveryAudit:
+    verdict: Verdict
+    statement: Proof
+    """What was asked. With `evidence`, this is the checked proof."""
+    target: tuple[Range, ...]
+    hands_back_inside: bool
+    """Whether the error is so small that the supervisor never hands back outside the target. If
+    not, the claim is about a controller that stays in charge longer than the deployed one."""
+    estimate_sigma: tuple[float, ...] | None
+    """The standard deviation of the trusted estimate's error at takeover, under Gaussian noise."""
+    failures: Array
+    """Starts [start, state] that fail in doubles. The first is that of the replayed run."""
+    evidence: Evidence | None = None
+    reason: str | None = None
+    """What is left open, and why."""
+    proved_steps: int | None = None
+    """Every run has been in the target by this step."""
+    slowest_seen: int = 0
+    """The most steps that a run in the search was outside the target for."""
+    fails_deployed: bool | None = None
+    """Whether the replayed run also fails with the network in its own precision."""
+    proof: Path | None = None
+
+    @property
+    def steps(self) -> int:
+        return self.statement.horizon
+
+    @property
+    def start(self) -> tuple[Range, ...]:
+        return self.statement.loop.initial
+
+    @property
+    def error(self) -> tuple[float, ...]:
+        return tuple(map(float, self.statement.loop.noise.sensor_bound))
+
+    @property
+    def failure(self) -> str | None:
+        """`leaves` the safe set, or is too `late` for the target."""
+        claim = self.statement.claim
+        return ("leaves" if claim.leaves else "late") if isinstance(claim, FailsToRecover) else None
+
+    def as_dict(self) -> dict[str, Any]:
+        """The result as JSON data."""
+        loop, run = self.statement.loop, self.statement.run
+        return {
+            "model": loop.name,
+            "states": list(loop.states),
+            "verdict": self.verdict,
+            "evidence": self.evidence,
+            "reason": self.reason,
+            "claim": claim_text(self.statement) if self.evidence else None,
+            "start": plain(list(map(Range.moved, self.start, loop.offsets("states")))),
+            "target": plain(list(map(Range.moved, self.target, loop.offsets("states")))),
+            "error": list(self.error),
+            "process_bound": plain(loop.noise.process_bound),
+            "steps": self.steps,
+            "proved_steps": self.proved_steps,
+            "slowest_seen": self.slowest_seen,
+            "hands_back_inside": self.hands_back_inside,
+            "estimate_sigma": self.estimate_sigma and list(self.estimate_sigma),
+            "failure": self.failure,
+            "failure_step": run.steps if run else None,
+            "fails_deployed": self.fails_deployed,
+            "failures": (self.failures + np.array(loop.offsets("states"), dtype=float)).tolist(),
+            "proof": self.proof and str(self.proof),
+        }
+
+
+def audit_recovery(
+    model: Model,
+    controller: Network,
+    *,
+    start: Mapping[str, Any] | None = None,
+    error: Sequence[float] | None = None,
+    steps: int | None = None,
+    budget: Budget,
+    out: str | Path | None = None,
+) -> RecoveryAudit:
+    """Prove that every run from `start` is in the preferred region within `steps` steps, and in
+    the safe set until then; or find a run that is not.
+
+    `start` gives ranges by the states' names, and `error` a bound for each state. What is left out
+    comes from the model's [recovery]. The budget covers the search and the exact check.
+    """
+    loop, target = recovery_loop(model, controller, start, error), target_of(model)
+    length = recovery_of(model).length
+    steps = length if steps is None else whole_number(steps, "steps", most=10_000)
+    given = {"start": bool(start), "error": error is not None}
+    overrides: dict[str, Any] = {key: "as stated" for key, used in given.items() if used}
+    overrides |= {} if steps == length else {"horizon": steps}
+    sigma = None if model.S is None else np.sqrt(np.diag(trusted_covariance(model)))
+    audit = RecoveryAudit(
+        verdict=Verdict.UNKNOWN,
+        statement=Proof(loop, steps, Recovers(target), overrides=overrides),
+        target=target,
+        hands_back_inside=hands_back_inside(model, loop.noise.sensor_bound),
+        estimate_sigma=tuple(sigma.tolist())
+        if sigma is not None and sigma.max() < np.inf
+        else None,
+        failures=np.zeros((0, len(loop.states))),
+    )
+    with np.errstate(all="ignore"):
+        audit = _decide(audit, model, budget)
+    if audit.evidence and out is not None:
+        name = f"{loop.name}-recovery{'-failure' if audit.failure else ''}.json"
+        audit = replace(audit, proof=write_new(Path(out), name, dumps(audit.statement)))
+    return audit
+
+
+def _decide(audit: RecoveryAudit, model: Model, budget: Budget) -> RecoveryAudit:
+    """Try to break it and then to prove it, with finer cells and a finer grid in each round."""
+    loop, n = audit.statement.loop, len(model.states)
+    beam = Beam(loop, audit.target, audit.steps)
+    sizes = np.maximum(state_sizes(model), np.abs(beam.seen).max(axis=0))
+    # Where the safe set is open, the cells have to end somewhere.
+    low, high = np.array(model.safe, float).T.clip(-8 * sizes, 8 * sizes)
+    tree = Partition(loop, low - beam.error - sizes / 64, high + beam.error + sizes / 64)
+    margin = np.outer([-1, 1], beam.error + sizes / 16)
+    obstacle = "no proof was finished"
+    try:
+        for level in range(_ROUNDS):
+            budget.report("auditing the controller", level, _ROUNDS)
+            tolerance, most = 0.04 * 0.6**level, min(1000 * 2**level, MOST_NODES // max(2, n))
+            tree.refine(beam.seen + margin * (1 + level), tolerance, most // 2, budget)
+            width = min(500 * (1 + level), 4000)
+            if broken := _broken(audit, beam, suspects(tree, beam.seen + margin), width, budget):
+                return broken
+            tree.refine(beam.seen + margin * (1 + level), tolerance, most, budget)
+            extent = np.maximum(np.ptp(beam.seen, axis=0), sizes / 16)
+            widths = extent / (600 * 3**level) ** (1 / n) if n > 1 else extent / (32 * 2**level)
+            rehearsal = Rehearsal(loop, audit.target, tree, widths, budget)
+            proof = replace(audit.statement, cells=rehearsal.cells)
+            try:
+                with budget.checking():
+                    rehearsal.run(audit.steps)
+                findings = _checked(proof, budget)
+            except Rejected as rejection:
+                obstacle = str(rejection)
+                continue
+            return replace(
+                audit,
+                verdict=Verdict.SAFE,
+                evidence=Evidence.CERTIFICATE,
+                statement=proof,
+                proved_steps=findings.recovered_by,
+                slowest_seen=beam.slowest,
+            )
+        ended = "the finest cells were reached"
+    except OutOfTime as timeout:
+        ended = str(timeout)
+    except (OverflowError, ValueError):
+        if np.isfinite(tree.planes.gap).all() and np.isfinite(beam.seen).all():
+            raise
+        ended = "the numbers are too large for doubles"
+    reason = f"{ended}: no failure was confirmed, and {obstacle}"
+    return replace(audit, reason=reason, slowest_seen=beam.slowest)
+
+
+def _broken(
+    audit: RecoveryAudit, beam: Beam, boxes: Array, width: int, budget: Budget
+) -> RecoveryAudit | None:
+    failures = beam.search(boxes, width, budget)
+    # A failure that the deployed network shares is the better one to show.
+    failures.sort(key=lambda each: not beam.fails_deployed(each))
+    for i, failure in enumerate(failures[:_REPLAYS]):
+        claim = FailsToRecover(audit.target, failure.leaves)
+        proof = replace(audit.statement, claim=claim, run=failure.run(audit.statement.loop))
+        try:
+            _checked(proof, budget)
+        except Rejected:
+            continue
+        return replace(
+            audit,
+            verdict=Verdict.UNSAFE,
+            evidence=Evidence.REPLAY,
+            statement=proof,
+            failures=np.array([each.x0 for each in failures[i:]]),
+            fails_deployed=beam.fails_deployed(failure),
+            slowest_seen=beam.slowest,
+        )
+    return None
+
+
+def _checked(proof: Proof, budget: Budget) -> Findings:
+    """Through the checker, as its file will hold it."""
+    try:
+        with budget.checking():
+            return establish(loads(dumps(proof)))
+    except ProofFormatError as error:
+        raise Rejected(f"the proof does not fit its file format: {error}") from error

@@ -1,0 +1,1 @@
+"""The solvers' attacks as seeds and yardsticks for the learned attacker."""

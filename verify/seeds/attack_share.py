@@ -1,0 +1,67 @@
+"""How close an attacker's policy comes to the proved worst case."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from ...models import Model
+from ...models.linalg import Array
+from ...models.simulation.arena import Arena
+from ...models.simulation.stepper import Box, Flags
+from ...proofs.kernel.limits import pause
+from ..engine import Budget, OutOfTime
+from .scripts import worst_excursion
+
+Attacker = Callable[[Array], Array]
+"""From `Arena.attacker_view` to the actions."""
+_STARTS = 1024
+
+
+def attack_share(
+    model: Model,
+    attacker: Attacker,
+    rng: np.random.Generator,
+    steps: int,
+    budget: Budget | None = None,
+) -> float | None:
+    """Its best noise-free stealthy excursion over the proved worst. None if that has no bound, or
+    the budget runs out."""
+    calm = Arena(model, _STARTS, rng, steps=steps, noise="none")
+    _start_at_corners(calm)
+    try:
+        with (budget or Budget()).searching():
+            best = float(play(calm, attacker, steps)[1].max())
+            worst = worst_excursion(model, steps, budget)
+            pause()  # a bound that was cut short is no measure
+    except OutOfTime:
+        return None
+    return best / worst if 0 < worst < math.inf else None
+
+
+def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
+    """Which runs leave the safe set before any alarm, and how far out each gets before one."""
+    quiet, success, peak = np.ones(arena.runs, dtype=bool), arena.loop.unsafe(), arena.excursion()
+    for _ in range(steps):
+        pause()
+        arena.advance(attacker(arena.attacker_view()))
+        quiet &= ~arena.judge().alarm
+        success |= quiet & arena.loop.unsafe()
+        peak = np.where(quiet, np.fmax(peak, arena.excursion()), peak)
+    return success, peak
+
+
+def _start_at_corners(arena: Arena) -> None:
+    """Move up to half of the runs to corners of the initial set: to all, if there are few."""
+    model, x, n = arena.model, arena.loop.x, len(arena.model.states)
+    box, starts = Box([*model.initial, *model.initial_error]), np.hstack([x, x - arena.loop.xhat])
+    wide = np.flatnonzero(box.low < box.high)
+    if 2 ** len(wide) <= arena.runs // 2:
+        upper = np.array(list(product((False, True), repeat=len(wide))), dtype=bool)
+    else:
+        upper = arena.rng.random((arena.runs // 2, len(wide))) < 0.5
+    ends = np.where(upper, box.high[wide], box.low[wide])
+    starts[: len(ends), wide] = np.where(np.isfinite(ends), ends, starts[: len(ends), wide])
+    starts[-1] = box.clip(np.zeros(2 * n))
+    arena.reset(np.ones(arena.runs, dtype=bool), starts[:, :n], starts[:, :n] - starts[:, n:])

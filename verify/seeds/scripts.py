@@ -1,0 +1,274 @@
+"""The solver's attacks as scripts that an `Arena` can play under noise.
+
+A script gives each held sensor's residual, not its injection: an injection that was worked out for
+one noise sequence raises an alarm under any other.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+
+from ...models import InputError, Model
+from ...models.linalg import Array
+from ...models.simulation.arena import Spaces
+from ...models.simulation.stepper import Box
+from ...models.simulation.supervisor import state_sizes
+from ...proofs.kernel.exact import ZERO, Range, decimal
+from ...proofs.kernel.loop import Face, Limit, Loop
+from ...proofs.kernel.replay import Run
+from ..attacks.witness import Inputs, confirmed, shortened
+from ..conic import ConicEngine
+from ..engine import Budget, Decision, Progress
+from ..exact_loop import exact_loop
+from ..options import DEFAULT_TIMEOUT
+from .worst_case import Push, push
+
+SMT_SECONDS = 8.0
+_HALVINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Script:
+    """A noise-free run with no alarm from the model's own detector."""
+
+    x0: Array
+    xhat0: Array
+    actions: Array
+    """[step][action]: the held sensors' residuals in standard deviations, then the held actuators'
+    injections."""
+    face: tuple[str, int]
+    """The limit that it pushes on, and 1 for its upper side or -1 for its lower."""
+    engine: str
+    from_rest: bool
+    crosses: bool
+    """The last action, and no earlier one, takes the state out of the safe set."""
+
+
+def solver_scripts(
+    model: Model,
+    rng: np.random.Generator,
+    count: int,
+    horizon: int,
+    *,
+    smt: bool,
+    progress: Progress | None = None,
+) -> list[Script]:
+    """Up to `count` attacks of at most `horizon` steps, the quickest first.
+
+    The others differ in face, start, length and strength, and a third start from rest. Where there
+    is no attack, at all or from rest, the hardest push stands in, with `crosses` false.
+    """
+    loop, best = exact_loop(model), quickest(model, horizon).run
+    if count < 1 or horizon < 1:
+        return []
+    if best and not best.steps:
+        raise InputError(
+            f"{model.source}: initial: reaches outside the safe set, so there is nothing to "
+            "attack. Narrow [initial]."
+        )
+    first = best and script_of(model, loop, best, loop.faces[0], "conic")
+    scripts, targets = [first] if first else [], _targets(loop, horizon, first)
+    for turn in range(3 * count if targets else 0):
+        if len(scripts) >= count:
+            break
+        if progress:
+            progress("finding attacks", len(scripts), count)
+        # The shift keeps the starts from rest off a fixed subset of the faces.
+        target = targets[(turn + turn // math.lcm(3, len(targets))) % len(targets)]
+        least = best.steps if best else horizon
+        if script := _varied(model, loop, rng, *target, least, rest=turn % 3 == 0):
+            scripts.append(script)
+    if smt and first and (script := _by_smt(model, loop, first, horizon, progress)):
+        scripts = [*scripts[: count - 1], script] if count > 1 else scripts
+    return scripts
+
+
+@lru_cache(maxsize=8)
+def quickest(model: Model, horizon: int) -> Decision:
+    """The quickest noise-free attack on the model's own detector, or a proof that there is none."""
+    return ConicEngine().decide(exact_loop(model), horizon, Budget(DEFAULT_TIMEOUT))
+
+
+def push_from_rest(model: Model, steps: int) -> Script | None:
+    """The full-strength push from rest that is furthest out after `steps` steps, all of them."""
+    loop = _at_rest(exact_loop(model))
+    pushes = [(face, found) for face in loop.faces if (found := push(loop, face, steps))]
+    pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
+    for face, found in pushes:
+        if run := found.run():
+            return script_of(model, loop, run, face, "conic", whole=True)
+    return None
+
+
+@lru_cache(maxsize=8)
+def worst_excursion(model: Model, horizon: int, budget: Budget | None = None) -> float:
+    """A proved bound on `Arena.excursion` over the noise-free stealthy runs; inf if there is none.
+
+    It is tight to 0.1%. Only the furthest face matters, so the quick way is to move every face
+    just past the hardest push found, and to prove that set safe.
+    """
+    loop, engine, budget = exact_loop(model), ConicEngine(), budget or Budget(DEFAULT_TIMEOUT)
+    pushes = [(face, found) for face in loop.faces if (found := push(loop, face, horizon))]
+    if pushes:
+        guess = max(_excursion(model, face, found.value) for face, found in pushes)
+        guess += 1e-3 * abs(guess)
+        moved = [
+            face._replace(level=face.level + decimal((guess - 1) * _width(model, face)))
+            for face in loop.faces
+        ]
+        if engine.decide(_only(loop, *moved), horizon, budget).safe_through >= horizon:
+            return guess
+    extent = engine.extent(loop, [face.row for face in loop.faces], horizon, budget, peaks=True)
+    return max(_excursion(model, f, float(max(row))) for f, row in zip(loop.faces, extent.upper))
+
+
+def scripts_to_arrays(scripts: Sequence[Script]) -> dict[str, np.ndarray]:
+    """A flat table of arrays, as safetensors stores. Texts are held as their UTF-8 bytes."""
+    arrays: dict[str, np.ndarray] = {}
+    for i, each in enumerate(scripts):
+        for name in ("x0", "xhat0", "actions"):
+            arrays[f"{i}.{name}"] = np.ascontiguousarray(getattr(each, name))
+        for name, text in (("face", each.face[0]), ("engine", each.engine)):
+            arrays[f"{i}.{name}"] = np.array(list(text.encode()), dtype=np.uint8)
+        arrays[f"{i}.marks"] = np.array([each.face[1], each.from_rest, each.crosses], dtype=np.int8)
+    return arrays
+
+
+def scripts_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Script]:
+    scripts: list[Script] = []
+    while f"{(i := len(scripts))}.marks" in arrays:
+        x0, xhat0, actions = (np.array(arrays[f"{i}.{k}"]) for k in ("x0", "xhat0", "actions"))
+        face, engine = (arrays[f"{i}.{name}"].tobytes().decode() for name in ("face", "engine"))
+        sign, rest, crosses = arrays[f"{i}.marks"].tolist()
+        scripts.append(Script(x0, xhat0, actions, (face, sign), engine, bool(rest), bool(crosses)))
+    return scripts
+
+
+def _targets(loop: Loop, horizon: int, first: Script | None) -> list[tuple[Face, int, Push]]:
+    """The faces that can be crossed, or else all, each with its best step and push."""
+    steps = sorted({horizon, len(first.actions) if first else horizon}, reverse=True)
+    targets = []
+    for face in loop.faces:
+        pushes = [(face, step, found) for step in steps if (found := push(loop, face, step))]
+        crossing = [each for each in pushes if each[2].value > face.level]
+        targets += (crossing if first else pushes)[:1]
+    return targets
+
+
+def _varied(
+    model: Model,
+    loop: Loop,
+    rng: np.random.Generator,
+    face: Face,
+    last: int,
+    best: Push,
+    least: int,
+    rest: bool,
+) -> Script | None:
+    def crossing(narrow: Loop, step: int) -> Push | None:
+        found = push(narrow, face, step)
+        return found if found and found.value > face.level else None
+
+    boxes, sizes = Box([*model.initial, *model.initial_error]), np.tile(state_sizes(model), 2)
+    low = np.where(np.isinf(boxes.low), np.minimum(boxes.high, 0) - sizes, boxes.low)
+    high = np.where(np.isinf(boxes.high), np.maximum(boxes.low, 0) + sizes, boxes.high)
+    start, step = rng.uniform(low, high), int(rng.integers(least, last + 1))
+    slack = 1.0 if rng.random() < 0.3 else rng.random() ** 2
+    # A start from which the face is out of reach is moved towards the best one.
+    starts = [start + share * (best.solution.origin - start) for share in (0, 0.5, 0.8, 0.95)]
+    narrows = [_at_rest(loop)] if rest else [_from(loop, each) for each in starts]
+    tries = [(narrow, k) for narrow in narrows for k in sorted({step, last})]
+    attacks = ((*each, found) for each in tries if (found := crossing(*each)))
+    if best.value > face.level and (attack := next(attacks, None)):
+        narrow, step, found = attack
+        weak, strong = 0.0, 1.0
+        for _ in range(_HALVINGS if slack < 1 else 0):
+            middle = (weak + strong) / 2
+            enough = crossing(_weaker(narrow, middle), step)
+            weak, strong = (weak, middle) if enough else (middle, strong)
+        if strong < 1:
+            found = crossing(_weaker(narrow, strong + slack * (1 - strong)), step) or found
+    else:
+        found = push(narrows[0], face, last)
+    run = found.run() if found else None
+    return script_of(model, loop, run, face, "conic") if run else None
+
+
+def _by_smt(
+    model: Model, loop: Loop, first: Script, horizon: int, progress: Progress | None
+) -> Script | None:
+    """An attack with some steps to spare, so that the engine's first polytope holds one."""
+    from ..smt import SmtEngine
+
+    face = next(each for each in loop.faces if (each.name, each.sign) == first.face)
+    step = min(horizon, math.ceil(1.25 * len(first.actions)))
+    if progress:
+        progress("asking the smt engine for an attack", 0, 1)
+    run = SmtEngine().decide(_only(loop, face), step, Budget(SMT_SECONDS), first=step).run
+    if not run and progress:
+        progress(f"the smt engine found no attack in {SMT_SECONDS:g} s, and is left out", 1, 1)
+    return script_of(model, loop, run, face, "smt") if run else None
+
+
+def script_of(
+    model: Model, loop: Loop, run: Run, face: Face, engine: str, whole: bool = False
+) -> Script | None:
+    """Unless `whole`, the script ends where the run first leaves the safe set."""
+    inputs, spaces = Inputs.of(loop, run), Spaces.of(model, run.steps)
+    played, steps = inputs.play(model), run.steps
+    if crosses := not whole and bool(played.unsafe.any()):
+        steps = int(played.first_unsafe[0])
+        if not confirmed(loop, shortened(run, steps)):
+            return None
+        x = played.x[0, steps]
+        face = max(loop.faces, key=lambda f: _excursion(model, f, np.array(f.row, float) @ x))
+    residues = (played.r[0] / spaces.deviation)[:, spaces.sensors]
+    actions = np.hstack([residues, inputs.actuator_attack[:, spaces.actuators]])[:steps]
+    rest = Box(model.initial).clip(np.zeros(len(model.states)))
+    from_rest = bool((inputs.x0 == rest).all())
+    return Script(
+        inputs.x0, inputs.xhat0, actions, (face.name, face.sign), engine, from_rest, crosses
+    )
+
+
+def _width(model: Model, face: Face) -> float:
+    if face.level > 0:
+        return float(face.level)
+    return float(np.abs(np.array(face.row, dtype=float)) @ state_sizes(model))
+
+
+def _excursion(model: Model, face: Face, value: float) -> float:
+    return 1 + (value - float(face.level)) / _width(model, face)
+
+
+def _only(loop: Loop, *faces: Face) -> Loop:
+    return replace(loop, safe=tuple(Limit(f.name, f.row, Range(-math.inf, f.level)) for f in faces))
+
+
+def _from(loop: Loop, origin: Array) -> Loop:
+    """The loop whose x_0 and x_0 - xhat_0 are the allowed point nearest to `origin`."""
+    n, allowed = len(loop.states), (*loop.initial, *(loop.initial_error or ()))
+    points = (each.clip(decimal(value)) for each, value in zip(allowed, origin.tolist()))
+    ranges = tuple(Range(point, point) for point in points)
+    return replace(loop, initial=ranges[:n], initial_error=ranges[n:])
+
+
+def _at_rest(loop: Loop) -> Loop:
+    return _from(loop, np.zeros(2 * len(loop.states)))
+
+
+def _weaker(loop: Loop, strength: float) -> Loop:
+    """The loop that allows this share of the residuals and of the actuators' injections."""
+    share, detector = Fraction(round(1000 * strength), 1000), loop.detector
+    return replace(
+        loop,
+        detector=detector and replace(detector, threshold=detector.threshold * share**2),
+        actuator_attack=tuple(
+            Range(each.low * share, each.high * share) if each.holds(ZERO) else each
+            for each in loop.actuator_attack
+        ),
+    )

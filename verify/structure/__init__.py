@@ -1,0 +1,1 @@
+"""Structural analysis: hidden modes, invariant zeros and the loop's graph."""

@@ -1,0 +1,211 @@
+"""What a set of attacked channels allows, whatever the detector's threshold.
+
+With e = x - xhat, and `a` the injection on the attacked inputs,
+
+    e+ = A e + B a - L r,    r = C e + D a on the honest sensors, and free on the others.
+
+A - BK is stable, so a bounded residual keeps xhat bounded, and x can grow only with e. It can
+exactly when [A - zI, B; C, D], on those inputs and sensors, loses column rank at some |z| >= 1.
+A - LC is stable too, so no such z is cancelled between the injections and the residual: the
+attacker can always excite it, from rest, with as small a residual as it likes.
+
+This is float analysis. It explains verdicts, and never gives one.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...models import Model
+from ..engine import Budget, OutOfTime
+from .zeros import CIRCLE, Pencil, Root
+
+_MOST_NAMES = 6
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A motion z^k that does not decay, and that no honest sensor shows."""
+
+    z: complex
+    """Of a conjugate pair, the one above the real axis."""
+    s: complex
+    """The same in continuous time: log(z) / dt."""
+    states: tuple[str, ...]
+    """The states that take part."""
+
+    @property
+    def marginal(self) -> bool:
+        return abs(self.z) <= 1 + CIRCLE
+
+    def __str__(self) -> str:
+        place = f"z = {self.z.real:.6g}"
+        if self.z.imag:
+            place += f" +- {self.z.imag:.6g}i"
+        elif self.z.real > 0 and not self.marginal:
+            place += f" ({self.s.real:.3g} in continuous time)"
+        return f"{place}, in {listed(self.states)}"
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "z": [self.z.real, self.z.imag],
+            "s": [self.s.real, self.s.imag],
+            "marginal": self.marginal,
+            "states": list(self.states),
+        }
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the model's numbers allow an attacker who holds these channels, with no limit."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    honest: tuple[str, ...]
+    """The other sensors."""
+    undetectable: bool
+    """Not left-invertible: some attack moves the state and leaves every residual as it was."""
+    hidden_modes: tuple[Motion, ...]
+    """Modes of A that the honest sensors do not see."""
+    zeros: tuple[Motion, ...]
+    """The other zeros from the inputs to the honest sensors. Empty if `undetectable`."""
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.inputs + self.outputs
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.undetectable or self.hidden_modes or self.zeros)
+
+    def causes(self) -> list[str]:
+        """Each way to an unbounded reach, as a sentence with no full stop. The worst is first."""
+        inputs, outputs, causes = listed(self.inputs), listed(self.outputs), []
+        if self.undetectable:
+            how = (
+                f"can move the plant through {inputs} in a way that does not show on "
+                f"{listed(self.honest)}"
+                if self.honest
+                else f"can drive {inputs} at will and subtract the effect from {outputs}, "
+                "which is a covert attack"
+            )
+            causes.append(
+                f"the attacker {how}: no residual changes at all, because the loop is not "
+                "left-invertible from the attack"
+            )
+        for mode in self.hidden_modes:
+            kind, verb = ("a marginal", "drift") if mode.marginal else ("an unstable", "diverge")
+            causes.append(
+                f"the plant has {kind} mode at {mode}, that no honest sensor sees: small lies on "
+                f"{outputs} add up and make it {verb}, and no threshold stops that"
+            )
+        for zero in self.zeros:
+            causes.append(
+                f"from {inputs} to {listed(self.honest)} the plant has "
+                f"{'a marginal' if zero.marginal else 'an unstable'} zero at {zero}: an injection "
+                "that follows these zero dynamics grows, and the state with it, while the residual "
+                "stays as small as the attacker likes"
+            )
+        return causes
+
+
+def analyse(model: Model, held: Collection[str]) -> Structure:
+    """The structure of an attack on the inputs and outputs with these names."""
+    inputs = [j for j, name in enumerate(model.inputs) if name in held]
+    honest = [i for i, name in enumerate(model.outputs) if name not in held]
+    pencil = Pencil(model.A, model.B[:, inputs], model.C[honest], model.D[honest][:, inputs])
+    # With every sensor honest nothing is hidden, or A - LC would not be stable.
+    modes = pencil.hidden_modes() if len(honest) < len(model.outputs) else []
+    zeros = pencil.zeros() if inputs else []
+
+    def motion(root: Root) -> Motion:
+        s = complex(np.log(root.z)) / float(model.dt)
+        return Motion(root.z, s, tuple(model.states[i] for i in root.states))
+
+    def is_mode(root: Root) -> bool:
+        return any(abs(root.z - mode.z) < 1e-8 * abs(mode.z) for mode in modes)
+
+    return Structure(
+        inputs=tuple(model.inputs[j] for j in inputs),
+        outputs=tuple(name for name in model.outputs if name in held),
+        honest=tuple(model.outputs[i] for i in honest),
+        undetectable=zeros is None,
+        hidden_modes=tuple(map(motion, modes)),
+        zeros=tuple(motion(root) for root in zeros or [] if not is_mode(root)),
+    )
+
+
+def attacked(model: Model) -> tuple[str, ...]:
+    """The channels that the attacker holds."""
+    ranges = zip(model.inputs + model.outputs, model.actuator_attack + model.sensor_attack)
+    return tuple(name for name, allowed in ranges if any(allowed))
+
+
+def unlimited(model: Model) -> tuple[str, ...]:
+    """The attacked channels with no range, no saturation and no authentication.
+
+    A limit on a reading stops no drift, because the forged reading stays near zero.
+    """
+    authentic = {model.outputs[each.sensor] for each in model.authentication}
+    rows = zip(
+        model.inputs + model.outputs,
+        model.actuator_attack + model.sensor_attack,
+        model.input_limits + (model.sensor_attack if model.detector else model.output_limits),
+    )
+    return tuple(
+        name
+        for name, attack, limits in rows
+        if _is_free(attack) and _is_free(limits) and name not in authentic
+    )
+
+
+def growth_cause(model: Model) -> str | None:
+    """Why a stealthy attacker's reach grows without bound, as one sentence with no full stop.
+
+    Only `unlimited` channels count. None is no proof that the reach is bounded.
+    """
+    if not (held := unlimited(model)):
+        return None
+    if model.detector is None and (pushed := _unwatched(model, held)):
+        return f"there is no detector, and nothing limits the injection on {listed(pushed)}"
+    return next(iter(analyse(model, held).causes()), None)
+
+
+def growth_within(model: Model, budget: Budget) -> str | None:
+    """`growth_cause`, if it can be found in a share of the time that is left."""
+    try:
+        with budget.share(1 / 3).searching():
+            return growth_cause(model)
+    except OutOfTime:
+        return None
+
+
+def listed(names: Sequence[str]) -> str:
+    """`a, b and c`, cut short if there are many."""
+    if len(names) > _MOST_NAMES:
+        names = [*names[: _MOST_NAMES - 1], f"{len(names) - _MOST_NAMES + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _unwatched(model: Model, held: Collection[str]) -> list[str]:
+    """With no detector: the channels that move the plant as far as the attacker likes."""
+    if not all(map(_is_free, model.output_limits)):
+        return []
+    pushed = [name for name, column in zip(model.inputs, model.B.T) if column.any()]
+    if all(map(_is_free, model.input_limits)):
+        # Until the plant moves, a false reading acts on the estimate alone.
+        feedback = model.B @ model.K
+        direct = np.zeros_like(model.L) if model.M is None else feedback @ model.M
+        moves, estimate = direct.any(axis=0), model.L
+        for _ in model.states:
+            moves = moves | (feedback @ estimate).any(axis=0)
+            estimate = (model.A - model.L @ model.C) @ estimate
+        pushed += [model.outputs[i] for i in np.flatnonzero(moves)]
+    return [name for name in pushed if name in held]
+
+
+def _is_free(allowed: Sequence[Any]) -> bool:
+    return tuple(allowed) == (-math.inf, math.inf)

@@ -1,0 +1,1 @@
+"""The loop as pysmt formulas, which define every question."""

@@ -1,0 +1,143 @@
+"""The encoding with the switch to recovery: an alarm sets a mode, and the run goes on.
+
+The rules are those of `models.recovery.Supervisor`. The filter's gains and the region's centre are
+computed in doubles, as there, and then taken as exact.
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from pysmt.fnode import FNode
+from pysmt.typing import BOOL
+
+from ...models import InputError, Model, NoiseMode
+from ...models.network import Network
+from ...models.simulation.supervisor import (
+    HAND_BACK,
+    TAKE_BACK,
+    home_of,
+    honest_filter,
+    recovery_of,
+)
+from ...proofs.kernel.exact import ONE, ZERO, Range, decimal
+from ...proofs.kernel.rules import CusumRule
+from ..exact_loop import exact_loop, exact_matrix, exact_network, exact_ranges
+from .encoding import Encoding, Step
+from .terms import Terms, require_clips
+
+
+class Switching(Encoding):
+    """`recovery` maps the trusted estimate to the input. `Step.equations` hold the switch."""
+
+    def __init__(self, model: Model, recovery: Network, noise: NoiseMode = "none") -> None:
+        if model.preferred is None:
+            raise InputError(f"{model.source}: preferred: missing, and recovery needs it. Add it.")
+        if noise == "gaussian":
+            raise InputError("a solver bounds no risk across a switch: use bounded noise, or none")
+        super().__init__(exact_loop(model, noise))
+        self._recovery, self._settings = exact_network(recovery), recovery_of(model)
+        require_clips("recovery controller", self._recovery)
+        wanted = len(model.states), len(model.inputs)
+        if (found := (self._recovery.inputs, self._recovery.outputs)) != wanted:
+            raise InputError(
+                f"recovery controller: wanted (inputs, outputs) {wanted}, found {found}"
+            )
+        self._gains, self._region = honest_filter(model)[0], exact_ranges(model.preferred)
+        self._home = [decimal(entry) for entry in home_of(model).tolist()]
+        # The gains depend on the checkpoint's age, so each checkpoint is rolled forward apart.
+        self._rolled: dict[int, Terms] = {}
+        self._estimate: Terms = self._xhat[0]
+        self._checkpoint = self._quiet = self.number(ZERO)
+        self.suspicious: list[FNode] = [self.make.FALSE()]
+        self.recovering: list[FNode] = [self.make.FALSE()]
+        self.tests: list[FNode] = []
+        """The conditions that the modes depend on."""
+
+    def escape(self, horizon: int) -> list[FNode]:
+        """Some allowed run, alarms or not, leaves the safe set within the horizon."""
+        parts = [each for s in self.steps(horizon) for each in (s.equations, s.clipping, s.allowed)]
+        ends = (self.outside(self.loop.faces, k) for k in range(horizon + 1))
+        return [self.start, *parts, self.make.Or(ends)]
+
+    def _command(self, k: int, estimate: Terms) -> Terms:
+        learned = self._network("recovery", k, self._recovery, self._estimate)
+        linear = self._minus(self._times(self.loop.K, self._estimate))
+        chosen = self._either(self.recovering[k], learned, linear)
+        trusted = self._clip("trustedu", k, chosen, exact_ranges(self._settings.inputs))
+        return self._either(self.suspicious[k], trusted, super()._command(k, estimate))
+
+    def _no_alarm(self, k: int, r: Terms) -> FNode:
+        if not isinstance(cusum := self.loop.detector, CusumRule):
+            return super()._no_alarm(k, r)
+        # An alarm counts here as much as silence, so a bound on the statistic will not do.
+        self._q.append(self._quadratic("z", k, cusum.S_inv, r, cusum.largest_q))
+        make, zero = self.make, self.number(ZERO)
+        grown = self._sum([self._s, self._q[-1], self.number(-cusum.bias)])
+        silent = make.LT(grown, self.number(cusum.threshold))
+        (self._s,) = self._define(
+            "s", k, [make.Ite(make.And(silent, make.LT(zero, grown)), grown, zero)]
+        )
+        return silent
+
+    def _unroll(self, k: int) -> Step:
+        step, make = super()._unroll(k), self.make
+        self._equations = [step.equations]
+        newest = self._roll(k, step)
+        fresh = make.And(make.Not(step.silent), make.Not(self.suspicious[k]))
+        self._checkpoint, self._quiet = self._define(
+            "clock",
+            k + 1,
+            [
+                make.Ite(fresh, self.number(newest), self._checkpoint),
+                make.Ite(step.silent, self._sum([self._quiet, self.number(1)]), self.number(0)),
+            ],
+        )
+        estimate = self._rolled[newest]
+        for start in range(newest):
+            chosen = make.Equals(self._checkpoint, self.number(start))
+            estimate = self._either(chosen, self._rolled[start], estimate)
+        self._estimate = self._define("trusted", k + 1, estimate)
+
+        out, far, away = map(self._outside, (ONE, decimal(TAKE_BACK), decimal(HAND_BACK)))
+        taken = make.And(fresh, out)
+        suspicious = make.Or(self.suspicious[k], taken)
+        recovering = make.And(away, make.Or(self.recovering[k], taken, make.And(suspicious, far)))
+        recent = make.LT(self._quiet, self.number(self._settings.length))
+        suspicious = make.And(suspicious, make.Or(recovering, recent))
+        self.recovering.append(self._flag(f"recovering_{k + 1}", recovering))
+        self.suspicious.append(self._flag(f"suspicious_{k + 1}", suspicious))
+        self.tests += [step.silent, out, far, away]
+        return replace(step, equations=make.And(self._equations))
+
+    def _roll(self, k: int, step: Step) -> int:
+        """Roll every checkpoint on to step k + 1, and name the one that an alarm now would take."""
+        loop, times = self.loop, self._times
+        newest = max(0, k + 1 - self._settings.age)
+        for start in range(newest + 1):
+            missed = [k] if start in self._rolled else range(start, k + 1)
+            estimate = self._rolled.get(start, self._xhat[start])
+            for j in missed:
+                past = step if j == k else self._steps[j]
+                gain = exact_matrix(self._gains[min(j - start, len(self._gains) - 1)])
+                expected = self._add(times(loop.C, estimate), times(loop.D, past.u))
+                correction = times(gain, self._add(past.y, self._minus(expected)))
+                moved = self._add(times(loop.A, estimate), times(loop.B, past.u), correction)
+                estimate = self._define(f"rolled{start}", j + 1, moved)
+            self._rolled[start] = estimate
+        return newest
+
+    def _outside(self, share: Fraction) -> FNode:
+        """The trusted estimate is outside the preferred region, scaled about its centre."""
+        scaled = [
+            Range(*(home + (end - home) * share for end in span))
+            for home, span in zip(self._home, self._region)
+        ]
+        return self.make.Not(self.within(self._estimate, scaled))
+
+    def _either(self, condition: FNode, then: Terms, otherwise: Terms) -> Terms:
+        return tuple(self.make.Ite(condition, a, b) for a, b in zip(then, otherwise, strict=True))
+
+    def _flag(self, name: str, formula: FNode) -> FNode:
+        flag = self.make.Symbol(name, BOOL)
+        self._equations.append(self.make.Iff(flag, formula))
+        return flag
