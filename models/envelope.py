@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..proofs.kernel.exact import Range
 from .linalg import Array
 
 
@@ -15,6 +16,10 @@ class Envelope:
     rows: Array
     low: Array
     high: Array
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        return tuple(map(Range, self.low.tolist(), self.high.tolist()))
 
     def excludes(self, r: Array, means: Array) -> np.ndarray:
         """For residuals [run][output] and means [run][beta][output]. NaN is outside."""

@@ -8,7 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..proofs.kernel.diagram import Diagram
 from ..proofs.kernel.exact import Range
+from ..proofs.kernel.wiring import wire
 from .adaptive import DetectorPolicy
 from .detectors import Detector
 from .envelope import Envelope
@@ -120,6 +122,11 @@ class Model:
         """The model file that it came from, or one written from its tables. Later changes, such as
         those of `with_detector`, are not in it."""
         return self.origin if isinstance(self.origin, str) else toml_text(self.origin)
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        """The loop's block diagram. Its inputs `process` and `sensor` are w and v."""
+        return wire(self)
 
     def offset(self, kind: Literal["states", "inputs", "outputs"]) -> Array:
         """Add this to a deviation to get the physical value."""

@@ -1,29 +1,13 @@
 """The closed loop, one step at a time, for a batch of runs in doubles."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..adaptive import Flags, Memory
 from ..linalg import Array
-from ..model import Model, Range
-
-
-class Box:
-    """Ranges as two arrays."""
-
-    def __init__(self, ranges: Sequence[Range]) -> None:
-        self.low = np.array([float(each.low) for each in ranges])
-        self.high = np.array([float(each.high) for each in ranges])
-
-    def clip(self, points: Array) -> Array:
-        return np.clip(points, self.low, self.high)
-
-    def excludes(self, points: Array) -> Flags:
-        """Which points are outside. A NaN, left by an overflow, is outside any finite limit."""
-        free = np.isinf(self.low) & np.isinf(self.high)
-        return np.asarray(~(free | (points >= self.low) & (points <= self.high)).all(axis=-1))
+from ..model import Model
+from .interpreter import Box
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,119 @@
+"""The block diagram in doubles. A value is [run][entry], or [entry] for a single run.
+
+A node that changes nothing passes its source's own array on, so no value may be changed in place.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...proofs.kernel.diagram import Apply, Clip, Diagram, Node, Program, Signals, Stack, Sum, Term
+from ...proofs.kernel.exact import Range
+from ..linalg import Array
+
+
+class Box:
+    """Ranges as two arrays."""
+
+    def __init__(self, ranges: Sequence[Range]) -> None:
+        self.low = np.array([float(each.low) for each in ranges])
+        self.high = np.array([float(each.high) for each in ranges])
+        self._free = np.isinf(self.low) & np.isinf(self.high)
+        self.bounded = not self._free.all()
+
+    def clip(self, points: Array) -> Array:
+        return np.minimum(np.maximum(points, self.low), self.high)
+
+    def excludes(self, points: Array) -> NDArray[np.bool_]:
+        """Which points are outside. A NaN, left by an overflow, is outside any finite limit."""
+        inside = self._free | (points >= self.low) & (points <= self.high)
+        return np.asarray(~inside.all(axis=-1))
+
+
+def program(diagram: Diagram, *, deployed: bool = False) -> Program[Array]:
+    """`Signals(program(diagram), known)` is one step. With `deployed`, networks run in their own
+    precision."""
+    return diagram.program(lambda _, node: _operation(node, deployed))
+
+
+def sizes(diagram: Diagram) -> dict[str, int]:
+    """The number of entries of every state, input and signal."""
+
+    def size(_: str, node: Node) -> Callable[..., int]:
+        if isinstance(node, Apply):
+            return lambda _: node.network.outputs
+        if isinstance(node, Sum) and (matrix := node.terms[0].matrix) is not None:
+            return lambda *_: len(matrix)
+        return lambda *sources: sum(sources) if isinstance(node, Stack) else sources[0]
+
+    known = {name: state.size for name, state in diagram.states.items()}
+    known |= {name: len(ranges) for name, ranges in diagram.inputs.items()}
+    found = Signals(diagram.program(size), known)
+    return known | {name: found[name] for name in diagram.signals}
+
+
+def linear_maps(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> list[Array]:
+    """For each wanted signal, the matrix that gives it from the `given` ones, end to end.
+
+    The diagram is cut at the given states, inputs and signals, and the other states and inputs are
+    zero. No clip saturates. A network on the way is a ValueError: cut the diagram after it.
+    """
+
+    def linear(name: str, node: Node) -> Callable[..., Array]:
+        def refuse(_: Array) -> Array:
+            raise ValueError(f"{name} is a network's output, which is not linear")
+
+        if isinstance(node, Apply):
+            return refuse
+        return _same if isinstance(node, Clip) else _operation(node, False)
+
+    size = sizes(diagram)
+    ends = np.cumsum([0, *(size[name] for name in given)])
+    known = {name: np.zeros((ends[-1], size[name])) for name in (*diagram.states, *diagram.inputs)}
+    known |= zip(given, np.hsplit(np.eye(ends[-1]), ends[1:-1]))
+    signals = Signals(diagram.program(linear), known)
+    return [np.array(signals[name].T, order="C") for name in wanted]
+
+
+def matrix(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> Array:
+    """Those of `linear_maps` as one: from ["x", "ua"] to ["x_next"] it is [A B]."""
+    return np.vstack(linear_maps(diagram, given, wanted))
+
+
+def _operation(node: Node, deployed: bool) -> Callable[..., Array]:
+    if isinstance(node, Sum):
+        return _sum(node.terms)
+    if isinstance(node, Clip):
+        return box.clip if (box := Box(node.limits)).bounded else _same
+    if isinstance(node, Apply):
+        return partial(node.network, deployed=deployed)
+    return lambda *values: np.concatenate(values, axis=-1)
+
+
+def _sum(terms: Sequence[Term]) -> Callable[..., Array]:
+    """Adds from left to right."""
+    *first, last = terms
+    if not first:
+        return _term(last)
+    subtracts = last.matrix is None and last.factor == -1
+    head, tail = _sum(first), _same if subtracts else _term(last)
+    return partial(_combine, np.subtract if subtracts else np.add, head, tail)
+
+
+def _combine(operator: Any, head: Any, tail: Any, *values: Array) -> Array:
+    return operator(head(*values[:-1]), tail(values[-1]))
+
+
+def _term(term: Term) -> Callable[[Array], Array]:
+    if term.matrix is None:
+        return _same if term.factor == 1 else partial(np.multiply, float(term.factor))
+    if not len(term.matrix):
+        return lambda value: value[..., :0]
+    return (float(term.factor) * np.asarray(term.matrix, dtype=float)).T.__rmatmul__
+
+
+def _same(value: Array) -> Array:
+    return value
