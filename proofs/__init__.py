@@ -22,7 +22,24 @@ __all__ = [
 
 
 def dumps(proof: Proof) -> str:
-    """The text of a proof's file."""
+    """The text of a proof's file: JSON, with a line for each top-level field.
+
+    Parameters
+    ----------
+    proof : Proof
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import dumps
+    >>> from stealthbound.verify import certify
+    >>> proof = certify("ttc", horizon=3, noise="none").statement
+    >>> dumps(proof).splitlines()[1]
+    '"format": "stealthbound-proof",'
+    """
     from .formats import write  # Checking does not need the writer.
 
     return write.dumps(proof)

@@ -17,16 +17,33 @@ from .kernel.system import System
 
 @dataclass(frozen=True)
 class Findings:
-    """What the checker worked out on the way to accepting a proof."""
+    """What the checker worked out on the way to accepting a proof.
+
+    Attributes
+    ----------
+    count : int
+        The dual bounds that the claim rests on.
+    risk : Fraction or None
+        Under Gaussian noise, count x Q(kappa): the most that the chance of failure can be.
+    alarm_by : int or None
+        Every run has alarmed by this step, if the certificate shows that.
+    crossing : (Face, Fraction) or None
+        For a run: the face of the safe set that it crosses, and row . x there.
+    recovered_by : int or None
+        For a recovery: the step by which every run has been in the target.
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import Findings
+    >>> Findings(count=12).risk is None
+    True
+    """
 
     count: int = 0
-    """The dual bounds that the claim rests on."""
     risk: Fraction | None = None
     alarm_by: int | None = None
     crossing: tuple[Face, Fraction] | None = None
-    """For a run: the face that it crosses, and row . x there."""
     recovered_by: int | None = None
-    """For a recovery: the step by which every run has been in the target."""
 
 
 class TooRisky(Rejected):
@@ -41,7 +58,25 @@ class TooRisky(Rejected):
 
 
 def establish(proof: Proof) -> Findings:
-    """Raises Rejected unless the proof holds."""
+    """Decide, in exact arithmetic, whether a proof's claim holds. Raises Rejected if not.
+
+    Parameters
+    ----------
+    proof : Proof
+        As `loads` gave it: the rules rely on the reader's checks. `check_proof` takes any.
+
+    Returns
+    -------
+    Findings
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import dumps, establish, loads
+    >>> from stealthbound.verify import certify
+    >>> proof = certify("ttc", horizon=3, noise="none").statement
+    >>> establish(loads(dumps(proof))).count  # 4 faces at 3 steps
+    12
+    """
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
     if loop.detector:
         _ = loop.detector.S  # rejects an S_inv that is not positive definite

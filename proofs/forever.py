@@ -1,4 +1,4 @@
-"""Bounds for every step, by induction with a stride of N steps.
+"""Bounds for every step: an invariant box, by N-step induction. The file calls N the stride.
 
 The certificate names a box, and its ordinary bounds show that s is in it up to step N. Its `stride`
 bounds the state N steps after any point of a stealthy run at which s is in the box, and shows that

@@ -27,21 +27,43 @@ class _Worded:
 
 @dataclass(frozen=True)
 class CheckResult:
+    """The verdict on a proof.
+
+    Attributes
+    ----------
+    valid : bool
+        The proof holds, and is about the model and the claim that were asked for.
+    claim : str
+        What the file claims, in words, whether or not it holds.
+    reason : str or None
+        Why it is rejected.
+    proof : Proof
+    findings : Findings or None
+    model : str or None
+        The model that the proof's loop was compared with.
+    required : str or None
+        What was demanded of the claim, in words.
+    unmet : tuple of str
+        How a proof that holds falls short of that. It is then not `valid`.
+    notes : tuple of str
+        What the comparison with the model left out, or had to do.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify, check
+    >>> check(certify("ttc", horizon=3).statement, model="ttc", require="safe").unmet
+    ('its horizon is 3, not 100',)
+    """
+
     valid: bool
     claim: str = _Worded()  # pyright: ignore[reportAssignmentType]
-    """What the file claims, in words, whether or not it holds."""
     reason: str | None  # pyright: ignore[reportGeneralTypeIssues]
-    """Why it is rejected."""
     proof: Proof  # pyright: ignore[reportGeneralTypeIssues]
     findings: Findings | None = None
     model: str | None = None
-    """The model that the proof's loop was compared with."""
     required: str | None = None
-    """What was demanded of the claim, in words."""
     unmet: tuple[str, ...] = ()
-    """How a proof that holds falls short of that. It is then not `valid`."""
     notes: tuple[str, ...] = ()
-    """What the comparison with the model left out, or had to do."""
 
     @property
     def every_run_alarms_by(self) -> int | None:
@@ -75,7 +97,25 @@ class CheckResult:
 
 
 def check_proof(proof: Proof | str | Path) -> CheckResult:
-    """Does the proof hold? A file that is no proof at all raises ProofFormatError."""
+    """Check a proof about the loop that it states. `verify.check` also compares it with a model.
+
+    Parameters
+    ----------
+    proof : Proof, str or Path
+        A file that is no proof at all raises ProofFormatError.
+
+    Returns
+    -------
+    CheckResult
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import check_proof
+    >>> from stealthbound.verify import certify
+    >>> proof = certify("ttc", horizon=3, noise="none").statement
+    >>> check_proof(proof).claim
+    'safe: no stealthy attack breaks D in [-25, 25], V in [-30, 30], up to step 3. ...'
+    """
     built = isinstance(proof, Proof)
     source = "the proof" if built else proof
     proof = proof if isinstance(proof, Proof) else load_proof(proof)

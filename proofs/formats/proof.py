@@ -36,6 +36,25 @@ MAKE_AGAIN = "Give a proof file as stealthbound wrote it, or make it again."
 
 
 def loads(text: str | bytes) -> Proof:
+    """Read a proof from its text. Raises ProofFormatError if that is not one.
+
+    Parameters
+    ----------
+    text : str or bytes
+
+    Returns
+    -------
+    Proof
+        Well formed, and not yet checked.
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import dumps, loads
+    >>> from stealthbound.verify import certify
+    >>> proof = certify("ttc", horizon=3, noise="none").statement
+    >>> loads(dumps(proof)).horizon
+    3
+    """
     try:
         data = Field(json.loads(text, object_pairs_hook=_no_repeats))
     except RecursionError:
@@ -68,7 +87,23 @@ def loads(text: str | bytes) -> Proof:
 
 
 def load_proof(path: str | Path) -> Proof:
-    """Read a proof file. Whether it holds is for `checker.establish` to say."""
+    """Read a proof file, as `loads` reads its text.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Proof
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import load_proof
+    >>> from stealthbound.verify import certify
+    >>> load_proof(certify("ttc", horizon=3, out="proofs").proof).claim.kind
+    'safe'
+    """
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size  # a pipe has none, and is read up to the limit

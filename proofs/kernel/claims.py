@@ -126,17 +126,38 @@ Claim = Safe | Reach | Attack | Returns | Escapes | Recovers | FailsToRecover
 
 @dataclass(frozen=True)
 class Proof:
+    """A claim about a loop, with its evidence.
+
+    Attributes
+    ----------
+    loop : Loop
+    horizon : int
+    claim : Claim
+    certificate : Certificate or None
+    run : Run or None
+    risk : Fraction or None
+        Under Gaussian noise, the most that the chance of the certificate's failure may be.
+    overrides : mapping
+        The settings that were not the model file's. The loop already has them.
+    forever : bool
+        The claim is about every step. `horizon` is then the k of a k-step induction, and a table
+        of bounds has one row.
+    cells : Cells or None
+        In place of `certificate`, for a recovery.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify
+    >>> certify("ttc", noise="none").statement.run.steps
+    31
+    """
+
     loop: Loop
     horizon: int
     claim: Claim
     certificate: Certificate | None = None
     run: "Run | None" = None
     risk: Fraction | None = None
-    """Under Gaussian noise, the most that the chance of the certificate's failure may be."""
     overrides: Mapping[str, str | int | Fraction | list[str]] = field(default_factory=dict)
-    """The settings that were not the model file's. The loop above already has them."""
     forever: bool = False
-    """The claim is about every step. `horizon` is then the length of the induction's stride, and a
-    table of bounds has one row."""
     cells: Cells | None = None
-    """In place of `certificate`, for a recovery."""

@@ -18,11 +18,30 @@ ONE = Fraction(1)
 
 
 class Rejected(Exception):
-    """The proof does not establish its claim."""
+    """The proof does not establish its claim.
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import Rejected
+    >>> str(Rejected("the upper limit of D is not proved at step 31"))
+    'the upper limit of D is not proved at step 31'
+    """
 
 
 class Range(NamedTuple):
-    """A closed interval, whose ends may be infinite."""
+    """A closed interval.
+
+    Attributes
+    ----------
+    low, high : Fraction or float
+        A finite end is a Fraction, exactly as typed. An open one is plus or minus `math.inf`.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> load_model("ttc").safe[0]
+    Range(low=Fraction(-25, 1), high=Fraction(25, 1))
+    """
 
     low: Extended
     high: Extended

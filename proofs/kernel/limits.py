@@ -27,7 +27,15 @@ MOST_WORK = 10**11
 
 
 class ProofFormatError(ValueError):
-    """The file is not a proof in a format that this version reads."""
+    """The file is not a proof in a format that this version reads.
+
+    Examples
+    --------
+    >>> from stealthbound.proofs import loads
+    >>> loads("{}")
+    Traceback (most recent call last):
+    stealthbound.proofs.kernel.limits.ProofFormatError: format: wanted one of ...
+    """
 
 
 class TooLarge(ProofFormatError):

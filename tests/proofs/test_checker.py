@@ -248,6 +248,19 @@ def test_derived_numbers_may_differ_by_round_off_only():
             assert check(proof, model=loop).valid == valid
 
 
+def test_a_linear_proof_loads_the_kernel_and_the_reader_alone(tmp_path):
+    path = certify("ttc", horizon=3, out=tmp_path).proof
+    code = (
+        "import sys; from stealthbound.proofs import check_proof\n"
+        "assert check_proof(sys.argv[1]).valid; print(*sys.modules)"
+    )
+    loaded = subprocess.run([sys.executable, "-c", code, path], capture_output=True, check=True)
+    prefix = "stealthbound.proofs."
+    names = {n.removeprefix(prefix) for n in loaded.stdout.decode().split() if n.startswith(prefix)}
+    assert {name.split(".")[0] for name in names} == {"kernel", "formats", "checker", "result"}
+    assert not names & {"formats.write", "formats.networks", "kernel.replay"}
+
+
 def test_the_checker_stands_alone():
     code = "import sys, stealthbound.proofs; print(*sys.modules)"
     loaded = subprocess.run(
