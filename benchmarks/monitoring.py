@@ -11,7 +11,7 @@ def write_log(path: Path, rows: int) -> None:
     """An honest run of ttc."""
     gauss = random.Random(0).gauss
     position = rate = position_hat = rate_hat = 0.0
-    with path.open("w") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write("time,position,accel\n")
         for k in range(rows):
             y, u = position + gauss(0, 0.01), -16.0302 * position_hat - 5.6622 * rate_hat

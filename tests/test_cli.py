@@ -18,7 +18,7 @@ TTC = catalogue("ttc").text
 
 def edited_ttc(old, new):
     assert old in TTC
-    Path("loop.toml").write_text(TTC.replace(old, new))
+    Path("loop.toml").write_text(TTC.replace(old, new), encoding="utf-8")
     return "loop.toml"
 
 
@@ -47,9 +47,9 @@ def test_sigmas_give_their_risk():
 
 def test_a_second_result_leaves_the_first_file_alone():
     first = Path(run_json("certify", "ttc", "--horizon", 5, "--out", "o")["proof"])
-    text = first.read_text()
+    text = first.read_text(encoding="utf-8")
     second = Path(run_json("certify", "ttc", "--horizon", 6, "--out", "o")["proof"])
-    assert second != first and first.read_text() == text
+    assert second != first and first.read_text(encoding="utf-8") == text
 
 
 def test_an_attack_plays_back_from_each_of_its_files():
@@ -58,7 +58,7 @@ def test_an_attack_plays_back_from_each_of_its_files():
     first = result["attacks"][0]
     assert len(result["attacks"]) == 2 and first["step"] == 23
     assert np.shape(first["sensor_attack"]) == (23, 1) and np.shape(first["w"]) == (23, 2)
-    with open(first["csv"]) as file:
+    with open(first["csv"], encoding="utf-8") as file:
         assert float(list(csv.DictReader(file))[-1]["x_D"]) == pytest.approx(
             first["crossing"]["value"]
         )
@@ -170,7 +170,7 @@ def test_a_bad_argument_names_its_cause(arguments, cause):
 
 def test_a_cut_off_proof_is_bad_input():
     path = Path(run_json("certify", "ttc", "--horizon", 5)["proof"])
-    path.write_text(path.read_text()[:-200])
+    path.write_text(path.read_text(encoding="utf-8")[:-200], encoding="utf-8")
     assert "valid JSON" in run_json("check", path, code=2)["error"]
 
 

@@ -25,13 +25,15 @@ def matches(shown, printed):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: page.name,
 )
 def test_examples(page, here):
     names = {}
-    for kind, title, body in BLOCK.findall(page.read_text()):
+    for kind, title, body in BLOCK.findall(page.read_text(encoding="utf-8")):
         if title:
-            (here / title).write_text(body)
+            (here / title).write_text(body, encoding="utf-8")
         elif kind == "python":
             exec(body, names)
         else:
@@ -42,12 +44,12 @@ def test_examples(page, here):
                 result = run(*arguments)
                 assert program == "stealthbound" and result.exit_code in (0, 1), result.output
                 if target:
-                    (here / target).write_text(result.stdout)
+                    (here / target).write_text(result.stdout, encoding="utf-8")
                 elif shown.strip():
                     assert matches(shown, result.stdout), result.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target

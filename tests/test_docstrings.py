@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-RELEASED = json.loads((ROOT / "tests/release/fixtures/names.json").read_text())
+RELEASED = json.loads((ROOT / "tests/release/fixtures/names.json").read_text(encoding="utf-8"))
 PACKAGES = {
     ".".join(("stealthbound", *path.parent.relative_to(ROOT).parts))
     for top in ("learn", "models", "proofs", "report", "sweep", "verify")

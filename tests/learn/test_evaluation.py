@@ -87,7 +87,7 @@ def test_the_command_writes_its_files_and_refuses_another_model(tmp_path):
     for key in ("attack_success", "far", "tpr", "caught", "recovered_safe", "returned"):
         assert data[f"{key}_ci"][0] <= data[key] <= data[f"{key}_ci"][1]
     assert [Path(each).read_bytes()[1:4] for each in data["plots"]] == [b"PNG"] * 4
-    assert json.loads(Path(data["report"]).read_text())["far"] == data["far"]
+    assert json.loads(Path(data["report"]).read_text(encoding="utf-8"))["far"] == data["far"]
     for wrong in (("--model", "esp"), ("--seed", -1), ("--episodes", 0)):
         assert run("evaluate", tmp_path / "run", *wrong).exit_code == 2
 

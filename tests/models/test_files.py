@@ -11,19 +11,19 @@ from stealthbound.models.fileio import files
 def test_write_atomically_replaces_and_leaves_nothing_else(tmp_path):
     write_atomically(tmp_path / "a.txt", "old")
     write_atomically(tmp_path / "a.txt", b"new")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["new"]
+    assert [path.read_text(encoding="utf-8") for path in tmp_path.iterdir()] == ["new"]
 
 
 def test_write_new_never_overwrites(tmp_path):
     paths = [write_new(tmp_path / "a" / "b", "proof.json", text) for text in "xyxzy"]
     assert [path.stem for path in paths] == ["proof", "proof-2", "proof", "proof-3", "proof-2"]
-    assert "".join(path.read_text() for path in paths) == "xyxzy"
+    assert "".join(path.read_text(encoding="utf-8") for path in paths) == "xyxzy"
 
 
 @pytest.mark.parametrize("name", ["../up.json", "a/b: c?.json", ".json", "é" * 400 + ".json"])
 def test_any_text_makes_a_plain_name(tmp_path, name):
     path = write_new(tmp_path, name, "x")
-    assert (path.parent, path.suffix, path.read_text()) == (tmp_path, ".json", "x")
+    assert (path.parent, path.suffix, path.read_text(encoding="utf-8")) == (tmp_path, ".json", "x")
 
 
 def test_a_place_that_cannot_be_written_is_bad_input(tmp_path):
@@ -52,7 +52,7 @@ def test_a_name_is_cut_to_the_longest_path(tmp_path, monkeypatch):
 )
 def test_names_under_an_ascii_locale(tmp_path, line, stem):
     ttc = load_model("ttc")
-    (tmp_path / "r\xe9glage.csv").write_text(",".join(map(str, ttc.K[0])))
+    (tmp_path / "r\xe9glage.csv").write_text(",".join(map(str, ttc.K[0])), encoding="utf-8")
     rows = [each for each in ttc.text.splitlines() if not each.startswith("name =")]
     rows = ['K = "r\xe9glage.csv"' if each.startswith("K =") else each for each in rows]
     assert 'K = "r\xe9glage.csv"' in rows

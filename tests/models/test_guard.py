@@ -150,10 +150,12 @@ def test_simulate_with_a_policy(here):
     guarded = run_json("simulate", "ttc", "--runs", 3, "--policy", "run")
     assert guarded["alarms"] == plain["alarms"] and guarded["threshold"] == [12] * 100
     assert guarded["recovery_share"] == 0 and "threshold" not in plain
-    (here / "attack.csv").write_text("x_D,ay_position\n" + "15,1\n" * 30)
+    (here / "attack.csv").write_text("x_D,ay_position\n" + "15,1\n" * 30, encoding="utf-8")
     arguments = ("simulate", "ttc", "--policy", "run", "--attack", "attack.csv")
     assert "took over at step 1," in command(*arguments).stdout
-    rows = list(csv.DictReader(Path(run_json(*arguments)["csv"]).read_text().splitlines()))
+    rows = list(
+        csv.DictReader(Path(run_json(*arguments)["csv"]).read_text(encoding="utf-8").splitlines())
+    )
     assert [rows[1][key] for key in ("threshold", "window", "recovering")] == ["12.0", "5", "1"]
     assert run_json(*arguments, "--horizon", 0)["recovering"] == []
     assert "no effect" in run_json(*arguments, "--far", 0.1, code=2)["error"]

@@ -120,7 +120,7 @@ def test_samples_with_gains(samples):
 @pytest.mark.parametrize("name", ["plant.mat", "plant.npz"])
 def test_numbers_are_exact_and_nothing_is_invented_or_overwritten(here, name):
     data = run_json("import", saved(name, a=A, B=B, c=C, D=D), "--time", "discrete", "--dt", 0.1)
-    text = (file := here / data["model"]).read_text()
+    text = (file := here / data["model"]).read_text(encoding="utf-8")
     for key, value in PLANT.items():
         assert data[key] == tomllib.loads(text)["plant"][key] == value.tolist()
     assert tomllib.loads(text)["safe"] == {} and "FILL IN safe" in text
@@ -128,13 +128,16 @@ def test_numbers_are_exact_and_nothing_is_invented_or_overwritten(here, name):
     assert result.exit_code == 2 and "controller.K: missing" in result.output
     file.write_text("mine")
     assert "plant-2.toml" in run("import", name, "--dt", 1).stdout
-    assert file.read_text() == "mine"
+    assert file.read_text(encoding="utf-8") == "mine"
 
 
 def test_certify_asks_for_the_safe_set_last():
     file = saved(**PLANT, K=np.zeros((1, 3)), W=np.eye(3), V=np.eye(2))
     model = import_plant(file, time="discrete").model
-    model.write_text(model.read_text().replace("[detector]", '[detector]\nkind = "none"'))
+    model.write_text(
+        model.read_text(encoding="utf-8").replace("[detector]", '[detector]\nkind = "none"'),
+        encoding="utf-8",
+    )
     assert "safe: found no limit" in run_json("certify", model, "--horizon", 3, code=2)["error"]
 
 

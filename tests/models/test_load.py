@@ -11,7 +11,7 @@ from stealthbound.models import InputError, bundled_models, load_model, model_fr
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-TTC = (files("stealthbound.models") / "plants" / "ttc.toml").read_text()
+TTC = (files("stealthbound.models") / "plants" / "ttc.toml").read_text(encoding="utf-8")
 
 
 def test_bundled_models_load():
@@ -24,7 +24,7 @@ def test_bundled_models_load():
 
 def test_a_file_wins_over_a_bundled_name_but_a_folder_does_not(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("ttc").write_text(TTC.replace("horizon = 100", "horizon = 7"))
+    Path("ttc").write_text(TTC.replace("horizon = 100", "horizon = 7"), encoding="utf-8")
     Path("two-sensor").mkdir()
     assert load_model("ttc").horizon == 7
     assert load_model("two-sensor").horizon == 50

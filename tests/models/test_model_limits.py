@@ -47,7 +47,7 @@ def test_past_a_limit_comes_a_quick_refusal(tmp_path, monkeypatch):
     ]
     paths = [tmp_path / f"{i}.toml" for i in range(len(cases))]
     for path, (text, _) in zip(paths, cases):
-        path.write_text(text)
+        path.write_text(text, encoding="utf-8")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     command = [sys.executable, "-c", CAPPED, *paths]
     done = subprocess.run(command, capture_output=True, text=True, timeout=30, check=True)

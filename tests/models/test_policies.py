@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import os
 import struct
 import subprocess
 import sys
@@ -267,8 +268,9 @@ def test_external_weights_stay_in_the_folder(tmp_path):
     onnx.save(onnx.load(path), path, save_as_external_data=True, location="w", size_threshold=0)
     assert np.array_equal(read_network(path).network(normal(3)), wanted)
     (folder / "w").rename(tmp_path / "w")
-    (folder / "w").symlink_to(tmp_path / "w")
-    refused(path, "outside the network's folder")
+    if os.name != "nt":  # On Windows a symbolic link needs a privilege.
+        (folder / "w").symlink_to(tmp_path / "w")
+        refused(path, "outside the network's folder")
     model = onnx.load(path, load_external_data=False)
     for location in ("../w", str(tmp_path / "w")):
         model.graph.initializer[0].external_data[0].value = location

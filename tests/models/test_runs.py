@@ -34,7 +34,7 @@ def same_weights(a, b):
 
 
 def edit_index(folder, change):
-    index = json.loads((folder / "run.json").read_text())
+    index = json.loads((folder / "run.json").read_text(encoding="utf-8"))
     change(index)
     (folder / "run.json").write_text(json.dumps(index))
 
@@ -58,7 +58,7 @@ def test_a_run_comes_back_as_it_was_saved(tmp_path):
     assert same_weights(run, back) and back.detector.betas == (0.5,)
     assert (back.model.detector, back.model.preferred) == (model.detector, run.model.preferred)
     assert (back.settings, back.history) == (run.settings, [{"loss": 0.5, "far": None}])
-    assert (tmp_path / "model.toml").read_text() == model.text
+    assert (tmp_path / "model.toml").read_text(encoding="utf-8") == model.text
     assert back.path == tmp_path and not back.finished
 
 

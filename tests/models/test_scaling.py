@@ -42,11 +42,11 @@ x1 = [-5, 5]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("loop.toml").write_text(LOOP)
+    Path("loop.toml").write_text(LOOP, encoding="utf-8")
 
 
 def loop(more=""):
-    Path("loop.toml").write_text(LOOP + more)
+    Path("loop.toml").write_text(LOOP + more, encoding="utf-8")
     return load_model("loop.toml")
 
 
@@ -97,7 +97,9 @@ def test_a_controller_from_our_environment(kind, recorded):
 
 def test_the_recorded_scaling_outlives_a_change_of_the_model():
     made = agent(TD3, env := make_env("controller", "ttc"))
-    Path("tight.toml").write_text(load_model("ttc").text.replace("[-25, 25]", "[-12, 12]"))
+    Path("tight.toml").write_text(
+        load_model("ttc").text.replace("[-25, 25]", "[-12, 12]"), encoding="utf-8"
+    )
     found = read_controller("agent.zip", load_model("tight.toml"), "env")
     assert found.network(X) == pytest.approx(played(made, env, X), abs=1e-3)
 
@@ -202,7 +204,7 @@ def test_offsets_and_scales():
     ],
 )
 def test_bad_offsets_and_scales(text, words):
-    Path("scaling.toml").write_text(text)
+    Path("scaling.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=f"--scaling: scaling.toml: .*{words}"):
         read_controller(Network([Layer.of([[1, 1]])]), loop(), "scaling.toml")
 

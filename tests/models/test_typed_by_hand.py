@@ -102,6 +102,6 @@ def test_a_matrix_in_a_file(tmp_path, name):
     (tmp_path / "a.txt").write_text("# A\n  1.0e+00  1.0e-01\n  0 1\n")
     np.save(tmp_path / "a.npy", array)
     savemat(tmp_path / "a.mat", {"A": array, "s": {"Ad": array}})
-    (tmp_path / "m.toml").write_text(TTC.replace(A, f'"{name}"'))
+    (tmp_path / "m.toml").write_text(TTC.replace(A, f'"{name}"'), encoding="utf-8")
     assert same(model := load_model(tmp_path / "m.toml"))
     assert same(parse_model(model.text))

@@ -46,7 +46,7 @@ def tally():
 def test_nothing_false_is_accepted(tally, tmp_path):
     lines = []
     for i, fault in enumerate(tally.faults):
-        (path := tmp_path / f"{i}.json").write_text(fault.text)
+        (path := tmp_path / f"{i}.json").write_text(fault.text, encoding="utf-8")
         lines.append(f"{fault.what}: FUZZ_TRIAL={fault.seed}, {path}, {', '.join(fault.features)}")
     assert not lines, "\n".join(lines)
 
@@ -95,7 +95,7 @@ def exact(data):
 
 @pytest.mark.parametrize("path", FALSE_CLAIMS, ids=lambda path: path.stem)
 def test_a_stored_proof_of_a_false_bound_is_refused(path):
-    data = exact(json.loads(path.read_text()))
+    data = exact(json.loads(path.read_text(encoding="utf-8")))
     (stated,) = data["claim"]["upper"][1]
     assert Runs(data["loop"], 1, random.Random(0)).most([1], [1]) > stated
-    assert verdict(path.read_text()) is None
+    assert verdict(path.read_text(encoding="utf-8")) is None

@@ -164,7 +164,7 @@ def test_past_a_limit_comes_a_quick_refusal(tmp_path, kind, edit, cause):
     data, path = json.loads(text(kind)), tmp_path / "proof.json"
     if callable(edit):
         edit(data)
-    with path.open("w") as file:
+    with path.open("w", encoding="utf-8") as file:
         file.write("[" * 10**6 if edit == "nested" else json.dumps(data))
         if edit == "huge":
             file.truncate(2**32)

@@ -57,7 +57,7 @@ threshold = 6
 
 @pytest.fixture
 def tank(here):
-    (path := Path("it's a tank.toml")).write_text(TANK)
+    (path := Path("it's a tank.toml")).write_text(TANK, encoding="utf-8")
     return path
 
 
@@ -83,7 +83,7 @@ def recheck(page):
 
 def test_a_model_s_page_keeps_names_as_text_and_works_in_a_browser(tank, here):
     data = run_json("report", tank, "--out=-a b")
-    page = Path(data["report"]).read_text()
+    page = Path(data["report"]).read_text(encoding="utf-8")
     assert data["verdict"] == "unsafe" and recheck(page) == 2
     assert titles(page) == ["The attack", "Reach against the limits", "False alarms against reach"]
     assert "<script" not in page and not re.search(r'https?:|href|url\(|src="(?!data:)', page)
@@ -97,7 +97,8 @@ def test_a_model_s_page_keeps_names_as_text_and_works_in_a_browser(tank, here):
                 d.documentElement.scrollWidth <= d.documentElement.clientWidth,
                 [...d.images].filter(image => image.naturalWidth > 0).length,
                 d.scripts.length,
-                d.querySelector("h1").textContent]))</script>"""
+                d.querySelector("h1").textContent]))</script>""",
+        encoding="utf-8",
     )
     seen = re.search(r"<body>(.*)</body>", chromium(here / "frames.html", "--dump-dom"), re.DOTALL)
     assert json.loads(html.unescape(seen[1])) == [[True, 3, 0, "<script>[red]"]] * 2
@@ -125,17 +126,19 @@ def test_a_rejected_proof_is_never_shown_as_its_claim(here):
     proof = verify.certify("ttc", horizon=4, out=here).proof
     assert run_json("report", proof, "--model", "ttc")["verdict"] == "safe"
     assert "no effect on a proof" in run_json("report", proof, "--horizon", 9, code=2)["error"]
-    data = json.loads(proof.read_text())
-    proof.write_text(re.sub(r'"horizon": 4\b', '"horizon": 40', json.dumps(data)))
+    data = json.loads(proof.read_text(encoding="utf-8"))
+    proof.write_text(re.sub(r'"horizon": 4\b', '"horizon": 40', json.dumps(data)), encoding="utf-8")
     data = run_json("report", proof)
-    page = Path(data["report"]).read_text()
+    page = Path(data["report"]).read_text(encoding="utf-8")
     assert data["verdict"] == "rejected" and data["report"].endswith("ttc-report-2.html")
     assert "REJECTED" in page and not re.search("SAFE|no stealthy attack|<img", page)
 
 
 def test_a_run_s_page(here):
     save_run("run", planted_run())
-    page = write_report("run", horizon=3, noise="none", timeout=120).path.read_text()
+    page = write_report("run", horizon=3, noise="none", timeout=120).path.read_text(
+        encoding="utf-8"
+    )
     assert titles(page) == ["Reach against the limits", "The audit", "Learning curves"]
     assert recheck(page) >= 1
 
@@ -168,7 +171,7 @@ def test_a_bad_plot_name_is_refused_before_the_work(here):
         assert cause in run_json("certify", "ttc", "--plot", name, code=2)["error"]
     assert [each.name for each in here.iterdir()] == ["mine.svg"]
     run_json("simulate", "ttc", "--horizon", 0, "--plot", "mine.svg", "--force")
-    assert "<svg" in Path("mine.svg").read_text()
+    assert "<svg" in Path("mine.svg").read_text(encoding="utf-8")
 
 
 def test_a_result_in_a_notebook(tank):

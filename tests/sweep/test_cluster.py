@@ -31,10 +31,10 @@ def machines(tmp_path):
     try:
         file = tmp_path / "scheduler.json"
         start("dask_scheduler", "--port", "0", "--scheduler-file", file)
-        while not (file.exists() and file.read_text().rstrip().endswith("}")):
+        while not (file.exists() and file.read_text(encoding="utf-8").rstrip().endswith("}")):
             assert started[0].poll() is None
             time.sleep(0.05)
-        address = json.loads(file.read_text())["address"]
+        address = json.loads(file.read_text(encoding="utf-8"))["address"]
         for _ in range(2):
             start("dask_worker", address, "--nthreads", "1", "--no-nanny")
         with cluster.connected(address) as client:

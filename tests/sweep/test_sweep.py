@@ -47,20 +47,20 @@ def test_rows_agree_with_certify(here):
     reach = verify.reach("ttc", window=1, far=0.05, horizon=25)
     assert rows[0]["worst_reach"] == pytest.approx((reach.upper / [25, 30]).max(), rel=1e-2)
     assert verify.check(rows[1]["proof"], model="ttc").valid
-    written = list(csv.DictReader((here / data["table"]).read_text().splitlines()))
+    written = list(csv.DictReader((here / data["table"]).read_text(encoding="utf-8").splitlines()))
     assert [row["verdict"] for row in written] == [row["verdict"] for row in rows]
     assert (here / data["plot"]).read_bytes().startswith(b"\x89PNG")
 
 
 def test_channels_models_and_formulas(here, worker):
-    (here / "=1+1.toml").write_text(load_model("two-sensor").text)
+    (here / "=1+1.toml").write_text(load_model("two-sensor").text, encoding="utf-8")
     result = sweep(["=1+1.toml", "ttc"], attack="y2+y1,y1,y1+y2,none", horizon=3, out="o")
     assert [(row.attack, row.verdict == "impossible") for row in result.rows] == [
         *(("y1+y2", False), ("y1", False), ("none", False)),
         *(("y1+y2", True), ("y1", True), ("none", False)),
     ]
     assert verify.check(result.rows[1].proof).proof.overrides["protect"] == ["y2"]
-    assert result.table.read_text().splitlines()[1].startswith("'=1+1.toml,")
+    assert result.table.read_text(encoding="utf-8").splitlines()[1].startswith("'=1+1.toml,")
 
 
 @pytest.mark.parametrize(
@@ -108,10 +108,14 @@ def test_resuming(here, worker):
     whole = sweep("ttc", **grid)
     assert (whole.resumed, whole.tasks) == (1, 3)
     assert sweep("ttc", **grid, timeout=9) == replace(whole, resumed=3)
-    whole.rows[0].proof.write_text(whole.rows[1].proof.read_text())
+    whole.rows[0].proof.write_text(
+        whole.rows[1].proof.read_text(encoding="utf-8"), encoding="utf-8"
+    )
     mended = sweep("ttc", **grid)
     assert mended.resumed == 2 and mended.complete
-    (here / "ttc").write_text(load_model("ttc").text.replace("[-25, 25]", "[-24, 24]"))
+    (here / "ttc").write_text(
+        load_model("ttc").text.replace("[-25, 25]", "[-24, 24]"), encoding="utf-8"
+    )
     assert sweep("ttc", **grid).resumed == 0
 
 
@@ -180,6 +184,6 @@ def test_a_local_worker_may_die(monkeypatch):
 
 def test_a_script_needs_no_guard(here):
     code = "from stealthbound.sweep import sweep\nprint(sweep('ttc', horizon=3).rows[0].verdict)"
-    (here / "script.py").write_text(code)
+    (here / "script.py").write_text(code, encoding="utf-8")
     done = subprocess.run([sys.executable, "script.py"], capture_output=True)
     assert done.stdout.split() == [b"safe"], done.stderr

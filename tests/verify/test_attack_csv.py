@@ -11,7 +11,7 @@ TTC = load_model("ttc")
 
 
 def read(tmp_path, text, model=TTC):
-    (tmp_path / "attack.csv").write_text(text)
+    (tmp_path / "attack.csv").write_text(text, encoding="utf-8")
     return read_attack(tmp_path / "attack.csv", model)
 
 

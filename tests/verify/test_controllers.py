@@ -128,7 +128,7 @@ def test_a_proof_does_not_check_against_changed_weights():
 
 
 def test_from_the_command_line(here):
-    Path("loop.toml").write_text(model_from_dict(INTEGRATOR).text)
+    Path("loop.toml").write_text(model_from_dict(INTEGRATOR).text, encoding="utf-8")
     Path("net.onnx").write_bytes(onnx_bytes(kicking(1), {}))
     result = run_json("audit", "loop.toml", "--controller", "net.onnx", "--noise", "none", code=1)
     assert run_json("check", result["proof"], "--model", "loop.toml", "--controller", "net.onnx")[

@@ -119,8 +119,10 @@ def test_an_empty_claim_says_so_first_and_is_not_green():
         assert each.headline.startswith("EMPTY CLAIM: every run alarms by step 0")
         assert each.as_dict()["vacuous"]
     for page in pages:
-        assert page.verdict == "safe" and 'class="statement good"' not in page.path.read_text()
-    assert 'class="statement good"' in write_report(model(ROOMY)).path.read_text()
+        assert page.verdict == "safe" and 'class="statement good"' not in page.path.read_text(
+            encoding="utf-8"
+        )
+    assert 'class="statement good"' in write_report(model(ROOMY)).path.read_text(encoding="utf-8")
 
 
 def test_a_sweep_marks_both():

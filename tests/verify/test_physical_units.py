@@ -31,16 +31,18 @@ def test_bounds_are_physical():
 
 
 def test_an_attack_is_physical_in_every_output_and_plays_back(here):
-    Path("loop.toml").write_text(MOVED.text)
+    Path("loop.toml").write_text(MOVED.text, encoding="utf-8")
     result = run_json("attack", "loop.toml", "--noise", "none")
     (found,) = result["attacks"]
     assert found["step"] == 31 and 92.5 <= found["x0"][0] <= 107.5 and result["units"]["D"] == "m"
     assert abs(found["crossing"]["value"] - 100) == pytest.approx(25.27, abs=0.01)
-    with open(found["csv"]) as file:
+    with open(found["csv"], encoding="utf-8") as file:
         header, *rows = csv.reader(file)
     assert float(rows[-1][header.index("x_D [m]")]) == pytest.approx(found["crossing"]["value"])
     assert not any(name.startswith(("=", "+", "-", "@")) for name in header)
-    Path("printed.json").write_text(run("attack", "loop.toml", "--noise", "none", "--json").stdout)
+    Path("printed.json").write_text(
+        run("attack", "loop.toml", "--noise", "none", "--json").stdout, encoding="utf-8"
+    )
     for path in (found["proof"], found["csv"], "printed.json"):
         played = run_json("simulate", "loop.toml", "--attack", path)
         assert (played["first_alarm"], played["first_unsafe_step"]) == (None, 31)

@@ -371,7 +371,8 @@ def test_a_broken_solver_gives_no_verdict(ttc, action, reason, tmp_path, monkeyp
         "def say(reply): print(json.dumps(reply))\n"
         "for request in map(json.loads, sys.stdin):\n"
         f"    {action}\n"
-        "    sys.stdout.flush()\n"
+        "    sys.stdout.flush()\n",
+        encoding="utf-8",
     )
     monkeypatch.setattr(smt_solver, "WORKER", worker)
     seconds = 0.3 if "sleep" in action else 60

@@ -60,7 +60,7 @@ def children(monkeypatch):
 
 def worker(monkeypatch, tmp_path, code):
     """Send every cone program to a child that runs this code."""
-    (path := tmp_path / "worker.py").write_text(code)
+    (path := tmp_path / "worker.py").write_text(code, encoding="utf-8")
     monkeypatch.setattr(solver, "MOST_IN_PROCESS", 0)
     monkeypatch.setattr(solver, "Child", partial(child.Child, worker=path))
 
@@ -91,7 +91,7 @@ def test_each_question_ends_off_the_main_thread_and_says_why(question, children)
 
 
 def test_the_command_exits_with_3_from_within_a_large_program(tmp_path):
-    (path := tmp_path / "wide.toml").write_text(wide_loop().text)
+    (path := tmp_path / "wide.toml").write_text(wide_loop().text, encoding="utf-8")
     command = [sys.executable, "-c", "from stealthbound.cli import main; main()", "reach", path]
     done = subprocess.run([*command, "--timeout", "3"], capture_output=True, timeout=GENEROUS)
     assert done.returncode == 3 and b"time limit" in done.stdout.splitlines()[0]

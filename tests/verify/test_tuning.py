@@ -31,7 +31,7 @@ def test_the_optimum_is_that_of_a_fine_grid():
 
 
 def test_an_attack_file_is_judged_by_its_residues(here):
-    (here / "step.csv").write_text("ay_position\n0\n0\n" + "0.1\n" * 10)
+    (here / "step.csv").write_text("ay_position\n0\n0\n" + "0.1\n" * 10, encoding="utf-8")
     data = run_json("tune", "ttc", "--attack", "step.csv", "--window", 1, "--far", 0.05)
     steps = data["attack"]
     assert steps["start"] == 2 and steps["tpr"][:2] == pytest.approx([0.05, 0.05])
