@@ -1,23 +1,9 @@
-"""Training and evaluating the three agents. Each name is imported when it is first used, so
-that only training needs torch."""
+"""Training and evaluating the three agents.
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+The names are listed in __init__.pyi. Each is imported on first use, so that
+only training needs torch.
+"""
 
-if TYPE_CHECKING:
-    from .evaluation import Evaluation, evaluate
-    from .training import TrainResult, train
+import lazy_loader
 
-__all__ = ["Evaluation", "TrainResult", "evaluate", "train"]
-_HOMES = {
-    "Evaluation": "evaluation",
-    "evaluate": "evaluation",
-    "TrainResult": "training",
-    "train": "training",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

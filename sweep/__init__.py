@@ -1,18 +1,9 @@
-"""A grid of designs, worked through by local processes or by a cluster. Each name is imported when
-it is first used, so that a worker loads only what its tasks need."""
+"""A grid of designs, worked through by local processes or by a cluster.
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+The names are listed in __init__.pyi. Each is imported on first use, so that
+a worker loads only what its tasks need.
+"""
 
-if TYPE_CHECKING:
-    from .results import Row, SweepResult
-    from .sweeping import sweep
+import lazy_loader
 
-__all__ = ["Row", "SweepResult", "sweep"]
-_HOMES = {"Row": "results", "SweepResult": "results", "sweep": "sweeping"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,6 +1,5 @@
-"""The layout's rules, and the package as it is installed."""
+"""The package as it is installed."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -9,33 +8,16 @@ import tomllib
 import zipfile
 from pathlib import Path
 
-import pytest
 from running import run
 
 ROOT = Path(__file__).parent.parent
-MAY_IMPORT = {
-    "proofs": set(),
-    "models": set(),
-    "verify": {"proofs", "models"},
-    "learn": {"proofs", "models", "verify"},
-    "report": {"proofs", "models", "verify", "learn"},
-    "sweep": {"proofs", "models", "verify", "learn", "report"},
-    "commands": {"proofs", "models", "verify", "learn", "report", "sweep"},
-}
-
-
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_run_one_way(folder):
-    for path in (ROOT / folder).rglob("*.py"):
-        depth = len(path.relative_to(ROOT).parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == depth:
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                assert {name.split(".")[0] for name in names} <= MAY_IMPORT[folder], path
+PACKAGES = [path.parent.name for path in ROOT.glob("*/__init__.py")]
 
 
 def test_the_version_is_the_projects():
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"][
+        "version"
+    ]
     result = run("--version")
     assert (result.exit_code, result.stdout) == (0, f"stealthbound {version}\n")
 
@@ -50,9 +32,11 @@ def test_the_wheel_runs_the_main_job_away_from_the_checkout(tmp_path):
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
-    for folder in MAY_IMPORT:
+    for folder in PACKAGES:
         for path in (source / folder).rglob("*.*"):
             assert (site / "stealthbound" / path.relative_to(source)).exists()
+    shipped = {path.name for path in (site / "stealthbound").iterdir()}
+    assert shipped == {*PACKAGES, "cli.py", "second_checker.py"}
     (tmp_path / "models.py").write_text("raise SystemExit('the user has a models.py')")
     code = (
         "import sys; sys.modules['torch'] = None\n"

@@ -1,16 +1,9 @@
-"""Loops whose detector is a network: prove through a cover, break through the network itself."""
+"""Loops whose detector is a network: prove through a cover, break through the network itself.
 
-from typing import Any
+The names are listed in __init__.pyi. Each is imported on first use, so that
+the engine does not load the audit that is built on it.
+"""
 
-from .engine import PolicyEngine
-from .shield import with_shield
+import lazy_loader
 
-__all__ = ["DetectorAudit", "PolicyEngine", "audit_detector", "with_shield"]  # pyright: ignore[reportUnsupportedDunderAll]
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ..questions import detector_audit
-
-    return getattr(detector_audit, name)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
