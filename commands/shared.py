@@ -11,6 +11,8 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from ..models.detectors.kinds import CHOICES, DETECTOR_OPTIONS, FLAGS, kinds_with
+
 DONE, NEGATIVE, BAD_INPUT, UNKNOWN, FAULT = range(5)
 EXIT_CODES = {"safe": DONE, "unsafe": NEGATIVE, "unknown": UNKNOWN}
 
@@ -39,12 +41,13 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "detector": (
         str | None,
         None,
-        "chi2|cusum|mewma|none",
+        "|".join(CHOICES),
         "The detector's kind, in place of the model's.",
     ),
-    "window": (int | None, None, "STEPS", "The chi2 detector's window."),
-    "bias": (float | None, None, "B", "The cusum detector's bias."),
-    "beta": (float | None, None, "B", "The mewma detector's weight on the newest residual."),
+    **{
+        name: (kind | None, None, metavar, f"The {kinds_with(name)} detector's {meaning}.")
+        for name, kind, metavar, meaning in FLAGS.values()
+    },
     "protect": (list[str] | None, None, "CHANNEL", "Take it from the attacker. Repeatable."),
     "authenticate": (list[str] | None, None, "SENSOR=F/P", "It is authentic F steps in every P."),
     "threshold": (float | None, None, "T", "The detector's threshold."),
@@ -74,7 +77,7 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "force": (bool, False, None, "Let --plot replace an existing file."),
     "json": (bool, False, None, "Print one JSON object."),
 }
-DETECTOR = ("detector", "window", "bias", "beta", "threshold", "far")
+DETECTOR = DETECTOR_OPTIONS
 NOISE = ("noise", "risk", "sigmas")
 SCALING = ("scaling", "detector_scaling")
 NETWORKS = ("controller", "detector_policy", *SCALING, "shield")

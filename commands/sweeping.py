@@ -4,10 +4,12 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..models.detectors.kinds import CHOICES, FLAGS, kinds_with
 from .shared import DONE, NOISE, UNKNOWN, Outcome, flags
 
 Values = list[str] | None
-_SHARED = ("horizon", *NOISE, "bias", "beta", "protect", "authenticate", "engine", "timeout")
+_FIXED = [name for name in FLAGS if name != "window"]
+_SHARED = ("horizon", *NOISE, *_FIXED, "protect", "authenticate", "engine", "timeout")
 
 
 @flags(*_SHARED, "out", "progress")
@@ -15,8 +17,10 @@ def sweep(
     models: Annotated[
         list[str], Argument(metavar="MODEL...", help="Model files, or bundled names such as ttc.")
     ],
-    detector: Annotated[Values, Option(metavar="chi2|cusum|mewma|none", help="Kinds.")] = None,
-    window: Annotated[Values, Option(metavar="STEPS", help="Windows, for chi2.")] = None,
+    detector: Annotated[Values, Option(metavar="|".join(CHOICES), help="Kinds.")] = None,
+    window: Annotated[
+        Values, Option(metavar="STEPS", help=f"Windows, for {kinds_with('window')}.")
+    ] = None,
     far: Annotated[Values, Option(metavar="RATE", help="False-alarm rates.")] = None,
     threshold: Annotated[Values, Option(metavar="T", help="Thresholds, beside the rates.")] = None,
     attack: Annotated[

@@ -29,7 +29,8 @@ def tune(
     scale: Annotated[
         float | None,
         Option(
-            metavar="SIGMA", help="cusum: the run length with residuals this many times larger."
+            metavar="SIGMA",
+            help="The run length, if any, with residuals this many times larger.",
         ),
     ] = None,
     **options: Any,

@@ -5,13 +5,14 @@ With no recovery an alarm changes nothing in the loop, so all detectors judge th
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models import ChiSquared, Cusum, Detector, Model, NoiseMode
+from ..models import Detector, InputError, Model, NoiseMode
 from ..models.adaptive import DetectorPolicy
 from ..models.detectors import KINDS
 from ..models.linalg import Array
@@ -132,10 +133,10 @@ def score_detectors(
         )
 
     learned = score(None)
-    baselines = {
-        kind: score(_matched(model, kind, quiet, warm, learned.far.value))
-        for kind in ("chi2", "cusum", "mewma")
-    }
+    baselines: dict[str, DetectorScore] = {}
+    for kind in KINDS:
+        with suppress(InputError):  # A kind with no default for some parameter is left out.
+            baselines[kind] = score(_matched(model, kind, quiet, warm, learned.far.value))
     return Detection(learned, baselines, runs * length, quiet.trace, attack and attack.trace)
 
 
@@ -169,13 +170,9 @@ def _record(
     return _Record(r, alarms, off_scale, inside, near, trace)
 
 
-def _statistics(model: Model, detector: Detector, r: Array) -> Array:
-    memory = detector.stepper(model.S_inv, r.shape[1])
-    return np.array([memory.step(each) for each in r])
-
-
 def _alarms(model: Model, detector: Detector, record: _Record) -> Flags:
-    return ~(_statistics(model, detector, record.r) < float(detector.threshold)) | record.off_scale
+    statistic = detector.over_runs(model.S_inv, record.r)
+    return ~(statistic < float(detector.threshold)) | record.off_scale
 
 
 def _matched(model: Model, kind: str, quiet: _Record, warm: int, far: float) -> Detector:
@@ -183,19 +180,5 @@ def _matched(model: Model, kind: str, quiet: _Record, warm: int, far: float) -> 
     own, maker = model.detector, KINDS[kind]
     given = own.parameters if own and own.kind == kind else maker.flag_defaults(len(model.outputs))
     detector = maker(Fraction(1), None, **maker.read_parameters(given, str))
-    if not isinstance(detector, Cusum):
-        values = _statistics(model, detector, quiet.r)[warm:]
-        level = np.quantile(np.where(quiet.off_scale[warm:], values.max(), values), 1 - far)
-        return replace(detector, threshold=Fraction(max(float(level) * (1 + 1e-12), 1e-12)))
-    # An alarm resets the sum, so each threshold needs a pass of its own.
-    q = _statistics(model, ChiSquared(Fraction(1), None, 1), quiet.r) - float(detector.bias)
-    low, high = 1e-6, 1e6
-    while high > 1.001 * low:
-        middle, s, count = math.sqrt(low * high), np.zeros(q.shape[1]), 0
-        for k, change in enumerate(q):
-            s = np.maximum(s + change, 0.0)
-            alarm = s >= middle
-            s[alarm] = 0
-            count += np.count_nonzero(alarm | quiet.off_scale[k]) if k >= warm else 0
-        low, high = (middle, high) if count > far * q[warm:].size else (low, middle)
-    return replace(detector, threshold=Fraction(high))
+    threshold = detector.matched_threshold(model.S_inv, quiet.r, quiet.off_scale, warm, far)
+    return replace(detector, threshold=Fraction(threshold))

@@ -1,5 +1,3 @@
-from .channels import with_authentication as with_authentication
-from .channels import with_protected as with_protected
 from .detectors import ChiSquared as ChiSquared
 from .detectors import Cusum as Cusum
 from .detectors import Detector as Detector
@@ -20,7 +18,9 @@ from .modelfile.load import load_model as load_model
 from .modelfile.load import parse_model as parse_model
 from .modelfile.saving import save_model as save_model
 from .modelfile.systems import model_from_system as model_from_system
+from .overrides import with_authentication as with_authentication
 from .overrides import with_detector as with_detector
+from .overrides import with_protected as with_protected
 from .simulation.run import NoiseMode as NoiseMode
 from .simulation.run import Simulation as Simulation
 from .simulation.run import simulate as simulate

@@ -9,6 +9,7 @@ from typing import Any
 from ..models import InputError, Model, load_model
 from ..models.detectors import KINDS
 from ..models.detectors.base import RateOutOfRange
+from ..models.detectors.registry import parameter_names
 from ..models.errors import describe, suggest
 from ..models.modelfile.load import parse_model
 from ..models.runs.identity import text_of
@@ -86,7 +87,7 @@ def points(
     attacks = _attacks(axes["attack"], loaded)
     given = {key: value for key, value in question.items() if value is not None}
     parameters = {
-        k: float(positive(given.pop(k), f"--{k}")) for k in ("bias", "beta") if k in given
+        k: float(positive(given.pop(k), f"--{k}")) for k in parameter_names() if k in given
     }
     tunings = [parameters | {"window": each} for each in windows] or [parameters]
     _require_use(kinds or [_kind(each) for each in loaded], [*tunings[0], *next(iter(levels), ())])

@@ -1,9 +1,5 @@
-"""Residual detectors. A new kind is one file here and one line in the registry."""
+"""Residual detectors. A new kind is one file here, named after it, and one line in kinds.py."""
 
-from .base import Detector, Statistic
-from .chi2 import ChiSquared
-from .cusum import Cusum
-from .mewma import Mewma
-from .registry import KINDS, build_detector
+import lazy_loader
 
-__all__ = ["KINDS", "ChiSquared", "Cusum", "Detector", "Mewma", "Statistic", "build_detector"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,10 +1,11 @@
 """What every kind of detector provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from fractions import Fraction
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,20 @@ from ..stats.residuals import ResidualLaw
 
 Label = Callable[[str], str]
 """Gives the name by which messages call a setting: a key of the file, or a flag."""
+Method = Literal["chi-squared", "weighted chi-squared", "integral equation", "simulation"]
+Parameters = dict[str, Any]
+
+SEED = 0
+"""Simulated rates are seeded, so the same loop always gives the same figures."""
+WARM_UP = 256
+"""Simulated steps that are not counted, in which a statistic forgets its start."""
+# A rate at one step then has a standard error of at most 0.005.
+_RUNS = 10_000
+
+
+def squared_distance(r: Array, S_inv: Array) -> Array:
+    """q = r' S^-1 r, the squared Mahalanobis distance, along the last axis."""
+    return ((r @ S_inv) * r).sum(axis=-1)
 
 
 class RateOutOfRange(InputError):
@@ -22,7 +37,18 @@ class RateOutOfRange(InputError):
 
 
 class Statistic(Protocol):
-    """A detector's memory, for a batch of runs."""
+    """A detector's test statistic g_k and its memory, for a batch of runs.
+
+    `Detector.stepper` returns one. Any object with these two methods will do.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import ChiSquared
+    >>> statistic = ChiSquared(12, None, window=2).stepper(np.eye(1), runs=1)
+    >>> [statistic.step(np.array([[r]])).item() for r in (1.0, 2.0, 3.0)]
+    [1.0, 5.0, 13.0]
+    """
 
     def step(self, r: Array) -> Array:
         """Take this step's residuals, [run][output], and give each run's statistic."""
@@ -35,12 +61,37 @@ class Statistic(Protocol):
 
 @dataclass(frozen=True)
 class Detector(ABC):
-    """Alarms when its statistic reaches the threshold. Further fields are its parameters."""
+    """A residual detector: it alarms at step k if its statistic g_k >= threshold.
+
+    A kind is a frozen dataclass whose further fields are its parameters. It must define `kind` and
+    the four abstract methods. All others have defaults, which a kind may replace by better ones.
+
+    Attributes
+    ----------
+    kind : str
+        Its name in a model file.
+    threshold : Fraction
+        The level of the statistic that raises an alarm.
+    far : Fraction or None
+        The false-alarm rate that the threshold was derived from, if it was.
+    parameters : dict
+        The kind's own fields, by name.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> detector = load_model("ttc").detector
+    >>> detector.kind, detector.parameters, float(detector.threshold)
+    ('chi2', {'window': 5}, 12.0)
+    """
 
     kind: ClassVar[str]
+    has_run_length: ClassVar[bool] = False
+    """Whether the kind defines `run_length`."""
+    no_threshold_advice: ClassVar[str] = ""
+    """Why a tiny threshold may still allow attacks, if that lies in the kind, and what to try."""
     threshold: Fraction
     far: Fraction | None
-    """The false-alarm rate that the threshold was derived from, if it was."""
 
     @classmethod
     def parameter_names(cls) -> list[str]:
@@ -76,3 +127,97 @@ class Detector(ABC):
     @abstractmethod
     def stepper(self, S_inv: Array, runs: int) -> Statistic:
         """The statistic of a batch of runs, before their first step."""
+
+    # Its memory, and its statistic over a recording.
+
+    @property
+    def window_length(self) -> int:
+        """How many steps the statistic sums over. 1 if it has no window."""
+        return 1
+
+    @property
+    def forgetting_factor(self) -> float:
+        """The share of the statistic's past that is left after a step, where that fades."""
+        return 0.0
+
+    @property
+    def correlation_time(self) -> float:
+        """About how many steps in a row count as one independent trial, with white residuals."""
+        return float(self.window_length)
+
+    def over_blocks(self, S_inv: Array) -> Callable[[Array], Array]:
+        """A function from one run's next residuals, [step][output], to the statistic at each."""
+        statistic = self.stepper(S_inv, 1)
+        return lambda r: np.array([statistic.step(each[None])[0] for each in r])
+
+    def over_runs(self, S_inv: Array, r: Array) -> Array:
+        """The statistic, [step][run], of whole runs of residuals, [step][run][output]."""
+        statistic = self.stepper(S_inv, r.shape[1])
+        return np.array([statistic.step(each) for each in r])
+
+    def matched_threshold(
+        self, S_inv: Array, r: Array, forced: NDArray[np.bool_], warm: int, far: float
+    ) -> float:
+        """The threshold at which these runs alarm at the rate `far`, from the step `warm` on.
+
+        The `forced` steps alarm anyway. The default suits a statistic that no alarm resets.
+        """
+        values = self.over_runs(S_inv, r)[warm:]
+        level = np.quantile(np.where(forced[warm:], values.max(), values), 1 - far)
+        return max(float(level) * (1 + 1e-12), 1e-12)
+
+    # Its rates. An offset to the residuals begins after a long spell with no attack.
+
+    def rate_method(self, residues: ResidualLaw) -> Method:
+        """How the long-run rates are found."""
+        return "chi-squared" if self.is_chi_squared(residues) else "weighted chi-squared"
+
+    def stepwise_method(self, residues: ResidualLaw) -> Method:
+        """How `stepwise_rates` are found."""
+        return "simulation"
+
+    def false_alarm_error(self, residues: ResidualLaw) -> float | None:
+        """The standard error of `false_alarm_rate`, if that is simulated."""
+        return None
+
+    def run_length(self, residues: ResidualLaw, scale: float) -> float | None:
+        """The average run length (ARL) to the first alarm, with residuals `scale` times as large.
+        None if it cannot be computed."""
+        return None
+
+    @property
+    def steady_gain(self) -> float:
+        """The statistic's non-centrality under a constant offset d, over d' S^-1 d."""
+        return 1
+
+    def steady_rate(self, residues: ResidualLaw, noncentrality: float) -> float:
+        """The long-run detection rate under a constant offset that gives the statistic this
+        non-centrality: the least over the principal directions of the residuals' average."""
+        _, axes = np.linalg.eigh(residues.mean_covariance(0.0))
+        size, warm = math.sqrt(noncentrality / self.steady_gain), WARM_UP + self.window_length
+        offsets = np.linalg.solve(residues.whitener, size * axes).T
+        rates = (self.stepwise_rates(residues, np.tile(d, (2 * warm, 1)))[1] for d in offsets)
+        return min(float(each[warm:].mean()) for each in rates)
+
+    def stepwise_rates(self, residues: ResidualLaw, offsets: Array) -> tuple[Array, Array]:
+        """The non-centrality and the chance of an alarm at each step, under these offsets to the
+        residuals, [step][output]."""
+        T, warm = residues.whitener, WARM_UP + self.window_length - 1
+        statistic, colour = self.stepper(T.T @ T, _RUNS), np.linalg.inv(T).T
+        chances = [
+            (statistic.step(z @ colour + d) >= float(self.threshold)).mean()
+            for d, z in zip(np.pad(offsets, ((warm, 0), (0, 0))), residues.draws(_RUNS, SEED))
+        ]
+        return ((offsets @ T.T) ** 2).sum(axis=1), np.array(chances[warm:])
+
+    # The settings that are tried beside other detectors. Proving them takes a rule in proofs/.
+
+    @classmethod
+    def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
+        """Those that `compare` ranks. `own` are the model's, if its detector is of this kind."""
+        return []
+
+    @classmethod
+    def baselines(cls) -> list[Parameters]:
+        """Those of which an audit sets the best beside a learned detector."""
+        return []

@@ -1,7 +1,7 @@
 """The cumulative-sum detector."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, ClassVar
@@ -14,8 +14,9 @@ from ..errors import InputError
 from ..linalg import Array
 from ..stats.residuals import ResidualLaw
 from ..values import positive
-from . import cusum_sampling, run_length
-from .base import Detector, Label, RateOutOfRange
+from . import cusum_run_length, cusum_sampling
+from .base import Detector, Label, Method, Parameters, RateOutOfRange, squared_distance
+from .cusum_run_length import log_run_length
 
 DEFAULT_BIAS_PER_OUTPUT = Fraction(3, 2)
 
@@ -28,7 +29,7 @@ class CumulativeSum:
         self._s = np.zeros(runs)
 
     def step(self, r: Array) -> Array:
-        s = np.maximum(self._s + ((r @ self._S_inv) * r).sum(axis=1) - self._bias, 0.0)
+        s = np.maximum(self._s + squared_distance(r, self._S_inv) - self._bias, 0.0)
         self._s = np.where(s < self._threshold, s, 0.0)
         return s
 
@@ -38,9 +39,32 @@ class CumulativeSum:
 
 @dataclass(frozen=True)
 class Cusum(Detector):
-    """s_k = max(0, s_k-1 + q_k - bias), from s_-1 = 0, and back to 0 after an alarm."""
+    """Page's cumulative sum (CUSUM) detector: s_k = max(0, s_k-1 + q_k - bias).
+
+    Here q_k = r_k' S^-1 r_k. The sum starts at 0, and goes back to 0 after an alarm.
+
+    Parameters
+    ----------
+    threshold : Fraction
+        It alarms when the statistic reaches this.
+    far : Fraction or None
+        The false-alarm rate that the threshold was derived from, if it was.
+    bias : Fraction
+        The drift that is taken off at each step. With no attack, q averages 1 for each output.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, with_detector
+    >>> model = with_detector(load_model("ttc"), detector="cusum", bias=1.46, threshold=10)
+    >>> round(1 / model.false_alarm_rate)  # steps between false alarms
+    260
+    """
 
     kind: ClassVar[str] = "cusum"
+    has_run_length: ClassVar[bool] = True
+    no_threshold_advice: ClassVar[str] = (
+        "cusum lets q stay at its bias for ever: try a smaller --bias"
+    )
     bias: Fraction
 
     @classmethod
@@ -66,7 +90,7 @@ class Cusum(Detector):
                 "Ask for one of those, or lower the bias."
             )
         if residues.white:
-            return run_length.threshold_for(far, outputs, bias)
+            return cusum_run_length.threshold_for(far, outputs, bias)
         if far < (least := cusum_sampling.LEAST_RATE):
             possible = f"from {least:g} to below {most:.6g}"
             raise RateOutOfRange(
@@ -80,8 +104,55 @@ class Cusum(Detector):
         bias, threshold = float(self.bias), float(self.threshold)
         if residues.white:
             # Each alarm starts the sum afresh, so the gaps between alarms are run lengths.
-            return math.exp(-run_length.log_run_length(len(residues.S), bias, threshold))
+            return math.exp(-log_run_length(len(residues.S), bias, threshold))
         return cusum_sampling.alarm_rate(residues, bias, threshold).value
 
     def stepper(self, S_inv: Array, runs: int) -> CumulativeSum:
         return CumulativeSum(S_inv, float(self.bias), float(self.threshold), runs)
+
+    def over_blocks(self, S_inv: Array) -> Callable[[Array], Array]:
+        bias, threshold, last = float(self.bias), float(self.threshold), 0.0
+
+        def statistic(r: Array) -> Array:
+            nonlocal last
+            sums = []
+            for q in squared_distance(r, S_inv).tolist():
+                sums.append(last := max(last + q - bias, 0.0))
+                if not last < threshold:
+                    last = 0.0
+            return np.array(sums)
+
+        return statistic
+
+    def matched_threshold(
+        self, S_inv: Array, r: Array, forced: NDArray[np.bool_], warm: int, far: float
+    ) -> float:
+        changes = squared_distance(r, S_inv) - float(self.bias)
+        return cusum_sampling.matched_threshold(changes, forced, warm, far)
+
+    def rate_method(self, residues: ResidualLaw) -> Method:
+        return "integral equation" if residues.white else "simulation"
+
+    def false_alarm_error(self, residues: ResidualLaw) -> float | None:
+        if residues.white:
+            return None
+        return cusum_sampling.alarm_rate(residues, float(self.bias), float(self.threshold)).error
+
+    def run_length(self, residues: ResidualLaw, scale: float) -> float | None:
+        scaled = float(self.bias) / scale**2, float(self.threshold) / scale**2
+        if not residues.white:
+            return cusum_sampling.run_length(residues, *scaled)
+        logarithm = log_run_length(len(residues.S), *scaled)
+        return math.exp(logarithm) if logarithm < 709 else None  # Beyond it, exp overflows.
+
+    def steady_rate(self, residues: ResidualLaw, noncentrality: float) -> float:
+        bias, threshold = float(self.bias), float(self.threshold)
+        if residues.white:
+            return math.exp(-log_run_length(len(residues.S), bias, threshold, noncentrality))
+        _, axes = np.linalg.eigh(residues.mean_covariance(0.0))
+        offsets = axes.T * math.sqrt(noncentrality)
+        return min(cusum_sampling.alarm_rate(residues, bias, threshold, d).value for d in offsets)
+
+    @classmethod
+    def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
+        return [{"bias": own.get("bias", 1.2 * outputs)}]

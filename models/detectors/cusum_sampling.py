@@ -12,13 +12,11 @@ import numpy as np
 
 from ..linalg import Array
 from ..stats.residuals import ResidualLaw
-from ..stats.whitened import draws
+from .base import SEED, WARM_UP
 
-SEED = 0
-RUNS, WARM_UP, STEPS = 1024, 256, 4096
+RUNS, STEPS = 1024, 4096
 LEAST_RATE = 1e-4
 """The rate that gives about 400 alarms, and so a standard error of about 5%."""
-_RUNS_PER_STEP = 10_000
 
 
 class Estimate(NamedTuple):
@@ -57,20 +55,22 @@ def threshold_for(far: float, residues: ResidualLaw, bias: float) -> float:
     return float(f"{high:.4g}")
 
 
-def alarm_chances(residues: ResidualLaw, bias: float, threshold: float, offsets: Array) -> Array:
-    """The chance of an alarm at each step, when these offsets begin after a quiet spell."""
-    s, source = np.zeros(_RUNS_PER_STEP), draws(residues, _RUNS_PER_STEP, SEED)
-    chances = [
-        _advance(s, ((z + d) ** 2).sum(axis=1) - bias, threshold).mean()
-        for d, z in zip(np.pad(offsets, ((WARM_UP, 0), (0, 0))), source)
-    ]
-    return np.array(chances[WARM_UP:])
+def matched_threshold(changes: Array, forced: np.ndarray, warm: int, far: float) -> float:
+    """For these q - bias, [step][run]. An alarm resets the sum, so each threshold needs a pass."""
+    low, high = 1e-6, 1e6
+    while high > 1.001 * low:
+        middle, s = math.sqrt(low * high), np.zeros(changes.shape[1])
+        alarms = np.array([_advance(s, change, middle) for change in changes]) | forced
+        low, high = (
+            (middle, high) if alarms[warm:].sum() > far * alarms[warm:].size else (low, middle)
+        )
+    return high
 
 
 def run_length(residues: ResidualLaw, bias: float, threshold: float) -> float | None:
     """The mean number of steps from s = 0 to the first alarm. None if a run outlasts the sample."""
     s, lengths, waiting = np.zeros(RUNS), np.zeros(RUNS), np.ones(RUNS, dtype=bool)
-    for z in islice(draws(residues, RUNS, SEED), 4 * STEPS):
+    for z in islice(residues.draws(RUNS, SEED), 4 * STEPS):
         lengths += waiting
         waiting &= ~_advance(s, (z**2).sum(axis=1) - bias, threshold)
         if not waiting.any():
@@ -92,5 +92,5 @@ def _quiet(residues: ResidualLaw) -> Array:
 
 
 def _sample(residues: ResidualLaw, offset: Array) -> Array:
-    source = islice(draws(residues, RUNS, SEED), WARM_UP + STEPS)
+    source = islice(residues.draws(RUNS, SEED), WARM_UP + STEPS)
     return np.array([np.einsum("ij,ij->i", z + offset, z + offset) for z in source])

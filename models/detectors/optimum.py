@@ -1,22 +1,23 @@
-"""The chi-squared detector that maximises J_t = w1 TPR - w2 FAR, with FAR < eps, window < l_max."""
+"""The window and threshold that maximise J_t = w1 TPR - w2 FAR, with FAR < eps, window < l_max."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
 
 from ..stats.residuals import ResidualLaw
-from .chi2 import ChiSquared
+from .quadratic import QuadraticDetector
 
-Detection = Callable[[ChiSquared], Callable[[float], float]]
+Detection = Callable[[QuadraticDetector], Callable[[float], float]]
 """For a detector's window, the TPR as a function of the threshold."""
 
 # FAR < eps is strict, so where that limit binds the optimum is taken this share short of it.
 _INSIDE = 1e-6
 # Rates below this share of eps are not searched: J_t can gain at most w2 times such a rate.
 _LEAST_SHARE = 1e-12
+# Enough thresholds to land beside the one peak of J_t.
 _GRID = 12
 
 
@@ -53,25 +54,32 @@ class Optimum:
         return next(each for each in self.candidates if each.objective >= top - 1e-12)
 
 
-def optimum(goal: Objective, residues: ResidualLaw, detection: Detection) -> Optimum:
-    windows = range(1, goal.l_max)
-    return Optimum(goal, tuple(_best(goal, residues, detection, window) for window in windows))
+def optimum(
+    goal: Objective, detector: QuadraticDetector, residues: ResidualLaw, detection: Detection
+) -> Optimum:
+    """For a kind that has the parameter `window`."""
+    each = (replace(detector, window=window) for window in range(1, goal.l_max))
+    return Optimum(goal, tuple(_best(goal, one, residues, detection) for one in each))
 
 
-def _best(goal: Objective, residues: ResidualLaw, detection: Detection, window: int) -> Candidate:
+def _best(
+    goal: Objective, detector: QuadraticDetector, residues: ResidualLaw, detection: Detection
+) -> Candidate:
     from scipy.optimize import minimize_scalar  # Slow to import.
 
     low, high = (
-        ChiSquared.threshold_for(goal.eps * share, residues, window=window)
+        detector.threshold_for(goal.eps * share, residues, **detector.parameters)
         for share in (1 - _INSIDE, _LEAST_SHARE)
     )
-    tpr_at = detection(ChiSquared(Fraction(low), None, window))
+    tpr_at = detection(detector)
 
     def candidate(threshold: float) -> Candidate:
-        far = ChiSquared(Fraction(threshold), None, window).false_alarm_rate(residues)
+        far = replace(detector, threshold=Fraction(threshold)).false_alarm_rate(residues)
         tpr = tpr_at(threshold)
         value = goal.w1 * tpr - goal.w2 * far
-        return Candidate(window, threshold, far, tpr, value, at_eps=threshold == low)
+        return Candidate(
+            detector.window_length, threshold, far, tpr, value, at_eps=threshold == low
+        )
 
     # J_t is flat where both rates vanish, so a grid finds the peak's neighbourhood first.
     grid = [low, *np.linspace(math.sqrt(low), math.sqrt(high), _GRID)[1:] ** 2]

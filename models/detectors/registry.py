@@ -2,27 +2,52 @@
 
 from collections.abc import Mapping
 from fractions import Fraction
+from importlib import import_module
 from typing import Any
 
 from ..errors import InputError, describe, suggest
 from ..stats.residuals import ResidualLaw
 from ..values import number, positive
 from .base import Detector, Label, RateOutOfRange
-from .chi2 import ChiSquared
-from .cusum import Cusum
-from .mewma import Mewma
+from .kinds import LISTED
 
 KINDS: dict[str, type[Detector]] = {
-    ChiSquared.kind: ChiSquared,
-    Cusum.kind: Cusum,
-    Mewma.kind: Mewma,
+    kind: getattr(import_module(f".{kind}", __package__), name)
+    for kind, (name, _) in LISTED.items()
 }
+
+
+def parameter_names() -> list[str]:
+    """Those of all kinds."""
+    return list(dict.fromkeys(name for cls in KINDS.values() for name in cls.parameter_names()))
 
 
 def build_detector(
     settings: Mapping[str, Any], residues: ResidualLaw | None, label: Label
 ) -> Detector | None:
-    """The detector that a [detector] table describes, or None for the kind `none`."""
+    """The detector that a model file's [detector] table describes.
+
+    Parameters
+    ----------
+    settings : mapping
+        `kind`, the kind's own parameters, and one of `threshold` and `far` (false-alarm rate).
+    residues : ResidualLaw or None
+        The law of the residuals with no attack: `Model.residues`.
+    label : callable
+        From a key of `settings` to the name that error messages give it.
+
+    Returns
+    -------
+    Detector or None
+        None for the kind `none`.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.detectors import build_detector
+    >>> build_detector({"kind": "chi2", "threshold": 9}, load_model("ttc").residues, str)
+    ChiSquared(threshold=Fraction(9, 1), far=None, window=1)
+    """
     given = {key: value for key, value in settings.items() if value is not None}
     cls = _kind(given, label)
     known = ["kind", "threshold", "far", *cls.parameter_names()] if cls else ["kind"]

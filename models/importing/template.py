@@ -5,6 +5,7 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 
+from ..detectors import KINDS
 from ..errors import printable
 from ..linalg import Array
 from .draft import Draft
@@ -70,7 +71,8 @@ def _lines(draft: Draft, name: str, source: str) -> Iterator[str]:
     yield from ("", "[observer]", *_matrix("L", draft.L))
     yield "# With no L, the Kalman gain is used." if draft.L is None else f'form = "{draft.form}"'
     yield from ("", "[detector]")
-    yield from fill("detector", 'kind = "chi2"  # or cusum, mewma, none', "far = RATE")
+    first, *others = *KINDS, "none"
+    yield from fill("detector", f'kind = "{first}"  # or {", ".join(others)}', "far = RATE")
     yield from ("", "[attack]", *fill("attack", *_ranges(names["inputs"] + names["outputs"])))
     yield from ("", "[safe]", *fill("safe", *_ranges(names["states"])))
     yield from ("", "[initial]", "# Optional: a state left out starts at 0.")

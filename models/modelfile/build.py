@@ -8,11 +8,11 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from ..channels import with_authentication
 from ..detectors import build_detector
 from ..errors import InputError, located, printable, suggest
 from ..fileio.files import name_from
 from ..model import Constraint, Model, Range, Recovery
+from ..overrides import with_authentication
 from ..size_limits import MAX_HORIZON, MAX_NAME
 from ..values import interval, vector, whole_number
 from .matrices import Dynamics

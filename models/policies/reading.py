@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ..adaptive import BETAS, MAX_WINDOW, DetectorPolicy
-from ..detectors import ChiSquared
 from ..errors import InputError, describe, located
 from ..fileio.binary import read_bytes
 from ..fileio.matlab import is_matlab
@@ -142,7 +141,7 @@ def _policy(network: Network, model: Model, betas: Any, max_window: Any) -> Dete
             f"metadata betas: found {describe(betas)}. Give a list of numbers in (0, 1]."
         )
     if max_window is None:
-        fixed = model.detector.window if isinstance(model.detector, ChiSquared) else 1
+        fixed = model.detector.window_length if model.detector else 1
         max_window = fixed if network.outputs == 1 else MAX_WINDOW
     longest = whole_number(max_window, "metadata max_window", most=10_000)
     return DetectorPolicy(network, tuple(map(float, betas)), longest)

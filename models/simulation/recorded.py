@@ -1,177 +1,251 @@
-"""The observer and the detectors over a recording, a block of steps at a time."""
+"""The defender's half of the block diagram over a recording, a block of steps at a time.
+
+The diagram is cut at the readings y, and at the inputs u where they are logged.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..adaptive import Flags
-from ..detectors import ChiSquared, Mewma
-from ..detectors.cusum import Cusum
+from ...proofs.kernel.diagram import Apply, Clip, Diagram, Signals, Test, Within
+from ..adaptive import DetectorPolicy, Flags
+from ..detectors.base import squared_distance
 from ..errors import InputError
 from ..linalg import Array, spectral_radius
 from ..model import Model
-from .stepper import Box
+from ..stats.filters import LinearFilter, MovingSums
+from .interpreter import Box, matrix, program
 
+# After a shorter linear stretch, this many steps are taken singly: a pass costs about as much.
 _STRETCH = 64
 
 
-class LinearFilter:
-    """x_k = F x_k-1 + b_k for a stable F, from x_-1 = 0. A block of N steps takes log2 N passes:
-    after the pass with F^s, each x_k holds the terms of its last 2s steps."""
+class Defender:
+    """Gives the signals that follow from recorded readings. All its states start at zero.
 
-    def __init__(self, F: Array) -> None:
-        self._F, self.last = F, np.zeros(len(F))
-
-    def after(self, b: Array) -> Array:
-        """Each x_k, [step][entry]."""
-        x, power, span = b.copy(), self._F.T, 1
-        x[0] += self._F @ self.last
-        while span < len(x) and abs(power).max() > 1e-100:
-            x[span:] += x[:-span] @ power
-            power, span = power @ power, 2 * span
-        self.last = x[-1].copy()
-        return x
-
-    def before(self, b: Array) -> Array:
-        """Each x_k-1."""
-        first = self.last
-        return np.vstack([first, self.after(b)[:-1]])
-
-
-class Observer:
-    """Gives the residuals of recorded readings, from xhat_0 = 0.
-
-    A lost reading, NaN, has the residual 0. The model's controller gives a lost input, or every
-    input where none is logged. Such steps, and those that saturate, are taken one by one.
+    A lost reading, NaN, is taken as predicted, so its residual is 0. The model's controller gives a
+    lost input, or every input where none is logged. Such steps, and those that saturate, are taken
+    one by one. The other steps are a linear filter.
     """
 
     def __init__(self, model: Model, logged: bool) -> None:
-        A, B, C, D, K, L = model.A, model.B, model.C, model.D, model.K, model.L
-        self._model, self._limits = model, Box(model.input_limits)
-        self._drive = B - L @ D
-        # With no clip, u = xhat from_estimate' + y from_reading'.
-        self._from_reading = np.zeros((len(K), len(C))) if model.M is None else -K @ model.M
-        self._from_estimate = -K - self._from_reading @ C
-        F = A - L @ C + (0 if logged else self._drive @ self._from_estimate)
-        self.radius = spectral_radius(F)
-        """The rate at which the estimate forgets its start."""
-        if self.radius >= 1 and not model.controller:
+        self._diagram = diagram = model.diagram
+        self._cut = ["y", "u"] if logged else ["y"]
+        self._program = dict(program(diagram, deployed=model.deployed))
+        sources, command = self._program["u"]
+        self._program["y"] = (("logged_y", "predicted"), _filled)
+        self._program["u"] = (("logged_u", *sources), lambda u, *own: _filled(u, command(*own)))
+        self._constants = _constants(model)
+
+        passive = _passive(diagram)
+        core = [n for n, s in diagram.states.items() if s.block != "plant" and n not in passive]
+        self._core, self._passive = _States(diagram, core), _States(diagram, passive)
+        nodes = [diagram.signals.get(n) for n in _upstream(diagram, self._core.next, self._cut)]
+        self._clips = [(n.sources[0], Box(n.limits)) for n in nodes if isinstance(n, Clip)]
+        self._clips = [(source, box) for source, box in self._clips if box.bounded]
+
+        # A network has no poles, so those of the model's linear controller stand in for it.
+        linear = replace(model, controller=None).diagram if model.controller else diagram
+        F = self._core.dynamics(linear, self._cut)
+        seen = _upstream(linear, ["r", *_tested(diagram), *self._passive.next], self._cut)
+        felt = np.repeat([name in seen for name in core], self._core.sizes)
+        self.radius = spectral_radius(F[felt][:, felt])
+        """The rate at which the residuals forget the defender's start."""
+        if self.radius >= 1 and not model.controller and not logged:
             raise InputError(
                 f"the log has no inputs, and {model.name}'s controller is unstable on its own, so "
                 "they cannot be rebuilt from the readings: any rounding would grow without limit. "
                 f"Log {', '.join(model.inputs)}, or name the columns with --column."
             )
-        self._xhat = LinearFilter(F)
+        # In one filter, a state that overflows would spoil even those that do not depend on it.
+        grows = spectral_radius(F) > 1 + 1e-9
+        self._linear = not (grows or any(isinstance(node, Apply) for node in nodes))
+        self._filter = LinearFilter(F)
+        F = self._passive.dynamics(diagram, ["y", "u", *core])
+        self._memories = LinearFilter(F)
+        self.memory_radius = spectral_radius(F) if passive else 0.0
+        """The same for the detectors' own states."""
 
-    def residues(self, y: Array, u: Array | None) -> Array:
-        r = np.empty_like(y)
-        lost = np.asarray(np.isnan(y if u is None else np.hstack([y, u])).any(axis=1))
+    def signals(self, y: Array, u: Array | None) -> Signals[Array]:
+        """For the next block, each [step][entry]."""
+        if u is None:
+            u = np.full((len(y), len(self._diagram.inputs["actuator_attack"])), np.nan)
+        states = np.empty((len(y), len(self._filter.last)))
+        lost = np.isnan(np.hstack([y, u]) if "u" in self._cut else y).any(axis=1)
         done, reach = 0, len(y)
         while done < len(y):
-            ahead = lost[done : done + reach]
+            ahead = np.asarray(lost)[done : done + reach]
             stop = done + (int(ahead.argmax()) if ahead.any() else len(ahead))
             taken = 0
-            if stop > done and (u is not None or not self._model.controller):
-                part = self._linear(y[done:stop], None if u is None else u[done:stop])
+            if stop > done and self._linear:
+                part = self._unsaturated(y[done:stop], u[done:stop])
                 taken = len(part)
-                r[done : done + taken] = part
+                states[done : done + taken] = part
             done += taken
             if taken < reach:
                 stop = min(done + (_STRETCH if taken < _STRETCH else 1), len(y))
-                for k in range(done, stop):
-                    r[k] = self._step(y[k], None if u is None else u[k])
+                self._singly(states[done:stop], y[done:stop], u[done:stop])
                 done = stop
             reach = max(2 * taken, 4 * _STRETCH)
-        return r
+        known = self._known(y, u) | self._core.split(states)
+        if self._passive.next:
+            rest = self._passive.split(np.zeros((len(y), len(self._memories.last))))
+            drive = self._passive.following(Signals(self._program, known | rest))
+            known |= self._passive.split(self._memories.before(drive))
+        return Signals(self._program, known)
 
-    def _linear(self, y: Array, u: Array | None) -> Array:
-        """The residuals up to the first step at which the controller saturates."""
-        model, own = self._model, u is None
-        u = y @ self._from_reading.T if u is None else u
-        xhat = self._xhat.before(u @ self._drive.T + y @ model.L.T)
-        count = len(y)
-        if own:
-            u = u + xhat @ self._from_estimate.T
-            if (clipped := self._limits.excludes(u)).any():
+    def _known(self, y: Array, u: Array) -> dict[str, Array]:
+        known = {name: np.tile(each, (len(y), 1)) for name, each in self._constants.items()}
+        for name, values in (("y", y), ("u", u)):
+            known[f"logged_{name}" if np.isnan(values).any() else name] = values
+        return known
+
+    def _unsaturated(self, y: Array, u: Array) -> Array:
+        """The states up to the first step at which something saturates."""
+        known, zero = self._known(y, u), np.zeros((len(y), len(self._filter.last)))
+        unclipped = self._program | {
+            name: (node.sources, lambda value: value)
+            for name, node in self._diagram.signals.items()
+            if isinstance(node, Clip)
+        }
+        drive = self._core.following(Signals(unclipped, known | self._core.split(zero)))
+        states = self._filter.before(drive)
+        signals = Signals(unclipped, known | self._core.split(states))
+        for source, box in self._clips:
+            if (clipped := box.excludes(signals[source])[: len(states)]).any():
                 count = int(clipped.argmax())
-                self._xhat.last = xhat[count]
-        return (y - xhat @ model.C.T - u @ model.D.T)[:count]
+                self._filter.last, states = states[count], states[:count]
+        return states
 
-    def _step(self, y: Array, u: Array | None) -> Array:
-        model, xhat = self._model, self._xhat.last
-        error, lost = y - model.C @ xhat, np.isnan(y)
-        error[lost] = 0
-        if u is None or np.isnan(u).any():
-            estimate = xhat if model.M is None else xhat + model.M @ error
-            own = model.controller(estimate) if model.controller else -model.K @ estimate
-            own = np.minimum(np.maximum(own, self._limits.low), self._limits.high)
-            u = own if u is None else np.where(np.isnan(u), own, u)
-        r = error - model.D @ u
-        r[lost] = 0
-        self._xhat.last = model.A @ xhat + model.B @ u + model.L @ r
-        return r
+    def _singly(self, states: Array, y: Array, u: Array) -> None:
+        """Fills in `states`."""
+        core, state = self._core, self._filter.last
+        y_names = np.where(np.isnan(y).any(axis=1), "logged_y", "y").tolist()
+        u_names = np.where(np.isnan(u).any(axis=1), "logged_u", "u").tolist()
+        for k, (y_name, u_name) in enumerate(zip(y_names, u_names)):
+            states[k] = state
+            known = {y_name: y[k], u_name: u[k], **self._constants, **core.split(state)}
+            state = core.following(Signals(self._program, known))
+        self._filter.last = state
+
+
+class _States:
+    """Some of a diagram's states, end to end."""
+
+    def __init__(self, diagram: Diagram, names: Sequence[str]) -> None:
+        self.sizes = [diagram.states[name].size for name in names]
+        self.next = [diagram.states[name].next for name in names]
+        ends = np.cumsum([0, *self.sizes]).tolist()
+        self._parts = dict(zip(names, map(slice, ends, ends[1:])))
+
+    def split(self, values: Array) -> dict[str, Array]:
+        return {name: values[..., part] for name, part in self._parts.items()}
+
+    def following(self, signals: Signals[Array]) -> Array:
+        return np.concatenate([signals[name] for name in self.next], axis=-1)
+
+    def dynamics(self, diagram: Diagram, cut: Sequence[str]) -> Array:
+        """The state matrix, with these signals and every network's output held at zero."""
+        if not self.next:
+            return np.zeros((0, 0))
+        networks = [name for name, node in diagram.signals.items() if isinstance(node, Apply)]
+        return matrix(diagram, [*self._parts, *cut, *networks], self.next)[:, : sum(self.sizes)]
+
+
+def _filled(logged: Array, otherwise: Array) -> Array:
+    return np.where(np.isnan(logged), otherwise, logged)
+
+
+def _tested(diagram: Diagram) -> list[str]:
+    return [name for test in diagram.tests for name in test.signals]
+
+
+def _upstream(diagram: Diagram, names: Iterable[str], cut: Collection[str]) -> set[str]:
+    """These, and all that they depend on at this step or an earlier one, short of the cut."""
+    found, waiting = set[str](), list(names)
+    while waiting:
+        if (name := waiting.pop()) not in found and name not in cut:
+            found.add(name)
+            if name in diagram.states:
+                waiting.append(diagram.states[name].next)
+            elif name in diagram.signals:
+                waiting += diagram.signals[name].sources
+    return found
+
+
+def _passive(diagram: Diagram) -> list[str]:
+    """The detectors' states that are linear filters and feed nothing back. They can wait for the
+    end of a block, however its steps were taken."""
+    own = [name for name, state in diagram.states.items() if state.block == "detector"]
+    others = [n for n, state in diagram.states.items() if state.block in ("observer", "controller")]
+
+    def linear(name: str) -> bool:
+        path = _upstream(diagram, [name], ["y", "u", *others])
+        return not any(isinstance(diagram.signals.get(each), Clip | Apply) for each in path)
+
+    core = _upstream(diagram, ["u", *others, *(name for name in own if not linear(name))], ["y"])
+    return [name for name in own if name not in core]
+
+
+def _constants(model: Model) -> dict[str, Array]:
+    """The diagram's inputs that the defender reads, such as a fixed set-point."""
+    diagram = model.diagram
+    own = [name for name, state in diagram.states.items() if state.block != "plant"]
+    read, found = _upstream(diagram, ["u", *own, *_tested(diagram)], ["y"]), {}
+    for name in (name for name in diagram.inputs if name in read):
+        if not all(each and each.low == each.high for each in diagram.inputs[name]):
+            raise InputError(f"{model.name}: {name} may vary, and a log does not give it. Fix it.")
+        found[name] = np.array([float(each.low) for each in diagram.inputs[name] if each])
+    return found
 
 
 class Alarms:
-    """The model's detector, policy and envelope, as `Stepper` runs them. Limits are not its job."""
+    """The diagram's tests over one block after another."""
 
     def __init__(self, model: Model) -> None:
-        self._model, detector, policy = model, model.detector, model.policy
-        window = detector.window if isinstance(detector, ChiSquared) else 1
-        self.window = max(window, policy.max_window if policy else 1)
-        self._past, self._sum = np.zeros(self.window - 1), 0.0
-        own = [float(detector.beta)] if isinstance(detector, Mewma) else []
-        betas = [*own, *(policy.betas if policy else ())]
-        betas += model.envelope.betas if model.envelope else ()
-        self._means = {beta: LinearFilter((1 - beta) * np.eye(len(model.C))) for beta in betas}
-        self.radius = 1 - min(betas, default=1)
-        """The rate at which the slowest running mean forgets."""
-
-    def __call__(self, r: Array, y: Array) -> Flags:
-        model, alarm = self._model, np.zeros(len(r), dtype=bool)
-        detector, policy = model.detector, model.policy
-        means = {beta: each.after(beta * r) for beta, each in self._means.items()}
-        q = self._size(r) if detector or policy else np.zeros(len(r))
-        history = np.concatenate([self._past, q])
-        self._past = history[len(q) :]
-        if detector:
-            if isinstance(detector, ChiSquared):
-                statistic = _window_sums(history, detector.window)[-len(q) :]
-            elif isinstance(detector, Mewma):
-                beta = float(detector.beta)
-                statistic = self._size(means[beta]) * (2 - beta) / beta
+        self._model, self._detectors, self._limits = model, [], []
+        self.window, self.radius = 1, 0.0
+        """The longest window, and the rate at which the slowest statistic forgets."""
+        for test in model.diagram.tests:
+            if isinstance(test.rule, Within) and test.signals == ("y",):
+                self._limits.append(Box(test.rule.ranges))
             else:
-                assert isinstance(detector, Cusum)
-                statistic = self._cumulative(q, float(detector.bias), float(detector.threshold))
-            alarm |= ~(statistic < float(detector.threshold))
-        if policy:
-            seen = np.hstack([r, y, *(means[beta] for beta in policy.betas)])
-            choice, longest = policy.network(seen, deployed=model.deployed), policy.max_window
-            wanted = choice[:, 1] if choice.shape[1] > 1 else np.full(len(q), longest)
-            windows = np.fmin(np.fmax(np.floor(wanted + 0.5), 1), longest).astype(int)
-            for window in np.unique(windows).tolist():
-                sums = _window_sums(history, window)[-len(q) :]
-                alarm |= (windows == window) & ~(sums < choice[:, 0])
-        if model.envelope:
-            columns = [r[:, :0], *(means[beta] for beta in model.envelope.betas)]
-            alarm |= model.envelope.excludes(r, np.hstack(columns))
+                self._detectors.append((test.signals, self._judge(test)))
+
+    def __call__(self, signals: Signals[Array], lost: Flags) -> dict[str, Flags]:
+        """The steps with an alarm, by its cause. `lost` marks readings, [step][output]."""
+        detector, limits = np.zeros((2, len(lost)), dtype=bool)
+        for names, alarms in self._detectors:
+            detector |= alarms(*(signals[name] for name in names))
+        for box in self._limits:
+            limits |= box.excludes(np.where(lost, box.clip(np.zeros(lost.shape[1])), signals["y"]))
+        return {"detector": detector, "limits": limits, "lost": np.asarray(lost.any(axis=1))}
+
+    def _judge(self, test: Test) -> Callable[..., Flags]:
+        rule = test.rule
+        if isinstance(rule, Within):
+            return Box(rule.ranges).excludes
+        S_inv = self._model.S_inv
+        if isinstance(rule, DetectorPolicy):
+            self.window = max(self.window, rule.max_window)
+            return _adaptive(S_inv, rule.max_window)
+        self.window = max(self.window, rule.window_length)
+        self.radius = max(self.radius, rule.forgetting_factor)
+        statistic = rule.over_blocks(S_inv)
+        return lambda r: ~(statistic(r) < float(rule.threshold))
+
+
+def _adaptive(S_inv: Array, longest: int) -> Callable[[Array, Array], Flags]:
+    sums = MovingSums(longest)
+
+    def alarms(r: Array, choice: Array) -> Flags:
+        sums.extend(squared_distance(r, S_inv))
+        wanted = choice[:, 1] if choice.shape[1] > 1 else np.full(len(r), longest)
+        windows = np.fmin(np.fmax(np.floor(wanted + 0.5), 1), longest).astype(int)
+        alarm = np.zeros(len(r), dtype=bool)
+        for window in np.unique(windows).tolist():
+            alarm |= (windows == window) & ~(sums.over(window) < choice[:, 0])
         return alarm
 
-    def _size(self, r: Array) -> Array:
-        return ((r @ self._model.S_inv) * r).sum(axis=1)
-
-    def _cumulative(self, q: Array, bias: float, threshold: float) -> Array:
-        s, sums = self._sum, []
-        for each in q.tolist():
-            sums.append(s := max(s + each - bias, 0.0))
-            if not s < threshold:
-                s = 0.0
-        self._sum = s
-        return np.array(sums)
-
-
-def _window_sums(q: Array, window: int) -> Array:
-    """Each is the end of one stretch of `window` steps plus the start of the next. Nothing is
-    subtracted, so a huge q leaves no rounding error behind."""
-    stretches = np.pad(q, (0, -len(q) % window)).reshape(-1, window)
-    sums = stretches.cumsum(axis=1)
-    sums[1:, :-1] += stretches[:-1, :0:-1].cumsum(axis=1)[:, ::-1]
-    return sums.ravel()[: len(q)]
+    return alarms

@@ -13,7 +13,7 @@ from stealthbound.models import (
     simulate,
     with_detector,
 )
-from stealthbound.models.stats.weighted_chi2 import level_for_tail, log_tail
+from stealthbound.models.stats.quadratic_forms import level_for_tail, log_tail
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -15,9 +15,9 @@ from loops import changed, random_loop
 from scipy.stats import chi2, ncx2
 
 from stealthbound.models import Stepper, load_model, model_from_dict, simulate, with_detector
-from stealthbound.models.detectors import detection, run_length
+from stealthbound.models.detectors import cusum_run_length as run_length
 from stealthbound.models.stats.footprint import footprint
-from stealthbound.models.stats.noncentral import weighted_tail
+from stealthbound.models.stats.quadratic_forms import weighted_tail
 from stealthbound.verify import tune
 
 RUNS, Z, SETTLED = 4000, 4.5, 80
@@ -65,7 +65,7 @@ def test_with_no_attack_the_sum_is_chi_squared(seed, window, far):
 def test_under_a_fixed_injection_it_is_non_central(seed, window, far, size):
     model = kalman_loop(seed, window=window, far=far)
     runs, offsets = injected(model, size, 8, seed)
-    shifts, tprs = detection.stepwise_rates(model.detector, model.residues, offsets)
+    shifts, tprs = model.detector.stepwise_rates(model.residues, offsets)
     g, shift, freedom = runs.statistic[:, -1], shifts[-1], window * len(model.outputs)
     assert shift == pytest.approx(sum(d @ model.S_inv @ d for d in offsets[-window:]))
     assert agrees(g, freedom + shift)
@@ -102,7 +102,7 @@ def test_every_kind_meets_its_rates(kind, loop, request):
     assert model.false_alarm_rate == pytest.approx(0.05, rel=1e-3)
     runs, offsets = injected(model, 4, 10, seed=3)
     assert agrees(runs.alarm[:, SETTLED - 20 : SETTLED].mean(axis=1), 0.05)
-    _, tprs = detection.stepwise_rates(model.detector, model.residues, offsets)
+    _, tprs = model.detector.stepwise_rates(model.residues, offsets)
     assert tprs.max() > 0.15
     # The rates of cusum are simulated too, from 10,000 runs.
     error = np.sqrt(tprs * (1 - tprs) * (1 / RUNS + (kind["detector"] == "cusum") / 10_000))

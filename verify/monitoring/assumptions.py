@@ -8,12 +8,11 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 from scipy.special import betainc, betaincinv, chdtrc
 
-from ...models import ChiSquared, InputError, Mewma, Model
+from ...models import InputError, Model
 from ...models.adaptive import Flags
 from ...models.linalg import Array, spectral_radius
-from ...models.simulation.recorded import LinearFilter
+from ...models.stats.filters import LinearFilter
 from ...models.stats.residuals import ResidualLaw
-from ...models.stats.whitened import whitener, window_covariance
 
 LEVEL = 1e-3
 """A test fails where its p-value is below this and the departure is not negligible."""
@@ -69,7 +68,7 @@ class ResidualTests:
                 law = law if law.white else self._kalman(law)
             except (ValueError, np.linalg.LinAlgError):
                 self._obstacle = "L is not the Kalman gain, and the model has none to compare with"
-            self._whitener = whitener(law)
+            self._whitener = law.whitener
         self.steps, self._centre, self._total = 0, np.zeros(m), np.zeros(m)
         self._products, self._pairs = np.zeros((LAGS + 1, m, m)), np.zeros(LAGS + 1)
         self._past, self._past_used = np.zeros((LAGS, m)), np.zeros(LAGS, dtype=bool)
@@ -78,10 +77,11 @@ class ResidualTests:
         A, C = law.A, law.C
         P = solve_discrete_are(A.T, C.T, law.W, law.V)
         G = np.linalg.solve(C @ P @ C.T + law.V, C @ P @ A.T).T
-        if (radius := spectral_radius(A - G @ C)) >= 1 - 1e-9:
+        kalman = ResidualLaw(A, C, G, law.W, law.V)
+        if (radius := spectral_radius(kalman.F)) >= 1 - 1e-9:
             raise ValueError
-        self.radius, self._correction = radius, (LinearFilter(A - G @ C), G - law.L)
-        return ResidualLaw(A, C, G, law.W, law.V)
+        self.radius, self._correction = radius, (LinearFilter(kalman.F), G - law.L)
+        return kalman
 
     def whitened(self, r: Array) -> Array:
         """z for the next block."""
@@ -192,14 +192,10 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
 
 def _cluster(model: Model) -> float:
     """About the most by which correlation between alarms widens the variance of their count."""
-    detector, memory = model.detector, 1.0
-    if isinstance(detector, ChiSquared):
-        memory = detector.window
-    elif isinstance(detector, Mewma):
-        memory = float(2 / (1 - (1 - detector.beta) ** 2) - 1)
+    memory = model.detector.correlation_time if model.detector else 1.0
     if model.white:
         return memory
     m = len(model.outputs)
     lags = max(2, min(100, 1000 // m))
-    later = window_covariance(model.residues, lags)[m:, :m].reshape(-1, m, m)
+    later = model.residues.window_covariance(lags)[m:, :m].reshape(-1, m, m)
     return memory * float(1 + 2 * np.linalg.norm(later, 2, axis=(1, 2)).sum())

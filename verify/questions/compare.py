@@ -8,16 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from ...models import InputError, Model
-from ...models.detectors import Detector
+from ...models.detectors import KINDS, Detector
 from ..display import Displayed
 from ..options import Options, resolve_options
 from ..results import finite
 from .caveats import find_unattacked, written
 from .certify import CertifyResult, decide
 from .reach import ReachResult, bound_states
-
-WINDOWS = (1, 5, 10, 20)
-BETAS = (0.3, 0.1)
 
 
 @dataclass(frozen=True)
@@ -96,7 +93,7 @@ def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareRes
         try:
             trial = setting.changed(far=far, **choice)
         except InputError as error:
-            if choice["detector"] == "chi2":
+            if not done:  # The first can have any rate, so the fault is in the question.
                 raise
             skipped.append(str(error))
             continue
@@ -110,9 +107,8 @@ def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareRes
 
 
 def _choices(model: Model) -> Iterator[dict[str, Any]]:
-    own = model.detector.parameters if model.detector else {}
-    for window in sorted({*WINDOWS, own.get("window", 1)}):
-        yield {"detector": "chi2", "window": window}
-    yield {"detector": "cusum", "bias": own.get("bias", 1.2 * len(model.outputs))}
-    for beta in sorted({*BETAS, float(own.get("beta", BETAS[0]))}):
-        yield {"detector": "mewma", "beta": beta}
+    own = model.detector
+    for name, kind in KINDS.items():
+        parameters = own.parameters if own and own.kind == name else {}
+        for each in kind.candidates(len(model.outputs), parameters):
+            yield {"detector": name, **each}

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from ...models import InputError, Model, write_new
+from ...models.detectors import KINDS
 from ...proofs import dumps
 from ...proofs.kernel.claims import Safe
 from ...proofs.kernel.loop import Loop
@@ -21,7 +22,9 @@ from .certify import CertifyResult, decide
 
 PRECISION = Fraction(1002, 1000)
 """The search ends when an unsafe threshold is within this ratio of a safe one."""
+# Thresholds are tried up to this factor either side of the model's: far past any in practical use.
 _RANGE = 10**9
+# A proof covers every phase of the period, so its cost grows with the period.
 _LONGEST_PERIOD = 1024
 
 
@@ -79,7 +82,7 @@ def _require_something_to_design(model: Model, period: bool) -> None:
     if not period and model.detector is None:
         raise InputError(
             f"{model.source}: detector: found none, so there is no threshold to design. "
-            "Pass one, such as --detector chi2 --far 0.05."
+            f"Pass one, such as --detector {next(iter(KINDS))} --far 0.05."
         )
 
 
@@ -202,8 +205,8 @@ def _why_no_threshold(setting: Setting, result: CertifyResult) -> str:
         return f"{opening}: the initial set is not inside the safe set"
     if result.covert:
         return f"{opening}: the attacker holds every sensor, and can hide what it does to an input"
-    if detector.kind == "cusum":
-        return f"{opening}, and cusum lets q stay at its bias for ever: try a smaller --bias"
+    if advice := KINDS[detector.kind].no_threshold_advice:
+        return f"{opening}, and {advice}"
     cause = growth_within(setting.model, setting.budget)
     return (
         f"{opening}: with the residual held near zero, the start, the noise and unseen injections "

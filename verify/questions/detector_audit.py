@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...models import InputError, Model, with_detector
+from ...models.detectors import KINDS
 from ...models.linalg import Array
 from ...models.stats.rates import Rate, rate_fields
 from ...proofs.formats.write import float_up
@@ -33,8 +33,6 @@ from ..results import finite
 from ..seeds.scripts import Script, script_of
 from ..seeds.worst_case import push
 from .reach import ReachResult, bound_states
-
-MOST_WINDOW, BETA = 10, Fraction(1, 10)
 
 
 @dataclass(frozen=True)
@@ -215,7 +213,7 @@ def _scripts(model: Model, loop: Loop, run: Run, face: Face) -> list[Script]:
 
 
 def _baselines(setting: Setting, loop: Loop, far: float) -> Iterator[Baseline]:
-    """The chi-squared window that a search in doubles finds best, and a mewma."""
+    """Of each kind's baselines, the one that a search in doubles finds best."""
     if not (0 < far < 1 and loop.faces and setting.horizon):
         return
     plain = replace(setting.model, detector=None, policy=None, envelope=None)
@@ -233,8 +231,11 @@ def _baselines(setting: Setting, loop: Loop, far: float) -> Iterator[Baseline]:
         pushes = [(push(own, face, setting.horizon), float(face.level)) for face in faces]
         return max((p.value - level) / (abs(level) or 1) if p else math.inf for p, level in pushes)
 
-    windows = [m for w in range(1, MOST_WINDOW + 1) for m in fixed(detector="chi2", window=w)]
-    for model in (*sorted(windows, key=excursion)[:1], *fixed(detector="mewma", beta=BETA)):
+    def best(name: str) -> list[Model]:
+        tried = [m for each in KINDS[name].baselines() for m in fixed(detector=name, **each)]
+        return [min(tried, key=excursion)] if len(tried) > 1 else tried
+
+    for model in [model for name in KINDS for model in best(name)]:
         assert model.detector
         trial = replace(setting, model=model, engine=ConicEngine(), engine_name="conic")
         reach = bound_states(replace(trial, out=None, smtlib=False), peaks=True)

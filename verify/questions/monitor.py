@@ -11,8 +11,7 @@ from ...models import InputError, Model, load_model, with_detector
 from ...models.errors import located
 from ...models.logs import Log, Sampling, SamplingReport, open_log
 from ...models.runs import TrainedRun
-from ...models.simulation.recorded import Alarms, Observer
-from ...models.simulation.stepper import Box
+from ...models.simulation.recorded import Alarms, Defender
 from ..monitoring.assumptions import Finding, ResidualTests, alarm_rate
 from ..monitoring.transients import TransientMask
 from .simulate import policy_for
@@ -135,11 +134,13 @@ def monitor(
 
 
 def _watch(model: Model, log: Log, path: str, run: TrainedRun | None) -> MonitorResult:
-    observer, detector, tests = Observer(model, log.has_inputs), Alarms(model), ResidualTests(model)
-    sampling, limits, tally = Sampling(float(model.dt)), Box(model.output_limits), _Tally(model)
-    radius, n = max(observer.radius, tests.radius), len(model.states)
+    defender, detector, tests = Defender(model, log.has_inputs), Alarms(model), ResidualTests(model)
+    sampling, tally = Sampling(float(model.dt)), _Tally(model)
+    radius, n = max(defender.radius, tests.radius), len(model.states)
     estimate = TransientMask(radius, n)
-    memory = TransientMask(max(radius, detector.radius), n, detector.window - 1)
+    memory = TransientMask(
+        max(radius, defender.memory_radius, detector.radius), n, detector.window - 1
+    )
     for lines, time, y, u in log:
         y = _deviation(y, model.offset("outputs"))
         u = None if u is None else _deviation(u, model.offset("inputs"))
@@ -147,13 +148,8 @@ def _watch(model: Model, log: Log, path: str, run: TrainedRun | None) -> Monitor
         upset = np.asarray(lost.any(axis=1))
         if time is not None:
             upset |= sampling.add(time, lines)
-        r = observer.residues(y, u)
-        causes = {
-            "detector": detector(r, np.where(blind, 0, y)),
-            "limits": limits.excludes(np.where(blind, limits.clip(np.zeros(y.shape[1])), y)),
-            "lost": blind.any(axis=1),
-        }
-        z = tests.whitened(r)
+        signals = defender.signals(y, u)
+        causes, z = detector(signals, blind), tests.whitened(signals["r"])
         tests.add(z, estimate(z, upset))
         tally.add(lines, time, causes, lost, memory(z, upset))
     if not tally.steps:

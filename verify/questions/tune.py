@@ -4,18 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from ...models import ChiSquared, Cusum, Detector, InputError, Model, load_model, with_detector
-from ...models.detectors import cusum_sampling, detection
+from ...models import Detector, InputError, Model, load_model, with_detector
+from ...models.detectors.base import Method
 from ...models.detectors.optimum import Objective, Optimum, optimum
-from ...models.detectors.run_length import log_run_length
+from ...models.detectors.quadratic import QuadraticDetector
+from ...models.detectors.registry import KINDS, parameter_names
 from ...models.stats.footprint import Footprint, footprint
 from ...models.values import number, whole_number
 from ..attacks.files import read_attack
 from ..attacks.witness import Inputs
-
-Method = Literal["chi-squared", "weighted chi-squared", "integral equation", "simulation"]
 
 MAX_NONCENTRALITY = 1e9
 MAX_L_MAX = 1001
@@ -82,21 +81,23 @@ class TuneResult:
         """d' S^-1 d of the constant offset."""
         if self.noncentrality is None or self.attack:
             return None
-        return self.noncentrality / detection.steady_gain(self.detector)
+        return self.noncentrality / self.detector.steady_gain
 
     @property
     def tpr_method(self) -> Method | None:
         if self.tpr is None:
             return None
-        return "simulation" if self.attack and isinstance(self.detector, Cusum) else self.far_method
+        return (
+            self.detector.stepwise_method(self.model.residues) if self.attack else self.far_method
+        )
 
     def as_dict(self) -> dict[str, Any]:
         parameters, attack, best = self.detector.parameters, self.attack, self.optimum
         return {
             "model": self.model.name,
             "kind": self.detector.kind,
+            **{key: _finite(parameters.get(key)) for key in parameter_names()},
             "window": self.window,
-            **{key: _finite(parameters.get(key)) for key in ("bias", "beta")},
             "threshold": self.threshold,
             "far": self.far,
             "far_method": self.far_method,
@@ -155,12 +156,15 @@ def tune(
     if model.detector is None:
         raise InputError(
             f"{model.source}: there is no detector to tune. "
-            "Add --detector chi2, cusum or mewma, with --threshold or --far."
+            f"Add --detector {_kinds(lambda _: True)}, with --threshold or --far."
         )
     goal = _goal(optimise, w1=w1, w2=w2, eps=eps, l_max=l_max)
     if scale is not None:
-        if not isinstance(model.detector, Cusum):
-            raise InputError("--scale: applies to cusum. Add --detector cusum, or leave it out.")
+        if not model.detector.has_run_length:
+            kinds = _kinds(lambda kind: kind.has_run_length)
+            raise InputError(
+                f"--scale: applies to {kinds}. Add --detector {kinds}, or leave it out."
+            )
         scale = _within(scale, "--scale", *SCALES)
     offset = _offset(model, noncentrality, attack, index)
     best = None
@@ -173,18 +177,13 @@ def _quiet(model: Model, scale: float | None) -> TuneResult:
     detector, residues = model.detector, model.residues
     assert detector
     far = model.false_alarm_rate
-    if not isinstance(detector, Cusum):
-        plain = detector.is_chi_squared(residues)
-        return TuneResult(model, detector, far, "chi-squared" if plain else "weighted chi-squared")
-    bias, threshold, scale = float(detector.bias), float(detector.threshold), scale or 1.0
-    scaled = bias / scale**2, threshold / scale**2
-    if residues.white:
-        logarithm = log_run_length(len(residues.S), *scaled)
-        length = math.exp(logarithm) if logarithm < 709 else None
-        return TuneResult(model, detector, far, "integral equation", scale=scale, run_length=length)
-    error = cusum_sampling.alarm_rate(residues, bias, threshold).error
-    length = cusum_sampling.run_length(residues, *scaled)
-    return TuneResult(model, detector, far, "simulation", error, scale=scale, run_length=length)
+    result = TuneResult(
+        model, detector, far, detector.rate_method(residues), detector.false_alarm_error(residues)
+    )
+    if not detector.has_run_length:
+        return result
+    scale = scale or 1.0
+    return replace(result, scale=scale, run_length=detector.run_length(residues, scale))
 
 
 def _detected(quiet: TuneResult, offset: Footprint | float | None) -> TuneResult:
@@ -192,9 +191,9 @@ def _detected(quiet: TuneResult, offset: Footprint | float | None) -> TuneResult
     if offset is None:
         return quiet
     if not isinstance(offset, Footprint):
-        tpr = detection.steady_rate(detector, residues, offset)
+        tpr = detector.steady_rate(residues, offset)
         return replace(quiet, tpr=tpr, noncentrality=offset)
-    shifts, rates = detection.stepwise_rates(detector, residues, offset.offsets)
+    shifts, rates = detector.stepwise_rates(residues, offset.offsets)
     steps = AttackRates(offset.start, tuple(shifts.tolist()), tuple(rates.tolist()), offset.clipped)
     return replace(quiet, tpr=steps.mean_tpr, noncentrality=float(shifts.max()), attack=steps)
 
@@ -203,23 +202,34 @@ def _optimised(
     model: Model, goal: Objective, offset: Footprint | float | None
 ) -> tuple[Model, Footprint | float, Optimum]:
     """The model with the best detector, the same attack as that detector sees it, and the table."""
-    if not isinstance(own := model.detector, ChiSquared):
-        raise InputError("--optimise: chooses the window of chi2. Add --detector chi2.")
+    if not (isinstance(own := model.detector, QuadraticDetector) and _has_window(type(own))):
+        kinds = _kinds(_has_window)
+        raise InputError(f"--optimise: chooses the window of {kinds}. Add --detector {kinds}.")
     if offset is None:
         raise InputError("--optimise: needs an attack to detect. Add --noncentrality or --attack.")
 
-    def rate(detector: ChiSquared) -> Callable[[float], float]:
+    def rate(detector: QuadraticDetector) -> Callable[[float], float]:
         if isinstance(offset, Footprint):
-            law = detection.stepwise_law(detector, model.residues, offset.offsets)
+            law = detector.stepwise_law(model.residues, offset.offsets)
             start = offset.start
             return lambda threshold: float(law.tail(threshold)[start:].mean())
-        law = detection.steady_law(detector, model.residues, offset * detector.window / own.window)
+        law = detector.steady_law(model.residues, offset * detector.steady_gain / own.steady_gain)
         return lambda threshold: float(law.tail(threshold).min())
 
-    found = optimum(goal, model.residues, rate)
+    found = optimum(goal, own, model.residues, rate)
     window, threshold = found.best.window, found.best.threshold
-    seen = offset if isinstance(offset, Footprint) else offset * window / own.window
+    gain = replace(own, window=window).steady_gain
+    seen = offset if isinstance(offset, Footprint) else offset * gain / own.steady_gain
     return with_detector(model, window=window, threshold=threshold), seen, found
+
+
+def _has_window(kind: type[Detector]) -> bool:
+    return issubclass(kind, QuadraticDetector) and "window" in kind.parameter_names()
+
+
+def _kinds(wanted: Callable[[type[Detector]], bool]) -> str:
+    *first, last = (name for name, kind in KINDS.items() if wanted(kind))
+    return f"{', '.join(first)} or {last}" if first else last
 
 
 def _offset(

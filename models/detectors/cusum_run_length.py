@@ -19,11 +19,12 @@ from scipy.linalg import toeplitz
 from scipy.special import chdtrc
 
 from ..linalg import Array
-from ..stats.noncentral import chi2_tail
+from ..stats.quadratic_forms import chi_squared_tail
 from .base import RateOutOfRange
 
 # In standard deviations of q. Beyond it the run length follows its asymptote.
 _LONGEST_GRID = 60
+# The search for a threshold stops here, well short of overflow.
 _LARGEST_THRESHOLD = 1e100
 
 
@@ -33,7 +34,7 @@ def log_run_length(outputs: int, bias: float, threshold: float, shift: float = 0
     q is chi-squared with `outputs` degrees of freedom and the non-centrality `shift`.
     """
     deviation = math.sqrt(2 * outputs + 4 * shift)
-    at_once = float(chi2_tail(outputs, np.array(shift), np.array(bias + threshold)))
+    at_once = float(chi_squared_tail(outputs, np.array(shift), np.array(bias + threshold)))
     if threshold < 1e-6 * deviation or at_once == 1:
         return -math.log(at_once) if at_once else math.inf
     reach = min(threshold, _LONGEST_GRID * deviation)
@@ -72,7 +73,7 @@ def _on_grid(outputs: int, shift: float, bias: float, threshold: float, pieces: 
     spacing = threshold / pieces
     # The q that moves the sum by each whole number of pieces, from -pieces - 1 to pieces + 1.
     q = np.array(bias + spacing * np.arange(-pieces - 1, pieces + 2), dtype=float)
-    tail, above, further = (chi2_tail(outputs + j, np.array(shift), q) for j in (0, 2, 4))
+    tail, above, further = (chi_squared_tail(outputs + j, np.array(shift), q) for j in (0, 2, 4))
     excess = outputs * above + shift * further - q * tail  # E max(0, q' - q)
     mean_tail: Array = -np.diff(excess) / spacing
     hats = -np.diff(mean_tail)
