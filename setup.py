@@ -7,7 +7,8 @@ from setuptools.command.build_py import build_py
 class WithoutScripts(build_py):
     def find_package_modules(self, package: str, package_dir: str) -> list[tuple[str, str, str]]:
         found = super().find_package_modules(package, package_dir)
-        return [each for each in found if each[:2] != ("stealthbound", "dev")]
+        scripts = [("stealthbound", "dev"), ("stealthbound", "setup")]
+        return [each for each in found if each[:2] not in scripts]
 
 
 setup(
