@@ -14,8 +14,9 @@ from scipy.io import savemat
 
 from stealthbound.cli import app
 from stealthbound.models import load_model, save_model, with_detector
+from stealthbound.models.adaptive import DetectorPolicy
 from stealthbound.models.network import Layer, Network
-from stealthbound.models.runs.weights import outline, pack, unpack
+from stealthbound.models.runs import TrainedRun, load_run, save_run
 
 
 def run(line: str, code: int = 0, says: str = "") -> None:
@@ -57,8 +58,10 @@ def main() -> None:
     savemat("plant.mat", {"Ad": ttc.A, "Bd": ttc.B, "C": ttc.C})
     run("import plant.mat", says="2 states")
     save_model(with_detector(ttc, window=2), "saved.toml")
-    gain = Network([Layer(-ttc.K, np.zeros(1), np.array([-1.0]), np.array([1.0]), "clip")])
-    unpack(pack({"gain": gain}), {"gain": outline(gain)})
+    attacker, detector, controller = (Network([Layer.of(np.ones((1, n)), 0)]) for n in (13, 2, 2))
+    policy = DetectorPolicy(detector, (), 5)
+    save_run("trained", TrainedRun(ttc, attacker, policy, controller, {}, [], finished=False))
+    load_run("trained", ttc)
     with progress.Progress(progress.MofNCompleteColumn(), transient=True) as bar:
         bar.add_task("the bar that a terminal shows")
     print("The lowest versions work.")

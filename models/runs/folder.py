@@ -2,18 +2,17 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from ..adaptive import BETAS, DetectorPolicy
-from ..errors import InputError, describe, located, suggest
+from ..errors import InputError, located
 from ..fileio import staging
 from ..fileio.text import read_text
 from ..model import Model, Range
@@ -21,28 +20,61 @@ from ..modelfile.load import load_model, parse_model
 from ..network import Network
 from ..onnx_export import onnx_bytes
 from ..overrides import with_detector
-from ..simulation.run import NoiseMode
 from ..values import interval, whole_number
 from . import weights
 from .identity import difference, text_of
+from .index import RESTORE, RunIndex, SettingsSection, validate
 
 FORMAT, VERSION = "stealthbound-run", 1
 INDEX, MODEL, WEIGHTS = "run.json", "model.toml", "weights.safetensors"
 ROLES: tuple[str, ...] = ("attacker", "detector", "controller")
 EXPORTS = tuple(f"{role}.onnx" for role in ROLES)
-_OVERRIDES = ("detector", "window", "bias", "beta", "threshold", "far")
-_RESTORE = "Restore the file from a copy, or train again."
 
 
 @dataclass(frozen=True, eq=False)
 class TrainedRun:
+    """The three agents of a training run, with the loop that they were trained on.
+
+    Attributes
+    ----------
+    model : Model
+        The loop as it was trained on: with the overrides, and with the preferred region in use.
+    attacker : Network
+        The attack policy, which picks the residuals and the actuator injections.
+    detector : DetectorPolicy
+        The adaptive detector, which picks the threshold and the window at each step.
+    controller : Network
+        The recovery controller, u = controller(xhat).
+    settings : mapping
+        `steps` is an episode's length, `noise` the mode, `overrides` keywords of `with_detector`.
+    history : sequence of mappings
+        The learning curves.
+    finished : bool
+        Whether training reached its end.
+    path : Path or None
+        The folder that it was loaded from.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.runs import TrainedRun
+    >>> attacker, detector, controller = (
+    ...     Network([Layer.of(np.ones((1, inputs)), 0)]) for inputs in (13, 2, 2)
+    ... )
+    >>> policy = DetectorPolicy(detector, betas=(), max_window=5)
+    >>> run = TrainedRun(load_model("ttc"), attacker, policy, controller, {}, [], finished=False)
+    >>> list(run.networks)
+    ['attacker', 'detector', 'controller']
+    """
+
     model: Model
-    """As it was trained on: with the overrides, and with the preferred region in use."""
     attacker: Network
     detector: DetectorPolicy
     controller: Network
     settings: Mapping[str, Any]
-    """`steps` is an episode's length, `noise` the mode, `overrides` keywords of `with_detector`."""
     history: Sequence[Mapping[str, Any]]
     finished: bool
     path: Path | None = None
@@ -53,13 +85,56 @@ class TrainedRun:
 
 
 def is_run(path: str | Path) -> bool:
+    """Whether a path is a run folder: one that holds run.json. Its content is not checked.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    bool
+
+    Examples
+    --------
+    >>> from stealthbound.models.runs import is_run
+    >>> is_run("no-such-folder")
+    False
+    """
     return Path(path, INDEX).is_file()
 
 
 def save_run(folder: str | Path, run: TrainedRun) -> None:
-    """Create or update the folder. If this is killed, it loads as the old run or as the new."""
+    """Create or update the folder. If this is killed, it loads as the old run or as the new.
+
+    Parameters
+    ----------
+    folder : str or Path
+    run : TrainedRun
+        A finished run is also exported to ONNX, which needs the extra `onnx`.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.runs import TrainedRun, is_run, save_run
+    >>> attacker, detector, controller = (
+    ...     Network([Layer.of(np.ones((1, inputs)), 0)]) for inputs in (13, 2, 2)
+    ... )
+    >>> policy = DetectorPolicy(detector, betas=(), max_window=5)
+    >>> run = TrainedRun(load_model("ttc"), attacker, policy, controller, {}, [], finished=False)
+    >>> save_run("run", run)
+    >>> is_run("run")
+    True
+    """
     model, settings = run.model, _plain(run.settings)
-    _check_settings(settings)
+    validate(SettingsSection, settings, "settings")
     _check_sizes(run)
     files = {
         MODEL: text_of(model, settings.get("overrides") or {}).encode(),
@@ -90,7 +165,35 @@ def save_run(folder: str | Path, run: TrainedRun) -> None:
 
 
 def load_run(folder: str | Path, model: Model | str | Path | None = None) -> TrainedRun:
-    """The run in a folder. With `model`, it must have been trained on that loop."""
+    """The run in a folder. Each file must have the SHA-256 that run.json gives for it.
+
+    Parameters
+    ----------
+    folder : str or Path
+        A folder that `train` or `save_run` wrote.
+    model : Model, str or Path, optional
+        If given, the run must have been trained on this loop.
+
+    Returns
+    -------
+    TrainedRun
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.runs import TrainedRun, load_run, save_run
+    >>> attacker, detector, controller = (
+    ...     Network([Layer.of(np.ones((1, inputs)), 0)]) for inputs in (13, 2, 2)
+    ... )
+    >>> policy = DetectorPolicy(detector, betas=(), max_window=5)
+    >>> run = TrainedRun(load_model("ttc"), attacker, policy, controller, {}, [], finished=False)
+    >>> save_run("run", run)
+    >>> load_run("run", "ttc").detector.max_window
+    5
+    """
     folder = Path(folder)
     if not is_run(folder):
         found = f"has no {INDEX}" if folder.is_dir() else "is not a folder"
@@ -111,6 +214,34 @@ def load_run(folder: str | Path, model: Model | str | Path | None = None) -> Tra
 
 
 def require_same_loop(run: TrainedRun, model: Model) -> None:
+    """Raise InputError, naming the field that differs, unless the run was trained on this loop.
+
+    Parameters
+    ----------
+    run : TrainedRun
+    model : Model
+        Its detector's threshold may differ from the run's; its plant and gains may not.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.runs import TrainedRun, require_same_loop
+    >>> attacker, detector, controller = (
+    ...     Network([Layer.of(np.ones((1, inputs)), 0)]) for inputs in (13, 2, 2)
+    ... )
+    >>> policy = DetectorPolicy(detector, betas=(), max_window=5)
+    >>> run = TrainedRun(load_model("ttc"), attacker, policy, controller, {}, [], finished=False)
+    >>> require_same_loop(run, load_model("esp"))
+    Traceback (most recent call last):
+    stealthbound.models.errors.InputError: the run: trained on another loop: plant.A differs ...
+    """
     if field := difference(run.model, model):
         own = f"Use {run.path / MODEL}" if run.path else "Use the run's own model"
         raise InputError(
@@ -124,7 +255,7 @@ def _load(folder: Path, index: dict[str, Any]) -> TrainedRun:
         data = staging.fetch(folder, name, index["files"][name])
         # The exports are for other programs, and may have been moved there.
         if data is None and name not in EXPORTS:
-            raise InputError(f"{folder / name}: missing. {_RESTORE}")
+            raise InputError(f"{folder / name}: missing. {RESTORE}")
         return data or b""
 
     files = {name: content(name) for name in index["files"]}
@@ -156,7 +287,7 @@ def _read_index(folder: Path) -> dict[str, Any]:
         try:
             index = json.loads(text, parse_constant=_refuse)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"not whole, valid JSON ({error}). {_RESTORE}") from None
+            raise InputError(f"not whole, valid JSON ({error}). {RESTORE}") from None
         if not isinstance(index, dict) or index.get("format") != FORMAT:
             raise InputError(
                 f"format: wanted '{FORMAT}'. Give a folder that `stealthbound train` wrote."
@@ -166,47 +297,12 @@ def _read_index(folder: Path) -> dict[str, Any]:
                 f"version: found {version}, which is newer than the version {VERSION} that this "
                 "release reads. Upgrade stealthbound."
             )
-        _check_index(index)
+        validate(RunIndex, index)
     return index
 
 
 def _refuse(constant: str) -> None:
     raise ValueError(f"found {constant}")
-
-
-def _check_index(index: dict[str, Any]) -> None:
-    def need(field: str, holds: bool) -> None:
-        if not holds:
-            raise InputError(f"{field}: missing, or not as the format has it. {_RESTORE}")
-
-    kinds = {"name": str, "finished": bool, "history": list, "preferred": list | None}
-    for key, kind in (kinds | dict.fromkeys(("settings", "detector", "networks"), dict)).items():
-        need(key, key in index and isinstance(index[key], kind))
-    need("history", all(isinstance(each, dict) for each in index["history"]))
-    files = index.get("files")
-    need("files", isinstance(files, dict) and set(files) - set(EXPORTS) == {MODEL, WEIGHTS})
-    for name, hashed in index["files"].items():
-        need(f"files.{name}", bool(re.fullmatch("[0-9a-f]{64}", str(hashed))))
-    betas = index["detector"].get("betas")
-    need(
-        "detector.betas",
-        isinstance(betas, list) and all(type(b) in (int, float) and 0 < b <= 1 for b in betas),
-    )
-    whole_number(index["detector"].get("max_window"), "detector.max_window", most=10_000)
-    for role in ROLES:
-        weights.check_outline(index["networks"].get(role), f"networks.{role}")
-    _check_settings(index["settings"])
-
-
-def _check_settings(settings: Mapping[str, Any]) -> None:
-    whole_number(settings.get("steps", 1), "settings.steps")
-    if (noise := settings.get("noise", "none")) not in (modes := get_args(NoiseMode)):
-        raise InputError(f"settings.noise: found {describe(noise)}. {suggest(str(noise), modes)}")
-    if not isinstance(overrides := settings.get("overrides") or {}, dict):
-        raise InputError(f"settings.overrides: found {describe(overrides)}. Give a table.")
-    for key in overrides:
-        if key not in _OVERRIDES:
-            raise InputError(f"settings.overrides.{key}: unknown key. {suggest(key, _OVERRIDES)}")
 
 
 def _check_sizes(run: TrainedRun) -> None:
@@ -233,7 +329,7 @@ def _region(found: list[Any] | None, model: Model) -> tuple[Range, ...] | None:
     if len(found) != len(model.states) or not all(
         isinstance(each, list) and len(each) == 2 for each in found
     ):
-        raise InputError(f"preferred: wanted a range for each state. {_RESTORE}")
+        raise InputError(f"preferred: wanted a range for each state. {RESTORE}")
     ends = ([-math.inf if a is None else a, math.inf if b is None else b] for a, b in found)
     return tuple(Range(*interval(each, "preferred")) for each in ends)
 

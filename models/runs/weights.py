@@ -1,14 +1,14 @@
 """Several named networks in one safetensors file."""
 
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
-from ..errors import InputError, describe, located
-from ..network import Activation, Layer, Network
+from ..errors import InputError, located
+from ..network import Layer, Network
 
 _ARRAYS = ("weight", "bias", "low", "high")
 
@@ -28,19 +28,6 @@ def outline(network: Network) -> dict[str, Any]:
     """What the arrays do not say."""
     activations = [layer.activation for layer in network.layers]
     return {"precision": network.precision, "activations": activations}
-
-
-def check_outline(found: Any, field: str) -> None:
-    if not (
-        isinstance(found, dict)
-        and found.get("precision") in ("float32", "float64")
-        and isinstance(found.get("activations"), list)
-        and all(each in get_args(Activation) for each in found["activations"])
-    ):
-        raise InputError(
-            f"{field}: wanted a precision and a list of activations, found {describe(found)}. "
-            "Restore the file from a copy."
-        )
 
 
 def unpack(data: bytes, outlines: Mapping[str, Any]) -> dict[str, Network]:

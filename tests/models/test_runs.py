@@ -22,6 +22,7 @@ from stealthbound.models.runs import is_run, load_run, save_run
 from stealthbound.models.runs.identity import difference
 
 TTC = load_model("ttc")
+HASHES = dict.fromkeys(("model.toml", "weights.safetensors"), "0" * 64)
 
 
 def same_weights(a, b):
@@ -132,6 +133,13 @@ def test_a_cut_off_file_is_named(tmp_path, name):
         ({"detector": {"betas": [], "max_window": 3}}, "detector: wanted 2 inputs"),
         ({"settings": {"overrides": {"windw": 2}}}, "Did you mean 'window'"),
         ({"settings": {"noise": "loud"}}, "settings.noise"),
+        ({"settings": {"steps": True}}, "settings.steps: found the boolean true.*whole number"),
+        ({"finished": 1}, "finished: found 1.*Restore"),
+        ({"history": [{}, 3]}, r"history\[2\]: found 3.*table"),
+        ({"files": HASHES | {"../secret": "0" * 64}}, "files.../secret: unknown key"),
+        ({"files": HASHES | {"loop": "0" * 64}}, "files.loop: unknown key"),
+        ({"files": HASHES | {"attacker.onnx": None}}, "files.attacker.onnx: found"),
+        ({"files": HASHES | {"model.toml": "0" * 64 + "\n"}}, "files.model.toml: .*SHA-256"),
     ],
 )
 def test_a_bad_index_is_explained(tmp_path, entry, message):
