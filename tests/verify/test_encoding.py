@@ -22,7 +22,7 @@ from stealthbound.verify.attacks.witness import Inputs, float_model
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.exact_loop import exact_loop
 from stealthbound.verify.smt import recovery
-from stealthbound.verify.smt.linear import Condensed, value_of
+from stealthbound.verify.smt.linear import Elimination, value_of
 from stealthbound.verify.smt.solver import Solver, SolverFailure
 from stealthbound.verify.symbolic.encoding import Encoding
 from stealthbound.verify.symbolic.smtlib import Printer, query_text
@@ -113,15 +113,15 @@ def test_encoding_checker_and_simulator_step_alike(solver, seed, noise):
     played = Inputs.of(loop, run).play(model)
     for k, (step, traced) in enumerate(zip(steps, trace(loop, run))):
         triples = (
-            (step.y, traced.y, played.y[0, k]),
-            (step.r, traced.r, played.r[0, k]),
+            (step.signals["y"], traced.y, played.y[0, k]),
+            (step.signals["r"], traced.r, played.r[0, k]),
             (encoding.x(k + 1), traced.x, played.x[0, k + 1]),
         )
         for terms, exact, floats in triples:
             solved = [values[term.symbol_name()] for term in terms]
             assert solved == [exact.entry(i) for i in range(len(terms))]
             assert floats == pytest.approx([float(value) for value in solved])
-        r = [values[term.symbol_name()] for term in step.r]
+        r = [values[term.symbol_name()] for term in step.signals["r"]]
         q = sum(r[i] * loop.detector.S_inv[i][j] * r[j] for i in range(2) for j in range(2))
         shares = (values[z.symbol_name()] ** 2 / cap for z, _, cap in step.squares[-2:])
         assert loop.detector.threshold * sum(shares) == q
@@ -163,7 +163,10 @@ def test_encoding_and_checker_allow_the_same_forgeries(solver, ttc, steps, phase
         table, zeros = tuple((Fraction(a),) for a in forged), ((ZERO,),) * 4
         formulas = [encoding.start]
         for step, (a,) in zip(encoding.steps(4), table):
-            formulas += [step.allowed, encoding.within(step.ay, [Range(a, a)])]
+            formulas += [
+                step.allowed,
+                encoding.within(step.signals["sensor_attack"], [Range(a, a)]),
+            ]
         allowed = solver.check(*Printer().script(formulas)).status == "sat"
         with contextlib.nullcontext() if allowed else pytest.raises(Rejected):
             phases_of(loop, Run((), (), table, zeros, zeros, zeros))
@@ -190,7 +193,7 @@ def test_both_solvers_decide_a_query_with_clips_and_phases(solver, ttc, limit, e
 def test_solving_the_equations_keeps_the_states(seed, noise):
     free = (FREE,) * 2
     loop = replace(exact_loop(random_model(seed), noise, Fraction(5)), sensor_attack=free)
-    system = Condensed(Encoding(replace(loop, initial=(FREE,) * 3)), lambda: None)
+    system = Elimination(Encoding(replace(loop, initial=(FREE,) * 3)), lambda: None)
     form = system.form((Fraction(1), Fraction(-2), Fraction(3)), STEPS)
     rng = random.Random(seed)
     point = {name: Fraction(rng.randint(-9, 9), 7) for name in form if name}

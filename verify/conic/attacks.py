@@ -13,7 +13,7 @@ from ...proofs.kernel.exact import FREE, Extended, Matrix, Range, Vector, decima
 from ...proofs.kernel.loop import Face
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import Facts
-from ..attacks.witness import Inputs, confirmed, float_model
+from ..attacks.witness import confirmed
 from .float_system import FloatSystem
 from .program import Solution
 from .prover import Prover
@@ -91,8 +91,8 @@ def _on_threshold(prover: Prover, face: Face, step: int, facts: Facts) -> bool:
     """Whether no run crosses from inside the constraints, while one that touches the threshold
     crosses by far once they give a little. Between the two, the solver may well fail.
     """
-    floats, loop, level = prover.floats, prover.loop, float(face.level)
-    if not (loop.detector and step):
+    floats, level = prover.floats, float(face.level)
+    if not (floats.detectors and step):
         return False
 
     def solved(margin: float) -> Solution | None:
@@ -110,16 +110,16 @@ def _on_threshold(prover: Prover, face: Face, step: int, facts: Facts) -> bool:
     inside = solved(MARGINS[0]) or solved(1e-2)
     if not inside or (inside.status is not Status.INFEASIBLE and inside.value > level):
         return False
-    run = run_along(floats, solution.origin, solution.path[:-1], solution.ranges)
-    peak = Inputs.of(loop, run).play(float_model(loop)).statistic.max()
-    return abs(peak / float(loop.detector.threshold) - 1) <= 10 * _CLOSE
+    signals = solution.path[:-1] @ floats.watched.T
+    peak = max(detector.peak(signals[:, rows]) for detector, rows in floats.detectors)
+    return abs(peak - 1) <= 10 * _CLOSE
 
 
 def _has_loose_variables(floats: FloatSystem) -> bool:
-    """Whether some variable has an open range and is not held by the detector."""
+    """Whether some variable has an open range and is not held by a test."""
     system = floats.system
-    held = ("gate", "residual") if system.loop.detector else ("gate",)
-    inputs = (each.range for each in system.inputs if each.role not in held)
+    pairs = zip(system.inputs, floats.residual_sizes)
+    inputs = (each.range for each, most in pairs if each.role != "gate" and most == np.inf)
     return not all(each is None or each.bounded for each in (*inputs, *system.origin))
 
 
@@ -137,21 +137,12 @@ def runs_of(floats: FloatSystem, solution: Solution) -> Iterator[Run]:
 
 def run_along(floats: FloatSystem, origin: Array, path: Array, ranges: Array) -> Run:
     system, loop = floats.system, floats.system.loop
-    n, m, noise = len(loop.states), len(loop.outputs), loop.noise
-    widths = (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (n, m)
-    tables = {
-        "process": np.zeros((len(path), widths[0])),
-        "sensor": np.zeros((len(path), widths[1])),
-        "actuator_attack": np.zeros((len(path), len(loop.inputs))),
-    }
+    n, inputs = len(loop.states), loop.diagram.inputs
+    tables = {name: np.zeros((len(path), len(spans))) for name, spans in inputs.items()}
     for j, each in enumerate(system.inputs):
         if each.role in tables:
             tables[each.role][:, each.channel] = path[:, floats.size + j]
-    process, sensor = (
-        [Range(-most, most) for most in bound] or [FREE] * width
-        for bound, width in zip((noise.process_bound, noise.sensor_bound), widths)
-    )
-    injections = path @ floats.injection.T
+    injections = tables["sensor_attack"] = path @ floats.injection.T
     for i, signal in enumerate(system.signals):
         if signal.role == "injection":  # exactly zero at an authentic step
             injections[:, signal.channel] = np.clip(injections[:, signal.channel], *ranges[:, i].T)
@@ -159,14 +150,8 @@ def run_along(floats: FloatSystem, origin: Array, path: Array, ranges: Array) ->
     xhat0 = [decimal(0.0)] * n
     for i, (low, high) in enumerate(loop.initial_error or ()):
         xhat0[i] = Range(x0[i] - high, x0[i] - low).clip(decimal(origin[i] - origin[n + i]))
-    return Run(
-        x0=x0,
-        xhat0=tuple(xhat0),
-        sensor_attack=_table(injections, loop.sensor_attack),
-        actuator_attack=_table(tables["actuator_attack"], loop.actuator_attack),
-        process=_table(tables["process"], process),
-        sensor=_table(tables["sensor"], sensor),
-    )
+    exact = {name: _table(tables[name], [s or FREE for s in inputs[name]]) for name in inputs}
+    return Run(x0=x0, xhat0=tuple(xhat0), **exact)
 
 
 def _within(values: Sequence[float], ranges: Sequence[Range]) -> Vector:

@@ -12,8 +12,7 @@ from ...models.model import Array
 from ...proofs.kernel.system import Facts
 from ..engine import Budget
 from .float_system import FloatSystem, ends
-from .program import Ranges, Solution, boxed, keep_in_ball
-from .silence import keep_silent
+from .program import NoAlarms, Ranges, Solution, boxed, keep_in_ball
 from .solver import Answer, Cones, Status
 
 _MOST_ENTRIES = 20_000_000
@@ -116,11 +115,7 @@ class Condensed:
         input_box = boxed(cones, d, floats.input_ranges[coupled], margin, self._cap)
         limits = Ranges(cones, x0[None], floats.limit_rows[:, tied], floats.limit_ranges, margin)
         signals = Ranges(cones, local[:, None], watched, self._ranges, margin)
-        detector, whitened = (
-            floats.system.loop.detector,
-            floats.whiten @ watched[: floats.residuals],
-        )
-        silence = detector and keep_silent(cones, detector, local, whitened, margin)
+        silence = NoAlarms(cones, floats, local, watched, margin)
         keep_in_ball(cones, ball, floats.kappa, margin)
         gains = np.concatenate([start_worth[tied], worth[:, coupled].ravel(), noise[:, -1]])
         answer = Answer(Status.SOLVED, np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool), 0.0, 0.0)
@@ -129,10 +124,8 @@ class Condensed:
 
         origin[tied], inputs[:, coupled] = answer.x[x0], answer.x[d]
         inputs[:, gaussian] = (basis @ answer.x[ball]).reshape(steps, -1)
-        multipliers, weights = signals.multipliers(answer), np.zeros(0)
-        if silence:
-            residues, weights = silence(answer.duals)
-            multipliers[:, : floats.residuals] = residues @ floats.whiten
+        multipliers = signals.multipliers(answer)
+        weights = silence.read(answer, multipliers)
         costates, pulls = np.tile(objective, (steps, 1)), multipliers @ floats.watched[:, :size]
         for k in range(steps - 1, 0, -1):
             costates[k - 1] = costates[k] @ F - pulls[k]
@@ -149,7 +142,7 @@ class Condensed:
             path=floats.follow(origin, path),
             costates=costates,
             multipliers=multipliers,
-            weights=np.maximum(weights, 0.0),
+            weights=weights,
             start=limits.multipliers(answer),
             ranges=self._ranges,
             binding_signals=signals.binding(answer),

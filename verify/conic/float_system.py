@@ -12,6 +12,7 @@ from ...proofs.kernel.exact import Range
 from ...proofs.kernel.forms import Form
 from ...proofs.kernel.limits import pause
 from ...proofs.kernel.system import ORIGIN, Facts, System
+from ..detectors import no_alarm_set
 from .gates import value
 
 
@@ -54,25 +55,36 @@ class FloatSystem:
         for row, limit in zip(self.limit_rows, system.start_limits):
             row[: len(limit.row)] = limit.row
         self.signal_sizes = size_of(self.signal_ranges)
-        self.whiten = np.zeros((0, 0))
-        """q = |whiten r|^2."""
-        if detector := loop.detector:
-            S_inv = np.array(detector.S_inv, dtype=float)
-            unit = np.sqrt(np.diag(S_inv))
-            self.whiten = np.linalg.cholesky(S_inv / np.outer(unit, unit)).T * unit
-            variances = np.array([float(row[i]) for i, row in enumerate(detector.S)])
-            self.signal_sizes[: self.residuals] = np.sqrt(variances * float(detector.largest_q))
+        self.detectors = [
+            (no_alarm_set(rule), slice(rows.start, rows.stop)) for rule, rows in system.detectors
+        ]
+        """Each rule, and the signals that it bounds."""
+        self.whiten = np.zeros((self.residuals, self.residuals))
+        """A block for each detector, with q = |block r|^2."""
+        for detector, rows in self.detectors:
+            rule, unit = detector.rule, np.sqrt(np.diag(detector.S_inv))
+            factor = np.linalg.cholesky(detector.S_inv / np.outer(unit, unit))
+            self.whiten[rows, rows] = factor.T * unit
+            variances = np.array([float(row[i]) for i, row in enumerate(rule.S)])
+            self.signal_sizes[rows] = np.sqrt(variances * float(rule.largest_q))
 
     @cached_property
     def spectral_radius(self) -> float:
         return max(float(np.abs(np.linalg.eigvals(self.update[:, : self.size])).max()), 1e-9)
 
-    @property
+    @cached_property
     def residual_sizes(self) -> Array:
-        """For each input: the most that the detector lets it be, if it is a residual."""
-        watched = (each.role == "residual" and self.residuals > 0 for each in self.system.inputs)
-        pairs = zip(watched, self.system.inputs)
-        return np.array([self.signal_sizes[each.channel] if is_ else np.inf for is_, each in pairs])
+        """For each input that is a residual: the most that a test on it alone lets it be.
+
+        A detector's limit is taken before a signal's range. All else has inf.
+        """
+        sizes = np.full((2, len(self.system.inputs)), np.inf)
+        for i, (signal, most) in enumerate(zip(self.system.signals, self.signal_sizes)):
+            if len(signal.form) == 1 and most > 0 and (j := min(signal.form) - self.size) >= 0:
+                place = int(i >= self.residuals), j
+                sizes[place] = min(sizes[place], most / abs(self.watched[i, self.size + j]))
+        is_residual = [each.role == "residual" for each in self.system.inputs]
+        return np.where(is_residual, np.where(np.isfinite(sizes[0]), sizes[0], sizes[1]), np.inf)
 
     def ranges(self, facts: Facts, steps: int) -> Array:
         """[step][signal][low, high]."""

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from ...models.model import Array
 from ...proofs.kernel.system import Facts
+from ..detectors.base import Reader
 from ..engine import Budget
 from .float_system import FloatSystem, ends
 from .gates import relaxation, tangent
 from .scales import Scales
-from .silence import keep_silent
 from .solver import Answer, Cones, Indices, SolverFailure, Status
 
 # A limit this many times larger than its variable only harms the solver's accuracy. Leaving it
@@ -96,6 +96,28 @@ def keep_in_ball(cones: Cones, columns: Indices, kappa: float, margin: float) ->
         cones.add(len(side), np.append(0, columns)[:, None], values[:, None], side)
 
 
+class NoAlarms:
+    """Cones that keep every detector silent. Step k's signals are `watched` times columns[k]."""
+
+    def __init__(
+        self, cones: Cones, floats: FloatSystem, columns: Indices, watched: Array, margin: float
+    ) -> None:
+        self._parts: list[tuple[slice, Array, Reader]] = []
+        for detector, rows in floats.detectors if len(columns) else ():
+            whiten = floats.whiten[rows, rows]
+            reader = detector.cones(cones, columns, whiten @ watched[rows], margin)
+            self._parts.append((rows, whiten, reader))
+
+    def read(self, answer: Answer, multipliers: Array) -> Array:
+        """Fill in the detectors' signals' multipliers, and give one's weights after another's."""
+        weights = [np.zeros(0)]
+        for rows, whiten, reader in self._parts:
+            whitened, own = reader(answer.duals)
+            multipliers[:, rows] = whitened @ whiten
+            weights.append(own)
+        return np.maximum(np.concatenate(weights), 0.0)
+
+
 class Program:
     """The stealthy runs of `steps` steps.
 
@@ -151,10 +173,7 @@ class Program:
             values[..., -1] = 1
             lines = Ranges(cones, path[:, None, terms], values, sides, 0.0)
             self._lines.append((gate.signal, slopes, lines))
-        self._silence = None
-        if (detector := floats.system.loop.detector) and steps:
-            whitened = floats.whiten @ floats.watched[: floats.residuals, used]
-            self._silence = keep_silent(cones, detector, path[:, used], whitened, margin)
+        self._silence = NoAlarms(cones, floats, path[:, used], floats.watched[:, used], margin)
         keep_in_ball(cones, inputs[:, floats.gaussian].ravel(), floats.kappa, margin)
 
     def maximise(self, objective: Array, budget: Budget) -> Solution:
@@ -162,12 +181,10 @@ class Program:
         answer = self._cones.solve(self._end, objective, budget)
         path = np.zeros((self._steps + 1, floats.width))
         path[:-1], path[-1, : floats.size] = answer.x[self._path], answer.x[self._end]
-        multipliers, weights = self._signals.multipliers(answer), np.zeros(0)
+        multipliers = self._signals.multipliers(answer)
         for signal, slopes, lines in self._lines:
             multipliers[:, signal] -= (slopes * lines.multipliers(answer)).sum(axis=1)
-        if self._silence:
-            whitened, weights = self._silence(answer.duals)
-            multipliers[:, : floats.residuals] = whitened @ floats.whiten
+        weights = self._silence.read(answer, multipliers)
         return Solution(
             status=answer.status,
             value=answer.value,
@@ -176,7 +193,7 @@ class Program:
             path=path,
             costates=answer.duals[self._dynamics],
             multipliers=multipliers,
-            weights=np.maximum(weights, 0.0),
+            weights=weights,
             start=self._limits.multipliers(answer),
             ranges=self._ranges,
             binding_signals=self._signals.binding(answer),

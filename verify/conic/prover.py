@@ -13,7 +13,6 @@ from ...models.model import Array
 from ...proofs.kernel.backward import Gain, Multipliers, Recursion
 from ...proofs.kernel.exact import ZERO, Extended, Vector
 from ...proofs.kernel.loop import Phase
-from ...proofs.kernel.rules import ChiSquaredRule, MewmaRule
 from ...proofs.kernel.system import Facts, System
 from ..engine import Budget
 from .cancel import CancellingGains
@@ -64,7 +63,9 @@ class Prover:
         self.system, self.loop, self.horizon, self.budget = system, system.loop, horizon, budget
         self.floats = FloatSystem(system)
         self.scales = (
-            Sampler(self.floats, horizon) if self.loop.controller else Estimator(self.floats)
+            Sampler(self.floats, horizon)
+            if self.loop.diagram.has_network
+            else Estimator(self.floats)
         )
         self.nothing = (ZERO,) * system.size
         self._cancelling = CancellingGains(self.floats)
@@ -79,7 +80,7 @@ class Prover:
 
     @cached_property
     def _only_weights(self) -> bool:
-        """Whether the gains leave no multiplier to choose but the detector's weights."""
+        """Whether the gains leave no multiplier to choose but the detectors' weights."""
         self._cancelling.escapes(self.nothing, 1)
         system = self.system
         plain = not (system.start_limits or system.gates or self.loop.authentication)
@@ -88,20 +89,18 @@ class Prover:
     @cached_property
     def needs_no_solver(self) -> bool:
         """Whether there are no weights to choose either: one pass is tight at every step."""
-        detector = self.loop.detector
-        return self._only_weights and (
-            isinstance(detector, MewmaRule | None) or getattr(detector, "window", 0) == 1
-        )
+        return self._only_weights and not any(d.needs_weights for d, _ in self.floats.detectors)
 
     def prepare(self, row: Vector, steps: Sequence[int]) -> None:
         """Find the weights for these steps together, if that is all there is to find."""
-        detector, floats, gains = self.loop.detector, self.floats, self._cancelling.gains
+        floats, gains = self.floats, self._cancelling.gains
         steps = [step for step in steps if step and (row, step) not in self._weights]
-        if not (steps and self._only_weights and isinstance(detector, ChiSquaredRule) and any(row)):
+        if not (steps and self._only_weights and len(floats.detectors) == 1 and any(row)):
             return
         if self._cancelling.escapes(row, max(steps)) or len(gains) > 1:
             return
-        if not 1 < detector.window <= LONGEST_WINDOW:
+        detector, _ = floats.detectors[0]
+        if not detector.banded or detector.window > LONGEST_WINDOW:
             return
         size = floats.size
         gain = dense([gains[0][i] for i in range(len(floats.watched))], size)
@@ -114,7 +113,7 @@ class Prover:
             costates @ gain[: floats.residuals].T @ np.linalg.inv(floats.whiten), axis=1
         )
         if np.isfinite(a).all():
-            found = best_weights(a, steps, detector.window, float(detector.threshold))
+            found = best_weights(a, steps, detector.window, detector.threshold)
             self._weights = {(row, step): weights for step, weights in zip(steps, found)}
 
     def bound(

@@ -233,7 +233,7 @@ class Tree:
             path = floats.follow(attempt.solution.origin, attempt.solution.path)[:-1]
             known = {
                 gate.signal: dict(
-                    enumerate(_pieces(gate.limits, path @ floats.watched[gate.signal]))
+                    enumerate(pieces_at(gate.limits, path @ floats.watched[gate.signal]))
                 )
                 for gate in self._system.gates
             }
@@ -306,7 +306,7 @@ def _corners(gate: Gate, argument: Range) -> list[Fraction]:
     return [t for t in points if isinstance(t, Fraction) and argument.low < t < argument.high]
 
 
-def _pieces(limits: Range, arguments: np.ndarray) -> Iterator[Range]:
+def pieces_at(limits: Range, arguments: np.ndarray) -> Iterator[Range]:
     low, high = float(limits.low), float(limits.high)
     under, over = Range(-math.inf, limits.low), Range(limits.high, math.inf)
     return (under if t < low else over if t > high else limits for t in arguments.tolist())

@@ -17,10 +17,11 @@ from ...proofs.gates.system import GatedSystem
 from ...proofs.kernel.exact import Range
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
-from ...proofs.kernel.rules import ChiSquaredRule, CusumRule, MewmaRule
+from ...proofs.kernel.rules import Rule
 from ..conic.attacks import run_along
 from ..conic.float_system import FloatSystem
 from ..conic.gates import value
+from ..detectors import no_alarm_set
 from ..engine import Budget
 from ..exact_loop import float_policy
 from ..seeds.worst_case import Push, push
@@ -48,8 +49,10 @@ class _Runs(NamedTuple):
     """The system's state and inputs."""
     means: Array
     sums: Array
-    statistic: Array
-    """What a cusum or a mewma remembers."""
+    energies: Array
+    """[run][detector][window - 1]: as `sums`, of each detector's own q."""
+    states: Array
+    """What else the detectors remember, end to end."""
 
     def take(self, runs: np.ndarray) -> "_Runs":
         return _Runs(*(each[runs] for each in self))
@@ -64,10 +67,16 @@ class Beam:
         self._policy, self._points = float_policy(loop.policy), points[-_MOST_POINTS:]
         self._S_inv = np.array(loop.policy.S_inv, dtype=float)
         self._scales = deviations(self._S_inv, self._policy.betas)
-        self._longest = max(self._policy.max_window, getattr(loop.detector, "window", 1))
         watching = FloatSystem(
             GatedSystem(replace(guide, output_limits=(_WATCHED,) * len(loop.outputs)))
         )
+        # The guide has other rules than the loop, but on the same signals.
+        sources = (test.signals for test in guide.diagram.tests if isinstance(test.rule, Rule))
+        places = {source: rows for (source,), (_, rows) in zip(sources, watching.detectors)}
+        tests = (test for test in loop.diagram.tests if isinstance(test.rule, Rule))
+        self._detectors = [(no_alarm_set(rule), places[source]) for _, (source,), rule in tests]
+        self._residual = places["r"]
+        self._longest = max([self._policy.max_window, *(d.window for d, _ in self._detectors)])
         self._readings = np.zeros((len(loop.outputs), watching.width))
         for signal, form in zip(watching.system.signals, watching.watched):
             if signal.role == "reading":
@@ -94,7 +103,9 @@ class Beam:
         sensors = [each.channel for _, each in held if each.role == "residual"]
         start = np.zeros((1, floats.width))
         means = np.zeros((1, len(self._policy.betas), m))
-        runs = _Runs(start, means, np.zeros((1, self._longest)), np.zeros((1, m)))
+        energies = np.zeros((1, len(self._detectors), self._longest))
+        width = max(m, sum(len(detector.S_inv) for detector, _ in self._detectors))
+        runs = _Runs(start, means, np.zeros((1, self._longest)), energies, np.zeros((1, width)))
         states, history = (origin @ floats.start.T)[None], []
         for k, prices in enumerate(solution.costates):
             self._budget.left()
@@ -137,7 +148,7 @@ class Beam:
         count, m, betas = len(runs.point), len(self._S_inv), np.array(self._policy.betas)[:, None]
         planned = runs.point[:, None, columns]
         points = self._points.reshape(-1, 2 + len(betas), m)
-        expected = runs.point @ (self._readings - floats.watched[:m]).T
+        expected = runs.point @ (self._readings - floats.watched[self._residual]).T
         aimed = np.concatenate(
             [
                 np.broadcast_to(points[:, :1], (count, len(points), 1, m)),
@@ -158,28 +169,21 @@ class Beam:
 
     def _step(self, floats: FloatSystem, runs: _Runs, ranges: Array) -> tuple[_Runs, Array, Flags]:
         """The runs after this step, the network's inputs, and which runs are silent."""
-        signals, m, detector = runs.point @ floats.watched.T, len(self._S_inv), self._loop.detector
-        memory, r = Memory(self._S_inv, self._policy.betas, self._longest, 0), signals[:, :m]
+        signals = runs.point @ floats.watched.T
+        memory = Memory(self._S_inv, self._policy.betas, self._longest, 0)
         memory.means, memory.sums = runs.means, runs.sums
-        views = memory.observe(r, runs.point @ self._readings.T)
+        views = memory.observe(signals[:, self._residual], runs.point @ self._readings.T)
         slack = (
             1e-12 * np.abs(runs.point) @ np.abs(floats.watched).T * (np.ptp(ranges, axis=1) == 0)
         )
         silent = ((signals >= ranges[:, 0] - slack) & (signals <= ranges[:, 1] + slack)).all(axis=1)
-        statistic, g = runs.statistic, 0.0
-        match detector:
-            case ChiSquaredRule():
-                g = memory.sums[:, detector.window - 1]
-            case CusumRule():
-                statistic = np.maximum(statistic + memory.sums[:, :1] - float(detector.bias), 0)
-                g = statistic[:, 0]
-            case MewmaRule():
-                beta = float(detector.beta)
-                statistic = (1 - beta) * statistic + beta * r
-                g = ((statistic @ self._S_inv) * statistic).sum(axis=1) * (2 - beta) / beta
-        if detector:
-            silent &= g < float(detector.threshold) * (1 - _MARGIN)
-        runs = _Runs(runs.point, memory.means, memory.sums, statistic)
+        energies, states, end = runs.energies.copy(), runs.states.copy(), 0
+        for i, (detector, rows) in enumerate(self._detectors):
+            own = slice(end, end := end + len(detector.S_inv))
+            after = detector.advance(energies[:, i], states[:, own], signals[:, rows])
+            energies[:, i], states[:, own], statistic = after
+            silent &= statistic < detector.threshold * (1 - _MARGIN)
+        runs = _Runs(runs.point, memory.means, memory.sums, energies, states)
         silent[silent] = self._passes(runs.sums[silent], self._policy.network(views[silent]))
         return runs, views, silent
 
@@ -199,7 +203,7 @@ class Beam:
         m = len(self._S_inv)
         means = runs.means.reshape(len(runs.sums), -1) / self._scales[m:]
         recent = np.sqrt(runs.sums[:, [self._longest // 2, -1]])
-        memory, kept = np.hstack([means, recent / 4, runs.statistic]), []
+        memory, kept = np.hstack([means, recent / 4, runs.states]), []
         for cell in (0.03, 0.15, 0.6):
             cells = np.floor(memory / cell + rng.random(memory.shape[1]))
             _, firsts = np.unique(cells @ rng.random(memory.shape[1]), return_index=True)

@@ -17,7 +17,7 @@ from ..conic.float_system import FloatSystem
 from ..conic.program import Program, Solution
 from ..conic.scales import Estimator
 from ..conic.solver import SolverFailure, Status
-from ..conic.splitting import _pieces
+from ..conic.splitting import pieces_at
 from ..engine import Budget, OutOfTime
 
 _SECONDS = 60.0
@@ -59,7 +59,7 @@ def push(loop: Loop, face: Face, step: int) -> Push | None:
     def held(solution: Solution) -> dict[int, dict[int, Range]]:
         path = floats.follow(solution.origin, solution.path)[:-1]
         return {
-            gate.signal: dict(enumerate(_pieces(gate.limits, path @ floats.watched[gate.signal])))
+            gate.signal: dict(enumerate(pieces_at(gate.limits, path @ floats.watched[gate.signal])))
             for gate in system.gates
         }
 

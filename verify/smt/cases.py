@@ -8,8 +8,7 @@ from fractions import Fraction
 
 from ...proofs.kernel.exact import FREE, ONE, ZERO, Extended, Range
 from ...proofs.kernel.loop import Loop, Phase
-from ..symbolic.encoding import Encoding
-from .linear import ClipForm, Condensed, combine
+from .linear import ClipForm, Elimination, combine
 from .polytope import Polytopes
 from .solver import Solver
 from .witness import tightened
@@ -23,7 +22,7 @@ class Cases:
 
     def __init__(self, solver: Solver, loop: Loop) -> None:
         self._solver, self._loop = solver, loop
-        self._systems: dict[tuple[Phase, Fraction], Condensed] = {}
+        self._systems: dict[tuple[Phase, Fraction], Elimination] = {}
         self._spans: dict[Phase, dict[str, Range]] = {}
 
     def covering(self, k: int) -> Iterator[Polytopes]:
@@ -42,12 +41,12 @@ class Cases:
         phase = next(phase for (phase, _), each in self._systems.items() if each is case.system)
         return case.of(self._system(phase, margin))
 
-    def _system(self, phase: Phase, margin: Fraction = ZERO) -> Condensed:
+    def _system(self, phase: Phase, margin: Fraction = ZERO) -> Elimination:
         if (phase, margin) not in self._systems:
-            loop = tightened(self._loop, margin) if margin else self._loop
+            loop = self._loop
             pinned = tuple(each._replace(phase=p) for each, p in zip(loop.authentication, phase))
-            encoding = Encoding(replace(loop, authentication=pinned))
-            self._systems[phase, margin] = Condensed(encoding, self._solver.budget.left)
+            encoding = tightened(replace(loop, authentication=pinned), margin)
+            self._systems[phase, margin] = Elimination(encoding, self._solver.budget.left)
         return self._systems[phase, margin]
 
     def _proved(self, phase: Phase, k: int) -> dict[str, Range]:

@@ -6,6 +6,7 @@ z3 learns from one case of the `ite`s for the next, which the engine's own split
 from collections.abc import Iterable
 from fractions import Fraction
 
+from ...proofs.kernel.diagram import Within
 from ...proofs.kernel.exact import ZERO
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
@@ -17,9 +18,11 @@ from .witness import rounded, tightened
 
 
 def suits(loop: Loop) -> bool:
-    """Whether the loop has a controller network, and nothing quadratic."""
-    quadratic = loop.detector or loop.policy or loop.noise.mode == "gaussian"
-    return loop.controller is not None and not quadratic
+    """Whether the loop has a network, and nothing quadratic."""
+    diagram = loop.diagram
+    gaussian = any(None in ranges for ranges in diagram.inputs.values())
+    ranged = all(isinstance(test.rule, Within) for test in diagram.tests)
+    return diagram.has_network and ranged and not gaussian
 
 
 def refuted(solver: Solver, loop: Loop, face: Face, k: int) -> bool:
@@ -38,7 +41,7 @@ def attack(
 ) -> Run | None:
     """A confirmed attack on the face at step k, sought at each margin in turn."""
     for margin in margins:
-        encoding = Encoding(tightened(loop, margin))
+        encoding = tightened(loop, margin)
         beyond = encoding.beyond(face.row, face.level + margin * abs(face.level), k)
         status, values = solver.check(*Printer().script([*encoding.stealthy(k), beyond]))
         if status == "sat":

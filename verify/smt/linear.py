@@ -19,7 +19,7 @@ from ...proofs.kernel.limits import pause
 from ...proofs.kernel.replay import Run
 from ..symbolic.encoding import Encoding
 from ..symbolic.smtlib import number
-from ..symbolic.terms import Clip, Inexpressible, Square, Values, constant
+from ..symbolic.terms import Inexpressible, Saturation, Square, Values, constant
 
 Form = dict[str, Fraction]
 """A linear form: the coefficient of each unknown, and under the name "" the constant."""
@@ -73,7 +73,7 @@ def value_of(form: Form, point: Values) -> Fraction:
     return sum((c * point.get(name, ZERO) if name else c for name, c in form.items()), ZERO)
 
 
-class Condensed:
+class Elimination:
     """`Encoding.stealthy` as rows over as few unknowns as its equations leave.
 
     Each square is rescaled to a pair of unknowns (t, s), with t^2 <= s <= 1 on every stealthy
@@ -89,7 +89,7 @@ class Condensed:
         self._clips: list[list[ClipForm]] = []
         self._rows = [self._absorb([encoding.start], (), ())]
         # A start that is free in every direction is in no formula, yet is older than step 0.
-        self._seen.update(symbol.symbol_name() for symbol in encoding.x(0))
+        self._seen.update(s.symbol_name() for state in encoding.states(0).values() for s in state)
 
     def rows(self, k: int) -> list[Row]:
         """What holds on a run that is stealthy up to k."""
@@ -130,7 +130,7 @@ class Condensed:
         return _substitute(_form(term), self._solved)
 
     def _absorb(
-        self, formulas: Iterable[FNode], squares: Iterable[Square], clips: Iterable[Clip]
+        self, formulas: Iterable[FNode], squares: Iterable[Square], clips: Iterable[Saturation]
     ) -> list[Row]:
         rows: list[Row] = []
         for clip in clips:
@@ -176,7 +176,7 @@ def _pair(square: Square) -> tuple[str, str]:
     return f"t_{square.root.symbol_name()}", f"s_{square.root.symbol_name()}"
 
 
-def _excess(clip: Clip) -> str:
+def _excess(clip: Saturation) -> str:
     return f"excess_{clip.value.symbol_name()}"
 
 

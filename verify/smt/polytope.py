@@ -24,7 +24,7 @@ from ...proofs.kernel.exact import FREE, ONE, ZERO, Extended, Range, Vector
 from ..symbolic.terms import Values
 from .clips import hull, pieces, within
 from .hint import likely_rows
-from .linear import ClipForm, Condensed, Form, Row, combine, script_of, sum_text, value_of
+from .linear import ClipForm, Elimination, Form, Row, combine, script_of, sum_text, value_of
 from .refute import refute
 from .solver import Solver, SolverFailure
 
@@ -46,7 +46,7 @@ class Polytopes:
     """The inner and outer polytopes of one case of the runs that are stealthy up to one step."""
 
     def __init__(
-        self, solver: Solver, system: Condensed, k: int, proved: Mapping[str, Range]
+        self, solver: Solver, system: Elimination, k: int, proved: Mapping[str, Range]
     ) -> None:
         """`proved` has spans that hold on all these runs, by the name of the clip's excess."""
         self._solver, self.system, self._k = solver, system, k
@@ -55,7 +55,7 @@ class Polytopes:
         self._spans = self._proved
         self._breakpoints = {pair: list(_COARSE) for pair in system.squares(k)}
 
-    def of(self, system: Condensed) -> "Polytopes":
+    def of(self, system: Elimination) -> "Polytopes":
         """The polytopes of a loop with the same squares and clips, sharing these breakpoints."""
         other = Polytopes(self._solver, system, self._k, self._proved)
         other._breakpoints, other._spans = self._breakpoints, other._spans | self._spans

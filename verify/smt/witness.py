@@ -5,40 +5,46 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
-from ...proofs.kernel.exact import FREE, ONE, ZERO, Matrix, Range, Vector, decimal
+from ...proofs.kernel.diagram import Apply, Diagram, Test, Within
+from ...proofs.kernel.exact import FREE, ONE, ZERO, Range, Vector, decimal
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.networks.network import ExactLayer
 from ...proofs.networks.policy import Policy
+from ..symbolic.encoding import Encoding
 
 
-def tightened(loop: Loop, margin: Fraction) -> Loop:
-    """The loop with every bound on a run pulled in by a share `margin` of its size."""
+def tightened(loop: Loop, margin: Fraction) -> Encoding:
+    """The loop's formulas, with every bound on a run pulled in by a share `margin` of its size."""
+    if not margin:
+        return Encoding(loop)
 
-    def inside(ranges: Sequence[Range]) -> tuple[Range, ...]:
-        return tuple(_inside(span, margin) for span in ranges)
+    def inside(ranges: Sequence[Range]) -> list[Range]:
+        return [_inside(span, margin) for span in ranges]
 
-    keep, noise, detector = 1 - margin, loop.noise, loop.detector
-    return replace(
-        loop,
-        detector=detector and replace(detector, threshold=detector.threshold * keep),
-        policy=loop.policy and _stricter(loop.policy, margin),
-        envelope=loop.envelope and replace(loop.envelope, ranges=inside(loop.envelope.ranges)),
-        noise=replace(
-            noise,
-            process_bound=tuple(bound * keep for bound in noise.process_bound),
-            sensor_bound=tuple(bound * keep for bound in noise.sensor_bound),
-            kappa=noise.kappa * keep,
-        ),
-        actuator_attack=inside(loop.actuator_attack),
-        sensor_attack=inside(loop.sensor_attack),
-        output_limits=inside(loop.output_limits),
-        initial=inside(loop.initial),
-        initial_error=loop.initial_error and inside(loop.initial_error),
-        initial_limits=tuple(
-            limit._replace(range=_inside(limit.range, margin)) for limit in loop.initial_limits
-        ),
-    )
+    diagram, keep = loop.diagram, 1 - margin
+    signals, tests = dict(diagram.signals), []
+    for name, sources, rule in diagram.tests:
+        if isinstance(rule, Within):
+            rule = Within(inside(rule.ranges))
+        elif isinstance(rule, Policy):
+            rule = _stricter(rule, margin)
+            signals[sources[1]] = Apply(signals[sources[1]].sources[0], rule.network)
+        else:
+            rule = replace(rule, threshold=rule.threshold * keep)
+        tests.append(Test(name, sources, rule))
+    states = {
+        name: state._replace(initial=state.initial and inside(state.initial))
+        for name, state in diagram.states.items()
+    }
+    inputs: dict[str, Sequence[Range | None]] = {
+        name: [span and _inside(span, margin) for span in ranges]
+        for name, ranges in diagram.inputs.items()
+    }
+    limits = (each._replace(range=_inside(each.range, margin)) for each in loop.initial_limits)
+    noise = replace(loop.noise, kappa=loop.noise.kappa * keep)
+    loop = replace(loop, noise=noise, initial_limits=tuple(limits))
+    return Encoding(loop, Diagram(states, inputs, signals, tests))
 
 
 def rounded(loop: Loop, run: Run) -> Run:
@@ -47,14 +53,11 @@ def rounded(loop: Loop, run: Run) -> Run:
     if loop.initial_error is not None:
         errors = (span.clip(x - xhat) for x, xhat, span in zip(x0, xhat0, loop.initial_error))
         xhat0 = tuple(x - error for x, error in zip(x0, errors))
-    return Run(
-        x0=x0,
-        xhat0=xhat0,
-        sensor_attack=_table(run.sensor_attack, loop.sensor_attack),
-        actuator_attack=_table(run.actuator_attack, loop.actuator_attack),
-        process=_table(run.process),
-        sensor=_table(run.sensor),
-    )
+    tables = {
+        name: tuple(_vector(row, ranges) for row in getattr(run, name))
+        for name, ranges in loop.diagram.inputs.items()
+    }
+    return Run(x0=x0, xhat0=xhat0, **tables)
 
 
 def _stricter(policy: Policy, margin: Fraction) -> Policy:
@@ -77,10 +80,6 @@ def _inside(span: Range, margin: Fraction) -> Range:
     return Range(span.low + low, span.high - high)
 
 
-def _vector(values: Vector, ranges: Sequence[Range] = ()) -> Vector:
-    spans = ranges or [FREE] * len(values)
+def _vector(values: Vector, ranges: Sequence[Range | None] = ()) -> Vector:
+    spans = [span or FREE for span in ranges] or [FREE] * len(values)
     return tuple(span.clip(decimal(float(value))) for value, span in zip(values, spans))
-
-
-def _table(rows: Matrix, ranges: Sequence[Range] = ()) -> Matrix:
-    return tuple(_vector(row, ranges) for row in rows)

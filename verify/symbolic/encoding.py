@@ -1,13 +1,7 @@
-"""The closed loop, unrolled as pysmt formulas: the definition of every question.
+"""The loop's diagram, unrolled as pysmt formulas: the definition of every question.
 
-    u_k      = clip(-K xhat_k), or clip(-K (xhat_k + M r_k)) where M is given
-    ua_k     = clip(u_k + au_k)
-    y_k      = C x_k + D ua_k + v_k + ay_k
-    r_k      = y_k - C xhat_k - D u_k
-    x_k+1    = A x_k + B ua_k + w_k
-    xhat_k+1 = A xhat_k + B u_k + L r_k
-
-A controller network stands in the place of -K. A policy and an envelope are further alarms.
+Each state, input, clip and layer of a network has symbols at every step, and so have y and r. Any
+other signal is a linear term in those. Each of the diagram's tests is a part of `Step.silent`.
 
 Every quadratic is a weighted sum of scalar squares, each with a symbol of its own. `exact` says
 that these symbols are true squares. Every clip has symbols of its own too, tied by an `ite` in
@@ -18,50 +12,58 @@ pysmt's operators and shortcuts use its global environment, so formulas are buil
 the private manager, `Encoding.make`.
 """
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
+from itertools import chain
 
 from pysmt.fnode import FNode
 from pysmt.typing import BOOL
 
-from ...proofs.kernel.exact import (
-    FREE,
-    NOTHING,
-    ONE,
-    ZERO,
-    Extended,
-    Matrix,
-    Range,
-    Vector,
-    definite_inverse,
+from ...proofs.kernel.diagram import (
+    Apply,
+    Clip,
+    Diagram,
+    Node,
+    Program,
+    Signals,
+    Stack,
+    Sum,
+    Term,
+    Test,
+    Within,
 )
+from ...proofs.kernel.exact import FREE, NOTHING, ZERO, Range, Vector
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
-from ...proofs.kernel.rules import ChiSquaredRule, CusumRule, MewmaRule
-from ...proofs.networks.network import ExactNetwork, image
-from ...proofs.networks.policy import Envelope, Policy
-from .terms import Algebra, Clip, Square, Terms, constant, require_clips
+from ...proofs.networks.policy import Policy
+from ..detectors import no_alarm_set
+from .policy import policy_formula
+from .terms import Algebra, Saturation, Square, Terms, constant, require_clips
 
-_RELU = Range(ZERO, math.inf)
+_LETTERS = {
+    **{name: name for name in ("x", "xhat", "u", "ua", "y", "r")},
+    "sensor_attack": "ay",
+    "actuator_attack": "au",
+    "process": "w",
+    "sensor": "v",
+    "command": "controller",
+    "choice": "policy",
+}
+"""The symbols that an exported query explains. Any other is `loop_` and the diagram's name."""
+_GAUSSIAN_LETTERS = {"process": "a", "sensor": "b"}
+_SUMS_WITH_SYMBOLS = ("y", "r")
 
 
 @dataclass(frozen=True)
 class Step:
     """The terms and formulas of step k."""
 
-    ay: Terms
-    au: Terms
-    process: Terms
-    """w_k, or a_k under Gaussian noise."""
-    sensor: Terms
-    """v_k, or b_k under Gaussian noise."""
-    u: Terms
-    y: Terms
-    r: Terms
+    signals: Mapping[str, Terms]
+    """The states, the inputs, and the signals that they and the tests need, by name."""
     squares: tuple[Square, ...]
-    clips: tuple[Clip, ...]
+    clips: tuple[Saturation, ...]
     """In order: no argument depends on the value of a later clip."""
     equations: FNode
     """The loop's linear equations. They define symbols and rule out no run."""
@@ -74,34 +76,42 @@ class Step:
 
 
 class Encoding(Algebra):
-    """A loop's formulas. Steps are unrolled as they are asked for."""
+    """A loop's formulas. Steps are unrolled as they are asked for.
 
-    def __init__(self, loop: Loop) -> None:
+    A `diagram` stands in the place of the loop's own.
+    """
+
+    _past_alarms = False
+    """Whether runs go on after an alarm, so that `Step.silent` must be exact when false too."""
+
+    def __init__(self, loop: Loop, diagram: Diagram | None = None) -> None:
         super().__init__()
-        require_clips("controller", loop.controller)
-        require_clips("detector policy", loop.policy and loop.policy.network)
-        self.loop = loop
+        self.loop, self.diagram = loop, diagram or loop.diagram
+        for name, node in self.diagram.signals.items():
+            if isinstance(node, Apply):
+                owner = "detector policy" if name == "choice" else _LETTERS.get(name, name)
+                require_clips(owner, node.network)
         self._steps: list[Step] = []
-        self._q: list[FNode] = []
-        self._s = self.number(ZERO)
-        self._policy_q: list[FNode] = []
-        self._means: dict[str, Terms] = {}
+        self._memories: list[Terms] = [() for _ in self.diagram.tests]
         self._energy = self.number(ZERO)
 
-        x = self._symbols("x", 0, len(loop.A))
-        xhat = self._symbols("xhat", 0, len(loop.A))
-        self._x, self._xhat = [x], [xhat]
-        if loop.initial_error is None:
-            estimate = self.within(xhat, [NOTHING] * len(x))
-        else:
-            estimate = self.within(self._add(x, self._minus(xhat)), loop.initial_error)
+        states = self.diagram.states
+        first = {name: self.symbols(_letter(name), 0, each.size) for name, each in states.items()}
+        self._states, x, boxes = [first], first["x"], []
+        for name, state in states.items():
+            terms = first[name]
+            if state.error_of:
+                terms = self._linear(
+                    (Term(state.error_of), Term(name, None, -1)), first[state.error_of], terms
+                )
+            boxes.append(self.within(terms, state.initial or [NOTHING] * state.size))
         limits = [self.within([self.dot(row, x)], [span]) for _, row, span in loop.initial_limits]
         phases = [
             self._in_phase(i, each.phases)
             for i, each in enumerate(loop.authentication)
             if len(each.phases) > 1
         ]
-        self.start: FNode = self.make.And(self.within(x, loop.initial), estimate, *limits, *phases)
+        self.start: FNode = self.make.And(*boxes, *limits, *phases)
 
     # The questions.
 
@@ -148,9 +158,12 @@ class Encoding(Algebra):
             self._steps.append(self._unroll(len(self._steps)))
         return self._steps[:k]
 
-    def x(self, k: int) -> Terms:
+    def states(self, k: int) -> Mapping[str, Terms]:
         self.steps(k)
-        return self._x[k]
+        return self._states[k]
+
+    def x(self, k: int) -> Terms:
+        return self.states(k)["x"]
 
     def run(self, value: Callable[[str], Fraction], k: int) -> Run:
         """The first k steps of the run in which each symbol, by name, has the given value."""
@@ -160,199 +173,118 @@ class Encoding(Algebra):
                 value(term.symbol_name()) if term.is_symbol() else constant(term) for term in terms
             )
 
-        steps = self.steps(k)
-        return Run(
-            x0=read(self._x[0]),
-            xhat0=read(self._xhat[0]),
-            sensor_attack=tuple(read(step.ay) for step in steps),
-            actuator_attack=tuple(read(step.au) for step in steps),
-            process=tuple(read(step.process) for step in steps),
-            sensor=tuple(read(step.sensor) for step in steps),
-        )
+        steps, first = self.steps(k), self._states[0]
+        tables = {name: tuple(read(s.signals[name]) for s in steps) for name in self.diagram.inputs}
+        return Run(x0=read(first["x"]), xhat0=read(first["xhat"]), **tables)
 
     def pinned(self, run: Run) -> list[FNode]:
         """Everything that decides a run has this run's value."""
-        pins = [(self._x[0], run.x0), (self._xhat[0], run.xhat0)]
-        tables = run.sensor_attack, run.actuator_attack, run.process, run.sensor
-        for step, *rows in zip(self.steps(run.steps), *tables):
-            pins += zip((step.ay, step.au, step.process, step.sensor), rows)
+        given = {"x": run.x0, "xhat": run.xhat0}
+        pins = [(s, given.get(name, (ZERO,) * len(s))) for name, s in self._states[0].items()]
+        for k, step in enumerate(self.steps(run.steps)):
+            pins += ((step.signals[name], getattr(run, name)[k]) for name in self.diagram.inputs)
         return [self.within(terms, [Range(v, v) for v in row]) for terms, row in pins]
 
     def _unroll(self, k: int) -> Step:
-        loop, add, minus, times = self.loop, self._add, self._minus, self._times
-        self._equations, self._squares, self._clips = [], [], []
-        x, xhat = self._x[k], self._xhat[k]
-        ay, ay_allowed = self._forgery(k)
-        au, au_allowed = self._choice("au", k, loop.actuator_attack)
-        process, sensor, noise_allowed = self._noise(k)
-        w, v = process, sensor
-        if loop.noise.mode == "gaussian":
-            w, v = times(loop.noise.G, process), times(loop.noise.H, sensor)
-
-        y, r = self._symbols("y", k, len(loop.C)), self._symbols("r", k, len(loop.C))
-        estimate = xhat if loop.M is None else add(xhat, times(loop.M, r))
-        u = self._clip("u", k, self._command(k, estimate), loop.input_limits)
-        # Where nothing is added to u, it is within its limits already.
-        again = [FREE if a.is_zero() else limits for a, limits in zip(au, loop.input_limits)]
-        ua = self._clip("ua", k, add(u, au), again)
-        self._equate(y, add(times(loop.C, x), times(loop.D, ua), v, ay))
-        self._equate(r, add(y, minus(times(loop.C, xhat)), minus(times(loop.D, u))))
-        x = add(times(loop.A, x), times(loop.B, ua), w)
-        xhat = add(times(loop.A, xhat), times(loop.B, u), times(loop.L, r))
-        self._x.append(self._define("x", k + 1, x))
-        self._xhat.append(self._define("xhat", k + 1, xhat))
-
-        silent = [self.within(y, loop.output_limits), self._no_alarm(k, r)]
-        if loop.policy:
-            silent.append(self._policy_silent(k, loop.policy, r, y))
-        if loop.envelope:
-            silent.append(self._in_envelope(k, loop.envelope, r))
+        self._equations, self._squares, self._clips, self._quadratics = [], [], [], {}
+        inputs, allowed = self._inputs(k)
+        signals = self._signals(k, self._states[k] | inputs)
+        after = {name: signals[state.next] for name, state in self.diagram.states.items()}
+        self._states.append(
+            {name: self.define(_letter(name), k + 1, after[name]) for name in after}
+        )
+        silent = [self._silent(k, i, test, signals) for i, test in enumerate(self.diagram.tests)]
         return Step(
-            ay=ay,
-            au=au,
-            process=process,
-            sensor=sensor,
-            u=u,
-            y=y,
-            r=r,
+            signals=dict(signals),
             squares=tuple(self._squares),
             clips=tuple(self._clips),
             equations=self.make.And(self._equations),
-            clipping=self.make.And([self._clipping(clip) for clip in self._clips]),
-            allowed=self.make.And(ay_allowed, au_allowed, noise_allowed),
+            clipping=self.make.And([self.clipping(clip) for clip in self._clips]),
+            allowed=allowed,
             silent=self.make.And(silent),
         )
 
-    def _command(self, k: int, estimate: Terms) -> Terms:
-        """u_k before the actuator's limits."""
-        if self.loop.controller:
-            return self._network("controller", k, self.loop.controller, estimate)
-        return self._minus(self._times(self.loop.K, estimate))
+    def _signals(self, k: int, known: Mapping[str, Terms]) -> Signals[Terms]:
+        return Signals(self._program(self.diagram, k), known)
 
-    def _no_alarm(self, k: int, r: Terms) -> FNode:
-        """The detector's constraint: the one place that knows the kinds of detector."""
-        match self.loop.detector:
-            case None:
-                return self.make.TRUE()
-            case ChiSquaredRule(S_inv=S_inv, threshold=threshold, window=window):
-                self._q.append(self._quadratic("z", k, S_inv, r, threshold))
-                return self.make.LT(self._sum(self._q[-window:]), self.number(threshold))
-            case CusumRule(threshold=threshold, bias=bias) as cusum:
-                # s is any bound on the statistic from above. The statistic is the least of them,
-                # so one stays below the threshold just when it does, and `max` needs no cases.
-                self._q.append(self._quadratic("z", k, cusum.S_inv, r, cusum.largest_q))
-                grown = self._sum([self._s, self._q[-1], self.number(-bias)])
-                (self._s,) = self._symbols("s", k, 1)
-                return self.make.And(
-                    self.make.LE(self.number(ZERO), self._s),
-                    self.make.LE(grown, self._s),
-                    self.make.LT(self._s, self.number(threshold)),
-                )
-            case MewmaRule(S_inv=S_inv, beta=beta, largest_mean=most):
-                f = self._running("f", k, (beta,), r)
-                return self.make.LT(self._quadratic("z", k, S_inv, f, most), self.number(most))
-            case other:
-                raise NotImplementedError(other.kind)
+    def _program(self, diagram: Diagram, k: int, prefix: str = "") -> Program[Terms]:
+        """A prefix keeps apart the symbols of a second evaluation at the same step."""
 
-    def _policy_silent(self, k: int, policy: Policy, r: Terms, y: Terms) -> FNode:
-        """The sum of q over the window that the network picks is below the threshold it picks.
+        def evaluate(name: str, node: Node, *parts: Terms) -> Terms:
+            letter = prefix + _letter(name)
+            match node:
+                case Sum(terms=terms):
+                    total = self._linear(terms, *parts)
+                    return self.define(letter, k, total) if letter in _SUMS_WITH_SYMBOLS else total
+                case Stack():
+                    return tuple(chain(*parts))
+                case Clip(limits=limits):
+                    # What an earlier clip has kept within these limits needs no second one.
+                    held = {clip.value: clip.limits for clip in self._clips}
+                    spans = (held.get(term, FREE) for term in parts[0])
+                    needed = [FREE if s.meet(each) == s else each for s, each in zip(spans, limits)]
+                    return self.clip(letter, k, parts[0], needed)
+                case Apply(network=network):
+                    return self.network(letter, k, network, parts[0])
 
-        No q is negative, so that holds just when each window up to the chosen one is below it.
-        """
-        make, detector, ranges = self.make, self.loop.detector, _output_ranges(policy.network)
-        if self._q and detector and detector.S_inv == policy.S_inv:
-            self._policy_q.append(self._q[-1])
-        else:
-            cap = ranges[0].high if ranges[0].high > 0 else ONE
-            self._policy_q.append(self._quadratic("policyz", k, policy.S_inv, r, cap))
-        view = (*r, *y, *self._running("policyf", k, policy.betas, r))
-        threshold, *choice = self._network("policy", k, policy.network, view)
-        below: list[FNode] = []
-        for size in range(1, min(k + 1, policy.max_window) + 1):
-            over = self._sum([*self._policy_q[-size:], self._scale(-ONE, threshold)])
-            half = size - Fraction(1, 2)
-            if size > 1 and choice and ranges[1].low < half:
-                if ranges[1].high < half:
-                    break
-                # The window is shorter, or the sum is below: min(a, b) = a - relu(a - b) < 0.
-                reach = self._sum([choice[0], self.number(-half)])
-                gap = self.dot((ONE, -ONE), (reach, over))
-                over = self.dot(
-                    (ONE, -ONE), (reach, *self._clip(f"window{size}", k, (gap,), [_RELU]))
-                )
-            below.append(make.LT(over, self.number(ZERO)))
-        return make.And(below)
+        return diagram.program(lambda name, node: partial(evaluate, name, node))
 
-    def _in_envelope(self, k: int, envelope: Envelope, r: Terms) -> FNode:
-        view = (*r, *self._running("envelopef", k, envelope.betas, r))
-        return self.within(self._times(envelope.rows, view), envelope.ranges)
+    def _linear(self, terms: Iterable[Term], *parts: Terms) -> Terms:
+        products: list[Terms] = []
+        for (_, matrix, factor), part in zip(terms, parts, strict=True):
+            product = part if matrix is None else self.times(matrix, part)
+            products.append(tuple(self.dot([factor], [entry]) for entry in product))
+        return self.add(*products)
 
-    def _running(self, letter: str, k: int, betas: Vector, r: Terms) -> Terms:
-        """f_k = (1 - beta) f_k-1 + beta r_k for each beta, end to end."""
-        rates = [(beta, entry) for beta in betas for entry in r]
-        before = self._means.get(letter, (self.number(ZERO),) * len(rates))
-        means = [self.dot((1 - beta, beta), (f, entry)) for f, (beta, entry) in zip(before, rates)]
-        self._means[letter] = self._define(letter, k, means)
-        return self._means[letter]
+    def _silent(self, k: int, i: int, test: Test, signals: Signals[Terms]) -> FNode:
+        """The diagram's test number i raises no alarm at step k."""
+        rule, memory = test.rule, self._memories[i]
+        read, *others = (signals[name] for name in test.signals)
+        if isinstance(rule, Within):
+            return self.within(read, rule.ranges)
+        if isinstance(rule, Policy):
+            silent, self._memories[i] = policy_formula(self, rule, k, read, others[0], memory)
+            return silent
+        kind = no_alarm_set(rule)
+        formula = kind.exact_formula if self._past_alarms else kind.formula
+        is_first = all(isinstance(each.rule, Within) for each in self.diagram.tests[:i])
+        silent, self._memories[i] = formula(self, "" if is_first else f"test{i}", k, read, memory)
+        return silent
 
-    def _quadratic(self, letter: str, k: int, S_inv: Matrix, r: Terms, cap: Extended) -> FNode:
-        """r' S_inv r, which is at most `cap` at a silent step."""
-        weights, rows = zip(*_weighted_squares(S_inv))
-        roots = self._define(letter, k, self._times(rows, r))
-        return self.dot(weights, [self._square(z, cap / d) for z, d in zip(roots, weights)])
-
-    def _forgery(self, k: int) -> tuple[Terms, FNode]:
-        """ay_k, which is 0 on a sensor that is authentic at this step."""
-        ranges, schedules = list(self.loop.sensor_attack), self.loop.authentication
-        authentic = [[p for p in each.phases if each.is_authentic(k, p)] for each in schedules]
-        for each, phases in zip(schedules, authentic):
+    def _inputs(self, k: int) -> tuple[dict[str, Terms], FNode]:
+        """Step k's inputs, and the formula that keeps them within their bounds."""
+        ranges = {name: list(spans) for name, spans in self.diagram.inputs.items()}
+        # A sensor that is authentic in every phase has no injection. In some, it depends on flags.
+        forged, sometimes = ranges["sensor_attack"], []
+        for i, each in enumerate(self.loop.authentication):
+            phases = [p for p in each.phases if each.is_authentic(k, p)]
             if len(phases) == len(each.phases):
-                ranges[each.sensor] = NOTHING
-        ay, allowed = self._choice("ay", k, ranges)
-        rules = [
-            self.make.Implies(self._in_phase(i, phases), self.within([ay[each.sensor]], [NOTHING]))
-            for i, (each, phases) in enumerate(zip(schedules, authentic))
-            if phases and ranges[each.sensor] != NOTHING
-        ]
-        return ay, self.make.And(allowed, *rules)
+                forged[each.sensor] = NOTHING
+            elif phases:
+                sometimes.append((self._in_phase(i, phases), each.sensor))
+
+        inputs: dict[str, Terms] = {}
+        allowed, squares, most = [], [], self.loop.noise.kappa**2
+        for name, spans in ranges.items():
+            letter = _GAUSSIAN_LETTERS.get(name) if None in spans else None
+            pairs = list(zip(self.symbols(letter or _letter(name), k, len(spans)), spans))
+            inputs[name] = tuple(self.number(ZERO) if span == NOTHING else s for s, span in pairs)
+            allowed += (self.within([s], [span]) for s, span in pairs if span and span != NOTHING)
+            squares += (self.square(s, most) for s, span in pairs if span is None)
+        allowed += (
+            self.make.Implies(flags, self.within([inputs["sensor_attack"][sensor]], [NOTHING]))
+            for flags, sensor in sometimes
+            if forged[sensor] != NOTHING
+        )
+        if squares:
+            (self._energy,) = self.define("energy", k + 1, [self.total([self._energy, *squares])])
+            allowed.append(self.make.LE(self._energy, self.number(most)))
+        return inputs, self.make.And([each for each in allowed if not each.is_true()])
 
     def _in_phase(self, schedule: int, phases: Iterable[int]) -> FNode:
         # The flags need not exclude each other: a second one only takes runs away.
         return self.make.Or([self.make.Symbol(f"phase_{schedule}_{p}", BOOL) for p in phases])
 
-    def _noise(self, k: int) -> tuple[Terms, Terms, FNode]:
-        noise, zero = self.loop.noise, self.number(ZERO)
-        if noise.mode == "none":
-            return (zero,) * len(self.loop.A), (zero,) * len(self.loop.C), self.make.TRUE()
-        if noise.mode == "bounded":
-            w, w_allowed = self._choice("w", k, [Range(-b, b) for b in noise.process_bound])
-            v, v_allowed = self._choice("v", k, [Range(-b, b) for b in noise.sensor_bound])
-            return w, v, self.make.And(w_allowed, v_allowed)
-        a, b = self._symbols("a", k, len(noise.G[0])), self._symbols("b", k, len(noise.H[0]))
-        squares = [self._square(entry, noise.kappa**2) for entry in (*a, *b)]
-        (self._energy,) = self._define("energy", k + 1, [self._sum([self._energy, *squares])])
-        return a, b, self.make.LE(self._energy, self.number(noise.kappa**2))
 
-
-def _output_ranges(network: ExactNetwork) -> list[Range]:
-    """Ranges that hold the network's outputs, whatever its input."""
-    ranges = [FREE] * network.inputs
-    for layer in network.layers:
-        sums: list[Range] = []
-        for row, bias in zip(layer.weight, layer.bias):
-            ends = [sorted((w * low, w * high)) for w, (low, high) in zip(row, ranges) if w]
-            sums.append(Range(*(sum((pair[i] for pair in ends), bias) for i in (0, 1))))
-        ranges = [image("clip", limits, span) for limits, span in zip(layer.limits, sums)]
-    return ranges
-
-
-def _weighted_squares(matrix: Matrix) -> list[tuple[Fraction, Vector]]:
-    """Pairs (d, l) with r' matrix r = sum of d (l . r)^2: an exact LDL' factorisation."""
-    definite_inverse(matrix)  # Rejects a matrix that is asymmetric or not definite.
-    rest, factors = [list(row) for row in matrix], []
-    for i in range(len(rest)):
-        pivot = rest[i][i]
-        line = tuple(entry / pivot for entry in rest[i])
-        factors.append((pivot, line))
-        rest = [[a - row[i] * b for a, b in zip(row, line)] for row in rest]
-    return factors
+def _letter(name: str) -> str:
+    return _LETTERS.get(name, f"loop_{name}")

@@ -74,6 +74,8 @@ def query_text(loop: Loop, horizon: int, first: int = 0) -> str:
         _legend("y, r, ay", loop.outputs),
         "quiet_k implies that there is no alarm before step k.",
     ]
+    if len(loop.diagram.states) > 2:
+        comments.append("loop_NAME is a further state of the loop, such as a running mean.")
     if loop.saturates:
         comments.append("rawu and rawua are u and ua before they are clipped.")
     if loop.controller or loop.policy:

@@ -4,6 +4,7 @@ The rules are those of `models.recovery.Supervisor`. The filter's gains and the 
 computed in doubles, as there, and then taken as exact.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
 
@@ -19,8 +20,8 @@ from ...models.simulation.supervisor import (
     honest_filter,
     recovery_of,
 )
+from ...proofs.kernel.diagram import Signals, Sum, Term
 from ...proofs.kernel.exact import ONE, ZERO, Range, decimal
-from ...proofs.kernel.rules import CusumRule
 from ..exact_loop import exact_loop, exact_matrix, exact_network, exact_ranges
 from .encoding import Encoding, Step
 from .terms import Terms, require_clips
@@ -28,6 +29,8 @@ from .terms import Terms, require_clips
 
 class Switching(Encoding):
     """`recovery` maps the trusted estimate to the input. `Step.equations` hold the switch."""
+
+    _past_alarms = True
 
     def __init__(self, model: Model, recovery: Network, noise: NoiseMode = "none") -> None:
         if model.preferred is None:
@@ -46,7 +49,8 @@ class Switching(Encoding):
         self._home = [decimal(entry) for entry in home_of(model).tolist()]
         # The gains depend on the checkpoint's age, so each checkpoint is rolled forward apart.
         self._rolled: dict[int, Terms] = {}
-        self._estimate: Terms = self._xhat[0]
+        self._estimate: Terms = self._states[0]["xhat"]
+        self._without_network = replace(self.loop, controller=None).diagram
         self._checkpoint = self._quiet = self.number(ZERO)
         self.suspicious: list[FNode] = [self.make.FALSE()]
         self.recovering: list[FNode] = [self.make.FALSE()]
@@ -59,44 +63,39 @@ class Switching(Encoding):
         ends = (self.outside(self.loop.faces, k) for k in range(horizon + 1))
         return [self.start, *parts, self.make.Or(ends)]
 
-    def _command(self, k: int, estimate: Terms) -> Terms:
-        learned = self._network("recovery", k, self._recovery, self._estimate)
-        linear = self._minus(self._times(self.loop.K, self._estimate))
+    def _signals(self, k: int, known: Mapping[str, Terms]) -> Signals[Terms]:
+        """While the loop is suspicious, the command comes from the trusted estimate."""
+        learned = self.network("recovery", k, self._recovery, self._estimate)
+        fallback = self._program(self._without_network, k, "linear")
+        linear = Signals(fallback, {**known, "estimate": self._estimate})["command"]
         chosen = self._either(self.recovering[k], learned, linear)
-        trusted = self._clip("trustedu", k, chosen, exact_ranges(self._settings.inputs))
-        return self._either(self.suspicious[k], trusted, super()._command(k, estimate))
+        trusted = self.clip("trustedu", k, chosen, exact_ranges(self._settings.inputs))
+        program = self._program(self.diagram, k)
+        sources, usual = program["command"]
 
-    def _no_alarm(self, k: int, r: Terms) -> FNode:
-        if not isinstance(cusum := self.loop.detector, CusumRule):
-            return super()._no_alarm(k, r)
-        # An alarm counts here as much as silence, so a bound on the statistic will not do.
-        self._q.append(self._quadratic("z", k, cusum.S_inv, r, cusum.largest_q))
-        make, zero = self.make, self.number(ZERO)
-        grown = self._sum([self._s, self._q[-1], self.number(-cusum.bias)])
-        silent = make.LT(grown, self.number(cusum.threshold))
-        (self._s,) = self._define(
-            "s", k, [make.Ite(make.And(silent, make.LT(zero, grown)), grown, zero)]
-        )
-        return silent
+        def command(*parts: Terms) -> Terms:
+            return self._either(self.suspicious[k], trusted, usual(*parts))
+
+        return Signals({**program, "command": (sources, command)}, known)
 
     def _unroll(self, k: int) -> Step:
         step, make = super()._unroll(k), self.make
         self._equations = [step.equations]
         newest = self._roll(k, step)
         fresh = make.And(make.Not(step.silent), make.Not(self.suspicious[k]))
-        self._checkpoint, self._quiet = self._define(
+        self._checkpoint, self._quiet = self.define(
             "clock",
             k + 1,
             [
                 make.Ite(fresh, self.number(newest), self._checkpoint),
-                make.Ite(step.silent, self._sum([self._quiet, self.number(1)]), self.number(0)),
+                make.Ite(step.silent, self.total([self._quiet, self.number(1)]), self.number(0)),
             ],
         )
         estimate = self._rolled[newest]
         for start in range(newest):
             chosen = make.Equals(self._checkpoint, self.number(start))
             estimate = self._either(chosen, self._rolled[start], estimate)
-        self._estimate = self._define("trusted", k + 1, estimate)
+        self._estimate = self.define("trusted", k + 1, estimate)
 
         out, far, away = map(self._outside, (ONE, decimal(TAKE_BACK), decimal(HAND_BACK)))
         taken = make.And(fresh, out)
@@ -111,18 +110,20 @@ class Switching(Encoding):
 
     def _roll(self, k: int, step: Step) -> int:
         """Roll every checkpoint on to step k + 1, and name the one that an alarm now would take."""
-        loop, times = self.loop, self._times
+        diagram = self.diagram
+        kept = (*diagram.states, *diagram.inputs, "u", "y")
         newest = max(0, k + 1 - self._settings.age)
         for start in range(newest + 1):
             missed = [k] if start in self._rolled else range(start, k + 1)
-            estimate = self._rolled.get(start, self._xhat[start])
+            estimate = self._rolled.get(start, self._states[start]["xhat"])
             for j in missed:
                 past = step if j == k else self._steps[j]
                 gain = exact_matrix(self._gains[min(j - start, len(self._gains) - 1)])
-                expected = self._add(times(loop.C, estimate), times(loop.D, past.u))
-                correction = times(gain, self._add(past.y, self._minus(expected)))
-                moved = self._add(times(loop.A, estimate), times(loop.B, past.u), correction)
-                estimate = self._define(f"rolled{start}", j + 1, moved)
+                signals = diagram.signals | {"correction": Sum(Term("r", gain))}
+                program = self._program(replace(diagram, signals=signals), j, f"rolled{start}")
+                known = {name: past.signals[name] for name in kept} | {"xhat": estimate}
+                moved = Signals(program, known)[diagram.states["xhat"].next]
+                estimate = self.define(f"rolled{start}", j + 1, moved)
             self._rolled[start] = estimate
         return newest
 

@@ -10,7 +10,15 @@ from pysmt.fnode import FNode
 from pysmt.typing import REAL
 
 from ...models.errors import InputError
-from ...proofs.kernel.exact import FREE, NOTHING, ONE, ZERO, Extended, Matrix, Range
+from ...proofs.kernel.exact import (
+    FREE,
+    ZERO,
+    Extended,
+    Matrix,
+    Range,
+    Vector,
+    definite_inverse,
+)
 from ...proofs.networks.network import ExactNetwork
 
 Terms = tuple[FNode, ...]
@@ -30,7 +38,7 @@ class Square(NamedTuple):
     cap: Extended
 
 
-class Clip(NamedTuple):
+class Saturation(NamedTuple):
     """value = the point of `limits` nearest to the argument. A ReLU has the limits [0, inf]."""
 
     argument: FNode
@@ -45,7 +53,9 @@ class Algebra:
         self.make: Any = Environment().formula_manager
         self._equations: list[FNode] = []
         self._squares: list[Square] = []
-        self._clips: list[Clip] = []
+        self._clips: list[Saturation] = []
+        self._quadratics: dict[tuple[Matrix, Terms], FNode] = {}
+        self._taken: set[tuple[str, int]] = set()
 
     def number(self, value: Fraction | int) -> FNode:
         # pysmt would take a float for its binary value, which is not the number that was meant.
@@ -54,8 +64,8 @@ class Algebra:
         return self.make.Real(Fraction(value))
 
     def dot(self, row: Sequence[Fraction], terms: Sequence[FNode]) -> FNode:
-        return self._sum(
-            self._scale(factor, term) for factor, term in zip(row, terms, strict=True) if factor
+        return self.total(
+            self.scale(factor, term) for factor, term in zip(row, terms, strict=True) if factor
         )
 
     def within(self, terms: Sequence[FNode], ranges: Sequence[Range]) -> FNode:
@@ -70,68 +80,62 @@ class Algebra:
                 bounds.append(self.make.LE(term, self.number(Fraction(high))))
         return self.make.And(bounds)
 
-    def _scale(self, factor: Fraction, term: FNode) -> FNode:
+    def scale(self, factor: Fraction, term: FNode) -> FNode:
         # Linear logics allow a product only between a constant and a symbol.
         if term.is_constant():
             return self.number(factor * constant(term))
         if term.is_plus():
-            return self._sum(self._scale(factor, part) for part in term.args())
+            return self.total(self.scale(factor, part) for part in term.args())
         if term.is_times():
-            return self._scale(factor * constant(term.arg(0)), term.arg(1))
+            return self.scale(factor * constant(term.arg(0)), term.arg(1))
         return term if factor == 1 else self.make.Times(self.number(factor), term)
 
-    def _sum(self, terms: Iterable[FNode]) -> FNode:
+    def total(self, terms: Iterable[FNode]) -> FNode:
         parts = [part for term in terms for part in (term.args() if term.is_plus() else [term])]
         parts = [part for part in parts if not part.is_zero()]
         return self.make.Plus(parts) if parts else self.number(ZERO)
 
-    def _add(self, *vectors: Terms) -> Terms:
-        return tuple(map(self._sum, zip(*vectors, strict=True)))
+    def add(self, *vectors: Terms) -> Terms:
+        return tuple(map(self.total, zip(*vectors, strict=True)))
 
-    def _minus(self, vector: Terms) -> Terms:
-        return tuple(self._scale(-ONE, term) for term in vector)
-
-    def _times(self, matrix: Matrix, vector: Terms) -> Terms:
+    def times(self, matrix: Matrix, vector: Terms) -> Terms:
         return tuple(self.dot(row, vector) for row in matrix)
 
     # Symbols are named letter_step_entry. No name of the user's gets into one.
 
-    def _symbols(self, letter: str, k: int, size: int) -> Terms:
+    def symbols(self, letter: str, k: int, size: int) -> Terms:
+        # Two things under one name would be tied together, which takes runs away.
+        if (letter, k) in self._taken:
+            raise Inexpressible(f"two parts of the loop have the symbol {letter}")
+        self._taken.add((letter, k))
         return tuple(self.make.Symbol(f"{letter}_{k}_{i}", REAL) for i in range(size))
 
     def _equate(self, symbols: Terms, terms: Sequence[FNode]) -> None:
         self._equations += [self.make.Equals(a, b) for a, b in zip(symbols, terms, strict=True)]
 
-    def _define(self, letter: str, k: int, terms: Sequence[FNode]) -> Terms:
-        symbols = self._symbols(letter, k, len(terms))
+    def define(self, letter: str, k: int, terms: Sequence[FNode]) -> Terms:
+        symbols = self.symbols(letter, k, len(terms))
         self._equate(symbols, terms)
         return symbols
 
-    def _choice(self, letter: str, k: int, ranges: Sequence[Range]) -> tuple[Terms, FNode]:
-        """A vector that is free within its ranges, and the formula that keeps it there."""
-        symbols = self._symbols(letter, k, len(ranges))
-        free = [i for i, span in enumerate(ranges) if span != NOTHING]
-        terms = tuple(s if i in free else self.number(ZERO) for i, s in enumerate(symbols))
-        return terms, self.within([symbols[i] for i in free], [ranges[i] for i in free])
-
-    def _network(self, name: str, k: int, network: ExactNetwork, terms: Terms) -> Terms:
+    def network(self, name: str, k: int, network: ExactNetwork, terms: Terms) -> Terms:
         """The network's outputs. Each unit that is not linear is a clip."""
         for i, layer in enumerate(network.layers):
             bias = tuple(map(self.number, layer.bias))
-            arguments = self._add(self._times(layer.weight, terms), bias)
-            terms = self._clip(f"{name}{i}", k, arguments, layer.limits)
+            arguments = self.add(self.times(layer.weight, terms), bias)
+            terms = self.clip(f"{name}{i}", k, arguments, layer.limits)
         return terms
 
-    def _clip(self, letter: str, k: int, terms: Terms, ranges: Sequence[Range]) -> Terms:
-        values = self._symbols(letter, k, len(terms))
-        arguments = self._symbols(f"raw{letter}", k, len(terms))
+    def clip(self, letter: str, k: int, terms: Terms, ranges: Sequence[Range]) -> Terms:
+        values = self.symbols(letter, k, len(terms))
+        arguments = self.symbols(f"raw{letter}", k, len(terms))
         for term, argument, value, limits in zip(terms, arguments, values, ranges, strict=True):
             self._equate((value if limits == FREE else argument,), [term])
             if limits != FREE:
-                self._clips.append(Clip(argument, value, limits))
+                self._clips.append(Saturation(argument, value, limits))
         return values
 
-    def _clipping(self, clip: Clip) -> FNode:
+    def clipping(self, clip: Saturation) -> FNode:
         make, term = self.make, clip.argument
         for end, beyond in zip(clip.limits, (make.LT, make.GT)):
             if abs(end) != math.inf:
@@ -139,7 +143,16 @@ class Algebra:
                 term = make.Ite(beyond(clip.argument, level), level, term)
         return make.Equals(clip.value, term)
 
-    def _square(self, root: FNode, cap: Extended) -> FNode:
+    def quadratic(self, letter: str, k: int, S_inv: Matrix, r: Terms, cap: Extended) -> FNode:
+        """r' S_inv r, which is at most `cap` at a silent step. Tests share one that they can."""
+        if (S_inv, r) not in self._quadratics:
+            weights, rows = zip(*_weighted_squares(S_inv))
+            roots = self.define(letter, k, self.times(rows, r))
+            squares = [self.square(z, cap / d) for z, d in zip(roots, weights)]
+            self._quadratics[S_inv, r] = self.dot(weights, squares)
+        return self._quadratics[S_inv, r]
+
+    def square(self, root: FNode, cap: Extended) -> FNode:
         value = self.make.Symbol(f"square_{root.symbol_name()}", REAL)
         self._squares.append(Square(root, value, cap))
         return value
@@ -159,3 +172,15 @@ def constant(term: FNode) -> Fraction:
     """A constant's value. With gmpy2 installed, pysmt holds it as an mpq."""
     value: Any = term.constant_value()
     return Fraction(int(value.numerator), int(value.denominator))
+
+
+def _weighted_squares(matrix: Matrix) -> list[tuple[Fraction, Vector]]:
+    """Pairs (d, l) with r' matrix r = sum of d (l . r)^2: an exact LDL' factorisation."""
+    definite_inverse(matrix)  # Rejects a matrix that is asymmetric or not definite.
+    rest, factors = [list(row) for row in matrix], []
+    for i in range(len(rest)):
+        pivot = rest[i][i]
+        line = tuple(entry / pivot for entry in rest[i])
+        factors.append((pivot, line))
+        rest = [[a - row[i] * b for a, b in zip(row, line)] for row in rest]
+    return factors
