@@ -64,4 +64,21 @@ def _options(
 
 
 def main() -> None:
+    """Run the `stealthbound` command on `sys.argv`.
+
+    Raises
+    ------
+    SystemExit
+        With 0 for safe, done or valid; 1 for unsafe, rejected, or no attack exists; 2 for bad
+        input; 3 for unknown; 4 for a fault of ours.
+
+    Examples
+    --------
+    >>> from contextlib import suppress
+    >>> from unittest.mock import patch
+    >>> from stealthbound.cli import main
+    >>> with patch("sys.argv", ["stealthbound", "--version"]), suppress(SystemExit):
+    ...     main()
+    stealthbound ...
+    """
     app()

@@ -12,6 +12,7 @@ from ..verify.seeds.attack_share import Attacker, attack_share, play
 from ..verify.seeds.scripts import push_from_rest, quickest
 
 _LEVELS = 2000
+"""Sizes of constant attack tried at once: a fine grid, so that the baseline is a fair one."""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,9 @@ from .rewards import DISCOUNTS, attacker_reward
 from .settings import RUNS
 
 _VALIDATION = 400
+"""Episodes that score an attacker: a success rate then has a standard error of 2.5% at most."""
 _EASED = 0.96
+"""A solver's attack rides the threshold, so an imitation of it needs a margin."""
 
 
 class AttackerTrainer(Trainer):
@@ -25,7 +27,7 @@ class AttackerTrainer(Trainer):
         rng = league.rng(0, 0)
         space = league.arena(1, rng).spaces.attacker
         super().__init__(league, Agent(space, Shape(32), league.settings.learning_rate, rng))
-        self._lessons = np.zeros((0, len(space.view) + len(space.low)), dtype=np.float32)
+        self._demonstrations = np.zeros((0, len(space.view) + len(space.low)), dtype=np.float32)
 
     def prepare(self, rng: Rng) -> None:
         """Every script goes into the replay buffer. The actor imitates the quickest ones, on one
@@ -52,7 +54,7 @@ class AttackerTrainer(Trainer):
         calm.reset(own, *starts)
         moments += self._play(calm, lambda k, _: _EASED * actions[k], restart=False)
         rows = (np.hstack([m.seen, m.action])[aimed & m.counts] for m in moments)
-        self._lessons = np.concatenate(list(rows)).astype(np.float32)
+        self._demonstrations = np.concatenate(list(rows)).astype(np.float32)
         self.agent.imitate(self._imitation(rng, 1.0), 15 * self.league.settings.updates)
         for _ in range(2 * self.league.settings.updates):
             self.agent.update(rng, act=False)
@@ -73,7 +75,7 @@ class AttackerTrainer(Trainer):
         agent.replay.add(transitions(moments, DISCOUNTS[self.role]))
         agent.slow_down(settings.learning_rate * (0.3 - 0.25 * progress))
         weight = 20 * max(0.0, 1 - 2 * progress)
-        penalty = self._imitation(rng, weight) if len(self._lessons) and weight else None
+        penalty = self._imitation(rng, weight) if len(self._demonstrations) and weight else None
         for _ in range(settings.updates):
             agent.update(rng, penalty)
 
@@ -105,11 +107,11 @@ class AttackerTrainer(Trainer):
         return when, peak
 
     def state(self) -> dict[str, np.ndarray]:
-        return super().state() | {"lessons": self._lessons}
+        return super().state() | {"lessons": self._demonstrations}
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
         super().restore(arrays)
-        self._lessons = arrays["lessons"]
+        self._demonstrations = arrays["lessons"]
 
     def _play(
         self,
@@ -138,7 +140,7 @@ class AttackerTrainer(Trainer):
 
     def _imitation(self, rng: Rng, weight: float) -> Penalty:
         def loss(agent: Agent) -> Tensor:
-            rows = tensor(self._lessons[rng.integers(len(self._lessons), size=BATCH)])
+            rows = tensor(self._demonstrations[rng.integers(len(self._demonstrations), size=BATCH)])
             return weight * ((agent.raw(rows) - rows[:, len(agent.space.view) :]) ** 2).mean()
 
         return loss

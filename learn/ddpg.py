@@ -35,7 +35,7 @@ class Shape(NamedTuple):
 Penalty = Callable[["Agent"], Tensor]
 
 
-def _perceptron(inputs: int, width: int, outputs: int, rng: np.random.Generator) -> nn.Sequential:
+def _mlp(inputs: int, width: int, outputs: int, rng: np.random.Generator) -> nn.Sequential:
     layers: list[nn.Module] = []
     for before, after in pairwise([inputs, width, width, width, outputs]):
         linear = nn.utils.skip_init(nn.Linear, before, after)
@@ -53,8 +53,8 @@ class Agent:
     def __init__(self, space: Space, shape: Shape, rate: float, rng: np.random.Generator) -> None:
         self.space, self.shape = space, shape
         views, actions = len(space.view), len(space.low)
-        self.actor = _perceptron(views, shape.width, actions, rng)
-        self.critic = _perceptron(views + shape.hints + actions, 64, 1, rng)
+        self.actor = _mlp(views, shape.width, actions, rng)
+        self.critic = _mlp(views + shape.hints + actions, 64, 1, rng)
         self._slow_actor, self._slow_critic = copy.deepcopy(self.actor), copy.deepcopy(self.critic)
         self._slow = [*self._slow_actor.parameters(), *self._slow_critic.parameters()]
         self._fast = [*self.actor.parameters(), *self.critic.parameters()]

@@ -27,8 +27,11 @@ FALSE_ALARM_COST = 3.0
 HEADROOM = 0.92
 """The calibration aims this far under the target, so that a fresh measurement stays under it."""
 _GAIN = 8.0
+"""Scales the actor's output, so that the threshold can cross its range in few updates."""
 _SHARPNESS = 4.0
+"""Divides that output to give the logit of the classifier's loss."""
 _DECAY = 2e-4
+"""Weight decay, which keeps the policy simple where no episode has been."""
 
 
 class DetectorTrainer(Trainer):
@@ -151,7 +154,6 @@ class DetectorTrainer(Trainer):
             attacked, score = seen[:, -1], -agent.raw(seen)[:, 0] / _SHARPNESS
             weight = attacked + FALSE_ALARM_COST * (1 - attacked)
             error = nn.functional.binary_cross_entropy_with_logits(score, attacked, weight)
-            # Small weights keep the policy simple where no episode has been.
             layers = (each for each in agent.actor if isinstance(each, nn.Linear))
             return error + _DECAY * sum(each.weight.square().sum() for each in layers)
 

@@ -69,7 +69,31 @@ class _RoleEnv(gymnasium.Env[Vector, Vector]):
 
 
 class AttackerEnv(_RoleEnv):
-    """Against `detector`, or else the model's own. Ends on an alarm, or outside the safe set."""
+    """A Gymnasium environment for a false-data injection attacker.
+
+    An action is scaled to [-1, 1] on each attacked channel. The reward grows towards the edge of
+    the safe set, and falls as the statistic nears the threshold. An episode ends on an alarm, or
+    outside the safe set.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    detector : DetectorPolicy, optional
+        A learned detector to play against. Default: the model's fixed one.
+    steps : int
+        The longest episode.
+    noise : {"gaussian", "bounded", "none"}
+
+    Examples
+    --------
+    >>> from stealthbound.learn.environments import AttackerEnv
+    >>> env = AttackerEnv("ttc", noise="none")
+    >>> observation, info = env.reset(seed=0, options={"x0": [0, 0], "xhat0": [0, 0]})
+    >>> observation, reward, terminated, truncated, info = env.step([0.0])
+    >>> info["alarm"], terminated
+    (False, False)
+    """
 
     def __init__(
         self,
@@ -102,10 +126,33 @@ class AttackerEnv(_RoleEnv):
 
 
 class DetectorEnv(_RoleEnv):
-    """A share of the episodes is attacked throughout. Ends outside the safe set.
+    """A Gymnasium environment for a residual detector with an adaptive threshold and window.
 
-    `attacker` maps views to actions in the model's units, as a run's network does. By default each
-    attack adds a steady random offset to residuals that otherwise look like noise.
+    An action sets those two, scaled to [-1, 1]. An alarm earns 1 under attack and costs 1
+    otherwise. An episode ends outside the safe set.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    attacker : callable, optional
+        Maps observations to actions in the model's units, as a run's network does. By default each
+        attack adds a steady random offset to residuals that otherwise look like noise.
+    attack_share : float
+        The share of the episodes that is attacked, throughout.
+    betas : tuple of float
+        The weights of the residual's exponential moving averages, which the detector observes.
+    steps : int
+        The longest episode.
+    noise : {"gaussian", "bounded", "none"}
+
+    Examples
+    --------
+    >>> from stealthbound.learn.environments import DetectorEnv
+    >>> env = DetectorEnv("ttc", attack_share=1)
+    >>> observation, info = env.reset(seed=0)
+    >>> env.action_space.shape, info["attacked"]
+    ((2,), True)
     """
 
     def __init__(
@@ -158,9 +205,29 @@ class DetectorEnv(_RoleEnv):
 
 
 class ControllerEnv(_RoleEnv):
-    """Starts in recovery, outside the preferred region, and ends when the controller hands back.
+    """A Gymnasium environment for the recovery controller, which takes over after an alarm.
 
-    Leaving the safe set ends nothing: rewards are charges, so that would pay.
+    It observes the estimate that leaves out the attacked sensors, and its action is u, scaled to
+    [-1, 1]. An episode starts outside the preferred region, is charged for each step there, and
+    ends when the controller hands back. Leaving the safe set ends nothing, as that would pay.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+        It needs a preferred region.
+    steps : int
+        The longest episode.
+    noise : {"gaussian", "bounded", "none"}
+
+    Examples
+    --------
+    >>> from stealthbound.learn.environments import ControllerEnv
+    >>> env = ControllerEnv("ttc")
+    >>> observation, info = env.reset(seed=0, options={"x0": [10, 0]})
+    >>> observation, reward, terminated, truncated, info = env.step([-0.5])
+    >>> reward < 0
+    True
     """
 
     def __init__(
@@ -198,7 +265,26 @@ _ROLES = {"attacker": AttackerEnv, "detector": DetectorEnv, "controller": Contro
 
 
 def make_env(role: str, model: Model | str | Path, **options: Any) -> gymnasium.Env[Vector, Vector]:
-    """The environment of this role. The options are those of its class."""
+    """Make the Gymnasium environment in which one agent trains, for use with any RL library.
+
+    Parameters
+    ----------
+    role : {"attacker", "detector", "controller"}
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    **options
+        Those of `AttackerEnv`, `DetectorEnv` or `ControllerEnv`. All take `steps` and `noise`.
+
+    Returns
+    -------
+    gymnasium.Env
+
+    Examples
+    --------
+    >>> from stealthbound.learn.environments import make_env
+    >>> make_env("attacker", "ttc", steps=50).action_space
+    Box(-1.0, 1.0, (1,), float32)
+    """
     if role not in _ROLES:
         raise InputError(f"role: found {role!r}. {suggest(str(role), _ROLES)}")
     return _ROLES[role](model, **options)

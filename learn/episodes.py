@@ -1,4 +1,4 @@
-"""One run of the arena, in the normalised float32 terms that other libraries expect."""
+"""Observation and action scaling for one episode, in the float32 that RL libraries expect."""
 
 from pathlib import Path
 from typing import Any

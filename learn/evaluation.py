@@ -28,21 +28,53 @@ _STREAM = int.from_bytes(b"eval")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evaluation:
+    """The answer of `evaluate`. Each rate has a `value`, and a 95% interval from `low` to `high`.
+
+    Attributes
+    ----------
+    run : TrainedRun
+    seed, episodes : int
+    noise : str
+    least_step : int or None
+        The proved least step of a noise-free attack within an episode, if there is one.
+    attack_steps : int
+        The attacker's deadline.
+    worst_excursion : float
+        A proved bound on noise-free stealthy runs in an episode: 1 is the edge of the safe set.
+    attacker, constant_attacker : AttackScore
+        The learned attacker and its baseline, against the model's fixed detector.
+    attacks : int
+        How many solver attacks the detectors faced.
+    attacks_cross : bool
+        If not, the solver found none that leaves the safe set, and its strongest were played.
+    detection : Detection
+        The learned detector, and fixed ones at the same false-alarm rate.
+    recovery : RecoveryScore
+    recovery_baselines : mapping of RecoveryScore
+    path : Path or None
+        The JSON file, where one was written.
+
+    Examples
+    --------
+    >>> from stealthbound.learn import evaluate, train
+    >>> tiny = dict(episodes=1, steps=2, updates=1, calibration=5000, seed_attacks=False)
+    >>> run = train("ttc", out="run", **tiny).run
+    >>> far = evaluate(run, episodes=10, attacks=1, quiet_steps=1000).detection.learned.far
+    >>> far.low < far.value < far.high
+    True
+    """
+
     run: TrainedRun
     seed: int
     noise: NoiseMode
     episodes: int
     least_step: int | None
-    """The proved least step of a noise-free attack within an episode, if there is one."""
     attack_steps: int
-    """The attacker's deadline."""
     worst_excursion: float
     attacker: AttackScore
     constant_attacker: AttackScore
     attacks: int
-    """How many solver attacks the detectors faced."""
     attacks_cross: bool
-    """If not, the solver found no attack, and its hardest pushes were played instead."""
     detection: Detection
     recovery: RecoveryScore
     recovery_baselines: Mapping[str, RecoveryScore]
@@ -87,11 +119,41 @@ def evaluate(
     out: str | Path | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
-    """Measure a run's three agents, each on `episodes` episodes.
+    """Monte Carlo estimates of how well a run's three agents do, beside plain baselines.
 
-    The detector faces `attacks` fresh solver attacks, and `quiet_steps` steps with none. With
-    `model`, a run that was trained on another loop is refused. With `out`, the figures are written
-    there as JSON; `report.plots.write_plots` draws them.
+    It measures the attack's success rate, the detector's false-alarm and detection rates, and the
+    share of recoveries that stay safe. For proofs, use `audit`. It needs no torch.
+
+    Parameters
+    ----------
+    run : TrainedRun, str or Path
+        A training run, or its folder.
+    seed : int
+        The episodes differ from those of training, even under the same seed.
+    model : Model, str or Path, optional
+        A run that was trained on another loop is refused.
+    episodes : int
+        For each agent.
+    attacks : int
+        The number of fresh solver attacks that the detector faces.
+    quiet_steps : int
+        The attack-free steps on which the false-alarm rate is measured.
+    out : str or Path, optional
+        A folder that gets the figures as JSON.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+
+    Returns
+    -------
+    Evaluation
+
+    Examples
+    --------
+    >>> from stealthbound.learn import evaluate, train
+    >>> tiny = dict(episodes=1, steps=2, updates=1, calibration=5000, seed_attacks=False)
+    >>> run = train("ttc", out="run", **tiny).run
+    >>> evaluate(run, episodes=10, attacks=1, quiet_steps=1000).attacker.success.value
+    0.0
     """
     seed = whole_number(seed, "--seed", least=0, most=2**128)
     episodes = whole_number(episodes, "--episodes", most=100_000)

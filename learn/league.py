@@ -1,4 +1,4 @@
-"""What the three agents' trainers share: the model, the solver's attacks, and past opponents."""
+"""Self-play: what the three trainers share, namely the model, solver attacks and past opponents."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

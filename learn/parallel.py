@@ -17,11 +17,34 @@ Infos = dict[str, dict[str, Any]]
 
 
 class ParallelArena(ParallelEnv[str, Vector, Vector]):
-    """In a step the detector's action judges the previous reading, and then the loop advances.
+    """A PettingZoo parallel environment for the attacker, the detector and the recovery controller.
 
-    So an episode has one step more than the loop makes, and an attacker's action is paid in the
-    step after it. The attacker acts in a share of the episodes, and the controller while it is in
-    charge. The episode ends for all three outside the safe set; an alarm starts recovery instead.
+    In a step the detector's action judges the previous reading, and then the loop advances. So an
+    episode has one step more than the loop makes, and an attacker's action is paid in the step
+    after it. The controller acts while it is in charge. The episode ends for all three outside the
+    safe set; an alarm starts recovery instead.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    attack_share : float
+        The share of the episodes in which the attacker acts.
+    betas : tuple of float
+        The weights of the residual's exponential moving averages, which the detector observes.
+    steps : int
+        The longest episode.
+    noise : {"gaussian", "bounded", "none"}
+
+    Examples
+    --------
+    >>> from stealthbound.learn.environments import ParallelArena
+    >>> env = ParallelArena("ttc")
+    >>> observations, infos = env.reset(seed=0)
+    >>> actions = {agent: env.action_space(agent).sample() for agent in env.agents}
+    >>> observations, rewards, terminated, truncated, infos = env.step(actions)
+    >>> list(rewards)
+    ['attacker', 'detector', 'controller']
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Closing the loop: audit, add what the audit broke to the training, and keep the best."""
+"""Counterexample-guided training: audit, train on the counterexamples, and keep the best."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ from .settings import CYCLES
 SECONDS = 120.0
 """For each part of an audit."""
 _EPOCHS = 2
+"""Of training between audits: few, since a round corrects agents that are already trained."""
 _RANKS = {"safe": 0, "unknown": 1, "unsafe": 2}
 
 

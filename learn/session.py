@@ -1,4 +1,4 @@
-"""The three trainers, taking turns, with a checkpoint after every epoch."""
+"""Alternating training of the three agents, with a checkpoint after every epoch."""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What a training run is told. The defaults are the same for every model."""
+"""The hyperparameters of training. The defaults are the same for every model."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace

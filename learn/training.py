@@ -24,6 +24,26 @@ from .settings import Settings, settings_for
 
 @dataclass(frozen=True)
 class TrainResult:
+    """The answer of `train`.
+
+    Attributes
+    ----------
+    run : TrainedRun
+        The three networks, with their model, settings and learning curves.
+    folder : Path
+    resumed : bool
+        Whether the folder already held a part of this run, or all of it.
+    seconds : float
+        The time that this call took.
+
+    Examples
+    --------
+    >>> from stealthbound.learn import train
+    >>> tiny = dict(episodes=1, steps=2, updates=1, calibration=5000, seed_attacks=False)
+    >>> [train("ttc", out="run", **tiny).resumed for _ in range(2)]
+    [False, True]
+    """
+
     run: TrainedRun
     folder: Path
     resumed: bool
@@ -55,10 +75,55 @@ def train(
     progress: Progress | None = None,
     **changes: Any,
 ) -> TrainResult:
-    """Train into the run folder `out`. The same call on an unfinished folder resumes it, and ends
-    with the weights that an unbroken run would have had.
+    """Train an attacker, an adaptive detector and a recovery controller by reinforcement learning.
 
-    `changes` are fields of `Settings`, and the keywords of `with_detector`.
+    The three are DDPG agents that take turns on one simulated loop. Training proves nothing:
+    `evaluate` measures the agents, and `audit` verifies them. It needs the extra `learn`.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    out : str or Path, optional
+        The run folder. Default: stealthbound-out/run-SEED. The same call on an unfinished folder
+        resumes it, and ends with the weights that an unbroken run would have had.
+    preset : {"default", "paper", "quick"}
+        A set of defaults for `changes`.
+    seed_attacks : bool
+        Whether to start from attacks that the solver finds.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+    **changes
+        - seed: of the random numbers. Default: 0.
+        - episodes, steps: episodes for each agent (768), and their length (100).
+        - noise: "gaussian" (the default) or "bounded".
+        - target_far: the learned detector's false-alarm rate per step (0.04).
+        - calibration: the attack-free steps on which that rate is set (1,000,000).
+        - features: what the detector sees, "means" (the default) or "paper".
+        - seeds: solver attacks to start from (24).
+        - updates, learning_rate: gradient steps for each batch (100), and their size (1e-3).
+        - rounds: times to audit, and to train on the counterexamples (0).
+        - detector, window, threshold, far, bias, beta: the fixed detector, as in `verify.Options`.
+
+    Returns
+    -------
+    TrainResult
+
+    Raises
+    ------
+    InputError
+        If torch is missing, the attacker holds no channel, or `out` holds something else.
+    Diverged
+        If the weights stop being finite. The last good checkpoint is kept.
+
+    Examples
+    --------
+    Far too short to learn anything; ``train("ttc")`` is the real call.
+
+    >>> from stealthbound.learn import train
+    >>> tiny = dict(episodes=1, steps=2, updates=1, calibration=5000, seed_attacks=False)
+    >>> train("ttc", out="run", **tiny).run.finished
+    True
     """
     start, progress = time.monotonic(), progress or (lambda *_: None)
     missing = [name for name in ("torch", "onnx") if not _installed(name)]

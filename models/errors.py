@@ -6,7 +6,19 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Something that the user gave is wrong. The message says what, where, and what to do."""
+    """Something that the user gave is wrong. It is a `ValueError`.
+
+    The message says where, what was found, and what to do. A command prints it and exits with 2.
+
+    Examples
+    --------
+    >>> from stealthbound.models import InputError, load_model
+    >>> try:
+    ...     load_model("dc-moter")
+    ... except InputError as error:
+    ...     print(error)
+    dc-moter: no such file or bundled model. Did you mean 'dc-motor'?
+    """
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Sampling and gains. A function that has no answer raises numpy's LinAlgError."""
+"""Zero-order hold, LQR and Kalman gains. Where there is no answer, LinAlgError is raised."""
 
 import warnings
 

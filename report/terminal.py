@@ -8,7 +8,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self, TextIO
 
 _QUIET_SECONDS = 1.5
+"""A quick command shows no progress at all."""
 _LOG_SECONDS = 5.0
+"""Between lines of progress where they cannot be redrawn, so that a log stays short."""
 _UNDECODED = re.compile("([\udc80-\udcff]+)")
 
 

@@ -1,4 +1,4 @@
-"""Taking in a trained run, and the figures that the client measures on it."""
+"""Checking and storing a worker's trained run, and the figures measured on it here."""
 
 import base64
 import json

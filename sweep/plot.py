@@ -1,4 +1,4 @@
-"""The trade-off: what each false-alarm rate buys."""
+"""The trade-off curve: the attacker's worst impact against the false-alarm rate."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Taking in a point's proofs: from a worker, or from an earlier sweep."""
+"""Checking and storing a grid point's proofs: from a worker, or from an earlier sweep."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ FOLDER = "sweep-proofs"
 
 
 @dataclass(frozen=True)
-class Answer:
+class PointResult:
     proved: Proved = field(default_factory=Proved)
     paths: Mapping[str, Path] = field(default_factory=dict)
     """Under `verdict` and `reach`."""
@@ -23,14 +23,14 @@ class Answer:
     timed_out: bool = False
 
 
-def received(point: Point, text: object, records: Records) -> Answer:
+def received(point: Point, text: object, records: Records) -> PointResult:
     try:
         reply = opened(text, "files")
         found = proved(point, reply["files"])
     except Failed as error:
-        return Answer(reason=str(error))
+        return PointResult(reason=str(error))
     except Rejected as error:
-        return Answer(reason=remark(f"the worker's proof is rejected: {error}"))
+        return PointResult(reason=remark(f"the worker's proof is rejected: {error}"))
     key, reason = point.proving().key, remark(reply.get("reason"))
     timed_out = bool(reply.get("timed_out"))
     paths = {
@@ -39,14 +39,14 @@ def received(point: Point, text: object, records: Records) -> Answer:
     }
     if found.verdict == "unknown":
         # No proof stands behind an `unknown`, so it is not kept.
-        return Answer(found, paths, reason or "the worker sent no proof", timed_out)
+        return PointResult(found, paths, reason or "the worker sent no proof", timed_out)
     if not timed_out:
         names = {role: path.name for role, path in paths.items()}
         records.write(key, {"options": point.options, "files": names, "reason": reason})
-    return Answer(found, paths, reason, timed_out)
+    return PointResult(found, paths, reason, timed_out)
 
 
-def recalled(point: Point, records: Records) -> Answer | None:
+def recalled(point: Point, records: Records) -> PointResult | None:
     """The stored answer, if its proofs pass the checks again."""
     record = records.read(point.proving().key)
     if not isinstance(names := record.get("files"), dict):
@@ -58,4 +58,4 @@ def recalled(point: Point, records: Records) -> Answer | None:
         return None
     if found.verdict == "unknown":
         return None
-    return Answer(found, paths, remark(record.get("reason")))
+    return PointResult(found, paths, remark(record.get("reason")))

@@ -11,6 +11,49 @@ from ..report.headlines import headline
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
+    """One design of a sweep, and what was proved of it.
+
+    Attributes
+    ----------
+    model, detector : str
+        The model's name, and the detector's kind.
+    window, bias, beta, threshold, far : number or None
+        The detector's parameters, and its false-alarm rate per step.
+    attack : str
+        The attacked channels, joined with +, or "none".
+    horizon : int or "inf"
+    noise : str
+    seed : int or None
+        The seed of training.
+    verdict : str
+        "safe", "unsafe", "unknown", or "impossible" where no such design exists.
+    first_unsafe_step, attack_step, every_run_alarms_by : int or None
+        As in `CertifyResult`.
+    safe_through : int or None
+        -1 if not even step 0 is proved. None for all time, and for an impossible point.
+    unsafe_seconds : float or None
+        The time of `attack_step`.
+    worst_reach : float or None
+        The largest proved bound as a share of its safety limit: 1 is the edge of the safe set.
+    worst : mapping
+        A proved bound on each state's distance from the operating point, over all steps.
+    proof, reach_proof, run : Path or None
+        The files, where they were written.
+    learned : mapping
+        With a seed: the main figures of `evaluate`. They are measured, not proved.
+    reason : str or None
+        What is left open, and why.
+    step_without_attacker : int or None
+        A step at which a run with no injection is outside the safe set, if one was found.
+
+    Examples
+    --------
+    >>> from stealthbound.sweep import Row
+    >>> design = dict(model="ttc", detector="chi2", attack="position", horizon=9, noise="none")
+    >>> Row(**design, verdict="unknown").open
+    True
+    """
+
     model: str
     detector: str
     window: int | None = None
@@ -19,32 +62,23 @@ class Row:
     threshold: float | None = None
     far: float | None = None
     attack: str
-    """The attacked channels, joined with +, or `none`."""
     horizon: int | str
     noise: str
     seed: int | None = None
     verdict: str
-    """`safe`, `unsafe`, `unknown`, or `impossible` where no such design exists."""
     first_unsafe_step: int | None = None
     attack_step: int | None = None
     safe_through: int | None = None
-    """-1 if not even step 0 is proved. None for all time, and for an impossible point."""
     unsafe_seconds: float | None = None
-    """The time of `attack_step`."""
     worst_reach: float | None = None
-    """The largest proved bound as a share of its safety limit: 1 is the edge of the safe set."""
     worst: Mapping[str, float | None] = field(default_factory=dict)
-    """A proved bound on each state's distance from the operating point, over all steps."""
     proof: Path | None = None
     reach_proof: Path | None = None
     run: Path | None = None
     learned: Mapping[str, Any] = field(default_factory=dict)
-    """With a seed: the main figures of `evaluate`. They are measured, not proved."""
     reason: str | None = None
     every_run_alarms_by: int | None = None
-    """Set if no run gets past this step without an alarm, so that the claim is empty after it."""
     step_without_attacker: int | None = None
-    """A step at which a run with no injection is outside the safe set, if one was found."""
 
     @property
     def open(self) -> bool:
@@ -59,10 +93,30 @@ class Row:
 
 @dataclass(frozen=True, kw_only=True)
 class SweepResult:
+    """The answer of `sweep`. It is `complete` if no verdict or trained run is missing.
+
+    Attributes
+    ----------
+    rows : tuple of Row
+    tasks : int
+        How many proofs and trainings the grid needs.
+    resumed : int
+        How many of the tasks an earlier sweep had finished.
+    table, plot : Path or None
+        The CSV file and the picture, where they were written.
+
+    Examples
+    --------
+    >>> from stealthbound.sweep import Row, SweepResult
+    >>> design = dict(model="ttc", detector="chi2", attack="position", horizon=9, noise="none")
+    >>> rows = (Row(**design, verdict="safe"), Row(**design, verdict="unknown"))
+    >>> print(SweepResult(rows=rows, tasks=2, resumed=0).headline)
+    INCOMPLETE: 2 rows: 1 safe, 1 unknown.
+    """
+
     rows: tuple[Row, ...]
     tasks: int
     resumed: int
-    """How many of the tasks an earlier sweep had finished."""
     table: Path | None = None
     plot: Path | None = None
 

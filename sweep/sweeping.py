@@ -1,4 +1,4 @@
-"""Working through a grid of designs."""
+"""A parameter sweep over a grid of designs."""
 
 import math
 import time
@@ -51,12 +51,47 @@ def sweep(
     progress: Progress | None = None,
     **question: Any,
 ) -> SweepResult:
-    """Certify every combination, and bound its reach. With `seed`, also train and evaluate.
+    """A parameter sweep: `certify` and `reach` for every combination, in parallel.
 
-    Each axis is a value or several. `question` takes the options of `certify` that `QUESTION`
-    names. The tasks go to `workers` local processes, or to the dask `scheduler` at that address.
-    `timeout` covers the whole call; without it, a point has twice the default of `certify`.
-    With `out`, the table, plot, proofs and runs are written there, and the same call resumes.
+    Each axis, from `detector` to `seed`, is one value or several. Default: the model's own.
+
+    Parameters
+    ----------
+    models : Model, str, Path or several of them
+    detector : {"chi2", "cusum", "mewma", "none"}
+    window : int
+        Windows of the chi-squared detector.
+    far, threshold : float
+        False-alarm rates per step, and thresholds to try beside them.
+    attack : str
+        The channels that stay attacked, joined with +.
+    seed : int
+        Also `train` and `evaluate` with each of these seeds. Default: no training.
+    preset : {"default", "paper", "quick"}, optional
+        How to train.
+    workers : int, optional
+        The number of local processes. Default: one for each core.
+    scheduler : str, optional
+        The address of a dask cluster to run on. Its proofs are checked again here.
+    out : str or Path, optional
+        A folder for the table, plot, proofs and runs. The same call then resumes.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``.
+    **question
+        `horizon`, `noise`, `risk`, `sigmas`, `bias`, `beta`, `protect`, `authenticate` and
+        `engine`, as in `verify.Options`. `timeout` covers the whole call; without it, a point has
+        twice the default of `certify`.
+
+    Returns
+    -------
+    SweepResult
+
+    Examples
+    --------
+    >>> from stealthbound.sweep import sweep
+    >>> result = sweep("ttc", threshold=[4, 12], horizon=3, noise="none", workers=1)
+    >>> [(row.threshold, row.verdict) for row in result.rows]
+    [(4.0, 'safe'), (12.0, 'safe')]
     """
     began = time.monotonic()
     for key in sorted(question.keys() - set(QUESTION)):
@@ -83,7 +118,7 @@ def sweep(
         records = Records(Path(stack.enter_context(TemporaryDirectory()) if out is None else out))
         work = _Work(grid, seeds, preset or "default", records, budget)
         resumed = work.recall()
-        work.look_for_honest_exits()
+        work.find_unattacked_exits()
         work.perform(runner, lanes, unlimited=question.get("timeout") == math.inf)
         work.measure(local)
     rows = work.rows()
@@ -131,7 +166,7 @@ class _Work:
         self._points = {point.proving().key: point for point in possible}
         runs = (p.training(seed, preset) for p in possible if p.attack for seed in seeds)
         self._runs = {task.key: task for task in runs}
-        self._answers: dict[str, proving.Answer] = {}
+        self._answers: dict[str, proving.PointResult] = {}
         self._trained: dict[str, learning.Trained] = {}
         self._exits: dict[str, int] = {}
         self.count = len(self._points) + len(self._runs)
@@ -151,7 +186,7 @@ class _Work:
                 self._trained[key] = trained
         return self._done
 
-    def look_for_honest_exits(self) -> None:
+    def find_unattacked_exits(self) -> None:
         """Neither the detector nor the attack matters to that, so points share the answer."""
         budget, known = self._budget.share(0.3), dict[object, int | None]()
         for key, point in self._points.items():
@@ -218,7 +253,7 @@ class _Work:
     def rows(self) -> tuple[Row, ...]:
         rows: list[Row] = []
         for point in self._grid:
-            key, late = point.proving().key, proving.Answer(reason=self._budget.late)
+            key, late = point.proving().key, proving.PointResult(reason=self._budget.late)
             row = _row(point, self._answers.get(key, late))
             row = replace(row, step_without_attacker=self._exits.get(key))
             rows += [self._seeded(row, point, seed) for seed in self._seeds] or [row]
@@ -234,7 +269,7 @@ class _Work:
         return replace(row, seed=seed, run=trained.run, learned=trained.figures, reason=reason)
 
 
-def _row(point: Point, answer: proving.Answer | None) -> Row:
+def _row(point: Point, answer: proving.PointResult | None) -> Row:
     asked = ("window", "bias", "beta", "threshold", "far", "horizon", "noise")
     row = Row(
         model=point.model.source,

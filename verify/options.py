@@ -43,16 +43,70 @@ MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
 
 
 class Options(TypedDict, total=False):
-    """What every question takes. None, like leaving one out, gives the default."""
+    """The keyword options that the questions share. None, like leaving one out, gives the default.
+
+    Parameters
+    ----------
+    horizon : int or "inf"
+        N, the last step covered. Default: the model's. "inf" needs noise "none" or "bounded".
+    noise : {"gaussian", "bounded", "none"}
+        The process noise w and the sensor noise v: normal with the model's covariances (the
+        default), anywhere within the model's bounds, or zero.
+    risk : float
+        Under Gaussian noise, the probability allowed for a proved bound to fail. Default: 1e-6.
+    sigmas : float
+        In place of `risk`: kappa, the number of standard deviations of noise that a bound covers.
+    detector : {"chi2", "cusum", "mewma", "none"}
+        The residual detector, in place of the model's. Another kind keeps the false-alarm rate.
+    window : int
+        The number of steps that the chi-squared statistic sums over.
+    threshold : float
+        The value of the statistic at or above which the detector alarms.
+    far : float
+        In place of `threshold`: the false-alarm rate per step from which it is derived.
+    bias : float
+        What CUSUM subtracts at each step.
+    beta : float
+        MEWMA's weight on the newest residual.
+    protect : sequence of str
+        Sensors and actuators to take away from the attacker.
+    authenticate : sequence of str
+        Schedules in place of the model's. "position=2/10" makes 2 steps in every 10 authentic.
+    controller : Network, str or Path
+        A neural network, or its file, that gives u from the estimate in place of -K xhat.
+    detector_policy : DetectorPolicy, str or Path
+        A learned detector, its file or a run folder, in place of the fixed detector.
+    scaling, detector_scaling : str, Path or a sequence of them
+        The normalisation that each network was trained under, to be folded into its weights:
+        "none", "env", "physical", VecNormalize's file, or a TOML file of offsets and scales.
+    shield : bool
+        Add fixed limits to the learned detector's alarms, so that a certificate holds whatever
+        its network does.
+    engine : {"auto", "conic", "smt"}
+        Default: "auto", which is conic optimisation, because its "safe" comes with a certificate.
+    solver : {"z3", "cvc5"}
+        What the "smt" engine runs. Default: "z3".
+    timeout : float
+        Seconds for the whole question, checking included. Default: 300.
+    out : str or Path
+        The folder for proof files. Default: nothing is written.
+    smtlib : bool
+        Also write the question to `out`, as SMT-LIB.
+    progress : callable
+        Called as ``progress(stage, done, total)`` during the work.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import Options, certify
+    >>> options = Options(horizon=3, noise="none", threshold=4)
+    >>> print(certify("ttc", **options).verdict)
+    safe
+    """
 
     horizon: int | float | str | None
-    """The last step covered, or inf for all time. Default: the model's."""
     noise: NoiseMode | None
-    """Default: gaussian."""
     risk: float | None
-    """Under Gaussian noise, the chance allowed for the proof to fail. Default: 1e-6."""
     sigmas: float | None
-    """Under Gaussian noise, kappa itself, in place of `risk`."""
     detector: str | None
     window: int | None
     threshold: float | Fraction | None
@@ -60,35 +114,56 @@ class Options(TypedDict, total=False):
     bias: float | None
     beta: float | None
     protect: Sequence[str] | None
-    """Channels to take away from the attacker."""
     authenticate: Sequence[str] | None
-    """Schedules in place of the model's, each such as "position=2/10": 2 steps in every 10."""
     controller: Network | str | Path | None
-    """A network, or its file, that gives u from the estimate in place of -K."""
     detector_policy: DetectorPolicy | str | Path | None
-    """A network, its file or a run folder, that takes the fixed detector's place."""
     scaling: str | Path | Sequence[str | Path] | None
-    """What the controller was trained under: none, env, physical, VecNormalize's file, a TOML file
-    of offsets and scales, or a list of these. It is folded into the network."""
     detector_scaling: str | Path | Sequence[str | Path] | None
-    """The same for the detector policy."""
     shield: bool | None
-    """Add fixed limits to the policy's alarms, so that a certificate holds whatever it does."""
     engine: EngineName | None
-    """Default: auto, which is the conic engine, because its `safe` comes with a certificate."""
     solver: Literal["z3", "cvc5"] | None
-    """What the smt engine runs. Default: z3."""
     timeout: float | None
-    """Seconds for the whole question, checking included. Default: 300."""
     out: str | Path | None
-    """The folder for proof files. Default: nothing is written."""
     smtlib: bool | None
-    """Also write the question to `out`, as SMT-LIB."""
     progress: Progress | None
 
 
 @dataclass(frozen=True)
 class Setting:
+    """A question's model and options, checked and with defaults filled in, by `resolve_options`.
+
+    Attributes
+    ----------
+    model : Model
+        With the options that change it applied.
+    horizon : int
+        The last step covered.
+    noise : {"gaussian", "bounded", "none"}
+    risk, sigmas : Fraction or None
+        Under Gaussian noise exactly one is set; see `Options`.
+    engine : Engine
+    engine_name : {"conic", "smt"}
+    budget : Budget
+        The time limit, which is already running.
+    overrides : mapping
+        How the question differs from the model file, as a proof records it.
+    out : Path or None
+        The folder for proof files.
+    smtlib : bool
+        Whether to write the question there too.
+    notes : tuple of str
+        What was assumed in reading a network.
+    forever : bool
+        The question is about all time. `horizon` is then set by the search.
+
+    Examples
+    --------
+    >>> from stealthbound.verify.options import resolve_options
+    >>> setting = resolve_options("ttc", noise="none").changed(threshold=4)
+    >>> print(setting.loop().detector.threshold)
+    4
+    """
+
     model: Model
     horizon: int
     noise: NoiseMode
@@ -102,7 +177,6 @@ class Setting:
     smtlib: bool
     notes: tuple[str, ...] = ()
     forever: bool = False
-    """The question is about all time. `horizon` is then set by the search."""
 
     def changed(self, **changes: Any) -> "Setting":
         """The setting with more of the options that change the model. The time limit is shared."""
@@ -148,7 +222,31 @@ class Setting:
 
 
 def resolve_options(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
-    """Load the model, and check the options against it."""
+    """Load the model, check the options against it, and start the clock.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    **options
+        Any of `Options`.
+
+    Returns
+    -------
+    Setting
+
+    Raises
+    ------
+    InputError
+        If an option is unknown, out of range, or at odds with another.
+
+    Examples
+    --------
+    >>> from stealthbound.verify.options import resolve_options
+    >>> setting = resolve_options("ttc", horizon=10)
+    >>> setting.horizon, setting.noise, float(setting.risk)
+    (10, 'gaussian', 1e-06)
+    """
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     for key in given.keys() - Options.__annotations__.keys():
         raise InputError(f"{key}: unknown option. {suggest(key, list(Options.__annotations__))}")
@@ -207,8 +305,35 @@ def horizon_of(model: Model, given: int | float | str | None) -> float:
 def with_networks(
     model: Model, given: Mapping[str, Any], budget: Budget
 ) -> tuple[Model, dict[str, str], list[str]]:
-    """The model with the networks that the options name, what a proof should record of them, and
-    what the user should know of their import."""
+    """Put a neural controller or a learned detector into the loop.
+
+    Parameters
+    ----------
+    model : Model
+    given : mapping
+        Of `Options`, it reads `controller`, `detector_policy`, their scalings and `shield`.
+    budget : Budget
+        The time limit for deriving a shield.
+
+    Returns
+    -------
+    model : Model
+    records : dict
+        Where each network came from, for the proof.
+    notes : list of str
+        What was assumed in reading them.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.options import with_networks
+    >>> gain = Network([Layer.of([[-16.0, -5.5]], [0.0])])
+    >>> model, records, notes = with_networks(load_model("ttc"), {"controller": gain}, Budget())
+    >>> model.controller.inputs, records
+    (2, {'controller': 'given'})
+    """
     notes: list[str] = []
     records: dict[str, str] = {}
     for key, option in SCALING_OPTIONS.items():
@@ -258,7 +383,26 @@ def _origin(source: Any, scaling: Any) -> str:
 
 
 def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
-    """The model with the options that change it applied."""
+    """The model with another detector, protected channels or authentication.
+
+    Parameters
+    ----------
+    model : Model
+    changes : mapping
+        Of `Options`, it reads `detector`, `window`, `bias`, `beta`, `threshold`, `far`, `protect`
+        and `authenticate`.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.options import overridden
+    >>> overridden(load_model("ttc"), {"window": 3}).detector.window
+    3
+    """
     model = with_detector(
         model, **{key: changes[key] for key in DETECTOR_OPTIONS if key in changes}
     )
@@ -283,13 +427,60 @@ def _recorded(value: Any) -> Any:
 
 
 def choice(value: Any, flag: str, allowed: Sequence[str]) -> Any:
+    """Check that an option has one of its allowed values.
+
+    Parameters
+    ----------
+    value : object
+    flag : str
+        The option's name, for the message.
+    allowed : sequence of str
+
+    Returns
+    -------
+    object
+        `value` itself.
+
+    Raises
+    ------
+    InputError
+        If it is not allowed. The message suggests the nearest value that is.
+
+    Examples
+    --------
+    >>> from stealthbound.verify.options import choice
+    >>> choice("smt", "--engine", ("conic", "smt"))
+    'smt'
+    """
     if value not in allowed:
         raise InputError(f"{flag}: found {value!r}. {suggest(str(value), allowed)}")
     return value
 
 
 def kappa_for(risk: Fraction, count: int) -> Fraction:
-    """The normal quantile of risk / count, rounded up until the checker agrees."""
+    """The normal quantile that meets a risk by the union bound (Bonferroni's inequality).
+
+        count * P(Z > kappa) <= risk,    Z ~ N(0, 1)
+
+    Parameters
+    ----------
+    risk : Fraction
+        The probability allowed for any of the bounds to fail.
+    count : int
+        The number of linear bounds that share it.
+
+    Returns
+    -------
+    Fraction
+        kappa in millionths, rounded up until the checker's own bound on the tail agrees.
+
+    Examples
+    --------
+    >>> from fractions import Fraction
+    >>> from stealthbound.verify.options import kappa_for
+    >>> round(float(kappa_for(Fraction(1, 10**6), 400)), 1)
+    5.8
+    """
     count = max(count, 1)
     estimate = -NormalDist().inv_cdf(min(float(risk) / count, 0.49))
     millionths, step = math.ceil(estimate * 10**6), 1

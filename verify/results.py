@@ -1,4 +1,4 @@
-"""What every question's result has, and the gate that each proof passes on its way out."""
+"""What every question's result has, and the exact check of each proof before it is reported."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -23,34 +23,79 @@ Outcome = TypeVar("Outcome")
 
 
 class Verdict(StrEnum):
+    """The answer to a safety question. Each member equals its name as a lower-case string.
+
+    Attributes
+    ----------
+    SAFE
+        Proved: no run within the question's assumptions breaks the property.
+    UNSAFE
+        A counterexample was found, and replayed in exact arithmetic.
+    UNKNOWN
+        Neither. The result's `reason` says why.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import Verdict, certify
+    >>> certify("ttc", horizon=3, noise="none").verdict is Verdict.SAFE
+    True
+    """
+
     SAFE = "safe"
     UNSAFE = "unsafe"
     UNKNOWN = "unknown"
 
 
 class Evidence(StrEnum):
+    """What backs a verdict.
+
+    Attributes
+    ----------
+    CERTIFICATE
+        A certificate that the exact checker accepted.
+    REPLAY
+        A counterexample that was replayed in exact arithmetic.
+    SOLVER
+        An SMT solver's `unsat`, which nothing else has checked.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify
+    >>> certify("ttc", horizon=3, noise="none").evidence
+    <Evidence.CERTIFICATE: 'certificate'>
+    """
+
     CERTIFICATE = "certificate"
-    """A certificate that the exact checker accepted."""
     REPLAY = "replay"
-    """A run that was replayed in exact arithmetic."""
     SOLVER = "solver"
-    """An SMT solver's `unsat`, which nothing else has checked."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result(Displayed):
+    """What the results of the questions share. `as_dict` gives one as JSON data.
+
+    Attributes
+    ----------
+    statement : Proof
+        The loop, horizon, risk and overrides that the question was about. Where `evidence` is a
+        certificate or a replay, this is the checked proof.
+    engine : {"conic", "smt"}
+    evidence : Evidence or None
+    reason : str or None
+        What is left open, and why.
+    proof, smtlib : Path or None
+        The proof file and the SMT-LIB query, where they were written.
+    notes : tuple of str
+        What was assumed in reading a network, and how it was compared with the original.
+    """
+
     statement: Proof
-    """The loop, horizon, risk and overrides that the question was about. Where `evidence` is a
-    certificate or a replay, this is the checked proof."""
     engine: str
     evidence: Evidence | None = None
     reason: str | None = None
-    """What is left open, and why."""
     proof: Path | None = None
-    """The proof file, where one was written."""
     smtlib: Path | None = None
     notes: tuple[str, ...] = ()
-    """What was assumed in reading a network, and how it was compared with the original."""
 
     @property
     def horizon(self) -> float:

@@ -18,7 +18,28 @@ _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)[\d\xb9\xb2\xb3]", re.IGNORECAS
 
 
 def write_atomically(path: str | Path, data: str | bytes) -> None:
-    """Create or replace a file. A reader sees the old content or the new, never a part."""
+    """Create or replace a file. A reader sees the old content or the new, never a part.
+
+    Parameters
+    ----------
+    path : str or Path
+        Its folder must exist.
+    data : str or bytes
+        Text is written as UTF-8.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from stealthbound.models import write_atomically
+    >>> write_atomically("note.txt", "safe")
+    >>> Path("note.txt").read_text()
+    'safe'
+    """
     # Resolved, so that a link keeps pointing at the file instead of being replaced by it.
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{os.urandom(8).hex()}.tmp"
@@ -38,10 +59,26 @@ def write_atomically(path: str | Path, data: str | bytes) -> None:
 
 
 def write_new(folder: str | Path, name: str, data: str | bytes) -> Path:
-    """Write into the folder, creating it, and return the path. Nothing is ever overwritten.
+    """Write a file into a folder, never over an existing one.
 
-    A file with the same content is reused. Other content goes to name-2.ext, name-3.ext and so on.
-    `name` may be any text: it is reduced to a plain file name.
+    Parameters
+    ----------
+    folder : str or Path
+        It is created if need be.
+    name : str
+        Any text: it is reduced to a plain file name.
+    data : str or bytes
+
+    Returns
+    -------
+    Path
+        A file with the same content is reused. Other content goes to name-2.ext, and so on.
+
+    Examples
+    --------
+    >>> from stealthbound.models import write_new
+    >>> [write_new("out", "note.txt", text).name for text in ("one", "two", "one")]
+    ['note.txt', 'note-2.txt', 'note.txt']
     """
     folder, content = Path(folder), _bytes(data)
     stem, suffix = _safe_name(name, _LONGEST_PATH - len(os.path.abspath(folder)))

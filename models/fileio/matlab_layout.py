@@ -29,7 +29,7 @@ def checked(data: bytes) -> bytes:
     Octave reckons an array's size before it writes it, and is wrong for some text. The error
     carries over to each cell or struct around that text, so there an array ends with its last part.
     """
-    walk = _Walk("<" if data[126:HEADER] == b"IM" else ">", is_octave(data))
+    walk = _TagReader("<" if data[126:HEADER] == b"IM" else ">", is_octave(data))
     file, at, total = memoryview(bytearray(data) if walk.mending else data), HEADER, 0
     mended: list[bytes | memoryview] = [data[:HEADER]]
     while at < len(file):
@@ -62,7 +62,7 @@ def _slice(data: memoryview, start: int, size: int) -> memoryview:
     return data[start : start + size]
 
 
-class _Walk:
+class _TagReader:
     def __init__(self, order: str, mending: bool) -> None:
         self.order, self.mending = order, mending
 

@@ -8,34 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-
-MAX_BYTES = 2**27
+from .binary import MAX_FILE, read_at_most
 
 
 def read_text(path: Path) -> str:
     """Messages leave out the file's name, which the caller adds."""
-    text, guessed = decode(read_at_most(path, MAX_BYTES))
+    text, guessed = decode(read_at_most(path, MAX_FILE))
     if guessed:
         report_guess(path)
     return text
-
-
-def read_at_most(path: Path, limit: int) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
-    except FileNotFoundError:
-        raise InputError("no such file. Check the path.") from None
-    except IsADirectoryError:
-        raise InputError("this is a folder. Give the path of a file.") from None
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"cannot be read ({reason}). Check the path and its permissions."
-        ) from None
-    if len(data) > limit:
-        raise InputError(f"larger than {limit >> 20} MB. Check that it is the right file.")
-    return data
 
 
 def decode(data: bytes) -> tuple[str, bool]:

@@ -1,15 +1,15 @@
-"""What is known of a loop so far."""
+"""A partly imported loop: what the file has given so far, and what is still in doubt."""
 
 from dataclasses import dataclass, field
 
 from ..linalg import Array
 from .scopes import Scope
-from .search import Candidate
+from .search import FoundPlant
 
 
 @dataclass
 class Draft:
-    plant: Candidate
+    plant: FoundPlant
     A: Array
     B: Array
     C: Array | None

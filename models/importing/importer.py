@@ -26,25 +26,52 @@ from .timing import in_files_unit, read_time, to_seconds
 
 @dataclass(frozen=True, eq=False)
 class ImportResult:
+    """The answer of `import_plant`.
+
+    Attributes
+    ----------
+    model : Path
+        The model file that was written.
+    name, variable : str
+        The model's name, and where in the file the plant was.
+    time : {"continuous", "discrete"}
+    dt : float or None
+        The sample time in seconds.
+    A, B : ndarray
+        As read, so never sampled. For a descriptor plant, they are E^-1 A and E^-1 B. Internal
+        delays of zero are closed, and time is in seconds.
+    C, D : ndarray or None
+        None where the file has no C.
+    found, assumed : tuple of str
+        What the file said, and what it did not.
+    unused : tuple of str
+        The numeric variables beside the plant that were not taken.
+    to_fill : mapping
+        Each key or table that is missing, and what it is for.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import import_plant
+    >>> np.savez("tank.npz", A=[[0.9]], B=[[0.5]], C=[[1.0]])
+    >>> result = import_plant("tank.npz", time="discrete", dt=1)
+    >>> result.A.tolist(), "safe" in result.to_fill
+    ([[0.9]], True)
+    """
+
     model: Path
-    """The model file that was written."""
     name: str
     variable: str
     time: str
     dt: float | None
     A: Array
-    """As read, so never sampled. For a descriptor plant, A and B are E^-1 A and E^-1 B.
-    Internal delays of zero are closed, and time is in seconds."""
     B: Array
     C: Array | None
     D: Array | None
-    """C and D are None where the file has no C."""
     found: tuple[str, ...]
     assumed: tuple[str, ...]
     unused: tuple[str, ...]
-    """The numeric variables beside the plant that were not taken."""
     to_fill: Mapping[str, str]
-    """Each key or table that is missing, and what it is for."""
 
     def as_dict(self) -> dict[str, Any]:
         matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
@@ -75,9 +102,49 @@ def import_plant(
     name: str | None = None,
     out: str | Path = "stealthbound-out",
 ) -> ImportResult:
-    """Write a model file for the plant in a .mat or .npz file, never over an existing one.
+    """Write a model file for a state-space plant (A, B, C, D) saved from MATLAB or numpy.
 
-    Where the file is ambiguous, the InputError lists what was found and the option that settles it.
+    Gains and covariances beside the plant are taken too. What is missing is left as comments.
+
+    Parameters
+    ----------
+    file : str or Path
+        A .mat or .npz file.
+    dt : float, optional
+        The sample time, in the file's unit. Given alone, the plant is taken as continuous.
+    time : {"continuous", "discrete"}, optional
+        What the matrices are, where the file does not say.
+    variable : str, optional
+        Which plant, where there are several.
+    descriptor : {"solve", "ignore"}, optional
+        Whether a matrix E is that of E x' = A x + B u, or something else.
+    feedback : {"negative", "positive"}, optional
+        Whether the file's gain means u = -K xhat or u = +K xhat.
+    observer : {"predictor", "filter"}, optional
+        The form of the file's observer gain L.
+    gains : bool
+        False leaves out the file's K and L.
+    name : str, optional
+        The model's name. Default: the file's.
+    out : str or Path
+        The folder to write into. Nothing is overwritten.
+
+    Returns
+    -------
+    ImportResult
+
+    Raises
+    ------
+    InputError
+        If the file is ambiguous. The message lists what was found, and the option that decides.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import import_plant
+    >>> np.savez("cart.npz", A=[[0, 1], [0, -0.2]], B=[[0], [0.5]], C=[[1, 0]])
+    >>> import_plant("cart.npz", time="continuous", dt=0.05).model.name
+    'cart.toml'
     """
     _one_of("--time", time, "continuous", "discrete")
     _one_of("--descriptor", descriptor, "solve", "ignore")
@@ -96,8 +163,8 @@ def import_plant(
         loop.read_covariances(draft)
         if gains:
             loop.read_gains(draft)
-        loop.settle_time(draft, time, in_files_unit(draft, dt))
-        loop.settle_gains(draft, feedback, observer)
+        loop.resolve_time(draft, time, in_files_unit(draft, dt))
+        loop.resolve_gains(draft, feedback, observer)
         if draft.doubts or draft.time is None:
             doubts = (f"  {each}" for each in draft.doubts)
             raise InputError("\n".join([f"found {'; '.join(draft.found)}.", *doubts]))

@@ -1,4 +1,4 @@
-"""Gains and covariances, and settling what a file leaves open: time, sign and form."""
+"""Gains and covariances, and resolving what a file leaves open: time, sign and form."""
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -53,7 +53,7 @@ def read_gains(draft: Draft) -> None:
             draft.found.append(f"the {whose} gain {gain[0]}")
 
 
-def settle_time(draft: Draft, time: str | None, dt: float | None) -> None:
+def resolve_time(draft: Draft, time: str | None, dt: float | None) -> None:
     if time and draft.time and time != draft.time:
         raise InputError(f"--time: found {time}, but the file says {draft.time}. Leave it out.")
     draft.time = draft.time or time
@@ -104,7 +104,7 @@ def _stable(X: Array) -> bool:
     return bool(np.isfinite(X).all() and is_stable(X))
 
 
-def settle_gains(draft: Draft, feedback: str | None, observer: str | None) -> None:
+def resolve_gains(draft: Draft, feedback: str | None, observer: str | None) -> None:
     for flag, choice, gain in (("feedback", feedback, draft.K), ("observer", observer, draft.L)):
         if choice and gain is None:
             raise InputError(f"--{flag}: found no such gain to apply it to. Leave it out.")

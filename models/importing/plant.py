@@ -8,13 +8,13 @@ from ..size_limits import MAX_NAME, MAX_SIZE
 from .delays import closed, internal_channels, refuse_delays
 from .draft import Draft
 from .scopes import Scope, fitted
-from .search import Candidate
+from .search import FoundPlant
 
 _LONGEST_UNIT = 40
 _IF_NOT_E = "If {} is something else, add --descriptor ignore."
 
 
-def read_plant(plant: Candidate, descriptor: str | None) -> Draft:
+def read_plant(plant: FoundPlant, descriptor: str | None) -> Draft:
     scope, (n, p, m) = plant.scope, plant.sizes
     refuse_delays(scope)
     hidden = internal_channels(scope)

@@ -25,7 +25,7 @@ _MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
-class Candidate:
+class FoundPlant:
     """The keys of one plant's matrices in a scope."""
 
     scope: Scope
@@ -53,12 +53,12 @@ class Candidate:
 
 def choose(
     variables: Mapping[str, Any], variable: str | None, time: str | None, sampled: bool
-) -> Candidate:
-    plants: list[Candidate] = []
+) -> FoundPlant:
+    plants: list[FoundPlant] = []
     misfits: list[str] = []
     for scope in scopes(variables):
         for each in _candidates(scope):
-            if isinstance(each, Candidate):
+            if isinstance(each, FoundPlant):
                 plants.append(each)
             else:
                 misfits.append(each)
@@ -90,7 +90,7 @@ def choose(
     return plants[0]
 
 
-def _candidates(scope: Scope) -> Iterator[Candidate | str]:
+def _candidates(scope: Scope) -> Iterator[FoundPlant | str]:
     """Each plant, or why matrices with a plant's names are not one."""
     before = 0
     for a, b, c, d, time in _FAMILIES:
@@ -100,7 +100,7 @@ def _candidates(scope: Scope) -> Iterator[Candidate | str]:
                 continue
             B, C, D = (scope.find(*names.split(), like=A) for names in (b, c, d))
             each = _fit(scope, A, B, C, D, time)
-            before += isinstance(each, Candidate)
+            before += isinstance(each, FoundPlant)
             yield each
     if scope.is_ss and not scope.find("A"):
         yield f"The ss object {scope.path} has no states."
@@ -108,7 +108,7 @@ def _candidates(scope: Scope) -> Iterator[Candidate | str]:
 
 def _fit(
     scope: Scope, A: str, B: str | None, C: str | None, D: str | None, time: str | None
-) -> Candidate | str:
+) -> FoundPlant | str:
     values, n = scope.variables, (shape(scope.variables[A]) or (0,))[0]
     first = f"{scope.label(A)} is {size_text(values[A])}"
     if not fitted(values[A], n, n):
@@ -126,7 +126,7 @@ def _fit(
     if scope.is_ss and (key := scope.find("Ts")):
         time = "discrete" if scope.matrix(key, 1, 1).item() else "continuous"
     sizes = (n, inputs[1] - hidden, outputs[0] - hidden if outputs else None)
-    return Candidate(scope, A, B, C, D, time, sizes)
+    return FoundPlant(scope, A, B, C, D, time, sizes)
 
 
 def _cause(variables: Mapping[str, Any], misfits: list[str]) -> str:

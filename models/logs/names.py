@@ -8,6 +8,7 @@ from ..errors import InputError, suggest
 
 _UNIT = re.compile(r"(.*?\S)\s?[(\[{]([^\[\]{}]{0,40})[)\]}]")
 _LONGEST = 300
+"""A longer header is not searched for a unit, since the pattern backtracks."""
 
 
 def split_unit(header: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..fileio.binary import RESTORE
+from ..fileio.binary import read_errors, require_content, require_ordinary
 from ..linalg import Array
 from ..model import Model
 from . import names
@@ -19,24 +19,71 @@ from .table import Cells, Table
 from .times import HEADERS, UNITS, Times
 
 _REFUSED = {
-    b"version https://git-lfs": "a Git LFS pointer in place of the file. Run: git lfs pull",
     b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as xlsx or CSV.",
     b"\x1f\x8b": "a gzip archive. Unpack it first.",
 }
 
 
 class Block(NamedTuple):
-    """Some rows in order. A missing value is NaN."""
+    """Consecutive rows of a log, in the file's own units. A missing value is NaN.
+
+    Attributes
+    ----------
+    lines : ndarray
+        Each row's line number in the file.
+    time : ndarray or None
+        In seconds.
+    y : ndarray
+        [row, output].
+    u : ndarray or None
+        [row, input].
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, write_new
+    >>> from stealthbound.models.logs import open_log
+    >>> path = write_new(".", "log.csv", "position,accel\\n1.5,0\\n1.25,-2\\n")
+    >>> with open_log(path, load_model("ttc")) as log:
+    ...     [(block.lines.tolist(), block.u.tolist()) for block in log]
+    [([2, 3], [[0.0], [-2.0]])]
+    """
 
     lines: np.ndarray
     time: Array | None
-    """In seconds."""
     y: Array
     u: Array | None
 
 
 class Log:
-    """Iterate over it once. `columns` has the column that each signal, and `time`, comes from."""
+    """An open log, as `open_log` gives it. Iterate over it once, for its `Block`s.
+
+    Parameters
+    ----------
+    table : Table
+        The file's header and rows.
+    model : Model
+    given : mapping
+        The columns that the user named.
+    decimal, time_unit, dates : str or None
+        As for `open_log`.
+
+    Attributes
+    ----------
+    columns : dict
+        The column that each signal, and "time", comes from.
+    has_inputs : bool
+    notes : list of str
+        What was assumed in reading it.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, write_new
+    >>> from stealthbound.models.logs import open_log
+    >>> path = write_new(".", "log.csv", "t,y_position\\n0.0,1.5\\n0.1,1.25\\n")
+    >>> with open_log(path, load_model("ttc")) as log:
+    ...     log.columns, log.has_inputs
+    ({'position': 'y_position', 'time': 't'}, False)
+    """
 
     def __init__(
         self,
@@ -113,31 +160,58 @@ def open_log(
     time_unit: str | None = None,
     dates: str | None = None,
 ) -> Iterator[Log]:
-    """Messages leave out the file's name, which the caller adds."""
+    """Open a recorded log of a loop's outputs y and inputs u, to be read block by block.
+
+    Parameters
+    ----------
+    path : str or Path
+        Delimited text, an xlsx workbook or a MATLAB file.
+    model : Model
+        Its signals are found in the header by name. A log needs all of the inputs, or none.
+    columns : mapping or sequence of str, optional
+        The header or number (from 1) of a signal's column: {"position": 2}, or ["position=2"].
+    sheet : str, optional
+        The sheet of a workbook.
+    decimal : {"point", "comma"}, optional
+        The decimal mark, where it is in doubt.
+    time_unit : {"s", "ms", "us", "ns", "min", "h", "d"}, optional
+        Default: the header's unit, or else seconds.
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order in a date such as 01/02/2024.
+
+    Returns
+    -------
+    context manager of Log
+
+    Raises
+    ------
+    InputError
+        If the log cannot be read. The message leaves out the file's name, for the caller to add.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, write_new
+    >>> from stealthbound.models.logs import open_log
+    >>> path = write_new(".", "log.csv", "time,gps\\n0.0,1.5\\n0.1,1.25\\n")
+    >>> with open_log(path, load_model("ttc"), columns={"position": "gps"}) as log:
+    ...     [block.y.tolist() for block in log]
+    [[[1.5], [1.25]]]
+    """
     given = names.assignments(columns, [*model.outputs, *model.inputs, _clock(model)])
     spellings = [each for group in _spellings(model).values() for each in group]
     headers = [each for each in given.values() if not each.isdigit()]
     known = set(map(names.folded, [*spellings, *headers, *HEADERS]))
     with ExitStack() as stack:
-        try:
+        with read_errors():
             table = _table(Path(path), known, sheet, stack)
-        except FileNotFoundError:
-            raise InputError("no such file. Check the path.") from None
-        except OSError as error:
-            raise InputError(
-                f"cannot be read ({error.strerror}). Check the path and its permissions."
-            ) from None
         yield Log(table, model, given, decimal, time_unit, dates)
 
 
 def _table(path: Path, known: Collection[str], sheet: str | None, stack: ExitStack) -> Table:
     """The kind of file is told by its content."""
-    if path.exists() and not path.is_file():
-        found = "a folder" if path.is_dir() else "not an ordinary file"
-        raise InputError(f"this is {found}. Give the path of a file.")
+    require_ordinary(path)
     file = stack.enter_context(path.open("rb"))
-    if not (start := file.read(512)):
-        raise InputError(f"the file is empty. {RESTORE}")
+    require_content(start := file.read(512))
     file.seek(0)
     for mark, what in _REFUSED.items():
         if start.startswith(mark):

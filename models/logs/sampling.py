@@ -23,22 +23,63 @@ class Gap(NamedTuple):
 
 @dataclass(frozen=True)
 class SamplingReport:
+    """A log's sampling period, its gaps and its jitter.
+
+    Attributes
+    ----------
+    period : float
+        The mean interval in seconds, gaps aside.
+    matches_dt : bool
+        Whether that is within 2% of the model's sample time.
+    gap_count : int
+        How many intervals are over 1.5 times the usual one.
+    gaps : tuple of Gap
+        The first few.
+    uneven : int
+        How many intervals, gaps aside, are over a tenth away from the usual one.
+    backwards : int
+        How many timestamps repeat the one before, or are earlier.
+    untimed : int
+        How many rows have no time.
+    first_lines : dict
+        Where the first "uneven", "backwards" and "untimed" rows are.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models.logs import Sampling
+    >>> sampling = Sampling(dt=0.1)
+    >>> breaks = sampling.add(np.array([0, 0.2, 0.4]), lines=np.arange(3))
+    >>> sampling.report().period, sampling.report().matches_dt
+    (0.2, False)
+    """
+
     period: float
-    """The mean interval in seconds, gaps aside."""
     matches_dt: bool
     gap_count: int
     gaps: tuple[Gap, ...]
-    """The first few."""
     uneven: int
-    """How many intervals, gaps aside, are over a tenth away from the usual one."""
     backwards: int
-    """How many timestamps repeat the one before, or are earlier."""
     untimed: int
     first_lines: dict[str, int]
-    """Where the first `uneven`, `backwards` and `untimed` rows are."""
 
 
 class Sampling:
+    """Measures a log's sampling period, gaps and jitter, as its blocks are added.
+
+    Parameters
+    ----------
+    dt : float
+        The model's sample time, in seconds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models.logs import Sampling
+    >>> Sampling(dt=0.1).add(np.array([0, 0.1, 0.2, 0.7]), lines=np.arange(4)).tolist()
+    [False, False, False, True]
+    """
+
     def __init__(self, dt: float) -> None:
         self._dt, self._usual, self._last = dt, 0.0, np.nan
         self._steps, self._total, self._intervals = 0, 0.0, 0

@@ -12,6 +12,7 @@ from ..linalg import Array
 from .table import BLOCK_ROWS, Cells, Table
 
 _DEEPEST = 8
+"""Levels of nested structs that are searched, which bounds the recursion."""
 
 
 def matlab_table(path: Path) -> Table:

@@ -26,10 +26,38 @@ ZERO = Range(Fraction(0), Fraction(0))
 
 
 def model_from_dict(data: Mapping[str, Any], source: str = "model") -> Model:
-    """The model that a nested dict, shaped like a model file, describes.
+    """Build a model from a nested dict with the tables of a model file.
 
-    Numbers may be ints, floats, Fractions or Decimals, and lists may be numpy arrays. A float
-    stands for its shortest decimal, so 0.1 is one tenth. `source` is for messages.
+    Parameters
+    ----------
+    data : mapping
+        Numbers may be ints, floats, Fractions or Decimals, and lists may be numpy arrays. A float
+        stands for its shortest decimal, so 0.1 is one tenth.
+    source : str
+        What to call it in messages.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If a field is missing or wrong, or A - BK or A - LC is unstable.
+
+    Examples
+    --------
+    >>> from stealthbound.models import model_from_dict
+    >>> model = model_from_dict({
+    ...     "format": 1,
+    ...     "plant": {"time": "discrete", "dt": 1, "A": [[0.9]], "B": [[0.5]], "C": [[1]]},
+    ...     "noise": {"process": [[0.01]], "sensor": [[0.04]]},
+    ...     "controller": {"K": [[0.8]]},
+    ...     "detector": {"kind": "chi2", "window": 1, "far": 0.01},
+    ...     "safe": {"x1": [-5, 5]},
+    ... })
+    >>> round(float(model.detector.threshold), 2)
+    6.63
     """
     with located(source):
         return replace(_build(validate(respell(data)), source), origin=_snapshot(data))

@@ -11,12 +11,24 @@ PLANTS = Path(__file__).parent.parent / "plants"
 
 
 def bundled_models() -> list[str]:
-    """The names that `load_model` takes in place of a file."""
+    """List the plants that come with the package.
+
+    Returns
+    -------
+    list of str
+        The names that `load_model` takes in place of a file.
+
+    Examples
+    --------
+    >>> from stealthbound.models import bundled_models
+    >>> "quadruple-tank" in bundled_models()
+    True
+    """
     return sorted(path.stem for path in PLANTS.glob("*.toml"))
 
 
 @dataclass(frozen=True)
-class Entry:
+class BundledPlant:
     name: str
     summary: str
     states: tuple[str, ...]
@@ -27,16 +39,47 @@ class Entry:
 
 @dataclass(frozen=True)
 class Catalogue:
-    models: tuple[Entry, ...]
+    """The answer of `catalogue`.
+
+    Attributes
+    ----------
+    models : tuple of BundledPlant
+        Each has a `name`, a `summary`, its `states`, `inputs` and `outputs`, and a `path`.
+    text : str or None
+        The model file, where one plant was asked for.
+
+    Examples
+    --------
+    >>> from stealthbound.models import catalogue
+    >>> "[plant]" in catalogue("dc-motor").text
+    True
+    """
+
+    models: tuple[BundledPlant, ...]
     text: str | None = None
-    """The model file, where one plant was asked for."""
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
 
 def catalogue(name: str | None = None) -> Catalogue:
-    """All the bundled plants, or one with its file."""
+    """Describe the plants that come with the package.
+
+    Parameters
+    ----------
+    name : str, optional
+        One plant, whose model file is then included. Default: all.
+
+    Returns
+    -------
+    Catalogue
+
+    Examples
+    --------
+    >>> from stealthbound.models import catalogue
+    >>> catalogue("ttc").models[0].states
+    ('D', 'V')
+    """
     if name is None:
         return Catalogue(tuple(map(_entry, bundled_models())))
     if name not in bundled_models():
@@ -45,10 +88,10 @@ def catalogue(name: str | None = None) -> Catalogue:
     return Catalogue((entry,), Path(entry.path).read_text("utf-8"))
 
 
-def _entry(name: str) -> Entry:
+def _entry(name: str) -> BundledPlant:
     path = PLANTS / f"{name}.toml"
     text = path.read_text("utf-8")
     plant = tomllib.loads(text)["plant"]
     names = (tuple(plant[key]) for key in ("states", "inputs", "outputs"))
     # Each file opens with a one-line comment that says what it is.
-    return Entry(name, text.partition("\n")[0].strip("# ."), *names, path=str(path))
+    return BundledPlant(name, text.partition("\n")[0].strip("# ."), *names, path=str(path))

@@ -5,7 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError, describe, located, suggest
-from ..fileio.text import decode, read_at_most, report_guess
+from ..fileio.binary import read_at_most
+from ..fileio.text import decode, report_guess
 from ..fileio.toml_tables import check_text, read_tables
 from ..fileio.toml_text import toml_text
 from ..model import Model
@@ -17,7 +18,30 @@ from .spelling import respell
 
 
 def load_model(model: str | Path | Model) -> Model:
-    """The model in a file, or a bundled one. An existing file wins over a bundled name."""
+    """Read a control loop from a model file: plant, controller, observer, detector and limits.
+
+    Parameters
+    ----------
+    model : str, Path or Model
+        A TOML file, or a name from `bundled_models`. An existing file wins over a bundled name. A
+        `Model` is returned as it is.
+
+    Returns
+    -------
+    Model
+        In discrete time, with any LQR and Kalman gains derived.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or wrong. The message names the field.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> load_model("ttc").A.tolist()
+    [[1.0, 0.1], [0.0, 1.0]]
+    """
     if isinstance(model, Model):
         return model
     if not isinstance(model, str | os.PathLike) or not os.fspath(model):
@@ -48,9 +72,25 @@ def load_model(model: str | Path | Model) -> Model:
 
 
 def parse_model(text: str, source: str = "model", *, folder: str | Path | None = None) -> Model:
-    """The model that the text of a model file describes. `source` is for messages.
+    """Read a control loop from the text of a model file.
 
-    Matrices that are kept in files are looked for in `folder`. Without it, no file is read.
+    Parameters
+    ----------
+    text : str
+    source : str
+        What to call it in messages.
+    folder : str or Path, optional
+        Where to look for matrices that are kept in files. Without it, no file is read.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> from stealthbound.models import catalogue, parse_model
+    >>> parse_model(catalogue("ttc").text.replace("horizon = 100", "horizon = 40")).horizon
+    40
     """
     with located(source):
         data, text = read_tables(text)

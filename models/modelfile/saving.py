@@ -24,9 +24,31 @@ _NOT_COMPARED = ("source", "origin", "typed", "S")
 
 
 def save_model(model: Model, path: str | Path, overwrite: bool = False) -> Path:
-    """Write the model as it is now. The text is read back and compared before it is written.
+    """Write a model as a model file. The text is read back and compared before it is written.
 
-    An unchanged model keeps its file's text, comments included.
+    Parameters
+    ----------
+    model : Model
+        An unchanged model keeps its file's text, comments included.
+    path : str or Path
+    overwrite : bool
+        Whether an existing file may be replaced.
+
+    Returns
+    -------
+    Path
+
+    Raises
+    ------
+    InputError
+        If the file exists, or the model holds a network, which a model file cannot.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, save_model, with_detector
+    >>> path = save_model(with_detector(load_model("ttc"), window=3), "mine.toml")
+    >>> load_model(path).detector.window
+    3
     """
     path, text = Path(path), _text(model)
     if not overwrite:

@@ -13,11 +13,11 @@ from ..values import whole_number
 FORMAT = 1
 
 
-class Table(BaseModel):
+class StrictTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class PlantTable(Table):
+class PlantTable(StrictTable):
     time: Literal["discrete", "continuous"]
     dt: Any = None
     A: Any
@@ -29,37 +29,37 @@ class PlantTable(Table):
     outputs: list[StrictStr] | None = None
 
 
-class NoiseTable(Table):
+class NoiseTable(StrictTable):
     process: Any = None
     sensor: Any = None
     process_bound: Any = None
     sensor_bound: Any = None
 
 
-class ControllerTable(Table):
+class ControllerTable(StrictTable):
     K: Any = None
     Q: Any = None
     R: Any = None
     estimate: Literal["predicted", "filtered"] | None = None
 
 
-class ObserverTable(Table):
+class ObserverTable(StrictTable):
     L: Any = None
     form: Literal["predictor", "filter"] = "predictor"
 
 
-class ConstraintTable(Table):
+class ConstraintTable(StrictTable):
     name: StrictStr
     row: Any
     range: Any
 
 
-class AuthenticationTable(Table):
+class AuthenticationTable(StrictTable):
     steps: Any
     period: Any
 
 
-class RecoveryTable(Table):
+class RecoveryTable(StrictTable):
     inputs: dict[str, Any] = {}
     age: Any = 20
     alarm_step: Any = 20
@@ -68,7 +68,7 @@ class RecoveryTable(Table):
     error: Any = None
 
 
-class ModelFile(Table):
+class ModelFile(StrictTable):
     format: Any
     name: StrictStr | None = None
     horizon: Any = None
@@ -90,7 +90,7 @@ class ModelFile(Table):
     units: dict[str, StrictStr] = {}
 
 
-TABLES: dict[str, type[Table]] = {
+TABLES: dict[str, type[StrictTable]] = {
     "plant": PlantTable,
     "noise": NoiseTable,
     "controller": ControllerTable,

@@ -25,10 +25,43 @@ def model_from_system(
     outputs: Sequence[str] | None = None,
     **tables: Any,
 ) -> Model:
-    """The loop around a system that has A, B, C and D, or around (A, B, C) or (A, B, C, D).
+    """Build a model around a state-space system from python-control or scipy, or around arrays.
 
-    `dt` samples a continuous system. Arrays need `time`. Other keywords are the keys and tables of
-    a model file, such as horizon=50, controller={"K": K} and safe={"x1": [-1, 1]}.
+        x' = A x + B u,    y = C x + D u
+
+    Parameters
+    ----------
+    system : object or tuple
+        Anything that has A, B, C and D; or (A, B, C), or (A, B, C, D).
+    time : {"continuous", "discrete"}, optional
+        Needed where the system does not say, as with arrays.
+    dt : float, optional
+        The sample time in seconds. A continuous system is sampled with a zero-order hold.
+    name : str
+    states, inputs, outputs : sequence of str, optional
+        Default: the system's own labels, or else x1, u1, y1 and so on.
+    **tables
+        The other keys and tables of a model file: `horizon`, `noise`, `controller`, `observer`,
+        `detector`, `attack`, `safe`, `initial` and so on.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    An integrator, with an LQR gain and a Kalman filter:
+
+    >>> from stealthbound.models import model_from_system
+    >>> model = model_from_system(
+    ...     ([[0]], [[1]], [[1]]), time="continuous", dt=0.5,
+    ...     noise={"process": [[0.01]], "sensor": [[0.04]]},
+    ...     controller={"Q": [[1]], "R": [[1]]},
+    ...     detector={"kind": "chi2", "window": 1, "far": 0.01},
+    ...     attack={"y1": [-1, 1]}, safe={"x1": [-5, 5]},
+    ... )
+    >>> model.B.tolist()
+    [[0.5]]
     """
     if "plant" in tables:
         raise InputError("plant: the system is the plant. Give time, dt and names as keywords.")

@@ -1,1 +1,1 @@
-"""What `check` adds to the checker: the comparison with a model, and the gate."""
+"""What `check` adds to the checker: the comparison with a model, and `--require`."""

@@ -107,8 +107,29 @@ def compare(proof: Proof, model: Model, budget: Budget) -> tuple[Loop | None, li
 def recovery_differences(
     proof: Proof, model: Model, controller: Network | None = None
 ) -> Iterator[str]:
-    """How the proof's recovery differs from the model's. A model does not hold the recovery
-    controller, so the weights are compared only with `controller`."""
+    """How the loop in a proof about recovery differs from a model's.
+
+    Parameters
+    ----------
+    proof : Proof
+    model : Model
+    controller : Network, optional
+        The recovery controller. A model does not hold one, so without it no weights are compared.
+
+    Yields
+    ------
+    str
+        Each difference. There is none if the proof is about this model's recovery.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify import certify
+    >>> from stealthbound.verify.recovering import recovery_differences
+    >>> proof = certify("ttc", horizon=1, noise="none").statement
+    >>> list(recovery_differences(proof, load_model("ttc")))
+    ['it is not about recovery']
+    """
     if not isinstance(proof.claim, Recovers | FailsToRecover):
         yield "it is not about recovery"
         return

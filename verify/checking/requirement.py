@@ -80,7 +80,7 @@ class Requirement:
             steps = max(proof.horizon, model.horizon or 0)
         if findings.alarm_by is not None and findings.alarm_by < self.horizon:
             yield f"it is empty after step {findings.alarm_by}, by which every run alarms"
-        elif doubt := _without_silent_run(own, int(steps), budget):
+        elif doubt := _without_alarm_free_run(own, int(steps), budget):
             yield doubt
 
 
@@ -97,17 +97,17 @@ def _changes(proof: Proof, model: Model, given: Networks) -> dict[str, Any]:
     return {key: value for key, value in proof.overrides.items() if key not in idle}
 
 
-def _without_silent_run(loop: Loop, steps: int, budget: Budget) -> str | None:
+def _without_alarm_free_run(loop: Loop, steps: int, budget: Budget) -> str | None:
     """Why the claim may be empty, or None if some run raises no alarm for so many steps.
 
     A certificate can rest on every run alarming and not say so. Only a run shows that it does not.
     """
     alarms = loop.detector or loop.policy or loop.envelope or set(loop.output_limits) != {FREE}
-    if not alarms or _rests(loop) or _is_silent(loop, _quietest(loop, steps)):
+    if not alarms or _rests(loop) or _raises_no_alarm(loop, _quietest(loop, steps)):
         return None
     asked = replace(loop, safe=(Limit(loop.states[0], axes(len(loop.states))[0], _NOWHERE),))
     found = certifying_engine(loop.policy is not None).decide(asked, steps, budget, steps)
-    if found.run and found.run.steps == steps and _is_silent(loop, found.run):
+    if found.run and found.run.steps == steps and _raises_no_alarm(loop, found.run):
         return None
     if found.alarm_by is not None:
         return f"it is empty after step {found.alarm_by}, by which every run alarms"
@@ -142,7 +142,7 @@ def _quietest(loop: Loop, steps: int) -> Run:
     return Run(x0, xhat0, (sensor,) * steps, (actuator,) * steps, process, measurement)
 
 
-def _is_silent(loop: Loop, run: Run) -> bool:
+def _raises_no_alarm(loop: Loop, run: Run) -> bool:
     with suppress(Rejected, ProofFormatError):
         return bool(stealthy_states(loop, run))
     return False

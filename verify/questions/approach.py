@@ -1,4 +1,4 @@
-"""How near a run or a bound comes to a safety limit."""
+"""The safety margin of a run or a bound."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +10,32 @@ from ..results import finite, physical_up
 
 @dataclass(frozen=True)
 class Approach:
-    """Where a run, or a bound, stands against one safety limit, in physical units."""
+    """The safety margin: where a run, or a proved bound, stands against one limit.
+
+    Attributes
+    ----------
+    name : str
+        The state or constraint.
+    side : {"upper", "lower"}
+    limit, value : float
+        The limit, and the value reached or bounded, in physical units.
+    step : int
+    time : float
+        The step in seconds.
+    unit : str or None
+    margin : float
+        The distance to the limit: negative beyond it.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify
+    >>> closest = certify("ttc", horizon=3, noise="none").closest
+    >>> closest.name, closest.step, round(closest.margin, 1)
+    ('V', 3, 11.3)
+    """
 
     name: str
     side: str
-    """`upper` or `lower`."""
     limit: float
     step: int
     time: float

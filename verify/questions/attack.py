@@ -1,4 +1,4 @@
-"""The quickest attack, and others that differ from it in kind."""
+"""Attack synthesis: the quickest stealthy attack, and others that differ from it in kind."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -23,11 +23,34 @@ from .certify import Approach, CertifyResult, attack_proof, decide
 
 @dataclass(frozen=True, eq=False)
 class Attack(Inputs):
-    """A run with no alarm before `step`, whose state is then outside the safe set."""
+    """A run with no alarm before `step`, whose state is then outside the safe set.
+
+    Attributes
+    ----------
+    step : int
+    x0, xhat0 : ndarray
+        The initial state and estimate, as deviations from the operating point.
+    sensor_attack, actuator_attack : ndarray
+        [step, channel]: the injections ay and au.
+    w, v : ndarray
+        [step, entry]: the process noise and the sensor noise.
+    crossing : Approach
+        The limit that is crossed.
+    phases : tuple of int
+        For each authenticated sensor: step k is authentic if (k + phase) % period < steps.
+    proof, csv : Path or None
+        Its files, where they were written.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import attack
+    >>> quickest = attack("ttc", noise="none").attacks[0]
+    >>> quickest.sensor_attack.shape, quickest.crossing.name
+    ((31, 1), 'D')
+    """
 
     crossing: Approach
     phases: tuple[int, ...] = ()
-    """For each authenticated sensor: step k is authentic if (k + phase) % period < steps."""
     proof: Path | None = None
     csv: Path | None = None
 
@@ -47,11 +70,28 @@ class Attack(Inputs):
 
 @dataclass(frozen=True)
 class AttackResult(Displayed):
+    """The answer of `attack`.
+
+    Attributes
+    ----------
+    attacks : tuple of Attack
+        The quickest comes first. There are fewer than asked for if no more kinds were found.
+    wanted : int
+        How many were asked for.
+    certification : CertifyResult
+        With no attack, this says whether none exists ("safe") or none was found ("unknown").
+
+    Examples
+    --------
+    >>> from stealthbound.verify import attack
+    >>> result = attack("ttc", horizon=3, noise="none")
+    >>> print(result.attacks, result.verdict)
+    () safe
+    """
+
     attacks: tuple[Attack, ...]
-    """The quickest comes first. There are fewer than asked for if no more kinds were found."""
     wanted: int
     certification: CertifyResult
-    """With no attack, this says whether none exists (`safe`) or none was found (`unknown`)."""
 
     @property
     def verdict(self) -> Verdict:
@@ -67,7 +107,32 @@ class AttackResult(Displayed):
 def attack(
     model: Model | str | Path, *, count: int = 1, **options: Unpack[Options]
 ) -> AttackResult:
-    """Up to `count` attacks that differ in face, sign, start or shape. See `Options`."""
+    """Synthesise stealthy false-data injection attacks that leave the safe set.
+
+    Each is a sequence of injections ay_k and au_k into the loop that `certify` describes, with the
+    initial state and the noise that go with it. Each is replayed in exact arithmetic.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    count : int
+        The most attacks to give. They differ in the limit crossed, in sign, start or shape.
+    **options
+        Any of `Options`; usually `horizon`, `noise`, `protect`, `timeout`, and `out`, a folder that
+        gets each attack as a proof file and as CSV.
+
+    Returns
+    -------
+    AttackResult
+        `attacks` has the quickest first, and is empty if none was found.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import attack
+    >>> [each.step for each in attack("ttc", noise="none").attacks]
+    [31]
+    """
     count = whole_number(count, "--count", most=1000)
     setting = resolve_options(model, **options)
     found = decide(setting)

@@ -1,4 +1,4 @@
-"""Break or prove a loop that has networks in it."""
+"""Safety verification of a loop that has neural networks in it."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,13 +19,32 @@ from .detector_audit import DetectorAudit, audit_detector
 
 @dataclass(frozen=True)
 class AuditResult(Displayed):
+    """The answer of `audit`. Its `verdict` is that of `certification`.
+
+    Attributes
+    ----------
+    certification : CertifyResult
+        Can a stealthy attacker leave the safe set, with the networks in the loop?
+    detector : DetectorAudit or None
+        For a learned detector: its worst case, beside those of fixed detectors.
+    recovery : RecoveryAudit or None
+        For a run. Recovery begins with an alarm, so it has a verdict of its own.
+    attack_share : float or None
+        For a run: the trained attacker's impact under the fixed detector, over the proved worst.
+
+    Examples
+    --------
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify import audit
+    >>> gain = Network([Layer.of([[-16.0, -5.5]], [0.0])])
+    >>> audit("ttc", controller=gain, horizon=2, noise="none").certification.safe_through
+    2
+    """
+
     certification: CertifyResult
-    """Can a stealthy attacker leave the safe set, with the networks in the loop?"""
     detector: DetectorAudit | None = None
     recovery: RecoveryAudit | None = None
-    """For a run. Recovery begins with an alarm, so it has a verdict of its own."""
     attack_share: float | None = None
-    """For a run: the trained attacker's push on the fixed detector, over the proved worst case."""
 
     @property
     def verdict(self) -> Verdict:
@@ -40,9 +59,37 @@ class AuditResult(Displayed):
 
 
 def audit(target: TrainedRun | Model | str | Path, **options: Unpack[Options]) -> AuditResult:
-    """Audit a run's three agents, or a model with `controller` or `detector_policy` in its loop.
+    """Verify a loop that has a neural controller or a learned detector in it.
 
-    `timeout` covers all the parts. See `Options` for the rest.
+    The verdict is that of `certify`, with the networks in the loop. A learned detector is also
+    compared with fixed ones at the same false-alarm rate, and a run's recovery controller gets a
+    verdict of its own.
+
+    Parameters
+    ----------
+    target : TrainedRun, Model, str or Path
+        A training run or its folder; or a model, with `controller` or `detector_policy`.
+    **options
+        Any of `Options`; usually `controller` or `detector_policy` (a network or its file), their
+        `scaling` and `detector_scaling`, `shield`, `horizon` and `noise`. `timeout` covers all the
+        parts.
+
+    Returns
+    -------
+    AuditResult
+
+    Raises
+    ------
+    InputError
+        If there is no network to audit, or it does not fit the model.
+
+    Examples
+    --------
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify import audit
+    >>> saturated = Network([Layer.of([[-16.0, -5.5]], [0.0], -36, 36)])
+    >>> print(audit("ttc", controller=saturated, horizon=2, noise="none").verdict)
+    safe
     """
     if isinstance(target, str | Path) and is_run(target):
         target = load_run(target)

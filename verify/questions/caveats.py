@@ -18,6 +18,7 @@ from ..results import through_checker
 from .approach import Approach
 
 _SHARE_OF_TIME = 1 / 3
+"""Of the time limit, so that most is left for the question itself."""
 _LONGEST = 16_384
 """With no horizon, the last step that is looked at."""
 

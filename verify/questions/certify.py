@@ -1,4 +1,4 @@
-"""Is there a stealthy attack within the horizon?"""
+"""Safety verification: is there a stealthy attack within the horizon?"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -39,31 +39,62 @@ from .caveats import Unattacked, caveat_fields, find_unattacked, unattacked_by, 
 
 @dataclass(frozen=True, kw_only=True)
 class CertifyResult(Result):
+    """The answer of `certify`.
+
+    Attributes
+    ----------
+    verdict : Verdict
+    safe_through : int
+        No attack succeeds at steps 0..safe_through; -1 if not even step 0 is proved.
+    first_unsafe_step : int or None
+        The least step with an attack, where it is proved to be the least.
+    attack_step : int or None
+        The step at which the attack that was found leaves the safe set.
+    closest : Approach or None
+        The limit that the attack crosses; or else the one that the proved bounds come nearest.
+    needs_noise : bool or None
+        Whether an attack this quick needs the noise's help. None if that was not decided.
+    step_without_noise : int or None
+        The step of the quickest attack found that needs no noise.
+    safe_without_noise : bool or None
+        For an unsafe loop: whether it would be safe with no noise.
+    every_run_alarms_by : int or None
+        Set if no run gets past this step without an alarm, so that later steps are vacuously safe.
+    covert : bool
+        The attacker holds every sensor and some actuator, so no residual detector can help.
+    replays_deployed : bool or None
+        With networks: whether the attack also succeeds in their own precision.
+    growth : str or None
+        With no horizon: why the reachable set grows without bound, if it does.
+    bounds : tuple of tuple of float
+        [face][step]: the proved upper bounds on the rows of `statement.loop.faces`.
+    without_attacker : Unattacked or None
+        Set if a run with no injection was found that leaves the safe set, alarms or not.
+    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes
+        As in every `Result`: the question, what backs the answer, what is left open, the files.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify
+    >>> result = certify("ttc", noise="none")
+    >>> result.safe_through, result.first_unsafe_step, result.closest.name
+    (30, 31, 'D')
+    """
+
     verdict: Verdict
     safe_through: int
-    """No attack at steps 0..safe_through; -1 if not even step 0 is proved."""
     first_unsafe_step: int | None = None
-    """The least step with an attack, where it is proved to be the least."""
     attack_step: int | None = None
     closest: Approach | None = None
-    """The limit that the attack crosses; or else the one that the proved bounds come nearest."""
     needs_noise: bool | None = None
-    """Whether an attack this quick needs the noise's help. None if that was not settled."""
     step_without_noise: int | None = None
-    """The step of the quickest attack found that needs no noise."""
     safe_without_noise: bool | None = None
     every_run_alarms_by: int | None = None
-    """Set if no run gets past this step without an alarm, which makes later steps safe."""
     covert: bool = False
-    """The attacker holds every sensor and some actuator, so no residual detector can help."""
     replays_deployed: bool | None = None
-    """With networks: whether the attack also succeeds in their own precision."""
     growth: str | None = None
-    """With no horizon: why the reach grows without bound, if it does."""
     bounds: tuple[tuple[float, ...], ...] = ()
-    """[face][step]: the proved upper bounds on the rows of `statement.loop.faces`."""
     without_attacker: Unattacked | None = None
-    """Set if a run with no injection was found that leaves the safe set, alarms or not."""
 
     def as_dict(self) -> dict[str, Any]:
         names = ("safe_through", "first_unsafe_step", "attack_step", "needs_noise")
@@ -91,7 +122,53 @@ class CertifyResult(Result):
 def certify(model: Model | str | Path, **options: Unpack[Options]) -> CertifyResult:
     """Prove that no stealthy attack leaves the safe set within the horizon, or find the quickest.
 
-    `model` is a Model, a file, or a bundled name. See `Options` for the rest.
+    This is bounded-horizon safety verification of an observer-based loop under false-data
+    injection. The attacker adds au to the actuators and ay to the sensors that it holds::
+
+        u     = -K xhat                          the command
+        y     = C x + D (u + au) + v + ay        the reading
+        r     = y - C xhat - D u                 the residual
+        x+    = A x + B (u + au) + w
+        xhat+ = A xhat + B u + L r
+
+    u and u + au saturate where the model has limits. An attack succeeds at step k if the detector,
+    which watches r, raises no alarm at steps 0..k-1 and x_k is outside the safe set. The attacker
+    knows the model and the noise, and the loop may start anywhere in its initial set.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    **options
+        Any of `Options`. The usual ones:
+
+        - horizon: the last step covered, or "inf". Default: the model's.
+        - noise: "gaussian" (the default), "bounded" or "none".
+        - risk: under Gaussian noise, the probability that "safe" fails. Default: 1e-6.
+        - detector, window, threshold, far: a detector in place of the model's.
+        - protect: names of sensors and actuators to take away from the attacker.
+        - timeout: in seconds, after which the verdict is "unknown". Default: 300.
+        - out: a folder for the proof file. Default: nothing is written.
+
+    Returns
+    -------
+    CertifyResult
+        `verdict` is "safe", "unsafe" (at `attack_step`) or "unknown" (see `reason`). Read
+        `headline` too: it warns if every run alarms, or if the loop fails with no attacker.
+
+    Raises
+    ------
+    InputError
+        If the model or an option is wrong, or the model has no safety limit.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify
+    >>> result = certify("ttc", noise="none")
+    >>> print(result.headline)
+    UNSAFE: a stealthy attack takes ttc out of its safe set at step 31 (3.1 s).
+    >>> print(certify("ttc", noise="none", horizon=30).verdict)
+    safe
     """
     return decide(resolve_options(model, **options))
 

@@ -1,4 +1,4 @@
-"""Which sets of channels allow an attack that no detector stops, and which should be protected?"""
+"""Undetectable attacks: which sets of channels allow one, and which should be protected?"""
 
 from dataclasses import dataclass
 from itertools import chain, combinations
@@ -15,6 +15,7 @@ from .protection import Protection, rank_protections
 
 MOST_SETS = 2000
 _SHARE_OF_TIME = 1 / 3
+"""For the structural analysis. The rest is for the many calls of `certify`."""
 _LATE = "its time ran out"
 
 
@@ -50,20 +51,39 @@ class AttackSet:
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelsResult:
+    """The answer of `channels`.
+
+    Attributes
+    ----------
+    model : str
+        The model's name.
+    attack : AttackSet
+        The model's own attack set, with its invariant zeros and unobservable modes.
+    limited : tuple of str
+        Its channels that have a range, limits or authentication.
+    minimal : tuple of AttackSet
+        Over all channels, the sets that are generically undetectable, or undetectable, or allow
+        unbounded growth, where no smaller part of them does the same.
+    protections : tuple of Protection
+        Every protected set that `certify` was asked about, the empty one included, best first.
+    minimal_cut, protections_cut : str or None
+        Why each list may lack some sets.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import channels
+    >>> result = channels("ttc", horizon=3, noise="none")
+    >>> [each.channels for each in result.minimal if each.structure.undetectable]
+    [('accel', 'position')]
+    """
+
     model: str
     attack: AttackSet
-    """The model's own attack set."""
     limited: tuple[str, ...]
-    """Its channels that have a range, limits or authentication."""
     minimal: tuple[AttackSet, ...]
-    """Over all channels, the sets that are generically undetectable, or undetectable, or allow
-    unbounded growth, where no smaller part of them does the same."""
     minimal_cut: str | None
-    """Why `minimal` may lack some sets."""
     protections: tuple[Protection, ...]
-    """Every set that was certified, the empty one included, best first."""
     protections_cut: str | None
-    """Why some sets were not tried."""
 
     @property
     def best(self) -> Protection | None:
@@ -92,9 +112,35 @@ class ChannelsResult:
 
 
 def channels(model: Model | str | Path, **options: Unpack[Options]) -> ChannelsResult:
-    """Explain what each set of channels allows, and rank the smallest sets to protect.
+    """Find the sensors and actuators that allow an undetectable attack, and those to protect.
 
-    `timeout` covers the whole call. The other `Options` are those of each `certify`.
+    A set of channels allows one if the system (A, Ba, C, Da) from its injections to the readings
+    is not left-invertible. Its invariant zeros are the z at which::
+
+        [ zI - A   -Ba ]
+        [   C       Da ]
+
+    loses column rank, and an unstable one lets the state grow with no trace in the residual. Then
+    `certify` is asked with sets of channels protected, the smallest first.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    **options
+        Any of `Options`, for each `certify`; usually `horizon`, `noise` and `risk`. `timeout`
+        covers the whole call.
+
+    Returns
+    -------
+    ChannelsResult
+        `best` is a smallest set whose protection is proved to be enough.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import channels
+    >>> channels("ttc", horizon=31, noise="none").best.channels
+    ('position',)
     """
     source = load_model(model)
     setting = resolve_options(source, **options)

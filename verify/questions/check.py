@@ -31,12 +31,45 @@ def check(
     noise: NoiseMode | None = None,
     risk: float | None = None,
 ) -> CheckResult:
-    """Does the proof hold, and what does it claim?
+    """Check a proof in exact arithmetic; optionally, that it proves your own loop safe.
 
-    With `model`, it must hold for that model, or that run and its networks. With `controller` or
-    `detector_policy`, it must be about those weights. With `require="safe"`, it must show that the
-    model as it stands is safe: up to its horizon, under Gaussian noise, with a risk of 1e-6 at
-    most, and not because every run alarms. `horizon`, `noise` and `risk` change that demand.
+    Parameters
+    ----------
+    proof : Proof, str or Path
+        A result's `statement`, or a proof file.
+    model : Model, TrainedRun, str or Path, optional
+        The proof must hold for this model, or for this run and its networks.
+    controller, detector_policy : network, str or Path, optional
+        The proof must be about these weights.
+    scaling, detector_scaling : optional
+        The normalisation of those networks, as in `Options`.
+    require : {"safe"}, optional
+        The proof must show that `model` as it stands is safe: up to its horizon, under Gaussian
+        noise, with a risk of 1e-6 at most, and not because every run alarms.
+    horizon, noise, risk : optional
+        Change what `require` demands. They mean what they do in `Options`.
+
+    Returns
+    -------
+    CheckResult
+        `valid`, and if not, the `reason`. Without `require`, a proof of an attack is valid too.
+
+    Raises
+    ------
+    InputError, ProofFormatError
+        If an argument is wrong, or the file is not a proof. A false proof is a result.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import certify, check
+    >>> proof = certify("ttc", horizon=3, noise="none", out="proofs").proof
+    >>> check(proof, model="ttc").valid
+    True
+
+    Three steps with no noise are less than the model asks for:
+
+    >>> check(proof, model="ttc", require="safe").valid
+    False
     """
     if isinstance(model, str | Path) and is_run(model):
         model = load_run(model)

@@ -1,4 +1,4 @@
-"""The preferred region: the least multiple of the safe set that every run returns to."""
+"""An N-step invariant set: the least multiple of the safe set that every run returns to."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -34,17 +34,39 @@ from ..results import (
 
 @dataclass(frozen=True, kw_only=True)
 class InvariantResult(Result):
+    """The answer of `invariant`.
+
+    Attributes
+    ----------
+    verdict : Verdict
+        "safe" if every run from the set is back in it at the last step. See also `stays_safe`.
+    estimate : {"zero", "exact"}
+        Where the observer started.
+    depth : float or None
+        The depth that was given, or the least on the grid that holds.
+    peak : tuple of float or None
+        A proved bound on each state's magnitude at every step on the way.
+    stays_safe : bool or None
+        Whether no run leaves the safe set on the way. None if that was not decided.
+    leaves_at : int or None
+        A step at which some run is outside the safe set.
+    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes
+        As in every `Result`: the question, what backs the answer, what is left open, the files.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import invariant
+    >>> result = invariant("ttc", steps=5, depth=0.3, noise="none")
+    >>> print(result.verdict, result.stays_safe)
+    safe False
+    """
+
     verdict: Verdict
-    """`safe`: every run from the region is back in it at the last step."""
     estimate: str
     depth: float | None = None
-    """The depth that was given, or the least on the grid that holds."""
     peak: tuple[float, ...] | None = None
-    """A proved bound on each state's magnitude at every step on the way."""
     stays_safe: bool | None = None
-    """Whether no run leaves the safe set on the way. None if that was not settled."""
     leaves_at: int | None = None
-    """A step at which some run is outside the safe set."""
 
     def as_dict(self) -> dict[str, Any]:
         return (
@@ -70,10 +92,38 @@ def invariant(
     estimate: Literal["zero", "exact"] = "zero",
     **options: Unpack[Options],
 ) -> InvariantResult:
-    """Is every run from depth x the safe set back in it after `steps`, with no attack?
+    """Find an N-step invariant set of the loop with no attack, as a multiple of the safe set S.
 
-    Without `depth`, finds the least multiple of `grid`, up to 1, for which it is. `estimate` sets
-    xhat_0 to zero or to x_0. See `Options` for the rest.
+        x_0 in depth * S    implies    x_N in depth * S
+
+    The state may leave the set on the way, so its peak is bounded too. Training uses this set as
+    the preferred region, to which the recovery controller must return.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+        Every state needs both of its safety limits.
+    steps : int
+        N.
+    depth : float, optional
+        The multiple to test, up to 1. Default: find the least multiple of `grid` that holds.
+    grid : float
+    estimate : {"zero", "exact"}
+        The observer starts at xhat_0 = 0, or at x_0.
+    **options
+        Of `Options`, chiefly `noise`, `risk`, `engine`, `timeout` and `out`.
+
+    Returns
+    -------
+    InvariantResult
+
+    Examples
+    --------
+    >>> from stealthbound.verify import invariant
+    >>> result = invariant("ttc", steps=20, noise="none")
+    >>> print(result.verdict, result.depth)
+    safe 0.1
     """
     options["horizon"] = whole_number(steps, "--steps", most=MOST_STEPS)
     setting = resolve_options(model, **options)

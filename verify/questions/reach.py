@@ -1,4 +1,4 @@
-"""How far can a stealthy attacker push each state?"""
+"""The reachable set under stealthy attacks, bounded by a box at each step."""
 
 import math
 from collections.abc import Sequence
@@ -37,24 +37,47 @@ from ..structure.analysis import growth_within
 from .caveats import Unattacked, caveat_fields, find_unattacked, written
 
 _MOST_ENTRIES = 2_000_000
+"""Each bound is an exact number in memory and in the proof file."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReachResult(Result):
+    """The answer of `reach`: an outer bound on the reachable set at each step.
+
+    Attributes
+    ----------
+    lower, upper : ndarray
+        [step, state]: proved bounds in physical units, infinite where there is none. Where no run
+        is stealthy for that long, lower is inf and upper is -inf. With no horizon there is one
+        row, for all time.
+    complete : bool
+        The search ended, and every infinite bound is the truth.
+    unbounded : tuple of (str, int)
+        Each state that can be pushed without limit, with the first step at which it can.
+    every_run_alarms_by : int or None
+        Set if no run gets past this step without an alarm.
+    growth : str or None
+        With no horizon: why the reachable set grows without bound, if it does.
+    without_attacker : Unattacked or None
+        Set if a run with no injection was found that leaves the safe set, alarms or not.
+    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes
+        As in every `Result`: the question, what backs the answer, what is left open, the files.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import reach
+    >>> result = reach("ttc", horizon=3, noise="none")
+    >>> result.lower.shape, result.complete
+    ((4, 2), True)
+    """
+
     lower: Array
     upper: Array
-    """[step][state]: proved physical bounds. Infinite where there is none. Where no run is stealthy
-    for that long, lower is inf and upper is -inf. With no horizon there is one row, for all time.
-    """
     complete: bool
-    """The search ended, and every infinite bound is the truth."""
     unbounded: tuple[tuple[str, int], ...] = ()
-    """Each state that can be pushed without limit, with the first step at which it can."""
     every_run_alarms_by: int | None = None
     growth: str | None = None
-    """With no horizon: why the reach grows without bound, if it does."""
     without_attacker: Unattacked | None = None
-    """Set if a run with no injection was found that leaves the safe set, alarms or not."""
 
     @property
     def bounded_through(self) -> int:
@@ -85,7 +108,31 @@ class ReachResult(Result):
 
 
 def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
-    """Proved bounds on every state at every step, over all stealthy runs. See `Options`."""
+    """Bound the reachable set under stealthy attacks, by a box at each step.
+
+    For the loop that `certify` describes, and every run with no alarm at steps 0..k-1::
+
+        lower[k, i] <= x_k[i] <= upper[k, i]
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    **options
+        Any of `Options`; usually `horizon` (the last step, or "inf"), `noise` ("gaussian",
+        "bounded" or "none"), `risk`, the detector's `threshold` or `far`, `timeout` and `out`.
+
+    Returns
+    -------
+    ReachResult
+        The proved bounds, in physical units. They may be infinite.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import reach
+    >>> reach("ttc", horizon=3, noise="none").upper[3].round(1).tolist()
+    [4.9, 18.7]
+    """
     setting = resolve_options(model, **options)
     unattacked = find_unattacked(setting, setting.loop())
     return replace(bound_states(setting), without_attacker=written(setting, unattacked))

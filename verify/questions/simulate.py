@@ -1,4 +1,4 @@
-"""Run the loop in doubles, with or without an attack from a file."""
+"""Monte Carlo simulation of the loop, with or without an attack from a file."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -20,16 +20,36 @@ from ..results import finite
 
 @dataclass(frozen=True, eq=False)
 class SimulateResult(Displayed):
+    """The answer of `simulate`.
+
+    Attributes
+    ----------
+    model : Model
+    simulation : Simulation
+        The trajectories, indexed [run, step, entry].
+    noise : str
+        The noise mode, or "recorded" for the noise that came with the attack.
+    attacked : bool
+    csv : Path or None
+        The first run, step by step.
+    policy : TrainedRun or None
+    guard : GuardLog or None
+        What the policy chose at each step.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import simulate
+    >>> simulate("ttc", horizon=20, runs=5).simulation.x.shape
+    (5, 21, 2)
+    """
+
     model: Model
     simulation: Simulation
     noise: str
-    """The noise mode, or `recorded` for the noise that came with the attack."""
     attacked: bool
     csv: Path | None = None
-    """The first run, step by step."""
     policy: TrainedRun | None = None
     guard: GuardLog | None = None
-    """What the policy chose at each step."""
 
     @property
     def stealthy_unsafe(self) -> np.ndarray:
@@ -90,12 +110,43 @@ def simulate(
     out: str | Path | None = None,
     **detector: Any,
 ) -> SimulateResult:
-    """Simulate for `horizon` steps: by default the attack's length, or else the model's horizon.
+    """Monte Carlo simulation of the closed loop, with or without a given attack. It proves nothing.
 
-    An attack brings its own start and its own noise; naming a `noise` mode draws fresh noise in its
-    place. Past its end, nothing is injected. With `policy`, a training run or its folder, that
-    run's detector and recovery controller guard the loop. The other keywords are those of
-    `with_detector`.
+    The equations are those of `certify`, in double precision.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    attack : Attack, str or Path, optional
+        An attack, or its proof, JSON or CSV file. It brings its own initial state and noise. Past
+        its end, nothing is injected.
+    policy : TrainedRun, str or Path, optional
+        A training run, whose learned detector and recovery controller then guard the loop.
+    index : int
+        Which attack of a file that has several, from 1.
+    horizon : int, optional
+        The number of steps. Default: the attack's length, or else the model's horizon.
+    noise : {"gaussian", "bounded", "none"}, optional
+        Default: the attack's own, or else "gaussian". Naming a mode draws fresh noise.
+    runs : int
+        The number of independent runs.
+    seed : int
+    out : str or Path, optional
+        A folder that gets the first run as CSV.
+    **detector
+        `detector`, `window`, `threshold`, `far`, `bias` and `beta`, as in `Options`.
+
+    Returns
+    -------
+    SimulateResult
+
+    Examples
+    --------
+    >>> from stealthbound.verify import attack, simulate
+    >>> quickest = attack("ttc", noise="none").attacks[0]
+    >>> simulate("ttc", attack=quickest).stealthy_unsafe.tolist()
+    [True]
     """
     log, stepper = None, models.Stepper
     if policy is not None:
