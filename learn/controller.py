@@ -9,8 +9,8 @@ from torch import Tensor
 from ..models.linalg import Array, factor
 from ..models.network import Network
 from ..models.simulation.arena import Arena
-from ..models.simulation.stepper import Box
-from ..models.simulation.supervisor import state_sizes, trusted_covariance
+from ..models.simulation.interpreter import Box
+from ..models.simulation.supervisor import state_feedback, state_sizes, trusted_covariance
 from .ddpg import BATCH, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions
@@ -42,12 +42,12 @@ class ControllerTrainer(Trainer):
         """Starts from which an audit found it to fail."""
 
     def prepare(self, rng: Rng) -> None:
-        """Start from the gain K, which is already a fair way home."""
-        agent, K = self.agent, self.league.model.K
+        """Start from the state feedback, which is already a fair way home."""
+        agent, gain = self.agent, state_feedback(self.league.model)
 
         def loss(agent: Agent) -> Tensor:
             x = self._anywhere(rng, BATCH) * rng.random((BATCH, 1))
-            wanted = tensor(agent.unit(-x @ K.T))
+            wanted = tensor(agent.unit(x @ gain.T))
             return ((agent.raw(tensor(agent.seen(x))) - wanted) ** 2).mean()
 
         agent.imitate(loss, 4 * self.league.settings.updates)

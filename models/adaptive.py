@@ -38,6 +38,13 @@ class Judgement(NamedTuple):
     window: Array
 
 
+def window_of(choice: Array, longest: int) -> Array:
+    """The window that each of a policy's outputs [run][output] stands for. NaN is 1."""
+    if choice.shape[1] == 1:
+        return np.full(len(choice), float(longest))
+    return np.fmin(np.fmax(np.floor(choice[:, 1] + 0.5), 1), longest)
+
+
 class Memory:
     """What an adaptive detector remembers of a batch of runs."""
 
@@ -47,18 +54,20 @@ class Memory:
         self.sums = np.zeros((runs, max_window))
         """[run][window - 1]: the sum of q over that window."""
 
-    def observe(self, r: Array, y: Array) -> Array:
-        """Take a step's residuals and readings, and give the network's input."""
+    def add(self, r: Array) -> None:
+        """Take a step's residuals into the sums."""
         q = ((r @ self._S_inv) * r).sum(axis=1, keepdims=True)
         self.sums = np.concatenate([q, self.sums[:, :-1] + q], axis=1)
+
+    def observe(self, r: Array, y: Array) -> Array:
+        """Take a step's residuals and readings, and give the network's input."""
+        self.add(r)
         self.means = (1 - self._betas) * self.means + self._betas * r[:, None]
         return np.concatenate([r, y, self.means.reshape(len(r), -1)], axis=1)
 
     def judge(self, choice: Array) -> Judgement:
         """The verdict on the last step, from the network's output. NaN is an alarm."""
-        longest = self.sums.shape[1]
-        wanted = choice[:, 1] if choice.shape[1] > 1 else np.full(len(choice), longest)
-        window = np.fmin(np.fmax(np.floor(wanted + 0.5), 1), longest)
+        window = window_of(choice, self.sums.shape[1])
         statistic = self.sums[np.arange(len(choice)), window.astype(int) - 1]
         return Judgement(~(statistic < choice[:, 0]), statistic, choice[:, 0], window)
 

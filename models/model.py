@@ -11,15 +11,18 @@ import numpy as np
 from ..proofs.kernel.diagram import Diagram
 from ..proofs.kernel.exact import Range
 from ..proofs.kernel.wiring import wire
+from ..proofs.networks.policy import Envelope
 from .adaptive import DetectorPolicy
 from .detectors import Detector
-from .envelope import Envelope
 from .errors import InputError
 from .fileio.toml_text import toml_text
 from .linalg import Array, factor, solve_definite, symmetric
 from .network import Network
 from .stats.residuals import ResidualLaw
 from .values import ExactMatrix
+
+MATRICES = ("A", "B", "C", "D", "K", "L", "M")
+"""The blocks that a `Model` holds in doubles, and a certificate's loop in exact numbers."""
 
 
 class Constraint(NamedTuple):

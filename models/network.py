@@ -1,6 +1,6 @@
 """Feed-forward networks as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -11,6 +11,15 @@ from .errors import InputError
 from .linalg import Array
 
 Activation = Literal["clip", "tanh", "sigmoid"]
+
+
+def sigmoid(value: Array, out: Array | None = None) -> Array:
+    """1 / (1 + e^-t), in a form that cannot overflow."""
+    return np.divide(1 + np.tanh(value / 2), 2, out)
+
+
+CURVES: dict[str, Callable[..., Array]] = {"tanh": np.tanh, "sigmoid": sigmoid}
+"""The smooth activations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +98,11 @@ class Network:
         """The outputs for [..., input]. In doubles, or with `deployed` in its own precision."""
         single = deployed and self.precision == "float32"
         value: Any = np.asarray(x, dtype=np.float32 if single else float)
-        for weight, bias, low, high, activation in self._single if single else self._double:
+        for weight, bias, low, high, curve in self._single if single else self._double:
             value = value @ weight
             value += bias
-            if activation == "tanh":
-                value = np.tanh(value)
-            elif activation == "sigmoid":
-                value = (1 + np.tanh(value / 2)) / 2
+            if curve:
+                value = curve(value)
             if low is not None:
                 np.maximum(value, low, out=value)
             if high is not None:
@@ -121,7 +128,7 @@ class Network:
                 each.bias.astype(kind),
                 limit(each, each.low),
                 limit(each, each.high),
-                each.activation,
+                CURVES.get(each.activation),
             )
             for each in self.layers
         ]

@@ -7,30 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from .. import models
 from ..models import InputError, Model, NoiseMode
-from ..models import envelope as envelopes
 from ..models import network as networks
 from ..models.adaptive import DetectorPolicy
+from ..models.model import MATRICES
 from ..proofs.kernel.diagram import Noise
 from ..proofs.kernel.exact import FREE, ZERO, Matrix, Range, axes, decimal
 from ..proofs.kernel.loop import Authentication, Limit, Loop
 from ..proofs.kernel.rules import RULES
 from ..proofs.networks.network import RANGES, ExactLayer, ExactNetwork
-from ..proofs.networks.policy import Envelope, Policy
+from ..proofs.networks.policy import Policy
 
 
 def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) -> Loop:
     """The model in exact numbers: typed ones as typed, derived ones as their shortest decimals."""
 
-    def matrix(name: str) -> Matrix:
-        return model.typed.get(name) or exact_matrix(getattr(model, name))
-
+    blocks: dict[str, Any] = {
+        name: None if array is None else model.typed.get(name) or exact_matrix(array)
+        for name, array in ((name, getattr(model, name)) for name in MATRICES)
+    }
     detector = None
     if model.detector:
         shared = exact_matrix(model.S_inv), model.detector.threshold
         detector = RULES[model.detector.kind](*shared, **model.detector.parameters)
-    sources = {key: value for key, value in model.typed.items() if key not in "ABCDKLM"}
+    sources = {key: value for key, value in model.typed.items() if key not in MATRICES}
     if model.detector and model.detector.far:
         sources["far"] = ((model.detector.far,),)
     boxes = zip(model.states, axes(len(model.states)), exact_ranges(model.safe))
@@ -40,13 +40,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         states=model.states,
         inputs=model.inputs,
         outputs=model.outputs,
-        A=matrix("A"),
-        B=matrix("B"),
-        C=matrix("C"),
-        D=matrix("D"),
-        K=matrix("K"),
-        L=matrix("L"),
-        M=None if model.M is None else matrix("M"),
+        **blocks,
         detector=detector,
         noise=_noise(model, noise, Fraction(kappa)),
         actuator_attack=exact_ranges(model.actuator_attack),
@@ -65,7 +59,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         authentication=tuple(Authentication(*each) for each in model.authentication),
         controller=model.controller and exact_network(model.controller),
         policy=model.policy and _policy(model, model.policy),
-        envelope=model.envelope and _envelope(model.envelope),
+        envelope=model.envelope,
         operating_point=dict(model.operating_point),
         units=dict(model.units),
         sources=sources,
@@ -76,7 +70,8 @@ def exact_matrix(array: Any) -> Matrix:
     return tuple(tuple(decimal(e) if e else ZERO for e in row) for row in array.tolist())
 
 
-def exact_ranges(ranges: Sequence[models.Range]) -> tuple[Range, ...]:
+def exact_ranges(ranges: Sequence[Range]) -> tuple[Range, ...]:
+    """With every finite end a Fraction. A model built in Python may hold ints or doubles."""
     return tuple(Range(*(e if abs(e) == math.inf else Fraction(e) for e in r)) for r in ranges)
 
 
@@ -101,7 +96,7 @@ def exact_network(network: networks.Network) -> ExactNetwork:
             exact_matrix(layer.weight),
             tuple(map(decimal, layer.bias)),
             layer.activation,
-            _between(layer.low, layer.high)
+            ranges_between(layer.low, layer.high)
             if layer.activation == "clip"
             else (RANGES[layer.activation],) * len(layer.bias),
         )
@@ -124,12 +119,6 @@ def float_policy(policy: Policy) -> DetectorPolicy:
     )
 
 
-def float_envelope(envelope: Envelope, sensors: int) -> envelopes.Envelope:
-    rows = np.array(envelope.rows, dtype=float).reshape(-1, sensors * (1 + len(envelope.betas)))
-    low, high = np.array(envelope.ranges, dtype=float).reshape(-1, 2).T
-    return envelopes.Envelope(tuple(map(float, envelope.betas)), rows, low, high)
-
-
 def _policy(model: Model, policy: DetectorPolicy) -> Policy:
     betas = tuple(map(decimal, policy.betas))
     return Policy(
@@ -137,12 +126,7 @@ def _policy(model: Model, policy: DetectorPolicy) -> Policy:
     )
 
 
-def _envelope(envelope: envelopes.Envelope) -> Envelope:
-    betas = tuple(map(decimal, envelope.betas))
-    return Envelope(betas, exact_matrix(envelope.rows), _between(envelope.low, envelope.high))
-
-
-def _between(low: Any, high: Any) -> tuple[Range, ...]:
+def ranges_between(low: Any, high: Any) -> tuple[Range, ...]:
     pairs = zip(low.tolist(), high.tolist())
     return tuple(
         Range(*(end if math.isinf(end) else decimal(end) for end in pair)) for pair in pairs

@@ -1,10 +1,12 @@
 """The model of a training run: which loops are the same, and the text that gives one back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ...proofs.kernel.diagram import Clip, Diagram, Sum, Within
 from ..errors import InputError
 from ..fileio.toml_tables import read_tables
 from ..fileio.toml_text import toml_text
@@ -14,6 +16,25 @@ from ..modelfile.operating_point import physical
 from ..modelfile.spelling import respell
 from ..overrides import with_detector
 
+_FIELDS = {
+    "x_next from x": "plant.A",
+    "x_next from ua": "plant.B",
+    "measured from x": "plant.C",
+    "measured from ua": "plant.D",
+    "noise.process": "noise.process",
+    "noise.sensor": "noise.sensor",
+    "command from estimate": "controller.K",
+    "estimate from r": "controller.estimate",
+    "correction from r": "observer.L",
+    "actuator_attack": "attack",
+    "sensor_attack": "attack",
+    "authentication": "authentication",
+    "ua from pushed": "limits",
+    "reading": "limits",
+}
+"""The model file's names for parts of the loop. They are compared first and in this order, so that
+a message names a cause before what is derived from it. Any other part goes by its own name."""
+
 
 def difference(trained: Model, other: Model) -> str | None:
     """The first field in which the loops differ, beyond the rounding of derived numbers.
@@ -22,12 +43,13 @@ def difference(trained: Model, other: Model) -> str | None:
     """
     ours, theirs = _numbers(trained), _numbers(other)
     if other.preferred is None:
-        del ours["preferred"]
-    for field, value in ours.items():
-        a, b = (np.array([] if each is None else each, float) for each in (value, theirs[field]))
+        ours["preferred"] = None
+    for key in {**_FIELDS, **ours, **theirs}:
+        pair = ours.get(key), theirs.get(key)
+        a, b = (np.array([] if each is None else each, float) for each in pair)
         floor = 1e-13 * np.abs(a[np.isfinite(a)]).max(initial=0)
         if a.shape != b.shape or not np.allclose(a, b, rtol=1e-8, atol=floor):
-            return field
+            return _FIELDS.get(key, key)
     return None
 
 
@@ -69,18 +91,27 @@ def _changeable(model: Model) -> dict[str, Any]:
     }
 
 
+def _parts(diagram: Diagram) -> Iterator[tuple[str, Any]]:
+    """The numbers on each edge, each input's ranges, and each limit that raises an alarm."""
+    for name, node in diagram.signals.items():
+        for i, source in enumerate(node.sources):
+            numbers = node.limits if isinstance(node, Clip) else [i]
+            if isinstance(node, Sum):
+                _, matrix, factor = node.terms[i]
+                numbers = factor * np.array([1] if matrix is None else matrix)
+            yield f"{name} from {source}" + "'" * node.sources[:i].count(source), numbers
+    yield from diagram.inputs.items()
+    yield from ((name, rule.ranges) for name, _, rule in diagram.tests if isinstance(rule, Within))
+
+
 def _numbers(model: Model) -> dict[str, Any]:
     recovery = model.recovery or Recovery(model.input_limits)
+    bare = replace(model, detector=None, controller=None, policy=None, envelope=None)
     return {
-        **{f"plant.{key}": getattr(model, key) for key in "ABCD"},
+        **dict(_parts(bare.diagram)),
         "noise.process": model.W,
         "noise.sensor": model.V,
-        "controller.K": model.K,
-        "controller.estimate": model.M,
-        "observer.L": model.L,
-        "attack": model.actuator_attack + model.sensor_attack,
         "authentication": sorted(model.authentication),
-        "limits": model.input_limits + model.output_limits,
         "safe": model.safe,
         "constraint": [(*each.row, *each.range) for each in model.constraints],
         "preferred": model.preferred,

@@ -15,8 +15,10 @@ from ..adaptive import BETAS, MAX_WINDOW, Judgement, Memory
 from ..errors import InputError
 from ..linalg import Array
 from ..model import Model
+from .batch import Override
+from .interpreter import Box
 from .run import NoiseMode, draw_noise
-from .stepper import Box, Flags, Step, Stepper
+from .stepper import Flags, Step, Stepper
 from .supervisor import Supervisor, recovery_of, state_sizes
 
 
@@ -120,7 +122,7 @@ class Arena:
         self.noise: NoiseMode = noise
         self.spaces = Spaces.of(model, steps, betas)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
-        self.loop = Stepper(model, np.zeros((runs, n)), np.zeros((runs, n)))
+        self.loop = Stepper(model, np.zeros((runs, n)), np.zeros((runs, 1)))
         self.memory = Memory(model.S_inv, betas, max_window, runs)
         self.supervisor = Supervisor(model, runs) if recovery else None
         self._window = int(getattr(model.detector, "window", 1))
@@ -131,7 +133,6 @@ class Arena:
         )
         self._own = Memory(model.S_inv, BETAS, max(self._window, max_window), runs)
         self._readings, self._forgeries = Box(model.output_limits), Box(model.sensor_attack)
-        self._inputs = Box(model.input_limits)
         self._faces, self._levels, self._widths = _faces(model)
         self._last = np.zeros((runs, p + 2 * m))
         self._setting = np.zeros((runs, 2))
@@ -225,7 +226,7 @@ class Arena:
         return 1 + ((x @ self._faces.T - self._levels) / self._widths).max(axis=-1)
 
     def _injections(
-        self, attack: Array, v: Array, override: tuple[Flags, Array] | None
+        self, attack: Array, v: Array, override: Override | None
     ) -> tuple[Array, Array]:
         """Turn the residuals that the attacker wants into injections, as far as it is able."""
         model, spaces, loop = self.model, self.spaces, self.loop
@@ -234,10 +235,8 @@ class Arena:
         au[:, spaces.actuators] = np.clip(
             attack[:, held:], spaces.attacker.low[held:], spaces.attacker.high[held:]
         )
-        honest = (loop.x - loop.xhat) @ model.C.T + v
-        if model.D.any():
-            u = loop.command(loop.xhat, override)
-            honest += (self._inputs.clip(u + au) - u) @ model.D.T
+        given = {"sensor_attack": np.zeros_like(v), "actuator_attack": au, "v": v}
+        honest = loop.batch.signals(given, override)["r"]
         ay = np.zeros_like(honest)
         ay[:, spaces.sensors] = (
             attack[:, :held] * spaces.deviation[spaces.sensors] - honest[:, spaces.sensors]

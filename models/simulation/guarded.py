@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
+from ...proofs.kernel.diagram import Signals
 from ..guard import Guards
 from ..linalg import Array
 from ..model import Model
@@ -35,27 +34,12 @@ class GuardedLoop(Stepper):
         super().__init__(replace(model, detector=None), x0, xhat0)
         self._guards, self._log = Guards(run, xhat0), log
 
-    def step(
-        self,
-        *,
-        sensor_attack: Array | float = 0.0,
-        actuator_attack: Array | float = 0.0,
-        w: Array | float = 0.0,
-        v: Array | float = 0.0,
-        override: tuple[Flags, Array] | None = None,
-    ) -> Step:
-        """The guard gives every input, so `override` has no effect."""
+    def _advance(self, signals: Signals[Array]) -> Step:
+        """The guard gives every input, so an override has no effect."""
         guards, log = self._guards, self._log
         log.recovering.append(guards.supervisor.recovering.copy())
-        # Only a filtered estimate uses the reading, and it comes with D = 0.
-        u = guards.command(self.x @ self.model.C.T + v + sensor_attack)
-        step = super().step(
-            sensor_attack=sensor_attack,
-            actuator_attack=actuator_attack,
-            w=w,
-            v=v,
-            override=(np.ones(len(u), dtype=bool), u),
-        )
+        signals["u"] = guards.command(signals["y"] if guards.direct else None)
+        step = super()._advance(signals)
         verdict, _ = guards.step(step.y)
         log.threshold.append(verdict.threshold)
         log.window.append(verdict.window)

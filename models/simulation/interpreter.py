@@ -3,8 +3,9 @@
 A node that changes nothing passes its source's own array on, so no value may be changed in place.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,43 @@ def sizes(diagram: Diagram) -> dict[str, int]:
     return known | {name: found[name] for name in diagram.signals}
 
 
+def initial_states(diagram: Diagram, given: Mapping[str, Array]) -> dict[str, Array]:
+    """The given states, and each other one at the point of its initial set nearest the origin."""
+    states = dict(given)
+    for name, (_, size, _, initial, error_of) in diagram.states.items():
+        if name not in states:
+            point = Box(initial).clip(np.zeros(size)) if initial else np.zeros(size)
+            states[name] = states[error_of] - point if error_of else point
+    return states
+
+
+def upstream(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """The wanted signals and all that they depend on within a step, each after its sources, with
+    the diagram cut at the given ones."""
+    found: dict[str, None] = {}
+
+    def visit(name: str) -> None:
+        if name not in found and name not in given and name in diagram.signals:
+            for source in diagram.signals[name].sources:
+                visit(source)
+        found[name] = None
+
+    for name in wanted:
+        visit(name)
+    return list(found)
+
+
+def saturations(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> dict[str, Clip]:
+    """The clips with a finite limit between the given signals and the wanted ones, in order."""
+    return {
+        name: node
+        for name in upstream(diagram, given, wanted)
+        if name not in given
+        and isinstance(node := diagram.signals.get(name), Clip)
+        and Box(node.limits).bounded
+    }
+
+
 def linear_maps(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> list[Array]:
     """For each wanted signal, the matrix that gives it from the `given` ones, end to end.
 
@@ -90,28 +128,37 @@ def _operation(node: Node, deployed: bool) -> Callable[..., Array]:
         return box.clip if (box := Box(node.limits)).bounded else _same
     if isinstance(node, Apply):
         return partial(node.network, deployed=deployed)
-    return lambda *values: np.concatenate(values, axis=-1)
+    return _stack
 
 
 def _sum(terms: Sequence[Term]) -> Callable[..., Array]:
     """Adds from left to right."""
-    *first, last = terms
-    if not first:
-        return _term(last)
-    subtracts = last.matrix is None and last.factor == -1
-    head, tail = _sum(first), _same if subtracts else _term(last)
-    return partial(_combine, np.subtract if subtracts else np.add, head, tail)
+    parts = [_term(term) for term in terms]
+    if len(parts) == 1:
+        return parts[0]
+    if all(term.matrix is None for term in terms) and len(terms) == 2:
+        plain = {(1, 1): np.add, (1, -1): np.subtract}
+        if function := plain.get((terms[0].factor, terms[1].factor)):
+            return function
+    return partial(_add, parts[0], parts[1:])
 
 
-def _combine(operator: Any, head: Any, tail: Any, *values: Array) -> Array:
-    return operator(head(*values[:-1]), tail(values[-1]))
+def _add(first: Any, others: Sequence[Any], value: Array, *values: Array) -> Array:
+    total = first(value)
+    for part, each in zip(others, values):
+        total = total + part(each)
+    return total
+
+
+def _stack(*values: Array) -> Array:
+    return np.concatenate(values, axis=-1)
 
 
 def _term(term: Term) -> Callable[[Array], Array]:
     if term.matrix is None:
         return _same if term.factor == 1 else partial(np.multiply, float(term.factor))
     if not len(term.matrix):
-        return lambda value: value[..., :0]
+        return itemgetter((..., slice(0)))
     return (float(term.factor) * np.asarray(term.matrix, dtype=float)).T.__rmatmul__
 
 

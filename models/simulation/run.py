@@ -11,7 +11,8 @@ from ..errors import InputError, suggest
 from ..linalg import Array, factor
 from ..model import Model
 from ..values import whole_number
-from .stepper import Box, Flags, Step, Stepper
+from .interpreter import initial_states
+from .stepper import Flags, Step, Stepper
 
 NoiseMode = Literal["gaussian", "bounded", "none"]
 
@@ -80,11 +81,11 @@ def simulate(
             f"{runs} runs of {steps} steps would take over 2 GB. Ask for fewer at a time."
         )
     if x0 is None:
-        x0 = Box(model.initial).clip(np.zeros(n))
+        x0 = initial_states(model.diagram, {})["x"]
     x0 = _broadcast(x0, "x0", runs=runs, states=n)
     if xhat0 is None:
-        xhat0 = x0 - Box(model.initial_error).clip(np.zeros(n))
-    xhat0 = _broadcast(xhat0, "xhat0", runs=runs, states=n)
+        xhat0 = initial_states(model.diagram, {"x": x0})["xhat"]
+    xhat0 = _broadcast(xhat0, "xhat0", runs=runs, states=model.diagram.states["xhat"].size)
     # Separate streams, so that giving w does not change v.
     w_rng, v_rng = np.random.default_rng(seed).spawn(2)
     if w is None:
@@ -107,7 +108,7 @@ def _run(
     runs, steps, n = w.shape
     result = Simulation(
         x=np.empty((runs, steps + 1, n)),
-        xhat=np.empty((runs, steps + 1, n)),
+        xhat=np.empty((runs, steps + 1, loop.xhat.shape[1])),
         u=np.empty(actuator_attack.shape),
         ua=np.empty(actuator_attack.shape),
         y=np.empty(v.shape),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg import Array
-from ..network import Network
+from ..network import CURVES, Network
 
 
 class SinglePass:
@@ -28,7 +28,7 @@ class SinglePass:
                 for ends in (layer.low, layer.high)
             )
             weight = np.column_stack([layer.weight, layer.bias]).astype(float, order="C")
-            curve = _CURVES.get(layer.activation)
+            curve = CURVES.get(layer.activation)
             self._layers.append((weight.dot, before, values[:-1], curve, low, high))
         self._output = values[:-1]
 
@@ -49,10 +49,3 @@ class SinglePass:
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy of a view would no longer share its array's memory.
         return SinglePass, (self._network,)
-
-
-def _sigmoid(value: Array, out: Array) -> None:
-    out[...] = (1 + np.tanh(value / 2)) / 2
-
-
-_CURVES = {"tanh": np.tanh, "sigmoid": _sigmoid}

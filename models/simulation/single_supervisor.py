@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg import Array
 from ..model import Model
-from .stepper import Box
+from .interpreter import Box, matrix
 from .supervisor import HAND_BACK, TAKE_BACK, Supervisor, home_of, honest_filter
 
 Limits = list[tuple[int, float, float]]
@@ -44,9 +44,8 @@ class SingleSupervisor:
         )
         (n, p), m = model.B.shape, len(model.C)
         self._n, self._gains = n, list(honest_filter(model)[0])
-        self._predict = np.block(
-            [[model.A, model.B, np.zeros((n, m))], [-model.C, -model.D, np.eye(m)]]
-        )
+        given = ["xhat", "u", "y", "correction"]
+        self._predict = matrix(model.diagram, given, ["xhat_next", "r"])[:, :-n].copy()
         """From the signals to the next estimate before its correction, and the residual."""
         self._signals = np.zeros(n + p + m)
         places = np.arange(self._age * (n + p + m)).reshape(self._age, -1)
@@ -112,5 +111,5 @@ class SingleSupervisor:
                 step = later @ (self._predict[:n] + self._gain(since) @ self._predict[n:])
                 later = step[:, :n]
                 blocks.append(step[:, n:].copy())
-        matrix = np.hstack([later, *reversed(blocks)])
-        return matrix if np.isfinite(matrix).all() else None
+        whole = np.hstack([later, *reversed(blocks)])
+        return whole if np.isfinite(whole).all() else None

@@ -1,47 +1,95 @@
 """The closed loop, one step at a time, for a batch of runs in doubles."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..adaptive import Flags, Memory
+from ...proofs.kernel.diagram import Signals
+from ..adaptive import Flags
 from ..linalg import Array
 from ..model import Model
+from .batch import Batch, Override
 from .interpreter import Box
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The signals of one step. The first index is the run."""
+    """The signals of one step of the loop. The first index is the run.
+
+    Attributes
+    ----------
+    u, ua : ndarray
+        The input that the controller sends, and the one that reaches the plant.
+    y, r : ndarray
+        The reading that the controller receives, and the residual.
+    statistic : ndarray
+        The detector's test statistic. Zero where there is no detector.
+    alarm : ndarray of bool
+        The detectors' alarms, and readings outside their limits.
+
+    Examples
+    --------
+    >>> from stealthbound.models import Stepper, load_model
+    >>> step = Stepper(load_model("ttc"), [[0, 0]], [[0, 0]]).step(sensor_attack=0.5)
+    >>> step.r
+    array([[0.5]])
+    """
 
     u: Array
     ua: Array
     y: Array
     r: Array
     statistic: Array
-    """Zero where there is no detector."""
     alarm: Flags
 
 
 class Stepper:
-    """Holds `x` and `xhat`, both [run][state], and the detector's memory. It draws no noise."""
+    """The closed loop as a difference equation, stepped for a batch of runs. It draws no noise.
+
+    Parameters
+    ----------
+    model : Model
+    x0, xhat0 : array_like
+        The first state and the first estimate, both [run][state].
+
+    Attributes
+    ----------
+    x, xhat : ndarray
+        The present state and estimate.
+
+    Examples
+    --------
+    >>> from stealthbound.models import Stepper, load_model
+    >>> loop = Stepper(load_model("ttc"), [[0, 0], [0, 0]], [[0, 0], [0, 0]])
+    >>> loop.step(sensor_attack=[[0], [100]]).alarm
+    array([False,  True])
+    """
 
     def __init__(self, model: Model, x0: Array, xhat0: Array) -> None:
         self.model = model
-        self.x: Array = np.array(x0, dtype=float)
-        self.xhat: Array = np.array(xhat0, dtype=float)
-        self._inputs = Box(model.input_limits)
-        self._outputs = Box(model.output_limits)
+        self.batch = Batch(model, {"x": np.asarray(x0), "xhat": np.asarray(xhat0)})
         self._safe = Box(model.safe)
         self._constraints = Box([each.range for each in model.constraints])
         rows = [each.row for each in model.constraints]
         self._rows = np.array(rows, dtype=float).reshape(-1, len(model.states))
-        detector = model.detector
-        self._statistic = detector.stepper(model.S_inv, len(self.x)) if detector else None
-        self._threshold = float(detector.threshold) if detector else np.inf
-        policy, envelope, runs = model.policy, model.envelope, len(self.x)
-        self._memory = policy and Memory(model.S_inv, policy.betas, policy.max_window, runs)
-        self._means = envelope and Memory(np.eye(len(model.outputs)), envelope.betas, 1, runs)
+
+    @property
+    def x(self) -> Array:
+        return self.batch.states["x"]
+
+    @x.setter
+    def x(self, value: Array) -> None:
+        self.batch.states["x"] = value
+
+    @property
+    def xhat(self) -> Array:
+        return self.batch.states["xhat"]
+
+    @xhat.setter
+    def xhat(self, value: Array) -> None:
+        self.batch.states["xhat"] = value
 
     def step(
         self,
@@ -50,42 +98,20 @@ class Stepper:
         actuator_attack: Array | float = 0.0,
         w: Array | float = 0.0,
         v: Array | float = 0.0,
-        override: tuple[Flags, Array] | None = None,
+        override: Override | None = None,
+        inputs: Mapping[str, Array] | None = None,
     ) -> Step:
-        """Advance every run by one step. Each argument broadcasts to [run][entry]."""
-        model, x, xhat = self.model, self.x, self.xhat
-        reading = x @ model.C.T + v + sensor_attack
-        predicted = xhat @ model.C.T
-        # M comes only with D = 0, so the residual is known before u is.
-        estimate = xhat if model.M is None else xhat + (reading - predicted) @ model.M.T
-        u = self.command(estimate, override)
-        ua = self._inputs.clip(u + actuator_attack)
-        y = reading + ua @ model.D.T
-        r = y - predicted - u @ model.D.T
-        self.x = x @ model.A.T + ua @ model.B.T + w
-        self.xhat = xhat @ model.A.T + u @ model.B.T + r @ model.L.T
-        statistic = self._statistic.step(r) if self._statistic else np.zeros(len(x))
-        alarm = ~(statistic < self._threshold) | self._outputs.excludes(y)
-        if model.policy and self._memory:
-            choice = model.policy.network(self._memory.observe(r, y), deployed=model.deployed)
-            verdict = self._memory.judge(choice)
-            statistic, alarm = verdict.statistic, alarm | verdict.alarm
-        if model.envelope and self._means:
-            self._means.observe(r, y)
-            alarm |= model.envelope.excludes(r, self._means.means)
-        return Step(u, ua, y, r, statistic, alarm)
+        """Advance every run by one step. The attacks, w and v broadcast to [run][entry].
 
-    def command(self, estimate: Array, override: tuple[Flags, Array] | None = None) -> Array:
+        `inputs` has any further inputs of the model's diagram, by name, each [run][entry].
+        """
+        given: dict[str, Any] = {"sensor_attack": sensor_attack, "actuator_attack": actuator_attack}
+        given.update(inputs or (), w=w, v=v)
+        return self._advance(self.batch.signals(given, override))
+
+    def command(self, estimate: Array, override: Override | None = None) -> Array:
         """The input that is sent. `override` marks runs that send another, and gives it."""
-        model = self.model
-        u = (
-            model.controller(estimate, deployed=model.deployed)
-            if model.controller
-            else -estimate @ model.K.T
-        )
-        if override is not None:
-            u = np.where(override[0][:, None], override[1], u)
-        return self._inputs.clip(u)
+        return self.batch.signals({"estimate": estimate}, override)["u"]
 
     def unsafe(self) -> Flags:
         """Which runs are now outside the safe set, constraints included."""
@@ -93,8 +119,8 @@ class Stepper:
 
     def reset(self, runs: Flags, x0: Array, xhat0: Array) -> None:
         """Start the marked runs afresh. The states broadcast to [run][state], over all runs."""
-        self.x = np.where(runs[:, None], x0, self.x)
-        self.xhat = np.where(runs[:, None], xhat0, self.xhat)
-        for memory in (self._statistic, self._memory, self._means):
-            if memory:
-                memory.reset(runs)
+        self.batch.reset(runs, {"x": x0, "xhat": xhat0})
+
+    def _advance(self, signals: Signals[Array]) -> Step:
+        alarm, statistic, _, _ = self.batch.advance(signals)
+        return Step(signals["u"], signals["ua"], signals["y"], signals["r"], statistic, alarm)

@@ -1,20 +1,35 @@
 """Recovery: an estimate that the attacker has not touched, and who controls the plant."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from ...proofs.kernel.diagram import Diagram, Signals
+from ..adaptive import Flags
 from ..errors import InputError
 from ..linalg import Array
 from ..model import Model, Range, Recovery
-from .stepper import Box, Flags
+from .interpreter import Box, matrix, program
 
 HAND_BACK = 0.9
 """The recovery controller hands back in this share of the preferred region."""
 TAKE_BACK = 1.8
-"""It takes over again outside this multiple of the region. K overshoots on its way in, and a
-narrower gap would switch between the two at every step."""
+"""It takes over again outside this multiple of the region. The state feedback overshoots on its
+way in, and a narrower gap would switch between the two at every step."""
 _GAINS = 200
+"""The Kalman gain is followed for this many steps, ten times the default `age`, and then held."""
+
+
+def nominal(model: Model) -> Diagram:
+    """The diagram with the linear controller, even where a network stands in for it."""
+    return (replace(model, controller=None) if model.controller else model).diagram
+
+
+@lru_cache(maxsize=8)
+def state_feedback(model: Model) -> Array:
+    """The linear controller's gain from the estimate to the command, with its sign."""
+    return matrix(nominal(model), ["estimate"], ["command"])
 
 
 def recovery_of(model: Model) -> Recovery:
@@ -23,7 +38,7 @@ def recovery_of(model: Model) -> Recovery:
     An input with no range there and no limits gets the most that K asks for in the safe set.
     """
     stated = model.recovery or Recovery(model.input_limits)
-    sizes = np.abs(model.K) @ state_sizes(model)
+    sizes = np.abs(state_feedback(model)) @ state_sizes(model)
     inputs = (
         Range(
             *(
@@ -49,7 +64,7 @@ def state_sizes(model: Model) -> Array:
             sizes[i] = sizes[i] or (level / abs(float(entry)) if entry else 0.0)
     if model.S is not None:
         noise = 10 * np.sqrt(np.diag(model.residues.P))
-        moved = np.abs(model.A - model.B @ model.K) @ sizes
+        moved = np.abs(model.A + model.B @ state_feedback(model)) @ sizes
         sizes = np.where(sizes > 0, sizes, np.maximum(noise, moved))
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -66,14 +81,14 @@ def honest_filter(model: Model) -> tuple[Array, list[Array]]:
     """A Kalman filter on the honest sensors alone: its gain and its error's covariance, for each
     number of steps since the checkpoint."""
     honest = [i for i, (low, high) in enumerate(model.sensor_attack) if low == high == 0]
-    gains, covariances = np.zeros((_GAINS, *model.L.shape)), [model.residues.P]
+    gains, covariances = np.zeros((_GAINS, *model.C.T.shape)), [model.residues.P]
     A, C, V = model.A, model.C[honest], model.residues.V[np.ix_(honest, honest)]
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(_GAINS):
             P = covariances[-1]
-            L = A @ P @ C.T @ np.linalg.pinv(np.nan_to_num(C @ P @ C.T + V), hermitian=True)
-            gains[k][:, honest] = np.nan_to_num(L)
-            covariances.append((A - L @ C) @ P @ (A - L @ C).T + model.residues.W + L @ V @ L.T)
+            gain = A @ P @ C.T @ np.linalg.pinv(np.nan_to_num(C @ P @ C.T + V), hermitian=True)
+            gains[k][:, honest], closed = np.nan_to_num(gain), A - gain @ C
+            covariances.append(closed @ P @ closed.T + model.residues.W + gain @ V @ gain.T)
     return gains, covariances
 
 
@@ -94,7 +109,8 @@ class Supervisor:
         if model.preferred is None:
             raise InputError(f"{model.source}: preferred: missing, and recovery needs it. Add it.")
         self._model, self.settings = model, recovery_of(model)
-        self._gains = honest_filter(model)[0]
+        self._gains, self._program = honest_filter(model)[0], program(model.diagram)
+        self._feedback = state_feedback(model)
         self.inputs, self._region = Box(self.settings.inputs), Box(model.preferred)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self._past = np.zeros((self.settings.age, runs, n + p + m))
@@ -144,8 +160,8 @@ class Supervisor:
         self.suspicious[runs] = self.recovering[runs] = True
 
     def command(self, recovery: Array | None) -> Array:
-        """The input for the suspicious runs. With no recovery input, K acts throughout."""
-        u = -self.estimate @ self._model.K.T
+        """The input for the suspicious runs. With no recovery input, the state feedback's."""
+        u = self.estimate @ self._feedback.T
         return self.inputs.clip(
             u if recovery is None else np.where(self.recovering[:, None], recovery, u)
         )
@@ -169,7 +185,8 @@ class Supervisor:
         return estimate, steps
 
     def _advance(self, estimate: Array, u: Array, y: Array, since: Array) -> Array:
-        model = self._model
-        residue = y - estimate @ model.C.T - u @ model.D.T
+        """A step of the observer, with the honest filter's correction in place of its own."""
+        signals = Signals(self._program, {"xhat": estimate, "u": u, "y": y})
         gains = self._gains[np.minimum(since, _GAINS - 1).astype(int)]
-        return estimate @ model.A.T + u @ model.B.T + np.einsum("rnm,rm->rn", gains, residue)
+        signals["correction"] = np.einsum("rnm,rm->rn", gains, signals["r"])
+        return signals["xhat_next"]

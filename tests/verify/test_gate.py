@@ -140,9 +140,8 @@ def test_a_shield_is_the_one_that_the_model_gives(forgery):
         shielded = with_detector(shielded, threshold=0.01)
     else:
         fence = shielded.envelope
-        shielded = replace(
-            shielded, envelope=replace(fence, low=fence.low / 99, high=fence.high / 99)
-        )
+        narrow = tuple(each.scaled(Fraction(1, 99)) for each in fence.ranges)
+        shielded = replace(shielded, envelope=replace(fence, ranges=narrow))
     proof = certify(shielded, noise="none").statement
     proof = replace(
         proof,

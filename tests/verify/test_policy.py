@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from loops import FREE, SKEWED, model
+from plain_stepper import outside
 
 from stealthbound.models import InputError, load_model, simulate
 from stealthbound.models.adaptive import DetectorPolicy
@@ -20,7 +21,7 @@ from stealthbound.report.detector_audit import lines
 from stealthbound.verify import Verdict, certify
 from stealthbound.verify.attacks.witness import confirmed, succeeds
 from stealthbound.verify.engine import Budget
-from stealthbound.verify.exact_loop import exact_loop, exact_network, float_envelope
+from stealthbound.verify.exact_loop import exact_loop, exact_network
 from stealthbound.verify.options import resolve_options
 from stealthbound.verify.policy import PolicyEngine, audit_detector, covering, with_shield
 from stealthbound.verify.policy.alarms import false_alarms
@@ -126,7 +127,8 @@ def test_envelope_holds_every_sampled_silent_point(seed):
     choices = plant.policy.network(points)
     silent = points[:, 0] ** 2 * plant.S_inv[0, 0] < choices[:, 0]
     assert silent.any()
-    assert not float_envelope(cover.envelope, 1).excludes(*np.hsplit(points[silent, ::2], 2)).any()
+    fenced = points[silent, ::2] @ np.array(cover.envelope.rows, dtype=float).T
+    assert not outside(fenced, cover.envelope.ranges).any()
     assert choices[silent, 0].max() <= cover.cap
     assert np.floor(choices[silent, 1] + 0.5).min() >= cover.window
 

@@ -1,18 +1,19 @@
 """Attacks as users get them: in doubles, and confirmed both exactly and in doubles."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ... import models
-from ...models import Model, Simulation, simulate
+from ...models import Constraint, Model, Simulation, simulate
 from ...models.detectors import KINDS
 from ...models.linalg import Array
+from ...models.model import MATRICES
 from ...proofs.kernel.exact import FREE, Rejected, definite_inverse
 from ...proofs.kernel.limits import TooLarge
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run, replay
-from ..exact_loop import float_envelope, float_network, float_policy
+from ..exact_loop import float_network, float_policy
 
 _LARGE = 10**6
 
@@ -94,11 +95,10 @@ def float_model(loop: Loop) -> Model:
         S = np.array(loop.detector.S, dtype=float)
     elif loop.policy:
         S = np.array(definite_inverse(loop.policy.S_inv), dtype=float)
-    A, B, C, D, K, L = (np.array(getattr(loop, name), dtype=float) for name in "ABCDKL")
-
-    def ranges(name: str) -> tuple[models.Range, ...]:
-        return tuple(models.Range(*each) for each in getattr(loop, name) or ())
-
+    blocks: dict[str, Any] = {
+        name: None if (exact := getattr(loop, name)) is None else np.array(exact, dtype=float)
+        for name in MATRICES
+    }
     return Model(
         name=loop.name,
         source=loop.name,
@@ -107,33 +107,27 @@ def float_model(loop: Loop) -> Model:
         states=loop.states,
         inputs=loop.inputs,
         outputs=loop.outputs,
-        A=A,
-        B=B,
-        C=C,
-        D=D,
-        K=K,
-        L=L,
-        M=None if loop.M is None else np.array(loop.M, dtype=float),
+        **blocks,
         W=None,
         V=None,
         S=S,
         process_bound=None,
         sensor_bound=None,
         detector=detector,
-        actuator_attack=ranges("actuator_attack"),
-        sensor_attack=ranges("sensor_attack"),
-        input_limits=ranges("input_limits"),
-        output_limits=ranges("output_limits"),
-        safe=(models.Range(*FREE),) * len(loop.states),
-        constraints=tuple(models.Constraint(n, row, models.Range(*r)) for n, row, r in loop.safe),
+        actuator_attack=loop.actuator_attack,
+        sensor_attack=loop.sensor_attack,
+        input_limits=loop.input_limits,
+        output_limits=loop.output_limits,
+        safe=(FREE,) * len(loop.states),
+        constraints=tuple(Constraint(*limit) for limit in loop.safe),
         preferred=None,
-        initial=ranges("initial"),
-        initial_error=ranges("initial_error"),
+        initial=loop.initial,
+        initial_error=loop.initial_error or (),
         operating_point=loop.operating_point,
         units=loop.units,
         controller=loop.controller and float_network(loop.controller),
         policy=loop.policy and float_policy(loop.policy),
-        envelope=loop.envelope and float_envelope(loop.envelope, len(loop.outputs)),
+        envelope=loop.envelope,
     )
 
 

@@ -12,6 +12,7 @@ from ..engine import Budget
 
 RUNS, STEPS = 1000, 1000
 _LEAST_SECONDS = 1.0
+"""Even a spent budget gets this long, so that there is mostly a rate to give."""
 
 
 def false_alarms(model: Model, budget: Budget | None = None) -> Rate:
@@ -22,7 +23,7 @@ def false_alarms(model: Model, budget: Budget | None = None) -> Rate:
     are fewer steps and the interval is wider; with none, it is 0 to 1.
     """
     rng, rest = np.random.default_rng(0), np.zeros((RUNS, len(model.states)))
-    betas = [beta for each in (model.policy, model.envelope) if each for beta in each.betas]
+    betas = [float(beta) for each in (model.policy, model.envelope) if each for beta in each.betas]
     warm = int(min(5 / min([0.025, *betas]), 5 * STEPS))
     loop, hits = Stepper(model, rest, rest), np.zeros(RUNS)
     steps, least = 0, time.monotonic() + _LEAST_SECONDS

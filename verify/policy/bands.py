@@ -4,7 +4,7 @@ import numpy as np
 
 from ...models.adaptive import Flags
 from ...models.linalg import Array
-from ...models.network import Layer
+from ...models.network import CURVES, Layer
 
 _CURVATURE = {"tanh": 0.77, "sigmoid": 0.097}
 _PIECES = 6
@@ -13,7 +13,7 @@ _PIECES = 6
 def activate(layer: Layer, t: Array) -> Array:
     if layer.activation == "clip":
         return np.clip(t, layer.low, layer.high)
-    return np.tanh(t) if layer.activation == "tanh" else (1 + np.tanh(t / 2)) / 2
+    return CURVES[layer.activation](t)
 
 
 def band(

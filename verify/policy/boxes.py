@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...models.adaptive import DetectorPolicy, Flags
+from ...models.adaptive import DetectorPolicy, Flags, window_of
 from ...models.linalg import Array
 from ...models.network import Layer, Network
 from .bands import activate, band
@@ -56,8 +56,7 @@ def judge(policy: DetectorPolicy, S_inv: Array, directions: Array, boxes: Array)
                 spread = np.abs(terms + share[..., None] * margin[:, None]).sum(axis=2)
                 lifted = middles + share * constant[:, None] + spread
                 most = np.fmin(most, np.where((share > 0) & (share < np.inf), lifted, np.inf))
-    wanted = outputs.low[:, 1] if policy.network.outputs > 1 else np.full(len(boxes), np.inf)
-    window = np.floor(np.clip(wanted, 1, policy.max_window) + 0.5)
+    window = window_of(outputs.low, policy.max_window)
     claims = np.column_stack([most, highest, -window])
     claims[alarms] = -np.inf
 

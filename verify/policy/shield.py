@@ -3,15 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from ...models import InputError, Model, with_detector
 from ...models.adaptive import BETAS
-from ...models.envelope import Envelope
 from ...models.linalg import Array, lyapunov
-from ...models.stats.residuals import ResidualLaw
+from ...models.simulation.interpreter import linear_maps, upstream
+from ...proofs.kernel.exact import decimal
+from ...proofs.networks.policy import Envelope
 from ..engine import Budget
-from ..exact_loop import exact_loop, float_envelope
+from ..exact_loop import exact_loop, exact_matrix, ranges_between
 from .engine import relax
 from .silent import deviations
 
@@ -33,15 +35,17 @@ def with_shield(model: Model, budget: Budget) -> Model:
     rows = np.diag(1 / deviations(model.S_inv, betas))
     low, high = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
     if cover:
-        proved = float_envelope(cover.envelope, m)
+        count = m * (1 + len(cover.envelope.betas))
+        proved = np.array(cover.envelope.rows, dtype=float).reshape(-1, count)
+        ends = np.array(cover.envelope.ranges, dtype=float).reshape(-1, 2).T
         # A policy that sees no means gets the default ones as further rows.
-        count = proved.rows.shape[1]
-        rows = np.vstack([np.pad(proved.rows, ((0, 0), (0, len(rows) - count))), rows[count:]])
-        low, high = np.append(proved.low, low[count:]), np.append(proved.high, high[count:])
+        rows = np.vstack([np.pad(proved, ((0, 0), (0, len(rows) - count))), rows[count:]])
+        low, high = np.append(ends[0], low[count:]), np.append(ends[1], high[count:])
     share = COST / (len(rows) + 1)
-    variances = ((rows @ _covariance(model.residues, betas)) * rows).sum(axis=1)
+    variances = ((rows @ _covariance(model, betas)) * rows).sum(axis=1)
     sizes = np.array([float(f"{each:.6g}") for each in -ndtri(share / 2) * np.sqrt(variances)])
-    envelope = Envelope(betas, rows, np.maximum(low, -sizes), np.minimum(high, sizes))
+    ranges = ranges_between(np.maximum(low, -sizes), np.minimum(high, sizes))
+    envelope = Envelope(tuple(map(decimal, betas)), exact_matrix(rows), ranges)
     if model.detector is None:
         window = cover.window if cover else 1
         model = with_detector(model, detector="chi2", window=window, far=share)
@@ -51,12 +55,16 @@ def with_shield(model: Model, budget: Budget) -> Model:
     return replace(model, envelope=envelope)
 
 
-def _covariance(law: ResidualLaw, betas: tuple[float, ...]) -> Array:
+def _covariance(model: Model, betas: tuple[float, ...]) -> Array:
     """The long-run covariance of the residual and its running means, with no attack."""
-    (m, n), rates = law.C.shape, np.array([1.0, *betas])
-    spread, size = np.kron(rates[:, None], np.eye(m)), m * len(rates)
-    # The state is the estimation error, then the last step's residual and means.
-    decay = np.kron(np.diag(1 - rates), np.eye(m))
-    F = np.block([[law.F, np.zeros((n, size))], [spread @ law.C, decay]])
-    sensed = np.vstack([-law.L, spread])
-    return lyapunov(F, np.pad(law.W, (0, size)) + sensed @ law.V @ sensed.T)[n:, n:]
+    bare = replace(model, policy=None, envelope=Envelope(tuple(map(decimal, betas)), (), ()))
+    diagram, noise = bare.diagram, block_diag(model.residues.W, model.residues.V)
+    # The residual depends on x - xhat alone. So hold xhat and u at zero, and let x be that error.
+    used = upstream(diagram, ["u"], ["means"])
+    means = {n: s.next for n, s in diagram.states.items() if n in used and s.block == "detector"}
+    given, wanted = ["x", *means, "w", "v", "u"], ["x_next", "xhat_next", *means.values(), "means"]
+    x, xhat, *later, seen = (
+        each[:, : -len(model.inputs)] for each in linear_maps(diagram, given, wanted)
+    )
+    F, G = np.hsplit(np.vstack([x - xhat, *later]), [-len(noise)])
+    return seen @ block_diag(lyapunov(F, G @ noise @ G.T), noise) @ seen.T

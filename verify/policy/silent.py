@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from ...models.adaptive import DetectorPolicy
+from ...models.adaptive import DetectorPolicy, window_of
 from ...models.linalg import Array
 
 _SAMPLES, _GROWTH = 40_000, 25
@@ -81,8 +81,7 @@ class SilentInputs:
         """The threshold and minus the window; -inf where there is an alarm."""
         policy, r = self._policy, points[:, : len(self._S_inv)]
         choice = policy.network(points)
-        wanted = choice[:, 1] if choice.shape[1] > 1 else np.full(len(points), np.inf)
-        window = np.floor(np.clip(wanted, 1, policy.max_window) + 0.5)
+        window = window_of(choice, policy.max_window)
         silent = ((r @ self._S_inv) * r).sum(axis=1) < choice[:, 0]
         return np.where(silent[:, None], np.column_stack([choice[:, 0], -window]), -np.inf)
 

@@ -21,7 +21,7 @@ from ...proofs.wording import claim_text
 from ..engine import Budget, OutOfTime
 from ..results import Evidence, Verdict
 from .cells import Partition, Rehearsal
-from .failures import Beam, suspects
+from .failures import RecoveryBeam, suspects
 from .loop import hands_back_inside, recovery_loop, target_of
 
 RECOVERY_CLAIMS = (Recovers.kind, FailsToRecover.kind)
@@ -142,7 +142,7 @@ def audit_recovery(
 def _decide(audit: RecoveryAudit, model: Model, budget: Budget) -> RecoveryAudit:
     """Try to break it and then to prove it, with finer cells and a finer grid in each round."""
     loop, n = audit.statement.loop, len(model.states)
-    beam = Beam(loop, audit.target, audit.steps)
+    beam = RecoveryBeam(loop, audit.target, audit.steps)
     sizes = np.maximum(state_sizes(model), np.abs(beam.seen).max(axis=0))
     # Where the safe set is open, the cells have to end somewhere.
     low, high = np.array(model.safe, float).T.clip(-8 * sizes, 8 * sizes)
@@ -189,7 +189,7 @@ def _decide(audit: RecoveryAudit, model: Model, budget: Budget) -> RecoveryAudit
 
 
 def _broken(
-    audit: RecoveryAudit, beam: Beam, boxes: Array, width: int, budget: Budget
+    audit: RecoveryAudit, beam: RecoveryBeam, boxes: Array, width: int, budget: Budget
 ) -> RecoveryAudit | None:
     failures = beam.search(boxes, width, budget)
     # A failure that the deployed network shares is the better one to show.

@@ -21,6 +21,7 @@ from ..policy.bands import activate, band
 Indices = NDArray[np.intp]
 
 _BATCH_ENTRIES = 2_000_000
+"""Keeps each array of a batch to 16 MB."""
 _FINEST = 2.0**-44
 """The narrowest cell, as a share of the whole. Doubles tell no narrower ones apart."""
 

@@ -6,18 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...models.adaptive import Flags
 from ...models.linalg import Array
-from ...models.simulation.stepper import Flags
+from ...models.simulation.interpreter import program, sizes
+from ...proofs.kernel.diagram import Signals
 from ...proofs.kernel.exact import ZERO, Matrix, Range, decimal
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
+from ..attacks.witness import float_model
 from ..engine import Budget
 from .cells import Indices, Partition, halve, limited_network
 
 _CORNERS = 8
+"""The corners of the error's box tried in a step: all of them, for up to three states."""
 _DIVES = 128
+"""The cells that dives start from: one batch, so that all cost little more than one."""
 _DEPTH = 64
+"""Halvings in a dive: enough to narrow each axis of a small plant to a millionth."""
 _MOST_FAILURES = 256
+"""Enough starts for training to learn from. Each one is traced back in Python."""
 
 
 class Failure(NamedTuple):
@@ -69,13 +76,16 @@ def suspects(tree: Partition, focus: Array) -> Array:
     return np.array([(3 * low + high) / 4, (low + 3 * high) / 4])
 
 
-class Beam:
+class RecoveryBeam:
     """The recovery loop in doubles, stepped for many states at once."""
 
     def __init__(self, loop: Loop, target: Sequence[Range], horizon: int) -> None:
         n = len(loop.states)
         self._network, self._horizon = limited_network(loop), horizon
-        self._A, self._B = np.array(loop.A, float), np.array(loop.B, float)
+        diagram = float_model(loop).diagram
+        self._programs = [program(diagram, deployed=each) for each in (False, True)]
+        size = sizes(diagram)
+        self._rest = {name: np.zeros(size[name]) for name in (*diagram.states, *diagram.inputs)}
         self._rows = np.array([face.row for face in loop.faces], float).reshape(-1, n)
         self._levels = np.array([face.level for face in loop.faces], float)
         self._target, self._start = np.array(target, float).T, np.array(loop.initial, float).T
@@ -106,7 +116,7 @@ class Beam:
             x, self.slowest = x[kept], max(self.slowest, step + 1)
             self.seen = np.array([f([*self.seen, *x], axis=0) for f in (np.min, np.max)])
             errors, noises = self._errors(x, boxes), self._corners() * self._noise
-            moved = (x @ self._A.T)[:, None] + self._network(x[:, None] + errors) @ self._B.T
+            moved = self._moved(x[:, None], errors)
             parent, error, noise = np.indices((*errors.shape[:2], len(noises))).reshape(3, -1)
             trail.append(
                 (kept[parent] if step == 0 else parent, errors[parent, error], noises[noise])
@@ -120,10 +130,15 @@ class Beam:
         for v, w in zip(failure.errors, failure.noise):
             if self._distance(x)[0] <= 0:
                 return False
-            x = x @ self._A.T + self._network(x + v, deployed=True) @ self._B.T + w
+            x = self._moved(x, v, deployed=True) + w
             if self._excess(x)[0] > 0:
                 return True
         return not failure.leaves and bool(self._distance(x)[0] > 0)
+
+    def _moved(self, x: Array, errors: Array, deployed: bool = False) -> Array:
+        """The next states, before the process noise."""
+        given = {**self._rest, "x": x, "estimate": x + errors}
+        return Signals(self._programs[deployed], given)["x_next"]
 
     def _excess(self, x: Array) -> Array:
         """Positive outside the safe set."""

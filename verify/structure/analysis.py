@@ -1,13 +1,14 @@
-"""What a set of attacked channels allows, whatever the detector's threshold.
+"""Invariant zeros and left-invertibility: what attacked channels allow at any threshold.
 
 With e = x - xhat, and `a` the injection on the attacked inputs,
 
-    e+ = A e + B a - L r,    r = C e + D a on the honest sensors, and free on the others.
+    e+ = A e + B a - correction,    r = C e + D a on the honest sensors, and free on the others.
 
-A - BK is stable, so a bounded residual keeps xhat bounded, and x can grow only with e. It can
-exactly when [A - zI, B; C, D], on those inputs and sensors, loses column rank at some |z| >= 1.
-A - LC is stable too, so no such z is cancelled between the injections and the residual: the
-attacker can always excite it, from rest, with as small a residual as it likes.
+The state feedback is stabilising, so a bounded residual keeps xhat bounded, and x can grow only
+with e. It can exactly when the Rosenbrock matrix [A - zI, B; C, D], on those inputs and sensors,
+loses column rank at some |z| >= 1: at an invariant zero, or at every z if the system is not
+left-invertible. The observer is stable too, so no such z is cancelled between the injections and
+the residual: the attacker can always excite it, from rest, with as small a residual as it likes.
 
 This is float analysis. It explains verdicts, and never gives one.
 """
@@ -20,15 +21,19 @@ from typing import Any
 import numpy as np
 
 from ...models import Model
+from ...models.simulation.interpreter import matrix, saturations
+from ...models.simulation.supervisor import nominal
 from ..engine import Budget, OutOfTime
 from .zeros import CIRCLE, Pencil, Root
 
 _MOST_NAMES = 6
+"""A longer list no longer reads as part of a sentence."""
 
 
 @dataclass(frozen=True)
 class Motion:
-    """A motion z^k that does not decay, and that no honest sensor shows."""
+    """An invariant zero or an unobservable mode with |z| >= 1: a motion z^k that does not decay,
+    and that no honest sensor shows."""
 
     z: complex
     """Of a conjugate pair, the one above the real axis."""
@@ -69,9 +74,9 @@ class Structure:
     undetectable: bool
     """Not left-invertible: some attack moves the state and leaves every residual as it was."""
     hidden_modes: tuple[Motion, ...]
-    """Modes of A that the honest sensors do not see."""
+    """The undetectable modes: those of A with |z| >= 1 that are unobservable from `honest`."""
     zeros: tuple[Motion, ...]
-    """The other zeros from the inputs to the honest sensors. Empty if `undetectable`."""
+    """The other invariant zeros, |z| >= 1, from `inputs` to `honest`. Empty if `undetectable`."""
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -117,7 +122,7 @@ def analyse(model: Model, held: Collection[str]) -> Structure:
     inputs = [j for j, name in enumerate(model.inputs) if name in held]
     honest = [i for i, name in enumerate(model.outputs) if name not in held]
     pencil = Pencil(model.A, model.B[:, inputs], model.C[honest], model.D[honest][:, inputs])
-    # With every sensor honest nothing is hidden, or A - LC would not be stable.
+    # With every sensor honest nothing is hidden, or the observer would not be stable.
     modes = pencil.hidden_modes() if len(honest) < len(model.outputs) else []
     zeros = pencil.zeros() if inputs else []
 
@@ -195,14 +200,16 @@ def _unwatched(model: Model, held: Collection[str]) -> list[str]:
     if not all(map(_is_free, model.output_limits)):
         return []
     pushed = [name for name, column in zip(model.inputs, model.B.T) if column.any()]
-    if all(map(_is_free, model.input_limits)):
-        # Until the plant moves, a false reading acts on the estimate alone.
-        feedback = model.B @ model.K
-        direct = np.zeros_like(model.L) if model.M is None else feedback @ model.M
-        moves, estimate = direct.any(axis=0), model.L
-        for _ in model.states:
-            moves = moves | (feedback @ estimate).any(axis=0)
-            estimate = (model.A - model.L @ model.C) @ estimate
+    diagram = nominal(model)
+    if not saturations(diagram, [], ["x_next"]):
+        # The Markov parameters from a false reading to the plant, until that has moved.
+        own = {name: s.next for name, s in diagram.states.items() if s.block != "plant"}
+        system = matrix(diagram, [*own, "sensor_attack"], [*own.values(), "x_next"])
+        size = len(system) - len(model.states)
+        response, moves = system[:, size:], np.zeros(len(model.outputs), dtype=bool)
+        for _ in range(size + 1):
+            moves |= response[size:].any(axis=0)
+            response = system[:, :size] @ np.where(moves, 0, response[:size])
         pushed += [model.outputs[i] for i in np.flatnonzero(moves)]
     return [name for name in pushed if name in held]
 

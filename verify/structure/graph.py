@@ -1,4 +1,4 @@
-"""The loop's graph, and what it implies for almost all numbers with the same pattern.
+"""Structural left-invertibility: what the loop's graph implies for almost all its numbers.
 
 An attack on k channels can be told from no attack, generically, exactly when k paths with no vertex
 in common lead from those channels to the sensors. The observer and the controller act on the

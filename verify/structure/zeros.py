@@ -1,4 +1,4 @@
-"""Where the system matrix [A - zI, B; C, D] loses column rank, in floats and in any units."""
+"""Invariant zeros: where the Rosenbrock matrix [A - zI, B; C, D] loses column rank."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -12,8 +12,11 @@ from ...proofs.kernel.limits import pause
 
 # All three apply to the balanced system, whose significant entries are near 1.
 RANK = 1e-10
+"""A smaller singular value is zero. It leaves room for the rounding of a whole reduction."""
 ROUNDING = 1e-12
+"""What the rounding of a single factorisation can leave."""
 SUPPORT = 1e-6
+"""A state with a smaller share in a zero's direction takes no part in it."""
 CIRCLE = 1e-10
 """A root this close to the unit circle is on it."""
 
@@ -38,7 +41,7 @@ class Pencil:
         self._A, self._B, self._C, self._D = system[:n, :n], inputs[:n], system[n:, :n], inputs[n:]
 
     def hidden_modes(self) -> list[Root]:
-        """The eigenvalues of A, on or outside the unit circle, that C does not see."""
+        """The unobservable modes of (A, C) on or outside the unit circle."""
         return self._unseen(self._A, self._C, np.eye(len(self._A)))
 
     def zeros(self) -> list[Root] | None:

@@ -1,0 +1,108 @@
+"""A batch of runs of the block diagram: its states, and what its tests remember."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...proofs.kernel.diagram import Signals, Test, Within
+from ..adaptive import DetectorPolicy, Flags, Judgement, Memory
+from ..linalg import Array, solve_definite, symmetric
+from ..model import Model
+from .interpreter import Box, initial_states, matrix, program
+
+Override = tuple[Flags, Array]
+"""The runs in which another command replaces the controller's, and that command."""
+
+
+class Batch:
+    """`start` has some of the states, each [run][entry]. Without `plant`, the plant's states are
+    left out, and each step is given y."""
+
+    def __init__(self, model: Model, start: Mapping[str, Array], *, plant: bool = True) -> None:
+        diagram, runs = model.diagram, len(next(iter(start.values())))
+        self._diagram, self._program = diagram, program(diagram, deployed=model.deployed)
+        kept = {name: s for name, s in diagram.states.items() if plant or s.block != "plant"}
+        self._next = {name: state.next for name, state in kept.items()}
+        first = initial_states(diagram, start)
+        self.states: dict[str, Array] = {
+            name: np.array(np.broadcast_to(first[name], (runs, state.size)), dtype=float)
+            for name, state in kept.items()
+        }
+        self._resting = {
+            name: Box(ranges).clip(np.zeros((runs, len(ranges))))  # pyright: ignore[reportArgumentType]
+            for name, ranges in diagram.inputs.items()
+        }
+        self._monitor = Monitor(model, diagram.tests, runs)
+
+    def signals(
+        self, given: Mapping[str, Array], override: Override | None = None
+    ) -> Signals[Array]:
+        """Those of the present step. An input not given is the point of its range nearest zero."""
+        steps = self._program
+        if override is not None:
+            (sources, own), (runs, other) = steps["command"], override
+            either = sources, lambda *values: np.where(runs[:, None], other, own(*values))
+            steps = {**steps, "command": either}
+        return Signals(steps, {**self._resting, **self.states, **given})
+
+    def advance(self, signals: Signals[Array]) -> Judgement:
+        """Go on to the next step, and give the verdict on this one."""
+        self.states = {name: signals[after] for name, after in self._next.items()}
+        return self._monitor.judge(signals)
+
+    def reset(self, runs: Flags, start: Mapping[str, Array]) -> None:
+        first = initial_states(self._diagram, start)
+        self.states = {
+            name: np.where(runs[:, None], first[name], value) for name, value in self.states.items()
+        }
+        self._monitor.reset(runs)
+
+
+class Monitor:
+    """Runs tests side by side. The alarm is that of any of them. The statistic, the threshold and
+    the window are the first policy's, or else the first detector's."""
+
+    def __init__(self, model: Model, tests: Sequence[Test], runs: int) -> None:
+        self._limits, policies, detectors = [], [], []
+        for _, names, rule in tests:
+            if isinstance(rule, Within):
+                self._limits.append((names[0], Box(rule.ranges)))
+            elif isinstance(rule, DetectorPolicy):
+                policies.append((names, Memory(weight(model, names[0]), (), rule.max_window, runs)))
+            else:
+                memory = rule.stepper(weight(model, names[0]), runs)
+                settings = float(rule.threshold), float(getattr(rule, "window", 1))
+                detectors.append((names[0], memory, *(np.full(runs, each) for each in settings)))
+        self._policies, self._detectors, self._runs = policies, detectors, runs
+
+    def judge(self, signals: Mapping[str, Array]) -> Judgement:
+        verdicts = []
+        for (residual, choice), memory in self._policies:
+            memory.add(signals[residual])
+            verdicts.append(memory.judge(signals[choice]))
+        for residual, memory, threshold, window in self._detectors:
+            statistic = memory.step(signals[residual])
+            verdicts.append(Judgement(~(statistic < threshold), statistic, threshold, window))
+        alarm, *rest = verdicts[0] if verdicts else self._silence()
+        for verdict in verdicts[1:]:
+            alarm = alarm | verdict.alarm
+        for name, box in self._limits:
+            alarm = alarm | box.excludes(signals[name])
+        return Judgement(alarm, *rest)
+
+    def reset(self, runs: Flags) -> None:
+        for _, memory, *_ in (*self._policies, *self._detectors):
+            memory.reset(runs)
+
+    def _silence(self) -> Judgement:
+        zeros = np.zeros(self._runs)
+        return Judgement(zeros > 0, zeros, zeros + np.inf, zeros + 1)
+
+
+def weight(model: Model, signal: str) -> Array:
+    """The inverse covariance of the residual, or of a signal that is a linear function of it."""
+    if signal == "r":
+        return model.S_inv
+    part = matrix(model.diagram, ["r"], [signal])
+    covariance = part @ solve_definite(model.S_inv, part.T)
+    return symmetric(solve_definite(symmetric(covariance), np.eye(len(part))))
