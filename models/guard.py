@@ -9,13 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..proofs.kernel.diagram import Signals
 from .adaptive import Judgement
 from .errors import InputError
 from .linalg import Array
 from .model import Model
 from .runs.folder import TrainedRun, load_run
-from .simulation.batch import Batch
+from .simulation.batch import Batch, Override
 from .simulation.fused import Fused
 from .simulation.interpreter import initial_states, matrix, upstream
 from .simulation.single_pass import SinglePass
@@ -44,32 +43,36 @@ class Guards:
 
     def command(self, y: Array | None = None) -> Array:
         """This step's inputs. Only a `direct` controller uses the readings."""
-        return self._signals(np.array(np.nan) if y is None else y)["u"]
+        given = {}
+        if self.direct:
+            given["y"] = self._completed(np.array(np.nan) if y is None else y, self.xhat, {})
+        return self._batch.signals(given, ("u",), self._override())["u"]
 
     def step(self, y: Array) -> tuple[Judgement, Array]:
         """Judge this step's readings, and give the inputs that go with them."""
-        supervisor, xhat, signals = self.supervisor, self.xhat, self._signals(y)
-        u, lost = signals["u"], ~np.isfinite(y)
-        if some_lost := lost.any():
+        supervisor, xhat, valid = self.supervisor, self.xhat, np.isfinite(y)
+        if valid.all():
+            signals, verdict = self._batch.advance({"y": y}, self._override())
+        else:
+            sent = {"u": self.command(y)}
+            signals, verdict = self._batch.advance({**sent, "y": self._completed(y, xhat, sent)})
+            verdict = verdict._replace(alarm=verdict.alarm | ~valid.all(axis=1))
             trusted = np.where(supervisor.suspicious[:, None], supervisor.estimate, xhat)
-            y = np.where(lost, self._batch.signals({"xhat": trusted, "u": u})["predicted"], y)
-        supervisor.record(xhat, u, y)
-        verdict = self._batch.advance(signals)
-        if some_lost:
-            verdict = verdict._replace(alarm=verdict.alarm | lost.any(axis=1))
+            y = self._completed(y, trusted, sent)
+        supervisor.record(xhat, signals["u"], y)
         supervisor.react(verdict.alarm)
-        return verdict, u
+        return verdict, signals["u"]
 
-    def _signals(self, y: Array) -> Signals[Array]:
-        supervisor, override = self.supervisor, None
-        if supervisor.suspicious.any():
-            needed = supervisor.recovering.any()
-            control = self._run.controller(supervisor.estimate) if needed else None
-            override = supervisor.suspicious, supervisor.command(control)
-        signals = self._batch.signals({}, override)
-        # A prediction stands in for a lost entry, so that no estimate is spoilt for good.
-        signals["y"] = np.where(np.isfinite(y), y, signals["predicted"])
-        return signals
+    def _override(self) -> Override | None:
+        if not (supervisor := self.supervisor).suspicious.any():
+            return None
+        control = self._run.controller(supervisor.estimate) if supervisor.recovering.any() else None
+        return supervisor.suspicious, supervisor.command(control)
+
+    def _completed(self, y: Array, estimate: Array, sent: dict[str, Array]) -> Array:
+        """A prediction stands in for a lost entry, so that no estimate is spoilt for good."""
+        predicted = self._batch.signals({"xhat": estimate, **sent}, ("predicted",))["predicted"]
+        return np.where(np.isfinite(y), y, predicted)
 
 
 class Guard:

@@ -236,7 +236,7 @@ class Arena:
             attack[:, held:], spaces.attacker.low[held:], spaces.attacker.high[held:]
         )
         given = {"sensor_attack": np.zeros_like(v), "actuator_attack": au, "v": v}
-        honest = loop.batch.signals(given, override)["r"]
+        honest = loop.batch.signals(given, ("r",), override)["r"]
         ay = np.zeros_like(honest)
         ay[:, spaces.sensors] = (
             attack[:, :held] * spaces.deviation[spaces.sensors] - honest[:, spaces.sensors]

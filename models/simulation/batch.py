@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...proofs.kernel.diagram import Signals, Test, Within
+from ...proofs.kernel.diagram import Test, Within
 from ..adaptive import DetectorPolicy, Flags, Judgement, Memory
 from ..linalg import Array, solve_definite, symmetric
 from ..model import Model
-from .interpreter import Box, initial_states, matrix, program
+from .interpreter import Box, Schedule, initial_states, matrix, upstream
 
 Override = tuple[Flags, Array]
 """The runs in which another command replaces the controller's, and that command."""
@@ -20,7 +20,7 @@ class Batch:
 
     def __init__(self, model: Model, start: Mapping[str, Array], *, plant: bool = True) -> None:
         diagram, runs = model.diagram, len(next(iter(start.values())))
-        self._diagram, self._program = diagram, program(diagram, deployed=model.deployed)
+        self._diagram, self._deployed = diagram, model.deployed
         kept = {name: s for name, s in diagram.states.items() if plant or s.block != "plant"}
         self._next = {name: state.next for name, state in kept.items()}
         first = initial_states(diagram, start)
@@ -33,22 +33,29 @@ class Batch:
             for name, ranges in diagram.inputs.items()
         }
         self._monitor = Monitor(model, diagram.tests, runs)
+        tested = [name for test in diagram.tests for name in test.signals]
+        self._whole_step = ("u", "r", *self._next.values(), *tested)
+        self._schedules: dict[tuple[str, ...], tuple[Schedule, bool]] = {}
 
     def signals(
-        self, given: Mapping[str, Array], override: Override | None = None
-    ) -> Signals[Array]:
-        """Those of the present step. An input not given is the point of its range nearest zero."""
-        steps = self._program
-        if override is not None:
-            (sources, own), (runs, other) = steps["command"], override
-            either = sources, lambda *values: np.where(runs[:, None], other, own(*values))
-            steps = {**steps, "command": either}
-        return Signals(steps, {**self._resting, **self.states, **given})
+        self, given: Mapping[str, Array], wanted: tuple[str, ...], override: Override | None = None
+    ) -> dict[str, Array]:
+        """The wanted signals of the present step, and those on the way to them. An input that is
+        not given is the point of its range nearest zero."""
+        values = {**self._resting, **self.states, **given}
+        schedule, commanded = self._schedule(wanted)
+        if override is not None and commanded:
+            own = self._schedule(("command",))[0](values)["command"]
+            values["command"] = np.where(override[0][:, None], override[1], own)
+        return schedule(values)
 
-    def advance(self, signals: Signals[Array]) -> Judgement:
-        """Go on to the next step, and give the verdict on this one."""
+    def advance(
+        self, given: Mapping[str, Array], override: Override | None = None
+    ) -> tuple[dict[str, Array], Judgement]:
+        """Go on to the next step. Gives this one's signals, and the verdict on it."""
+        signals = self.signals(given, self._whole_step, override)
         self.states = {name: signals[after] for name, after in self._next.items()}
-        return self._monitor.judge(signals)
+        return signals, self._monitor.judge(signals)
 
     def reset(self, runs: Flags, start: Mapping[str, Array]) -> None:
         first = initial_states(self._diagram, start)
@@ -56,6 +63,13 @@ class Batch:
             name: np.where(runs[:, None], first[name], value) for name, value in self.states.items()
         }
         self._monitor.reset(runs)
+
+    def _schedule(self, wanted: tuple[str, ...]) -> tuple[Schedule, bool]:
+        """Also gives whether the wanted signals depend on the command."""
+        if wanted not in self._schedules:
+            schedule = Schedule(self._diagram, wanted, deployed=self._deployed)
+            self._schedules[wanted] = schedule, "command" in upstream(self._diagram, (), wanted)
+        return self._schedules[wanted]
 
 
 class Monitor:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 
-from ...proofs.kernel.diagram import Signals
 from ..guard import Guards
 from ..linalg import Array
 from ..model import Model
 from ..runs.folder import TrainedRun
+from .batch import Override
 from .stepper import Flags, Step, Stepper
 
 
@@ -34,12 +34,12 @@ class GuardedLoop(Stepper):
         super().__init__(replace(model, detector=None), x0, xhat0)
         self._guards, self._log = Guards(run, xhat0), log
 
-    def _advance(self, signals: Signals[Array]) -> Step:
+    def _advance(self, given: dict[str, Array], override: Override | None) -> Step:
         """The guard gives every input, so an override has no effect."""
         guards, log = self._guards, self._log
         log.recovering.append(guards.supervisor.recovering.copy())
-        signals["u"] = guards.command(signals["y"] if guards.direct else None)
-        step = super()._advance(signals)
+        y = self.batch.signals(given, ("y",))["y"] if guards.direct else None
+        step = super()._advance({**given, "u": guards.command(y)}, None)
         verdict, _ = guards.step(step.y)
         log.threshold.append(verdict.threshold)
         log.window.append(verdict.window)

@@ -5,7 +5,7 @@ A node that changes nothing passes its source's own array on, so no value may be
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from operator import itemgetter
+from operator import call, itemgetter
 from typing import Any
 
 import numpy as np
@@ -31,13 +31,35 @@ class Box:
     def excludes(self, points: Array) -> NDArray[np.bool_]:
         """Which points are outside. A NaN, left by an overflow, is outside any finite limit."""
         inside = self._free | (points >= self.low) & (points <= self.high)
-        return np.asarray(~inside.all(axis=-1))
+        return np.asarray(~np.logical_and.reduce(inside, axis=-1))
 
 
 def program(diagram: Diagram, *, deployed: bool = False) -> Program[Array]:
     """`Signals(program(diagram), known)` is one step. With `deployed`, networks run in their own
     precision."""
     return diagram.program(lambda _, node: _operation(node, deployed))
+
+
+class Schedule:
+    """Adds the wanted signals to a step's values. It gives what `Signals` does, and is quicker,
+    because it works out the order once for each set of given names."""
+
+    def __init__(self, diagram: Diagram, wanted: Sequence[str], *, deployed: bool = False) -> None:
+        self._diagram, self._wanted = diagram, wanted
+        self._program = program(diagram, deployed=deployed)
+        self._orders: dict[tuple[str, ...], list[tuple[Any, ...]]] = {}
+
+    def __call__(self, values: dict[str, Array]) -> dict[str, Array]:
+        if (order := self._orders.get(given := tuple(values))) is None:
+            order = self._orders[given] = [
+                (name, function, itemgetter(*sources), len(sources) > 1)
+                for name in upstream(self._diagram, given, self._wanted)
+                if name not in given
+                for sources, function in [self._program[name]]
+            ]
+        for name, function, pick, several in order:
+            values[name] = function(*pick(values)) if several else function(pick(values))
+        return values
 
 
 def sizes(diagram: Diagram) -> dict[str, int]:
@@ -132,22 +154,26 @@ def _operation(node: Node, deployed: bool) -> Callable[..., Array]:
 
 
 def _sum(terms: Sequence[Term]) -> Callable[..., Array]:
-    """Adds from left to right."""
+    """Adds from left to right. The short sums, which most are, cost no loop in Python."""
     parts = [_term(term) for term in terms]
     if len(parts) == 1:
         return parts[0]
-    if all(term.matrix is None for term in terms) and len(terms) == 2:
-        plain = {(1, 1): np.add, (1, -1): np.subtract}
-        if function := plain.get((terms[0].factor, terms[1].factor)):
-            return function
-    return partial(_add, parts[0], parts[1:])
+    if len(parts) == 2 and parts[0] is _same and terms[1].matrix is None:
+        return {1: np.add, -1: np.subtract}.get(terms[1].factor, partial(_add_two, *parts))
+    return (
+        partial(_add_two, *parts) if len(parts) == 2 else partial(_add_more, *parts[:3], parts[3:])
+    )
 
 
-def _add(first: Any, others: Sequence[Any], value: Array, *values: Array) -> Array:
-    total = first(value)
-    for part, each in zip(others, values):
-        total = total + part(each)
-    return total
+def _add_two(f: Any, g: Any, a: Array, b: Array) -> Array:
+    return f(a) + g(b)
+
+
+def _add_more(
+    f: Any, g: Any, h: Any, others: Any, a: Array, b: Array, c: Array, *rest: Array
+) -> Array:
+    total = f(a) + g(b) + h(c)
+    return sum(map(call, others, rest), total) if others else total
 
 
 def _stack(*values: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ...proofs.kernel.diagram import Signals
 from ..adaptive import Flags
 from ..linalg import Array
 from ..model import Model
@@ -107,11 +106,11 @@ class Stepper:
         """
         given: dict[str, Any] = {"sensor_attack": sensor_attack, "actuator_attack": actuator_attack}
         given.update(inputs or (), w=w, v=v)
-        return self._advance(self.batch.signals(given, override))
+        return self._advance(given, override)
 
     def command(self, estimate: Array, override: Override | None = None) -> Array:
         """The input that is sent. `override` marks runs that send another, and gives it."""
-        return self.batch.signals({"estimate": estimate}, override)["u"]
+        return self.batch.signals({"estimate": estimate}, ("u",), override)["u"]
 
     def unsafe(self) -> Flags:
         """Which runs are now outside the safe set, constraints included."""
@@ -121,6 +120,6 @@ class Stepper:
         """Start the marked runs afresh. The states broadcast to [run][state], over all runs."""
         self.batch.reset(runs, {"x": x0, "xhat": xhat0})
 
-    def _advance(self, signals: Signals[Array]) -> Step:
-        alarm, statistic, _, _ = self.batch.advance(signals)
+    def _advance(self, given: dict[str, Array], override: Override | None) -> Step:
+        signals, (alarm, statistic, _, _) = self.batch.advance(given, override)
         return Step(signals["u"], signals["ua"], signals["y"], signals["r"], statistic, alarm)

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...proofs.kernel.diagram import Diagram, Signals
+from ...proofs.kernel.diagram import Diagram
 from ..adaptive import Flags
 from ..errors import InputError
 from ..linalg import Array
 from ..model import Model, Range, Recovery
-from .interpreter import Box, matrix, program
+from .interpreter import Box, Schedule, matrix
 
 HAND_BACK = 0.9
 """The recovery controller hands back in this share of the preferred region."""
@@ -109,8 +109,8 @@ class Supervisor:
         if model.preferred is None:
             raise InputError(f"{model.source}: preferred: missing, and recovery needs it. Add it.")
         self._model, self.settings = model, recovery_of(model)
-        self._gains, self._program = honest_filter(model)[0], program(model.diagram)
-        self._feedback = state_feedback(model)
+        self._gains, self._feedback = honest_filter(model)[0], state_feedback(model)
+        self._residual, self._update = (Schedule(model.diagram, [s]) for s in ("r", "xhat_next"))
         self.inputs, self._region = Box(self.settings.inputs), Box(model.preferred)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self._past = np.zeros((self.settings.age, runs, n + p + m))
@@ -186,7 +186,7 @@ class Supervisor:
 
     def _advance(self, estimate: Array, u: Array, y: Array, since: Array) -> Array:
         """A step of the observer, with the honest filter's correction in place of its own."""
-        signals = Signals(self._program, {"xhat": estimate, "u": u, "y": y})
-        gains = self._gains[np.minimum(since, _GAINS - 1).astype(int)]
+        signals = self._residual({"xhat": estimate, "u": u, "y": y})
+        gains = self._gains.take(since, axis=0, mode="clip")
         signals["correction"] = np.einsum("rnm,rm->rn", gains, signals["r"])
-        return signals["xhat_next"]
+        return self._update(signals)["xhat_next"]
