@@ -17,11 +17,26 @@ MAX_WINDOW = 10
 
 @dataclass(frozen=True, eq=False)
 class DetectorPolicy:
-    """Alarms when the sum of q over the chosen window reaches the chosen threshold.
+    """A windowed chi-squared detector whose threshold and window a network picks at each step.
 
-    The network takes r_k, y_k and then each running mean f_k = (1 - beta) f_k-1 + beta r_k, all in
-    the model's units. It gives the threshold and the window, which is rounded to the nearest whole
-    number (up at a half) from 1 to `max_window`. With one output, the window is `max_window`.
+    It alarms when the sum of q = r' S^-1 r over the window reaches the threshold.
+
+    Parameters
+    ----------
+    network : Network
+        Takes r_k, y_k and then each running mean f_k = (1 - beta) f_k-1 + beta r_k, all in the
+        model's units. Gives the threshold and the window, which is rounded to the nearest whole
+        number (up at a half) from 1 to `max_window`. With one output, the window is `max_window`.
+    betas : tuple of float
+    max_window : int
+
+    Examples
+    --------
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.network import Layer, Network
+    >>> fixed = DetectorPolicy(Network([Layer.of([[0, 0]], 9)]), betas=(), max_window=1)
+    >>> fixed.network([0.3, 1.2])
+    array([9.])
     """
 
     network: Network
@@ -30,7 +45,23 @@ class DetectorPolicy:
 
 
 class Judgement(NamedTuple):
-    """For each run."""
+    """A detector's decision on one step: it alarms unless statistic < threshold.
+
+    Attributes
+    ----------
+    alarm, statistic, threshold, window : ndarray
+        One entry for each run.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models.adaptive import Memory
+    >>> memory, r = Memory(np.eye(1), (0.5,), 3, runs=1), np.array([[2.0]])
+    >>> memory.observe(r, y=r)
+    array([[2., 2., 1.]])
+    >>> memory.judge(np.array([[3.0, 1.0]])).alarm
+    array([ True])
+    """
 
     alarm: Flags
     statistic: Array
@@ -46,7 +77,24 @@ def window_of(choice: Array, longest: int) -> Array:
 
 
 class Memory:
-    """What an adaptive detector remembers of a batch of runs."""
+    """The state of an adaptive detector, for a batch of runs: running means and sums of q.
+
+    Parameters
+    ----------
+    S_inv : ndarray
+        The inverse of the residual's covariance, so that q = r' S^-1 r.
+    betas : tuple of float
+        The rate of each running mean f_k = (1 - beta) f_k-1 + beta r_k.
+    max_window, runs : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models.adaptive import Memory
+    >>> memory, r = Memory(np.eye(1), (0.5,), 3, runs=1), np.array([[2.0]])
+    >>> memory.observe(r, y=r)
+    array([[2., 2., 1.]])
+    """
 
     def __init__(self, S_inv: Array, betas: tuple[float, ...], max_window: int, runs: int) -> None:
         self._S_inv, self._betas = S_inv, np.array(betas).reshape(-1, 1)

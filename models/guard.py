@@ -25,7 +25,38 @@ Mode = Literal["normal", "recovering", "suspicious"]
 
 
 class Guards:
-    """The observer, the adaptive detector and both controllers, for a batch of runs."""
+    """The observer, the adaptive detector and both controllers, for a batch of runs.
+
+    All values are deviations from the operating point.
+
+    Parameters
+    ----------
+    run : TrainedRun
+    xhat0 : ndarray
+        The first estimates, [run][state].
+
+    Attributes
+    ----------
+    xhat : ndarray
+    supervisor : Supervisor
+    direct : bool
+        Whether the controller has direct feedthrough: u_k depends on y_k.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.guard import Guards
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.runs import TrainedRun
+    >>> detector = DetectorPolicy(Network([Layer.of([[0, 0]], 9)]), betas=())
+    >>> idle = Network([Layer.of([[0, 0]])])
+    >>> run = TrainedRun(load_model("ttc"), idle, detector, idle, {}, [], True)
+    >>> verdict, u = Guards(run, np.zeros((2, 2))).step(np.array([[0.0], [100.0]]))
+    >>> verdict.alarm
+    array([False,  True])
+    """
 
     def __init__(self, run: TrainedRun, xhat0: Array) -> None:
         self._run, model = run, _guarded(run)
@@ -76,14 +107,35 @@ class Guards:
 
 
 class Guard:
-    """Runs one loop: call `step` with each reading, and send the input that it returns.
+    """The observer, the adaptive detector and both controllers of one loop, online.
 
-    `threshold`, `window` and `statistic` are those of the last step, and None before the first.
-    `xhat0` is the first estimate; by default, the point of the initial set nearest the origin.
-    Readings, inputs and estimates are physical values.
+    Call `step` with each reading, and send the input that it returns. Readings, inputs and
+    estimates are physical values. It computes what `Guards` does, in far fewer calls into numpy.
 
-    It computes what `Guards` does for one run, in far fewer calls into numpy: all that is linear
-    is a matrix on one vector, which holds the running means, xhat, u and y.
+    Parameters
+    ----------
+    run : TrainedRun, or the path of its folder
+    xhat0 : array_like, optional
+        The first estimate. By default, the point of the initial set nearest the origin.
+
+    Attributes
+    ----------
+    threshold, window, statistic
+        Those of the last step, and None before the first.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.guard import Guard
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.runs import TrainedRun
+    >>> detector = DetectorPolicy(Network([Layer.of([[0, 0]], 9)]), betas=())
+    >>> idle = Network([Layer.of([[0, 0]])])
+    >>> run = TrainedRun(load_model("ttc"), idle, detector, idle, {}, [], True)
+    >>> guard = Guard(run)
+    >>> [guard.step(reading)[0] for reading in (0.0, 100.0)]
+    [False, True]
     """
 
     threshold: float | None

@@ -26,7 +26,21 @@ MATRICES = ("A", "B", "C", "D", "K", "L", "M")
 
 
 class Constraint(NamedTuple):
-    """A further safety limit: row . x stays in the range."""
+    """A linear state constraint: low <= row . x <= high.
+
+    Attributes
+    ----------
+    name : str
+    row : tuple of Fraction
+        One coefficient for each state.
+    range : Range
+
+    Examples
+    --------
+    >>> from stealthbound.models import Constraint, Range
+    >>> Constraint("gap", (1, -1), Range(-2, 2)).range.holds(3)
+    False
+    """
 
     name: str
     row: tuple[Fraction, ...]
@@ -59,10 +73,40 @@ class Recovery(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A discrete-time loop, validated, with everything derived that the model file implies.
+    """A discrete-time linear plant under observer-based state feedback, with a detector.
 
-    x+ = A x + B ua + w,  y = C x + D ua + v + ay,  r = y - C xhat - D u,
-    xhat+ = A xhat + B u + L r,  u = -K xhat, or -K (xhat + M r) where M is not None.
+    ::
+
+        x+ = A x + B ua + w,  y = C x + D ua + v + ay,  ua = u + au
+        xhat+ = A xhat + B u + L r,  r = y - C xhat - D u
+        u = -K xhat, or -K (xhat + M r) where M is not None
+
+    u and ua saturate at `input_limits`. Get a model from `load_model` or `model_from_dict`, which
+    validate it and derive what the file implies.
+
+    Attributes
+    ----------
+    states, inputs, outputs : tuple of str
+    A, B, C, D : ndarray
+        The plant, sampled every `dt`.
+    K, L, M : ndarray
+        The state-feedback gain, the observer's predictor gain, and its filter gain or None.
+    W, V, S : ndarray or None
+        The covariances of the process noise, the sensor noise and the residual.
+    detector : Detector or None
+    actuator_attack, sensor_attack : tuple of Range
+        What the attacker may add to each channel, au and ay.
+    safe, initial, initial_error : tuple of Range
+        The safe set, and the initial sets of x and of x - xhat.
+    diagram : Diagram
+        The block diagram, from which the loop is run.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> model = load_model("ttc")
+    >>> model.A.shape, model.detector.kind
+    ((2, 2), 'chi2')
     """
 
     name: str

@@ -24,10 +24,21 @@ CURVES: dict[str, Callable[..., Array]] = {"tanh": np.tanh, "sigmoid": sigmoid}
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """out = activation(weight x + bias).
+    """A fully connected layer: out = activation(weight x + bias).
 
-    `clip` keeps each unit between its `low` and `high`. A ReLU is the clip to [0, inf], and a
-    linear layer the clip to [-inf, inf]. The other activations ignore `low` and `high`.
+    Attributes
+    ----------
+    weight, bias : ndarray
+    low, high : ndarray
+        `clip` keeps each unit between these. A ReLU is the clip to [0, inf], and a linear layer the
+        clip to [-inf, inf]. The other activations ignore them.
+    activation : {"clip", "tanh", "sigmoid"}
+
+    Examples
+    --------
+    >>> from stealthbound.models.network import Layer
+    >>> Layer.of([[1, -1]]).linear, Layer.of([[1, -1]], low=0).linear
+    (True, False)
     """
 
     weight: Array
@@ -56,6 +67,21 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """A feed-forward network (multilayer perceptron). Call it on [..., input].
+
+    Parameters
+    ----------
+    layers : sequence of Layer
+    precision : {"float32", "float64"}
+        What it computes in where it is deployed.
+
+    Examples
+    --------
+    >>> from stealthbound.models.network import Layer, Network
+    >>> Network([Layer.of([[1, -1]], low=0)])([[3, 1], [1, 3]]).ravel()
+    array([2., 0.])
+    """
+
     layers: Sequence[Layer]
     precision: Literal["float32", "float64"] = "float32"
     """What it computes in where it is deployed. Its weights are held as doubles either way."""

@@ -13,7 +13,26 @@ OPSET, IR_VERSION = 13, 7
 
 
 def onnx_bytes(network: Network, metadata: Mapping[str, str]) -> bytes:
-    """A float32 graph from `input`, [batch][inputs], to `output`, [batch][outputs]."""
+    """A network as the contents of an ONNX file.
+
+    Parameters
+    ----------
+    network : Network
+    metadata : mapping of str to str
+        Stored as the file's properties.
+
+    Returns
+    -------
+    bytes
+        A float32 graph from `input`, [batch][inputs], to `output`, [batch][outputs].
+
+    Examples
+    --------
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.onnx_export import onnx_bytes
+    >>> b"Gemm" in onnx_bytes(Network([Layer.of([[1, -1]])]), {"role": "controller"})
+    True
+    """
     try:
         from onnx import TensorProto, helper, numpy_helper
     except ImportError:

@@ -22,7 +22,25 @@ MAX_NUMBERS = 2**28
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Arrays indexed [run][step][entry]. x, xhat and unsafe have one more step than the rest."""
+    """The time response of a batch of runs. Arrays are indexed [run][step][entry].
+
+    Attributes
+    ----------
+    x, xhat : ndarray
+        The state and its estimate. These and `unsafe` have one more step than the rest.
+    u, ua, y, r, statistic, alarm : ndarray
+        As in `Step`.
+    unsafe : ndarray of bool
+        Where x is outside the safe set, constraints included.
+    w, v : ndarray
+        The process noise and the sensor noise.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, simulate
+    >>> simulate(load_model("ttc"), 10, runs=3).x.shape
+    (3, 11, 2)
+    """
 
     x: Array
     xhat: Array
@@ -64,12 +82,35 @@ def simulate(
     v: Any = None,
     stepper: Callable[[Model, Array, Array], Stepper] = Stepper,
 ) -> Simulation:
-    """Run the loop. An alarm does not stop it.
+    """Simulate the closed loop in time. An alarm does not stop it.
 
-    x0 and xhat0 broadcast to [run][state]; the attacks, w and v to [run][step][entry]. By default
-    x0 and x0 - xhat0 are the points of their initial boxes nearest the origin. `bounded` noise is
-    uniform within its bounds, and a given w or v replaces the drawn one. Injections are applied as
-    given, whether or not the model's attacker could make them. `stepper` builds the loop.
+    Parameters
+    ----------
+    model : Model
+    steps, runs : int
+    noise : {"gaussian", "bounded", "none"}
+        `bounded` noise is uniform within its bounds.
+    seed : int
+    x0, xhat0 : array_like, optional
+        They broadcast to [run][state]. By default x0 and x0 - xhat0 are the points of their initial
+        boxes nearest the origin.
+    sensor_attack, actuator_attack : array_like, optional
+        They broadcast to [run][step][entry], and are applied as given, whether or not the model's
+        attacker could make them.
+    w, v : array_like, optional
+        In the same shape. Each replaces the noise that would be drawn.
+    stepper : callable
+        Builds the loop from the model, x0 and xhat0.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, simulate
+    >>> simulate(load_model("ttc"), 10, noise="none", sensor_attack=100).first_alarm
+    array([0])
     """
     steps, runs = whole_number(steps, "steps", least=0), whole_number(runs, "runs")
     seed = whole_number(seed, "seed", least=0, most=2**128)

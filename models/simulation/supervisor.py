@@ -35,7 +35,23 @@ def state_feedback(model: Model) -> Array:
 def recovery_of(model: Model) -> Recovery:
     """The model's [recovery], with a finite range for every input.
 
-    An input with no range there and no limits gets the most that K asks for in the safe set.
+    An input with no range there and no limits gets the most that the state feedback asks for in the
+    safe set.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    Recovery
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.recovery import recovery_of
+    >>> recovery_of(load_model("ttc")).age
+    20
     """
     stated = model.recovery or Recovery(model.input_limits)
     sizes = np.abs(state_feedback(model)) @ state_sizes(model)
@@ -52,7 +68,24 @@ def recovery_of(model: Model) -> Recovery:
 
 
 def state_sizes(model: Model) -> Array:
-    """A scale for each state: its safe limit, or for a free one, what the others can move it by."""
+    """A scale for each state: its safe limit, or for a free one, what the others can move it by.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    ndarray
+        Positive, in the units of the states.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.recovery import state_sizes
+    >>> state_sizes(load_model("ttc"))
+    array([25., 30.])
+    """
     sizes = np.zeros(len(model.states))
     for ranges in (model.initial, model.preferred or (), model.safe):
         for i, allowed in enumerate(ranges):
@@ -70,7 +103,24 @@ def state_sizes(model: Model) -> Array:
 
 
 def home_of(model: Model) -> Array:
-    """The point that the preferred region is scaled about: the origin, or else its middle."""
+    """The point that the preferred region is scaled about: the origin, or else its middle.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    ndarray
+        A deviation from the operating point.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.recovery import home_of
+    >>> home_of(load_model("ttc"))
+    array([0., 0.])
+    """
     region = Box(model.preferred or model.safe)
     low, high = (region.clip(sign * 1e3 * state_sizes(model)) for sign in (-1, 1))
     return np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
@@ -78,8 +128,28 @@ def home_of(model: Model) -> Array:
 
 @lru_cache(maxsize=8)
 def honest_filter(model: Model) -> tuple[Array, list[Array]]:
-    """A Kalman filter on the honest sensors alone: its gain and its error's covariance, for each
-    number of steps since the checkpoint."""
+    """The time-varying Kalman predictor on the sensors that the attacker does not hold.
+
+    Its gain is A P C' (C P C' + V)^-1, with P starting from the observer's steady-state error.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    gains : ndarray
+        [steps since the checkpoint][state][output], with zero columns for the attacked sensors.
+    covariances : list of ndarray
+        P, for each number of steps since the checkpoint.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.recovery import honest_filter
+    >>> honest_filter(load_model("ttc"))[0][0].ravel()  # its one sensor is attacked
+    array([0., 0.])
+    """
     honest = [i for i, (low, high) in enumerate(model.sensor_attack) if low == high == 0]
     gains, covariances = np.zeros((_GAINS, *model.C.T.shape)), [model.residues.P]
     A, C, V = model.A, model.C[honest], model.residues.V[np.ix_(honest, honest)]
@@ -93,16 +163,56 @@ def honest_filter(model: Model) -> tuple[Array, list[Array]]:
 
 
 def trusted_covariance(model: Model) -> Array:
-    """The covariance of the trusted estimate's error when the recovery controller takes over."""
+    """The covariance of the trusted estimate's error when the recovery controller takes over.
+
+    Parameters
+    ----------
+    model : Model
+
+    Returns
+    -------
+    ndarray
+        That of `honest_filter` after `age` steps.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.recovery import trusted_covariance
+    >>> trusted_covariance(load_model("ttc")).shape
+    (2, 2)
+    """
     return honest_filter(model)[1][min(recovery_of(model).age, _GAINS)]
 
 
 class Supervisor:
-    """Decides who controls each run of a batch.
+    """Supervisory switching between the controllers, for a batch of runs.
 
     On an alarm it rolls the estimate of `age` steps ago forward without the suspect sensors. If
-    that is outside the preferred region, the recovery controller takes over. Once it is inside,
-    the gain K acts on it instead. The sensors are trusted again after `length` steps without alarm.
+    that is outside the preferred region, the recovery controller takes over. Once it is inside, the
+    state feedback acts on it. The sensors are trusted again after `length` steps without alarm.
+
+    Parameters
+    ----------
+    model : Model
+    runs : int
+
+    Attributes
+    ----------
+    suspicious, recovering : ndarray of bool
+        Where the suspect sensors are left out, and where the recovery controller is in charge.
+    estimate : ndarray
+        The trusted estimate, where `suspicious`.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.recovery import Supervisor
+    >>> import numpy as np
+    >>> supervisor, zero = Supervisor(load_model("ttc"), 1), np.zeros((1, 1))
+    >>> supervisor.record(np.array([[20.0, 0]]), u=zero, y=zero)
+    >>> supervisor.react(alarm=np.array([True]))
+    >>> supervisor.recovering
+    array([ True])
     """
 
     def __init__(self, model: Model, runs: int) -> None:

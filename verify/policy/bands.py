@@ -7,6 +7,7 @@ from ...models.linalg import Array
 from ...models.network import CURVES, Layer
 
 _CURVATURE = {"tanh": 0.77, "sigmoid": 0.097}
+"""The largest second derivative of each, rounded up."""
 _PIECES = 6
 
 

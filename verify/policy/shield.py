@@ -25,8 +25,30 @@ def with_shield(model: Model, budget: Budget) -> Model:
     """The model with a chi-squared cap and an envelope beside its policy.
 
     Each limit is the tighter of two: the cover's, which raises no alarm that the policy does not,
-    and the one that attack-free residuals pass with an equal share of `COST`. If the budget runs
-    out before there is a cover, the latter stand alone. A detector of the model's own is kept.
+    and the one that attack-free residuals pass with an equal share of `COST`.
+
+    Parameters
+    ----------
+    model : Model
+        With a policy. A detector of its own is kept.
+    budget : Budget
+        If it runs out before there is a cover, the attack-free limits stand alone.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.adaptive import DetectorPolicy
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.policy import with_shield
+    >>> policy = DetectorPolicy(Network([Layer.of([[0, 0]], 9)]), betas=(), max_window=1)
+    >>> with_shield(replace(load_model("ttc"), policy=policy), Budget()).envelope.betas
+    (Fraction(1, 5), Fraction(3, 100))
     """
     if model.policy is None:
         raise InputError(f"{model.source}: found no detector policy to shield. Give one.")

@@ -26,11 +26,39 @@ from .loop import hands_back_inside, recovery_loop, target_of
 
 RECOVERY_CLAIMS = (Recovers.kind, FailsToRecover.kind)
 _ROUNDS = 10
+"""Each round searches on finer cells, so later ones soon outgrow what the checker takes."""
 _REPLAYS = 8
+"""The failures tried exactly. They come worst first, so later ones seldom add anything."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RecoveryAudit:
+    """The answer to a reach-avoid question about a recovery controller.
+
+    Attributes
+    ----------
+    verdict : Verdict
+    evidence : Evidence or None
+        What the verdict rests on. With none, `reason` says what is left open.
+    start, target : tuple of Range
+        Where the runs start, and the preferred region that they must reach within `steps`.
+    proved_steps : int or None
+        Every run has been in the target by this step.
+    failure : {"leaves", "late", None}
+        How the replayed run fails. `failures` has the starts that fail in doubles.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.recovering import audit_recovery
+    >>> idle = Network([Layer.of([[0, 0]])])
+    >>> audit = audit_recovery(load_model("ttc"), idle, steps=1, budget=Budget())
+    >>> audit.steps, audit.proved_steps
+    (1, None)
+    """
+
     verdict: Verdict
     statement: Proof
     """What was asked. With `evidence`, this is the checked proof."""
@@ -108,11 +136,39 @@ def audit_recovery(
     budget: Budget,
     out: str | Path | None = None,
 ) -> RecoveryAudit:
-    """Prove that every run from `start` is in the preferred region within `steps` steps, and in
-    the safe set until then; or find a run that is not.
+    """Reach-avoid verification: prove that every run from `start` is in the preferred region
+    within `steps` steps, and in the safe set until then; or find a run that is not.
 
-    `start` gives ranges by the states' names, and `error` a bound for each state. What is left out
-    comes from the model's [recovery]. The budget covers the search and the exact check.
+    Parameters
+    ----------
+    model : Model
+        Its [recovery] gives what is left out here.
+    controller : Network
+        From the estimate to the input.
+    start : mapping, optional
+        Ranges by the states' names.
+    error : sequence of float, optional
+        A bound on the estimate's error, for each state.
+    steps : int, optional
+    budget : Budget
+        It covers the search and the exact check.
+    out : path, optional
+        Where to write the proof.
+
+    Returns
+    -------
+    RecoveryAudit
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.recovering import audit_recovery
+    >>> idle = Network([Layer.of([[0, 0]])])
+    >>> audit = audit_recovery(load_model("ttc"), idle, steps=1, budget=Budget())
+    >>> audit.failure
+    'late'
     """
     loop, target = recovery_loop(model, controller, start, error), target_of(model)
     length = recovery_of(model).length
