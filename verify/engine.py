@@ -20,7 +20,17 @@ GRACE = 2.0
 
 
 class OutOfTime(Exception):
-    """The time allowed for the question has run out."""
+    """The time allowed for the question has run out.
+
+    Examples
+    --------
+    >>> from stealthbound.verify.engine import Budget, OutOfTime
+    >>> try:
+    ...     Budget(0).left()
+    ... except OutOfTime as late:
+    ...     print(late)
+    the time limit of 0 s ran out
+    """
 
 
 class Budget:
@@ -28,6 +38,19 @@ class Budget:
 
     Nothing is stopped from outside. Work looks at the clock, through `left`, or through the
     checker's `pause` within `searching` and `checking`.
+
+    Parameters
+    ----------
+    seconds : float
+        The time limit, counted from now.
+    progress : callable, optional
+        Called with what is being done, how much of it is finished, and how much there is.
+
+    Examples
+    --------
+    >>> from stealthbound.verify.engine import Budget
+    >>> Budget(60).share(0.5).left() <= 30
+    True
     """
 
     def __init__(self, seconds: float = math.inf, progress: Progress | None = None) -> None:
@@ -95,38 +118,94 @@ class Budget:
 
 @dataclass(frozen=True)
 class Decision:
-    """What an engine established about attacks at steps first..horizon."""
+    """What an engine established about attacks at steps first..horizon.
+
+    Attributes
+    ----------
+    safe_through : int
+        No attack at steps first..safe_through; first - 1 if nothing is proved.
+    run : Run or None
+        The quickest attack found. It has been replayed exactly.
+    certificate : Certificate or None
+        What proves `safe_through`. Without one, it rests on a solver's `unsat`.
+    upper : sequence
+        [face][step]: proved upper bounds on the faces' rows, where the engine has them.
+    alarm_by : int or None
+        Every run has alarmed at this step or before, if that was proved.
+    reason : str
+        Why a step is left open.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.verify.conic import ConicEngine
+    >>> decision = ConicEngine().decide(loop, 3, Budget(60))
+    >>> decision.safe_through, decision.run
+    (3, None)
+    """
 
     safe_through: int
-    """No attack at steps first..safe_through; first - 1 if nothing is proved."""
     run: Run | None = None
-    """The quickest attack found. It has passed `witness.confirmed`."""
     certificate: Certificate | None = None
-    """What proves `safe_through`. Without one, it rests on a solver's `unsat`."""
     upper: Sequence[Sequence[Extended]] = ()
-    """[face][step]: proved upper bounds on the faces' rows, where the engine has them."""
     alarm_by: int | None = None
-    """Every run has alarmed at this step or before, if that was proved."""
     reason: str = ""
-    """Why a step is left open."""
 
 
 @dataclass(frozen=True)
 class Extent:
-    """Proved upper bounds on row . x_k over the stealthy runs."""
+    """The reachable set's support function: proved bounds on row . x_k over the stealthy runs.
+
+    Attributes
+    ----------
+    upper : sequence
+        [row][step]. inf where there is no bound, -inf where no run stays silent that long.
+    unbounded : frozenset
+        The (row, step) where inf is the truth, not a failure to find a bound.
+    certificate : Certificate or None
+        What proves the bounds.
+    alarm_by : int or None
+        Every run has alarmed at this step or before, if that was proved.
+    reason : str
+        Why some bound is missing or not tight; empty when all are tight.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.verify.conic import ConicEngine
+    >>> extent = ConicEngine().extent(loop, [loop.faces[0].row], 10, Budget(60))
+    >>> round(float(extent.upper[0][10]), 2)
+    3.05
+    """
 
     upper: Sequence[Sequence[Extended]]
-    """[row][step]. inf where there is no bound, -inf where no run stays silent that long."""
     unbounded: frozenset[tuple[int, int]] = field(default_factory=frozenset)
-    """The (row, step) where inf is the truth, not a failure to find a bound."""
     certificate: Certificate | None = None
     alarm_by: int | None = None
     reason: str = ""
-    """Why some bound is missing or not tight; empty when all are tight."""
 
 
 class Engine(Protocol):
-    """A failure or a time-out never raises: it ends in a `reason`, beside the results so far."""
+    """A decision procedure for reachability under stealthy attack.
+
+    A failure or a time-out never raises: it ends in a `reason`, beside the results so far.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.verify.conic import ConicEngine
+    >>> ConicEngine().decide(loop, 3, Budget(0)).reason
+    'the time limit of 0 s ran out'
+    """
 
     def decide(self, loop: Loop, horizon: int, budget: Budget, first: int = 0) -> Decision:
         """Find the quickest attack at steps first..horizon, or prove that there is none."""

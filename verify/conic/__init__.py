@@ -21,7 +21,22 @@ Search = TypeVar("Search", SplitVerdict, SplitExtent)
 
 
 class ConicEngine:
-    """First tries to show that no input saturates, and splits cases only if that fails."""
+    """The engine that bounds max c' x_k over the stealthy runs by second-order cone programming.
+
+    The solver's dual variables become a certificate, which is checked in exact arithmetic. It first
+    tries to show that no input saturates, and turns to branch and bound only if that fails. It has
+    the methods of `Engine`.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.verify.conic import ConicEngine
+    >>> ConicEngine().decide(loop, 3, Budget(60)).safe_through
+    3
+    """
 
     def decide(self, loop: Loop, horizon: int, budget: Budget, first: int = 0) -> Decision:
         try:
@@ -67,7 +82,27 @@ class ConicEngine:
 
 
 def supervise(work: Callable[[], None], budget: Budget) -> str:
-    """Do the work until it ends or time runs out, and say why it stopped early, if it did."""
+    """Do some work until it ends, or until time, memory or the range of doubles runs out.
+
+    Parameters
+    ----------
+    work : callable
+        Takes nothing, and keeps its own results.
+    budget : Budget
+        The time allowed.
+
+    Returns
+    -------
+    str
+        Why the work stopped early; empty if it did not.
+
+    Examples
+    --------
+    >>> from stealthbound.verify.conic import supervise
+    >>> from stealthbound.verify.engine import Budget
+    >>> supervise(lambda: None, Budget(0))
+    'the time limit of 0 s ran out'
+    """
     try:
         with budget.searching(), one_child(), np.errstate(all="ignore"):
             budget.left()

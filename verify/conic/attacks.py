@@ -17,19 +17,14 @@ from ..attacks.witness import confirmed
 from .float_system import FloatSystem
 from .program import Solution
 from .prover import Prover
+from .settings import CAPS, CLOSE, MARGINS
 from .solver import USABLE, SolverFailure, Status
 
-# A wide margin survives any replay; a narrow one is left for limits close to the worst case.
-MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
-# Unlimited inputs are tried at these multiples of their scale, so that attacks stay modest.
-CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
 TOO_CLOSE = "its worst case is too close to the limit to tell"
 ON_THRESHOLD = (
     "the only runs that cross the limit lie exactly on the detector's threshold, where they alarm, "
     "and no certificate tells that from just below it. Move the threshold a little"
 )
-# Within this share of its size, a worst case cannot be told from the limit.
-_CLOSE = 1e-5
 
 
 def find_attack(
@@ -72,7 +67,7 @@ def _why_none(
     if not solutions:
         return failure or "the solver failed: it finds no run at all"
     level, best = float(face.level), max(solutions, key=lambda each: each.value)
-    close = _CLOSE * (max(abs(level), abs(best.value)) or best.size)
+    close = CLOSE * (max(abs(level), abs(best.value)) or best.size)
     if abs(bound - level) <= close:
         return TOO_CLOSE
     if best.value > level + close:
@@ -102,17 +97,17 @@ def _on_threshold(prover: Prover, face: Face, step: int, facts: Facts) -> bool:
             return None if found.failure else found
         return None
 
-    solution = solved(-_CLOSE)
+    solution = solved(-CLOSE)
     if not solution or solution.status is not Status.SOLVED:
         return False
-    if solution.value - level <= 100 * _CLOSE * max(abs(level), abs(solution.value)):
+    if solution.value - level <= 100 * CLOSE * max(abs(level), abs(solution.value)):
         return False
     inside = solved(MARGINS[0]) or solved(1e-2)
     if not inside or (inside.status is not Status.INFEASIBLE and inside.value > level):
         return False
     signals = solution.path[:-1] @ floats.watched.T
     peak = max(detector.peak(signals[:, rows]) for detector, rows in floats.detectors)
-    return abs(peak - 1) <= 10 * _CLOSE
+    return abs(peak - 1) <= 10 * CLOSE
 
 
 def _has_loose_variables(floats: FloatSystem) -> bool:

@@ -9,14 +9,11 @@ import numpy as np
 from ...models.model import Array
 from ...proofs.kernel.exact import Vector
 from ...proofs.kernel.system import Facts
-from .attacks import CAPS
 from .float_system import FloatSystem
 from .program import Program
 from .prover import Prover
+from .settings import CAPS, CLIMB_MARGIN, CLIMB_STEPS
 from .solver import SolverFailure, Status
-
-_MARGIN = 1e-6
-_STRIDES = np.array([1.0, 0.7, 0.4, 0.2, 0.1, 0.03, 0.0])
 
 
 class Point(NamedTuple):
@@ -44,17 +41,17 @@ def climb(
         about = start or resting(floats, middle, step)
         try:
             scales = prover.scales.through(step)
-            program = Program(floats, scales, step, facts, _MARGIN, about=about.path)
+            program = Program(floats, scales, step, facts, CLIMB_MARGIN, about=about.path)
             solution = prover.maximise(program, objective)
             if solution.status is Status.UNBOUNDED:
-                program = Program(floats, scales, step, facts, _MARGIN, CAPS[2], about.path)
+                program = Program(floats, scales, step, facts, CLIMB_MARGIN, CAPS[2], about.path)
                 solution = prover.maximise(program, objective)
         except SolverFailure:
             break
         if solution.status is not Status.SOLVED:
             break
         # The resting run need not be stealthy, so the first move goes all the way.
-        strides = (_STRIDES if start else _STRIDES[:1])[:, None]
+        strides = np.array(CLIMB_STEPS if start else CLIMB_STEPS[:1])[:, None]
         origins = about.origin + strides * (solution.origin - about.origin)
         paths = about.path[:, None] + strides * (solution.path - about.path)[:, None]
         paths = floats.follow(origins, paths)

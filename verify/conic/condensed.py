@@ -13,10 +13,8 @@ from ...proofs.kernel.system import Facts
 from ..engine import Budget
 from .float_system import FloatSystem, ends
 from .program import NoAlarms, Ranges, Solution, boxed, keep_in_ball
+from .settings import FEWEST_CONDENSED_STATES, MOST_CONDENSED_ENTRIES, MOST_CONDENSED_GROWTH
 from .solver import Answer, Cones, Status
-
-_MOST_ENTRIES = 20_000_000
-_MOST_GROWTH = 1e6
 
 
 def _has_past(floats: FloatSystem) -> np.ndarray:
@@ -33,9 +31,14 @@ def suits(floats: FloatSystem, steps: int) -> bool:
     if not (rows := steps * int(np.count_nonzero(_has_past(floats)))):
         return True
     columns = steps * int(np.count_nonzero(~floats.gaussian)) + rows + floats.size
-    fits = rows * (columns + steps * int(floats.gaussian.sum())) <= _MOST_ENTRIES
-    cheaper = floats.size >= 16 and rows * rows * columns < 8 * steps * floats.size**3
-    return fits and cheaper and steps * np.log(floats.spectral_radius) < np.log(_MOST_GROWTH)
+    fits = rows * (columns + steps * int(floats.gaussian.sum())) <= MOST_CONDENSED_ENTRIES
+    cheaper = (
+        floats.size >= FEWEST_CONDENSED_STATES
+        and rows * rows * columns < 8 * steps * floats.size**3
+    )
+    return (
+        fits and cheaper and steps * np.log(floats.spectral_radius) < np.log(MOST_CONDENSED_GROWTH)
+    )
 
 
 class Condensed:

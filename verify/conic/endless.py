@@ -10,13 +10,9 @@ from ...proofs.kernel.loop import Loop
 from ..engine import Budget, Decision, Extent
 from .induction import close_induction
 from .search import ExtentSearch, Saturates, VerdictSearch
+from .settings import LONGEST_PARTIAL_STRIDE, LONGEST_SPLIT_STRIDE, STRIDES, TIGHT_FOR_ALL_TIME
 from .split_search import SplitVerdict
 
-STRIDES = tuple(2**power for power in range(4, 15))
-# Where the reach is known to grow, only short strides are tried, for the states that it spares.
-_LONGEST_PARTIAL = 32
-_LONGEST_SPLIT = 128
-_TIGHT = 1e-3
 _SATURATES = "a proof for all time needs inputs that never saturate, and these may"
 
 
@@ -45,9 +41,9 @@ class EndlessVerdict:
                 return
             if not (isinstance(search, VerdictSearch) and search.ledger):
                 self._state = stride, replace(decision, reason=_SATURATES)
-                if stride >= _LONGEST_SPLIT:
+                if stride >= LONGEST_SPLIT_STRIDE:
                     return
-            elif not self._grows or stride <= _LONGEST_PARTIAL:
+            elif not self._grows or stride <= LONGEST_PARTIAL_STRIDE:
                 rows = [face.row for face in loop.faces]
                 found = close_induction(search.ledger, rows, stride, self._grows)
                 if found and all(b <= face.level for b, face in zip(found.later, loop.faces)):
@@ -77,7 +73,7 @@ class EndlessExtent:
 
     def work(self) -> None:
         for stride in STRIDES:
-            if self._grows and stride > _LONGEST_PARTIAL:
+            if self._grows and stride > LONGEST_PARTIAL_STRIDE:
                 return
             began = time.monotonic()
             search = ExtentSearch(self._loop, self._rows, stride, self._budget, True, goes_on=True)
@@ -91,7 +87,8 @@ class EndlessExtent:
                 early = [max(values) for values in search.result("").upper]
                 pairs = list(zip(early, found.later))
                 tight = all(
-                    later <= peak + _TIGHT * abs(float(peak)) + 1e-40 for peak, later in pairs
+                    later <= peak + TIGHT_FOR_ALL_TIME * abs(float(peak)) + 1e-40
+                    for peak, later in pairs
                 )
                 reason = "" if tight or self._grows else "the bounds for late steps may be loose"
                 upper = [[max(pair)] for pair in pairs]

@@ -9,8 +9,7 @@ from ...proofs.kernel.bounds import Certificate
 from ...proofs.kernel.exact import FREE, Extended, Range, Vector, axes, decimal
 from .ledger import Ledger
 from .prover import Prover
-
-_ROUNDS = 4
+from .settings import BOX_ROUNDS
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ def close_induction(
     # An entry that is always zero still needs room for the checker's rounding.
     floor = 1e-15 * min((size for size in sizes if size > 0), default=1.0)
     sizes = [max(2 * size, floor) for size in sizes]
-    for round_ in range(_ROUNDS + (system.size if partial else 0)):
+    for round_ in range(BOX_ROUNDS + (system.size if partial else 0)):
         if not partial and math.inf in sizes:
             return None
         box = [FREE if size == math.inf else Range(-decimal(size), decimal(size)) for size in sizes]
@@ -50,7 +49,7 @@ def close_induction(
             return Induction(
                 bounds, replace(certificate, box=box, stride=later.certificate([stride]))
             )
-        grown = math.inf if round_ >= _ROUNDS - 1 else 2.0
+        grown = math.inf if round_ >= BOX_ROUNDS - 1 else 2.0
         sizes = [size if need <= size else grown * need for need, size in zip(needed, sizes)]
     return None
 

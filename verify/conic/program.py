@@ -12,12 +12,8 @@ from ..engine import Budget
 from .float_system import FloatSystem, ends
 from .gates import relaxation, tangent
 from .scales import Scales
+from .settings import FAR_AWAY, MOST_ENTRIES
 from .solver import Answer, Cones, Indices, SolverFailure, Status
-
-# A limit this many times larger than its variable only harms the solver's accuracy. Leaving it
-# out loosens the program, which is safe: its multiplier is then zero.
-_FAR_AWAY = 1e8
-_MOST_ENTRIES = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -58,8 +54,8 @@ class Ranges:
         self._blocks: list[tuple[NDArray[np.bool_], int, Indices]] = []
         for cone, sign, side, wanted in (
             ("=", 1, high, fixed & ((sizes > 0) | (high != 0))),
-            ("<=", 1, high - inset, ~fixed & (high < _FAR_AWAY * sizes)),
-            ("<=", -1, -low - inset, ~fixed & (-low < _FAR_AWAY * sizes)),
+            ("<=", 1, high - inset, ~fixed & (high < FAR_AWAY * sizes)),
+            ("<=", -1, -low - inset, ~fixed & (-low < FAR_AWAY * sizes)),
         ):
             kind = "=" if cone == "=" else "<="
             rows = cones.add(kind, columns[wanted], sign * values[wanted], side[wanted])
@@ -79,7 +75,7 @@ class Ranges:
 
 
 def require_room(floats: FloatSystem, steps: int) -> None:
-    if steps * (floats.size + len(floats.watched) + 4) * floats.width > _MOST_ENTRIES:
+    if steps * (floats.size + len(floats.watched) + 4) * floats.width > MOST_ENTRIES:
         raise SolverFailure("the cone program would not fit in memory")
 
 

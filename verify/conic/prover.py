@@ -21,14 +21,9 @@ from .float_system import FloatSystem, dense
 from .polish import given_signals, polished
 from .program import Program, Solution, require_room
 from .scales import Estimator, Sampler, Scales
+from .settings import CHECK_FACTOR, LONGEST_WINDOW, RESCALINGS, TIGHT
 from .solver import USABLE, SolverFailure, Status
-from .windows import LONGEST_WINDOW, best_weights
-
-_TRIES = 4
-TIGHT = 2e-6
-"""A bound this close to the solver's optimum, relative to it, is as good as it gets."""
-_CHECK_FACTOR = 1.25
-"""The time kept back for the checker, over what the same exact work took in the search."""
+from .windows import best_weights
 
 
 @dataclass(frozen=True)
@@ -76,7 +71,7 @@ class Prover:
 
     def keep_back(self, seconds: float) -> None:
         """Leave the checker the time to do again what took this long here."""
-        self.budget.keep_back(_CHECK_FACTOR * seconds)
+        self.budget.keep_back(CHECK_FACTOR * seconds)
 
     @cached_property
     def _only_weights(self) -> bool:
@@ -136,7 +131,7 @@ class Prover:
         best, solution, scales = None, None, None
         trouble = "the solver failed: its multipliers do not give its optimum"
         try:
-            for _ in range(_TRIES):
+            for _ in range(RESCALINGS):
                 solution = self.solve(row, step, facts, scales)
                 if solution.status is Status.UNBOUNDED and best is None:
                     return Attempt(unbounded=True)

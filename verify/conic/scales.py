@@ -14,10 +14,7 @@ import numpy as np
 from ...models.model import Array
 from ...proofs.kernel.limits import pause
 from .float_system import FloatSystem, size_of
-
-# An unlimited input is taken as this many times what it needs to be noticed.
-_SPREAD = 10.0
-_LAGS = 40
+from .settings import MOST_LAGS, SAMPLED_RUNS, UNLIMITED_SPREAD, VAST_RANGE
 
 
 @dataclass(frozen=True)
@@ -100,7 +97,7 @@ class Sampler(Estimator):
 
     def __init__(self, floats: FloatSystem, horizon: int) -> None:
         super().__init__(floats, wary=True)
-        rng, size, runs = np.random.default_rng(0), floats.size, 32
+        rng, size, runs = np.random.default_rng(0), floats.size, SAMPLED_RUNS
         inputs = np.minimum(self._inputs, floats.residual_sizes)
         # Half the runs push one way throughout, and half at random.
         signs = rng.choice([-1.0, 1.0], (horizon + 1, runs, len(inputs)))
@@ -135,14 +132,16 @@ def _sizes(floats: FloatSystem, ranges: Array, gaussian: Array, moved: Array, se
     levels = np.array([abs(float(face.level)) or np.inf for face in loop.faces])[:, None]
     noticed = np.max(np.abs(seen) / widths, axis=0, initial=0.0)
     harmful = np.zeros_like(noticed)
-    for _ in range(min(size, _LAGS) + 1):
+    for _ in range(min(size, MOST_LAGS) + 1):
         pause()
         effect = np.abs(floats.watched[:, :size] @ moved) / widths
         noticed = np.maximum(noticed, np.max(effect, axis=0, initial=0.0))
         harmful = np.maximum(harmful, np.max(np.abs(faces @ moved) / levels, axis=0, initial=0.0))
         moved = floats.update[:, :size] @ moved
     with np.errstate(divide="ignore"):
-        natural = np.where(noticed > 0, _SPREAD / noticed, np.where(harmful > 0, 1 / harmful, 1.0))
+        natural = np.where(
+            noticed > 0, UNLIMITED_SPREAD / noticed, np.where(harmful > 0, 1 / harmful, 1.0)
+        )
     floor = np.abs(np.clip(0.0, ranges[:, 0], ranges[:, 1]))
-    vast = np.isinf(sizes) | ((noticed > 0) & (sizes > 100 * natural))
+    vast = np.isinf(sizes) | ((noticed > 0) & (sizes > VAST_RANGE * natural))
     return np.where(vast, np.maximum(natural, floor), sizes)

@@ -14,16 +14,7 @@ from ..engine import Budget, Decision, Extent
 from .attacks import ON_THRESHOLD, find_attack
 from .ledger import Cell, Ledger
 from .prover import Pass, Prover
-
-# After this many steps that neither a bound nor an attack settles, the search stops filling gaps.
-_PATIENCE = 12
-# A solve that leaves less than this share of the time is a slow one.
-_SLOW = 0.98
-# Weights are found for about this many steps of all horizons at a time, which fits the cache.
-_BATCH = 20_000
-_EARLY = 8
-SECONDS_PER_BOUND = 1e-4
-"""To round one entry of a table of bounds and its mirror, write them, and read them back."""
+from .settings import EARLY_STEP, MOST_UNDECIDED, NEWTON_BATCH, SECONDS_PER_BOUND, SLOW_SOLVE
 
 
 class Saturates(Exception):
@@ -135,7 +126,7 @@ class VerdictSearch:
             cells = [cell for cell in cells if ledger.value(row, cell) > face.level]
             stop = min(self.run.steps if self.run else end + 1, *(k for k, _ in suspects), end + 1)
             waiting = [c for c in cells if c[0] < stop and (face, c) not in self._hopeless]
-            if len(self._hopeless) > _PATIENCE:
+            if len(self._hopeless) > MOST_UNDECIDED:
                 waiting = [cell for cell in waiting if cell[0] == end]
             if waiting:
                 cell = waiting[len(waiting) // 2] if suspects else waiting[-1]
@@ -143,7 +134,7 @@ class VerdictSearch:
                 ledger.solve(row, cell, enough=face.level)
                 if ledger.value(row, cell) > face.level:
                     suspects.append(cell)
-                    if not self.run and self._budget.left() < _SLOW * before:
+                    if not self.run and self._budget.left() < SLOW_SOLVE * before:
                         # The bisection will be slow: have an attack in hand should time run out.
                         self._attack(ledger, face, row, cell)
             elif not suspects or self._attack(ledger, face, row, suspects.pop()):
@@ -211,14 +202,18 @@ class ExtentSearch:
         rows, last = list(dict.fromkeys(self.rows)), ledger.cells(horizon, horizon)
         # Should time run out: an early step is quick, and the last step's multipliers give every
         # step a bound.
-        early = ledger.cells(_EARLY, _EARLY) if horizon > 8 * _EARLY and not self._peaks else []
+        early = (
+            ledger.cells(EARLY_STEP, EARLY_STEP)
+            if horizon > 8 * EARLY_STEP and not self._peaks
+            else []
+        )
         for some, row in product((early, last), rows):
             for cell in some:
                 if ledger.value(row, cell) != -math.inf:
                     ledger.solve(row, cell)
         cells = ledger.cells(0, horizon)[::-1]
         every = not (ledger.prover.needs_no_solver or self._peaks)
-        batch = max(1, _BATCH // (horizon + 1))
+        batch = max(1, NEWTON_BATCH // (horizon + 1))
         for i, row in enumerate(rows):
             for done, cell in enumerate(cells):
                 self._budget.report("bounding steps", i * len(cells) + done, len(rows) * len(cells))

@@ -17,11 +17,9 @@ from ...proofs.kernel.limits import pause
 from ..engine import Budget
 from ..processes.child import Child
 from ..processes.worker import run_clarabel
+from .settings import MOST_IN_PROCESS, RAY_TOLERANCE, STALL_TOLERANCE
 
 Indices = NDArray[np.intp]
-MOST_IN_PROCESS = 60_000
-"""Clarabel looks at the clock only between iterations. With more entries than this, one iteration
-or the set-up can take seconds, so the program goes to a child process."""
 _LIBRARIES = ("scipy.sparse", "scipy.linalg", "clarabel")
 _ENDINGS = ("Solved", "PrimalInfeasible", "DualInfeasible")
 _child: ContextVar[Child | None] = ContextVar("child", default=None)
@@ -139,10 +137,10 @@ class Cones:
             verdict = Status.INFEASIBLE
         elif "DualInfeasible" in status:
             gain = -float(cost @ x) / size
-            if not (gain > 0 and np.abs(used).max() <= 1e-6 * gain):
+            if not (gain > 0 and np.abs(used).max() <= RAY_TOLERANCE * gain):
                 raise SolverFailure("the solver failed: its unbounded direction is not one")
             verdict = Status.UNBOUNDED
-        elif np.abs(used - sides).max() > 1e-3 * max(1.0, np.abs(x).max()):
+        elif np.abs(used - sides).max() > STALL_TOLERANCE * max(1.0, np.abs(x).max()):
             verdict = Status.STALLED
             failure = failure or "the solver failed: its solution does not meet the constraints"
         value = -float(cost @ x)

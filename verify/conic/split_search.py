@@ -15,12 +15,9 @@ from .attacks import ON_THRESHOLD, TOO_CLOSE, find_attack, run_along
 from .climbing import Point
 from .prover import Attempt
 from .search import first_open, reason_at, why_open
+from .settings import CLOSE, TIGHT_WITH_NETWORK, TIGHT_WITH_SPLITS
 from .splitting import Tree
 from .tree import Goal
-
-_TIGHT = 4e-6
-_CLOSE = 1e-5
-_TIGHT_WITH_NETWORK = 1e-3
 
 
 class SplitVerdict(Tree):
@@ -69,7 +66,7 @@ class SplitVerdict(Tree):
     def _stuck(self, goal: Goal, attempt: Attempt) -> None:
         self._dropped.add(goal)
         face, miss = self._faces[goal[1]], self._misses.get(goal)
-        close = attempt.best and attempt.best.values[-1] - face.level <= _CLOSE * abs(face.level)
+        close = attempt.best and attempt.best.values[-1] - face.level <= CLOSE * abs(face.level)
         cause = miss if miss == ON_THRESHOLD else attempt.trouble or miss or self._prover.failure
         if not cause and attempt.unbounded:
             cause = "it has no bound, but no attack on it replays"
@@ -108,12 +105,12 @@ class SplitExtent(Tree):
         if not math.isfinite(value):
             return value
         if not self._loop.controller:
-            return value + _TIGHT * abs(value)
+            return value + TIGHT_WITH_SPLITS * abs(value)
         size = self._prover.scales.through(goal[0]).steps[-1, : self._system.size]
         near_zero = 1e-2 * float(
             np.abs(np.array(self._vectors.vectors[goal[1]], dtype=float)) @ size
         )
-        return value + _TIGHT_WITH_NETWORK * max(abs(value), near_zero)
+        return value + TIGHT_WITH_NETWORK * max(abs(value), near_zero)
 
     def _seen(self, point: Point, phase: Phase) -> None:
         for row in set(self._rows):

@@ -34,11 +34,10 @@ from .ledger import Rows, Schedules
 from .program import Solution
 from .prover import Attempt, Prover
 from .search import stages
+from .settings import EARLY_SPLIT_SHARE, FEW_GATES, INITIAL_SHARE, LEAST_GAIN, THINNEST_BAND
 from .solver import SolverFailure, Status
 from .tree import Goal, Node
 
-# With more undecided gates than this, halving the initial set settles more than splitting one.
-_FEW = 8
 Work = tuple[Node, list[Goal], int]
 """A node, its goals, and the first step whose arguments it should bound."""
 
@@ -144,7 +143,9 @@ class Tree:
             total = sum(map(abs, t.terms)) or 1
             shares[: len(t.terms)] += [abs(term) / total for term in t.terms[: len(wide)]]
         smooth = any(gate.activation != "clip" for gate in system.gates)
-        if len(undecided) <= (0 if smooth else _FEW) or shares.sum() < 0.15 * len(undecided):
+        if len(undecided) <= (0 if smooth else FEW_GATES) or shares.sum() < INITIAL_SHARE * len(
+            undecided
+        ):
             return None
         j = wide[int(shares.argmax())]
         return j, Fraction(origin[j].low + origin[j].high) / 2
@@ -267,7 +268,7 @@ class Tree:
             return None
         # An early split also narrows every later argument.
         most = max(gain for _, _, gain, _ in options)
-        k, i, _, at = min(option for option in options if option[2] >= 0.2 * most)
+        k, i, _, at = min(option for option in options if option[2] >= EARLY_SPLIT_SHARE * most)
         return i, k, at
 
     def _split(
@@ -302,7 +303,7 @@ def _corners(gate: Gate, argument: Range) -> list[Fraction]:
     if gate.activation != "clip":
         offset = band(gate.activation, gate.limits, argument).offset
         middle = (argument.low + argument.high) / 2 if argument.bounded else argument.clip(ZERO) + 1
-        points = [decimal(float(middle))] if offset.high - offset.low > 1e-6 else []
+        points = [decimal(float(middle))] if offset.high - offset.low > THINNEST_BAND else []
     return [t for t in points if isinstance(t, Fraction) and argument.low < t < argument.high]
 
 
@@ -327,4 +328,4 @@ def _cheating(
         - solution.multipliers @ floats.watched[:, place]
     )
     gains = np.abs(worth * (path[:, place] - gates.value(unit, arguments)))
-    return np.where(gains > 1e-9 * solution.size, gains, 0.0).tolist(), arguments.tolist()
+    return np.where(gains > LEAST_GAIN * solution.size, gains, 0.0).tolist(), arguments.tolist()

@@ -13,10 +13,7 @@ from scipy.linalg import LinAlgError, solveh_banded
 
 from ...models.model import Array
 from ...proofs.kernel.limits import pause
-
-LONGEST_WINDOW = 64
-_GAP = 2e-7
-_ITERATIONS = 60
+from .settings import NEWTON_GAP, NEWTON_ITERATIONS
 
 
 def best_weights(
@@ -39,7 +36,7 @@ def best_weights(
 
     mu, slack = real * (0.6 * a + 1e-3) / np.sqrt(window), np.full(len(a), 0.3)
     settled = np.zeros(len(parts), dtype=bool)
-    for _ in range(_ITERATIONS):
+    for _ in range(NEWTON_ITERATIONS):
         pause()
         price = _sums(mu[::-1], window)[::-1] + padding
         q = squares / (4 * price * price)
@@ -47,7 +44,7 @@ def best_weights(
         upper = total(mu + q * price)
         worst = np.maximum(_sums(np.maximum(used * real - 1, 0)[::-1], window)[::-1], 0)
         gap = upper - total(a * np.sqrt(q / (1 + worst)))
-        if (settled := gap <= _GAP * upper).all():
+        if (settled := gap <= NEWTON_GAP * upper).all():
             break
         target = np.repeat(np.maximum(0.15 * total(mu * slack), 0.05 * gap) / lengths, lengths)
         inverse = real / (mu + padding)

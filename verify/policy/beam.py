@@ -27,11 +27,20 @@ from ..exact_loop import float_policy
 from ..seeds.worst_case import Push, push
 from .silent import deviations
 
-WIDTH = 120
-# Every alarm is kept this far off, so that rounding cannot raise it.
+_WIDTH = 120
+"""Runs kept at each step. The time goes in proportion."""
+_CELLS = (0.03, 0.15, 0.6)
+"""Grids on the memory, in standard deviations. A fine one keeps the best, a coarse one variety."""
 _MARGIN = 1e-5
-_TRIES, _MOST_POINTS = 30, 24
+"""Every alarm is kept this far off, so that rounding cannot raise it."""
+_TRIES = 30
+"""Random residuals for each run and step, which find what the aimed ones miss."""
+_MOST_POINTS = 24
+"""Silent points to aim at. Each adds several options to every run."""
+_AIMS, _FEWEST_AIMS = 1200, 24
+"""Aimed options in a step for the whole beam, which bounds its cost, and at least for each run."""
 _WATCHED = Range(Fraction(-(10**100)), Fraction(10**100))
+"""A range that never binds, but makes the system give a form for each reading."""
 
 
 class Found(NamedTuple):
@@ -164,7 +173,7 @@ class Beam:
         around = centres + spreads * rng.standard_normal(shape)
         shrunk = planned * rng.random((count, 4, 1))
         # A wide beam aims at only some of the points in each step.
-        some = rng.permutation(aimed.shape[1])[: max(1200 // count, 24)]
+        some = rng.permutation(aimed.shape[1])[: max(_AIMS // count, _FEWEST_AIMS)]
         return np.concatenate([planned, 0 * planned, shrunk, around, aimed[:, some]], axis=1)
 
     def _step(self, floats: FloatSystem, runs: _Runs, ranges: Array) -> tuple[_Runs, Array, Flags]:
@@ -204,10 +213,10 @@ class Beam:
         means = runs.means.reshape(len(runs.sums), -1) / self._scales[m:]
         recent = np.sqrt(runs.sums[:, [self._longest // 2, -1]])
         memory, kept = np.hstack([means, recent / 4, runs.states]), []
-        for cell in (0.03, 0.15, 0.6):
+        for cell in _CELLS:
             cells = np.floor(memory / cell + rng.random(memory.shape[1]))
             _, firsts = np.unique(cells @ rng.random(memory.shape[1]), return_index=True)
-            kept.append(np.sort(firsts)[: WIDTH // 3])
+            kept.append(np.sort(firsts)[: _WIDTH // len(_CELLS)])
         return np.unique(np.concatenate(kept))
 
 

@@ -37,7 +37,22 @@ class Relaxation(NamedTuple):
 
 
 class PolicyEngine:
-    """Proves with the conic engine through a cover, and breaks through the network itself."""
+    """The engine for a loop whose detector's threshold is set by a neural network.
+
+    It proves with `ConicEngine` on a cover: an outer approximation of the policy's no-alarm set. It
+    attacks by beam search through the network itself. It has the methods of `Engine`, and hands a
+    loop with no policy straight to `ConicEngine`.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.verify.policy import PolicyEngine
+    >>> PolicyEngine().decide(loop, 3, Budget(60)).safe_through
+    3
+    """
 
     def decide(self, loop: Loop, horizon: int, budget: Budget, first: int = 0) -> Decision:
         conic = ConicEngine()

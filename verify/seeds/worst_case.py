@@ -12,15 +12,17 @@ from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import Facts
 from ..attacks.witness import Inputs, float_model
-from ..conic.attacks import CAPS, MARGINS, runs_of
+from ..conic.attacks import runs_of
 from ..conic.float_system import FloatSystem
 from ..conic.program import Program, Solution
 from ..conic.scales import Estimator
+from ..conic.settings import CAPS, MARGINS
 from ..conic.solver import SolverFailure, Status
 from ..conic.splitting import pieces_at
 from ..engine import Budget, OutOfTime
 
 _SECONDS = 60.0
+"""For one solve. A push is only a guess, so one that stalls is given up."""
 
 
 class Push(NamedTuple):

@@ -18,16 +18,34 @@ from ..attacks.witness import confirmed
 from ..engine import Budget, Decision, Extent, OutOfTime
 from ..symbolic.terms import Inexpressible
 from .search import Outcome, Search
+from .settings import ROUNDS_PER_TURN
 from .solver import Name, Solver, SolverFailure
 
-# Rounds of cuts that one face at one step gets before later steps have their turn.
-_ROUNDS = 4
 _FAILURES = (OutOfTime, SolverFailure, OverflowError, Inexpressible)
 
 
 @dataclass(frozen=True)
 class SmtEngine:
-    """z3 searches. With `solver="cvc5"`, no bound counts until cvc5 has confirmed it too."""
+    """The engine that answers by bounded model checking, in exact linear real arithmetic.
+
+    Each square is relaxed to its tangents, and more are added until a bound is proved or an attack
+    replays. It has the methods of `Engine`, and gives no certificate.
+
+    Parameters
+    ----------
+    solver : {"z3", "cvc5"}
+        z3 always searches. With "cvc5", no bound counts until cvc5 has confirmed it too.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.verify.smt import SmtEngine
+    >>> SmtEngine().decide(loop, 1, Budget(60)).safe_through
+    1
+    """
 
     solver: Name = "z3"
 
@@ -143,7 +161,7 @@ class _Sweep:
         """Work on one face at step k for a few rounds, and say whether it needs more."""
         if self.run is not None and self.run.steps <= k:
             return False
-        for outcome in islice(task, _ROUNDS):
+        for outcome in islice(task, ROUNDS_PER_TURN):
             if isinstance(outcome, Run):
                 self.run = outcome
             elif outcome == "safe":
@@ -183,5 +201,7 @@ def _candidates(solver: Solver, loop: Loop, soonest: int, horizon: int) -> Itera
     for each in (loop, *narrowed(loop)):
         search = Search(solver, each)
         for face in loop.faces:
-            outcomes = (o for k in steps for o in islice(search.decide_step(face, k), _ROUNDS))
+            outcomes = (
+                o for k in steps for o in islice(search.decide_step(face, k), ROUNDS_PER_TURN)
+            )
             yield from islice((o for o in outcomes if isinstance(o, Run)), 1)

@@ -3,18 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from decimal import ROUND_CEILING, Context
 from fractions import Fraction
 
 from ...proofs.kernel.exact import FREE, ONE, ZERO, Extended, Range
 from ...proofs.kernel.loop import Loop, Phase
 from .linear import ClipForm, Elimination, combine
 from .polytope import Polytopes
+from .settings import SPAN_ROUNDING
 from .solver import Solver
 from .witness import tightened
-
-# The spans' ends go into the hulls' slopes, and the solver's time goes with their length.
-_SHORT = Context(prec=3, rounding=ROUND_CEILING)
 
 
 class Cases:
@@ -67,7 +64,7 @@ def _end(runs: Polytopes, clip: ClipForm, side: Fraction) -> Extended:
     peak = runs.outer(form)
     if abs(peak.value) == math.inf:
         return math.inf
-    rounded = Fraction(_SHORT.divide(*peak.value.as_integer_ratio()))
+    rounded = Fraction(SPAN_ROUNDING.divide(*peak.value.as_integer_ratio()))
     # Rounding must not carry the end past a corner that it does not reach.
     corners = (side * Fraction(end) for end in clip.limits if abs(end) != math.inf)
     bound = min([rounded, *(corner for corner in corners if corner >= peak.value)])

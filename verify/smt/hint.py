@@ -11,8 +11,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .linear import Form, Row
-
-_TIGHT = 1e-7
+from .settings import BINDING_SLACK
 
 
 def likely_rows(rows: Sequence[Row], form: Form, seconds: float) -> list[Row]:
@@ -38,7 +37,7 @@ def likely_rows(rows: Sequence[Row], form: Form, seconds: float) -> list[Row]:
         return linprog(cost, matrix, -sides[:, 0], bounds=(None, None), options=options)
 
     if (result := solve(-table[0, 1:], sides[:, 1:])).status == 0:
-        return [rows[i] for i in np.unique(owner[result.slack < _TIGHT])]
+        return [rows[i] for i in np.unique(owner[result.slack < BINDING_SLACK])]
     if result.status == 2:
         # Ease every row by as little as can be: those with a price are in conflict.
         eased = np.column_stack([sides[:, 1:], -np.ones(len(sides))])

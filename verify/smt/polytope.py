@@ -26,11 +26,8 @@ from .clips import hull, pieces, within
 from .hint import likely_rows
 from .linear import ClipForm, Elimination, Form, Row, combine, script_of, sum_text, value_of
 from .refute import refute
+from .settings import FINEST_BREAKPOINTS, FIRST_BREAKPOINTS
 from .solver import Solver, SolverFailure
-
-# Breakpoints are dyadic, because the solver's time goes with the length of its numbers.
-_COARSE = tuple(Fraction(i, 4) for i in (-4, -2, -1, 0, 1, 2, 4))
-_FINEST = Fraction(1, 2**22)
 
 
 class Peak(NamedTuple):
@@ -53,7 +50,7 @@ class Polytopes:
         self._clips = system.clips(k)
         self._proved = {clip.excess: proved.get(clip.excess, FREE) for clip in self._clips}
         self._spans = self._proved
-        self._breakpoints = {pair: list(_COARSE) for pair in system.squares(k)}
+        self._breakpoints = {pair: list(FIRST_BREAKPOINTS) for pair in system.squares(k)}
 
     def of(self, system: Elimination) -> "Polytopes":
         """The polytopes of a loop with the same squares and clips, sharing these breakpoints."""
@@ -120,7 +117,7 @@ class Polytopes:
                 continue
             above = bisect.bisect(points, root)
             low, high = points[above - 1], points[above]
-            if high - low > _FINEST:
+            if high - low > FINEST_BREAKPOINTS:
                 points[above:above] = [low + (high - low) * i / 4 for i in (1, 2, 3)]
                 cut = True
         return cut

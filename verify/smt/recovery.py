@@ -24,25 +24,76 @@ from ..symbolic.encoding import Encoding
 from ..symbolic.smtlib import Printer
 from ..symbolic.switching import Switching
 from ..symbolic.terms import Inexpressible, Square, Values
+from .settings import CLEARANCE
 from .solver import Solver, SolverFailure
 from .witness import rounded
-
-_CLEARANCE = Fraction(1, 10**6)
 
 
 @dataclass(frozen=True)
 class Escape:
+    """The answer of `recovery_query`.
+
+    Attributes
+    ----------
+    verdict : {"safe", "unsafe", "unknown"}
+        "safe" rests on z3's `unsat`.
+    run : Run or None
+        It leaves the safe set at some step, both in exact numbers and in the simulator.
+    reason : str
+        Why the verdict is "unknown".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.smt.recovery import recovery_query
+    >>> model = load_model("ttc")
+    >>> linear = Network((Layer(-model.K, np.zeros(1), -np.ones(1), np.ones(1)),))
+    >>> recovery_query(model, linear, 1, Budget(0)).reason
+    'the time limit of 0 s ran out'
+    """
+
     verdict: Literal["safe", "unsafe", "unknown"]
-    """`safe` rests on z3's `unsat`."""
     run: Run | None = None
-    """It leaves the safe set at some step, both in exact numbers and in the simulator."""
     reason: str = ""
 
 
 def recovery_query(
     model: Model, recovery: Network, horizon: int, budget: Budget, *, noise: NoiseMode = "none"
 ) -> Escape:
-    """Can any run leave the safe set at steps 0..horizon, with this network for recovery?"""
+    """Bounded model checking of the switched loop: can any run, alarms or not, leave the safe set?
+
+    Parameters
+    ----------
+    model : Model
+        The loop. It needs a preferred region.
+    recovery : Network
+        The recovery controller, from the trusted estimate to the input: piecewise linear.
+    horizon : int
+        The steps 0..horizon are covered.
+    budget : Budget
+        The time allowed.
+    noise : {"none", "bounded"}
+        The noise that is covered.
+
+    Returns
+    -------
+    Escape
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.smt.recovery import recovery_query
+    >>> model = load_model("ttc")
+    >>> linear = Network((Layer(-model.K, np.zeros(1), -np.ones(1), np.ones(1)),))
+    >>> recovery_query(model, linear, 1, Budget(60)).verdict
+    'safe'
+    """
     try:
         encoding, printer = Switching(model, recovery, noise), Printer()
         question = encoding.escape(horizon)
@@ -77,7 +128,35 @@ def recovery_query(
 
 
 def following(solver: Solver, encoding: Encoding, run: Run) -> list[FNode]:
-    """Linear formulas whose one model is the run: each step's squares are set from their roots."""
+    """Linear formulas whose one model is a given run: each square is set from its root.
+
+    Parameters
+    ----------
+    solver : Solver
+        Finds the roots, step by step.
+    encoding : Encoding
+        The loop's formulas.
+    run : Run
+        The initial state and the inputs.
+
+    Returns
+    -------
+    list of pysmt formulas
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.verify.engine import Budget
+    >>> from stealthbound.verify.exact_loop import exact_loop
+    >>> loop = exact_loop(load_model("ttc"))
+    >>> from stealthbound.proofs.kernel.replay import Run
+    >>> from stealthbound.verify.smt.recovery import following
+    >>> from stealthbound.verify.smt.solver import Solver
+    >>> from stealthbound.verify.symbolic.encoding import Encoding
+    >>> with Solver("z3", Budget(60)) as solver:
+    ...     following(solver, Encoding(loop), Run((1, 0), (0, 0), (), (), (), ()))[0]
+    ((x_0_0 = 1.0) & (x_0_1 = 0.0))
+    """
     formulas, printer = encoding.pinned(run), Printer()
     for step in encoding.steps(run.steps):
         formulas += [step.equations, step.clipping]
@@ -95,7 +174,7 @@ def _cuts(encoding: Switching, square: Square, values: Values) -> Iterator[FNode
     """Lines that hold for a true square and not for these values, if they are far enough off."""
     make, (root, value, _) = encoding.make, square
     z, s = values[root.symbol_name()], values[value.symbol_name()]
-    if (error := abs(s - z * z)) <= _CLEARANCE**2 * z * z:
+    if (error := abs(s - z * z)) <= CLEARANCE**2 * z * z:
         return
     # A power of two whose square is below the error keeps the numbers short, and still cuts.
     width = Fraction(2) ** (
@@ -117,7 +196,7 @@ def _clear(encoding: Switching, formula: FNode) -> Iterator[FNode]:
     make = encoding.make
     if formula.is_le() or formula.is_lt():
         gap = encoding.dot((Fraction(1), Fraction(-1)), formula.args())
-        yield make.Not(encoding.within([gap], [Range(-_CLEARANCE, _CLEARANCE)]))
+        yield make.Not(encoding.within([gap], [Range(-CLEARANCE, CLEARANCE)]))
     elif not formula.is_equals():
         for part in formula.args():
             yield from _clear(encoding, part)

@@ -18,15 +18,9 @@ from ..attacks.witness import confirmed
 from . import direct
 from .cases import Cases
 from .polytope import Peak, Polytopes
+from .settings import MARGINS, NEARLY_SETTLED, SPLITS_PER_GUESS, TOLERANCE
 from .solver import Solver
 from .witness import rounded
-
-# How far inside its bounds an attack is sought. The second is for loops that magnify rounding,
-# the last two for attacks that only just succeed.
-_MARGINS = (Fraction(1, 10**6), Fraction(1, 10**3), Fraction(1, 10**11), ZERO)
-_TOLERANCE = Fraction(1, 10**6)
-# One split in so many is preceded by a guess at all the clips, which finds most attacks early.
-_SPLITS_PER_GUESS = 8
 
 Outcome = Run | Literal["safe", "open", "stuck"]
 """`open`: more rounds may settle it. `stuck`: it cannot be proved, yet no attack replays."""
@@ -52,7 +46,7 @@ class Search:
             if direct.refuted(self._solver, self.loop, face, k):
                 yield "safe"
             else:
-                yield direct.attack(self._solver, self.loop, face, k, _MARGINS) or "stuck"
+                yield direct.attack(self._solver, self.loop, face, k, MARGINS) or "stuck"
             return
         leaves: list[_Leaf] = []
         fresh: Iterable[Polytopes] = self._cases.covering(k)
@@ -69,7 +63,7 @@ class Search:
             case, peak = leaves.pop()
             near, run = case.pinned(peak.point), None
             if fresh := case.split(peak.point):
-                if splits % _SPLITS_PER_GUESS == 0 and _crosses(near, face):
+                if splits % SPLITS_PER_GUESS == 0 and _crosses(near, face):
                     run = self._witness(near, face, k)
                 splits += 1
             elif case.refine(peak.point) and not _crosses(near, face):
@@ -121,9 +115,9 @@ class Search:
         reached, before = -math.inf, math.inf
         while leaves:
             case, peak = leaves[-1]
-            slack = _TOLERANCE * abs(peak.value)
+            slack = TOLERANCE * abs(peak.value)
             parts = case.split(peak.point)
-            if not parts and before - peak.value <= 30 * slack:
+            if not parts and before - peak.value <= NEARLY_SETTLED * slack:
                 reached = max(reached, case.pinned(peak.point).inner(case.form(row)).value)
             if reached >= peak.value - slack or not (parts or case.refine(peak.point)):
                 break
@@ -140,7 +134,7 @@ class Search:
 
     def _witness(self, near: Polytopes, face: Face, k: int) -> Run | None:
         """An attack that replays, from a case in which every clip is linear."""
-        for margin in _MARGINS:
+        for margin in MARGINS:
             case = self._cases.inside(near, margin)
             form, level = case.form(face.row), face.level + margin * abs(face.level)
             while (peak := case.inner(form, _far_beyond(face))).value <= level:

@@ -1,0 +1,113 @@
+"""The conic engine's tuning constants.
+
+They decide how soon an answer comes, and how tight it is. None can make a false bound pass the
+checker, or a false attack replay.
+"""
+
+# The solver.
+
+MOST_IN_PROCESS = 60_000
+"""Clarabel looks at the clock only between iterations. With more entries than this, one iteration
+or the set-up can take seconds, so the program goes to a child process."""
+RAY_TOLERANCE = 1e-6
+"""An unbounded direction may break the constraints by this share of its gain, as rounding does."""
+STALL_TOLERANCE = 1e-3
+"""A point that misses the scaled constraints by more is a stall, whatever its status says."""
+FAR_AWAY = 1e8
+"""A limit this many times larger than its variable only harms the solver's accuracy. Leaving it out
+loosens the program, which is safe: its multiplier is then zero."""
+MOST_ENTRIES = 30_000_000
+"""A larger program would take gigabytes to put together."""
+MOST_CONDENSED_ENTRIES = 20_000_000
+"""The same limit for the dense convolutions of the program with no states."""
+MOST_CONDENSED_GROWTH = 1e6
+"""If the loop grows by more over the horizon, the convolutions lose too many digits."""
+FEWEST_CONDENSED_STATES = 16
+"""With fewer states, the sparse program that keeps them is quick already."""
+
+# The variables' scales.
+
+UNLIMITED_SPREAD = 10.0
+"""An unlimited input is taken as this many times what it needs to be noticed."""
+VAST_RANGE = 100
+"""A range this many times wider than that says nothing of the input's size."""
+MOST_LAGS = 40
+"""An input's effect is followed for at most this many steps, since each costs a matrix product."""
+SAMPLED_RUNS = 32
+"""Runs that measure a network's loop. Only the order of magnitude is needed."""
+
+# The banded Newton method.
+
+LONGEST_WINDOW = 64
+"""The band's cost grows as the square of the window, so a longer one goes to Clarabel."""
+NEWTON_GAP = 2e-7
+"""The relative duality gap at which it stops: well inside `TIGHT`."""
+NEWTON_ITERATIONS = 60
+"""A problem that has not converged by then goes to Clarabel."""
+NEWTON_BATCH = 20_000
+"""Weights are found for about this many steps of all horizons at a time, which fits the cache."""
+
+# Bounds.
+
+TIGHT = 2e-6
+"""A bound this close to the solver's optimum, relative to it, is as good as it gets."""
+RESCALINGS = 4
+"""Solves for one bound, each scaled by the last one's solution. Later ones seldom gain."""
+MOST_UNDECIDED = 12
+"""After this many steps that neither a bound nor an attack settles, the search stops filling
+gaps."""
+EARLY_STEP = 8
+"""On a long horizon this step is bounded first. It is quick, so a time-out leaves something."""
+
+# Time.
+
+CHECK_FACTOR = 1.25
+"""The time kept back for the checker, over what the same exact work took in the search."""
+SECONDS_PER_BOUND = 1e-4
+"""To round one entry of a table of bounds and its mirror, write them, and read them back."""
+SLOW_SOLVE = 0.98
+"""A solve that leaves less than this share of the time is slow, so an attack is secured first."""
+
+# Attacks.
+
+MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
+"""How far inside its constraints an attack is sought. A wide margin survives any replay; a narrow
+one is left for limits close to the worst case."""
+CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
+"""Unlimited inputs are tried at these multiples of their scale, so that attacks stay modest."""
+CLOSE = 1e-5
+"""Within this share of its size, a worst case cannot be told from the limit."""
+CLIMB_MARGIN = 1e-6
+"""A climb through a network stays this far inside its constraints, so that its run replays."""
+CLIMB_STEPS = (1.0, 0.7, 0.4, 0.2, 0.1, 0.03, 0.0)
+"""The line search's step lengths, tried in one batch. If the last is best, the climb is over."""
+
+# Branch and bound.
+
+TIGHT_WITH_SPLITS = 4e-6
+"""Splitting stops this close to a run's value: twice `TIGHT`, which each case may lose."""
+TIGHT_WITH_NETWORK = 1e-3
+"""The same with a network, where each further digit multiplies the cases."""
+FEW_GATES = 8
+"""With more undecided gates than this, halving the initial set settles more than splitting one."""
+INITIAL_SHARE = 0.15
+"""But only if the initial set causes this share of the width of the gates' arguments."""
+EARLY_SPLIT_SHARE = 0.2
+"""The earliest gate with this share of the best gain is split, as it narrows the later ones too."""
+THINNEST_BAND = 1e-6
+"""A smooth gate whose relaxation is thinner than this has nothing to gain from a split."""
+LEAST_GAIN = 1e-9
+"""A smaller gain from a relaxation, relative to the objective, is the solver's rounding."""
+
+# Induction, for all time.
+
+STRIDES = tuple(2**power for power in range(4, 15))
+"""The k of k-step induction. It doubles, so all the failures cost about as much as the last try."""
+LONGEST_PARTIAL_STRIDE = 32
+"""Where the reach is known to grow, only short strides are tried, for the states that it spares."""
+LONGEST_SPLIT_STRIDE = 128
+"""No induction closes where inputs may saturate, so an attack is sought only this far."""
+TIGHT_FOR_ALL_TIME = 1e-3
+"""A longer stride is not worth its time once late steps add only this share to the bound."""
+BOX_ROUNDS = 4
+"""Tries at an invariant box, which grows at each. After that a longer stride does better."""
