@@ -57,7 +57,7 @@ class Cusum(Detector):
     >>> from stealthbound.models import load_model, with_detector
     >>> model = with_detector(load_model("ttc"), detector="cusum", bias=1.46, threshold=10)
     >>> round(1 / model.false_alarm_rate)  # steps between false alarms
-    260
+    261
     """
 
     kind: ClassVar[str] = "cusum"

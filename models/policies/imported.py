@@ -25,13 +25,36 @@ class Training:
 
 @dataclass(frozen=True, eq=False)
 class Imported:
+    """A network, and how it was read.
+
+    Attributes
+    ----------
+    network : Network
+    source, format : str
+        Where it came from, and `onnx`, `stable-baselines3`, `mat`, `run`, or `arrays`.
+    metadata : mapping
+        The file's own key-value pairs.
+    comparison : str
+        How it was compared with the original, or why not, and what was assumed or rounded.
+    training : Training
+        What the file shows of the environment that it was trained in.
+    scaling : str
+        Once it is fitted to a model: the scaling that was folded into it, or that none was.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.policies import read_controller
+    >>> gain = Network([Layer.of([[-16.0, -5.7]])])
+    >>> read_controller(gain, load_model("ttc")).format
+    'arrays'
+    """
+
     network: Network
     source: str
     format: str
-    """`onnx`, `stable-baselines3`, `mat`, `run`, or `arrays` for a network given in Python."""
     metadata: Mapping[str, str]
     comparison: str
-    """How it was compared with the original, or why not, and what was assumed or rounded."""
     training: Training = field(default_factory=Training)
     scaling: str = ""
-    """Once it is fitted to a model: the scaling that was folded into it, or that none was."""

@@ -29,9 +29,24 @@ _OTHERS = {
 
 
 def read_network(path: str | Path) -> Imported:
-    """The network in an ONNX file, a stable-baselines3 zip or a .mat file, whatever its suffix.
+    """The feed-forward network in an ONNX file, a stable-baselines3 zip or a .mat file.
 
-    FILE#NAME chooses among the outputs of an ONNX file.
+    Parameters
+    ----------
+    path : str or Path
+        The format is told from the content. FILE#NAME chooses among an ONNX file's outputs.
+
+    Returns
+    -------
+    Imported
+
+    Examples
+    --------
+    >>> from scipy.io import savemat
+    >>> from stealthbound.models.policies import read_network
+    >>> savemat("gain.mat", {"W1": [[-16.0, -5.7]], "b1": [[0.0]], "act_fcns": "linear"})
+    >>> read_network("gain.mat").network.inputs
+    2
     """
     path, output = Path(path), None
     if not os.path.exists(path) and os.path.isfile((parts := str(path).partition("#"))[0]):
@@ -58,9 +73,28 @@ def read_network(path: str | Path) -> Imported:
 def read_controller(
     controller: str | Path | Network | Imported, model: Model, scaling: Sources = None
 ) -> Imported:
-    """A network from the estimate of the model's state to its input. A run gives its controller.
+    """A neural controller u = f(xhat), checked against the model's sizes.
 
-    `scaling` names what stood between the network and the plant, and is folded into the network.
+    Parameters
+    ----------
+    controller : str, Path, Network or Imported
+        A network, its file, or a training run's folder.
+    model : Model
+    scaling : str, Path or a list of them, optional
+        What stood between the network and the plant in training. It is folded into the network.
+
+    Returns
+    -------
+    Imported
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.policies import read_controller
+    >>> gain = Network([Layer.of([[-16.0, -5.7]])])
+    >>> read_controller(gain, load_model("ttc")).network.outputs
+    1
     """
     if isinstance(controller, Imported):
         found = controller
@@ -86,7 +120,30 @@ def read_controller(
 def read_detector_policy(
     policy: str | Path | DetectorPolicy | Network | Imported, model: Model, scaling: Sources = None
 ) -> DetectorPolicy:
-    """A detector for the model. What its file does not state is inferred from its sizes."""
+    """An adaptive detector for the model. What its file does not state is inferred from its sizes.
+
+    Parameters
+    ----------
+    policy : str, Path, DetectorPolicy, Network or Imported
+        A network from r, y and running means of r to a threshold and perhaps a window; its file;
+        or a training run's folder.
+    model : Model
+    scaling : str, Path or a list of them, optional
+        What stood between the network and the plant in training. It is folded into the network.
+
+    Returns
+    -------
+    DetectorPolicy
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.policies import read_detector_policy
+    >>> constant = Network([Layer.of([[0, 0]], bias=12)])
+    >>> read_detector_policy(constant, load_model("ttc")).max_window  # the model's own window
+    5
+    """
     return import_detector_policy(policy, model, scaling)[0]
 
 

@@ -35,7 +35,8 @@ class Defender:
         self._program = dict(program(diagram, deployed=model.deployed))
         sources, command = self._program["u"]
         self._program["y"] = (("logged_y", "predicted"), _filled)
-        self._program["u"] = (("logged_u", *sources), lambda u, *own: _filled(u, command(*own)))
+        if logged:
+            self._program["u"] = (("logged_u", *sources), lambda u, *own: _filled(u, command(*own)))
         self._constants = _constants(model)
 
         passive = _passive(diagram)
@@ -44,6 +45,11 @@ class Defender:
         nodes = [diagram.signals.get(n) for n in _upstream(diagram, self._core.next, self._cut)]
         self._clips = [(n.sources[0], Box(n.limits)) for n in nodes if isinstance(n, Clip)]
         self._clips = [(source, box) for source, box in self._clips if box.bounded]
+
+        # Once y and u are known, a step is usually linear, and then one product takes it.
+        self._given = [*core, "y", "u", *self._constants]
+        fused = _is_linear(diagram, self._core.next, ["y", "u"])
+        self._update = matrix(diagram, self._given, self._core.next) if fused else None
 
         # A network has no poles, so those of the model's linear controller stand in for it.
         linear = replace(model, controller=None).diagram if model.controller else diagram
@@ -126,7 +132,11 @@ class Defender:
         for k, (y_name, u_name) in enumerate(zip(y_names, u_names)):
             states[k] = state
             known = {y_name: y[k], u_name: u[k], **self._constants, **core.split(state)}
-            state = core.following(Signals(self._program, known))
+            signals = Signals(self._program, known)
+            if self._update is None:
+                state = core.following(signals)
+            else:
+                state = self._update @ np.concatenate([signals[name] for name in self._given])
         self._filter.last = state
 
 
@@ -174,17 +184,18 @@ def _upstream(diagram: Diagram, names: Iterable[str], cut: Collection[str]) -> s
     return found
 
 
+def _is_linear(diagram: Diagram, names: Iterable[str], cut: Collection[str]) -> bool:
+    path = _upstream(diagram, names, cut)
+    return not any(isinstance(diagram.signals.get(each), Clip | Apply) for each in path)
+
+
 def _passive(diagram: Diagram) -> list[str]:
     """The detectors' states that are linear filters and feed nothing back. They can wait for the
     end of a block, however its steps were taken."""
     own = [name for name, state in diagram.states.items() if state.block == "detector"]
     others = [n for n, state in diagram.states.items() if state.block in ("observer", "controller")]
-
-    def linear(name: str) -> bool:
-        path = _upstream(diagram, [name], ["y", "u", *others])
-        return not any(isinstance(diagram.signals.get(each), Clip | Apply) for each in path)
-
-    core = _upstream(diagram, ["u", *others, *(name for name in own if not linear(name))], ["y"])
+    nonlinear = [name for name in own if not _is_linear(diagram, [name], ["y", "u", *others])]
+    core = _upstream(diagram, ["u", *others, *nonlinear], ["y"])
     return [name for name in own if name not in core]
 
 

@@ -59,11 +59,29 @@ class Candidate:
 
 @dataclass(frozen=True)
 class CompareResult(Displayed):
+    """Detectors with the same false-alarm rate, ranked.
+
+    Attributes
+    ----------
+    far : float
+        That rate.
+    candidates : tuple of Candidate
+        Each has a `detector`, its `certification` and its stealthy `reach`. The one that is safe
+        for longest comes first.
+    skipped : tuple of str
+        Why some detector cannot have this false-alarm rate, or was not tried.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import compare
+    >>> result = compare("ttc", horizon=1, far=0.05)
+    >>> result.far, result.skipped
+    (0.05, ())
+    """
+
     far: float
     candidates: tuple[Candidate, ...]
-    """The one that is safe for longest comes first."""
     skipped: tuple[str, ...]
-    """Why some detector cannot have this false-alarm rate, or was not tried."""
 
     def as_dict(self) -> dict[str, Any]:
         """The top-level fields are those of the best candidate."""
@@ -76,7 +94,25 @@ class CompareResult(Displayed):
 
 
 def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareResult:
-    """Worst stealthy reach and time to unsafe for several detectors, at `far` or the model's."""
+    """Rank detectors at one false-alarm rate by how long each keeps the loop provably safe.
+
+    Parameters
+    ----------
+    model : Model, str or Path
+        A model, its file, or a bundled name.
+    **options
+        See `Options`. `far` is the rate to compare at; by default, that of the model's detector.
+
+    Returns
+    -------
+    CompareResult
+
+    Examples
+    --------
+    >>> from stealthbound.verify import compare
+    >>> compare("ttc", horizon=1, far=0.05).candidates[0].certification.verdict.value
+    'safe'
+    """
     far = options.pop("far", None)
     setting = resolve_options(model, **options)
     if far is None and setting.model.detector is None:

@@ -30,20 +30,41 @@ _LONGEST_PERIOD = 1024
 
 @dataclass(frozen=True)
 class DesignResult(Displayed):
+    """The most lenient threshold, or the longest authentication period, that is proved safe.
+
+    Attributes
+    ----------
+    verdict : Verdict
+        `safe`: a design was proved. `unsafe`: even the strictest one has an attack, or the loop
+        leaves its safe set with no attacker, which no threshold mends.
+    varied : str
+        `threshold` or `period`.
+    certification : CertifyResult
+        The proof for the design; or the attack on the strictest one.
+    threshold, far, period : float, float, int, or None
+        The design, and its false-alarm rate.
+    fails_at : float or None
+        The nearest more lenient value at which an attack was found.
+    needless : bool
+        The loop is safe with no detector, or with no authentication.
+    reason : str or None
+        Why there is no design, or why a more lenient one may be safe too.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import design
+    >>> design("ttc", horizon=1, noise="none").varied
+    'threshold'
+    """
+
     verdict: Verdict
-    """`safe`: a design was proved. `unsafe`: even the strictest one has an attack, or the loop
-    leaves its safe set with no attacker, which no threshold mends."""
     varied: str
-    """`threshold` or `period`."""
     certification: CertifyResult
-    """The proof for the design; or the attack on the strictest one."""
     threshold: float | None = None
     far: float | None = None
     period: int | None = None
     fails_at: float | None = None
-    """The nearest more lenient value at which an attack was found."""
     needless: bool = False
-    """The loop is safe with no detector, or with no authentication."""
     reason: str | None = None
 
     @property
@@ -60,8 +81,25 @@ def design(
 ) -> DesignResult:
     """The largest threshold that is proved safe, with the false-alarm rate that it costs.
 
-    With `period`, keeps the detector and finds the longest safe period for the authenticated
-    sensors. See `Options` for the rest.
+    Parameters
+    ----------
+    model : Model, str or Path
+        A model, its file, or a bundled name.
+    period : bool
+        Keep the detector, and find the longest safe period for the authenticated sensors.
+    **options
+        The horizon, the noise, the detector and the search: see `Options`.
+
+    Returns
+    -------
+    DesignResult
+
+    Examples
+    --------
+    >>> from stealthbound.verify import design
+    >>> result = design("ttc", horizon=1, noise="none")
+    >>> result.verdict.value, result.needless  # too few steps for any attack
+    ('safe', True)
     """
     setting = resolve_options(model, **options)
     _require_something_to_design(setting.model, period)

@@ -41,27 +41,50 @@ class Episode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MonitorResult:
+    """A log's alarms, and whether its residuals are zero-mean, white and of the model's covariance.
+
+    Attributes
+    ----------
+    steps, alarms : int, tuple of int
+        The number of samples, and those with an alarm, counted from 0.
+    causes : mapping
+        How many steps alarm through the `detector`, the `limits` and a `lost` reading.
+    episodes, episode_count : tuple of Episode, int
+        The first few stretches of consecutive alarms, and how many there are.
+    findings : tuple of Finding
+        The tests of the mean, the covariance, whiteness and the alarm rate.
+    start_up, tested_steps : int
+        The steps before the estimate and the detector first settle, and those that were tested.
+    columns, logged_inputs, sampling, lost, notes
+        How the log was read, and what it lacks.
+    noun : str
+        What the file's places are called: `line` or `row`.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import monitor
+    >>> from pathlib import Path
+    >>> _ = Path("log.csv").write_text("position,accel\\n0,0\\n0,0\\n5,0\\n", encoding="utf-8")
+    >>> monitor("ttc", "log.csv").causes
+    {'detector': 1, 'limits': 0, 'lost': 0}
+    """
+
     model: Model
     log: str
     steps: int
     alarms: tuple[int, ...]
-    """Steps count the log's samples from 0."""
     causes: Mapping[str, int]
-    """How many steps alarm through the `detector`, the `limits` and a `lost` reading."""
     episodes: tuple[Episode, ...]
-    """The first few."""
     episode_count: int
     columns: Mapping[str, str]
     logged_inputs: bool
     sampling: SamplingReport | None
     lost: tuple[Lost, ...]
     start_up: int
-    """How many steps pass before the estimate and the detector first settle."""
     tested_steps: int
     findings: tuple[Finding, ...]
     notes: tuple[str, ...]
     noun: str
-    """What the file's places are called: `line` or `row`."""
     policy: TrainedRun | None = None
 
     @property
@@ -111,12 +134,34 @@ def monitor(
     dates: str | None = None,
     **detector: Any,
 ) -> MonitorResult:
-    """List a log's alarms, and test the model's assumptions about the residuals against it.
+    """Run the observer and the detector over a log, and test the residuals against the model.
 
-    The log is in physical units, and the estimate starts at the operating point. `columns` gives
-    a header, or a number from 1, for an input, an output or `time`. With `policy`, a training run
-    or its folder, that run's detector takes the place of the model's. The other keywords are those
-    of `with_detector`.
+    Parameters
+    ----------
+    model : Model, str or Path
+        A model, its file, or a bundled name.
+    log : str or Path
+        Readings, and inputs if any, in physical units. The estimate starts at the operating point.
+    policy : TrainedRun, str or Path, optional
+        A training run whose detector takes the place of the model's.
+    columns : mapping or sequence, optional
+        A header, or a number from 1, for an input, an output or `time`.
+    sheet, decimal, time_unit, dates : str, optional
+        How to read the file, where that cannot be told from it. They are the command's flags.
+    **detector
+        The keywords of `with_detector`.
+
+    Returns
+    -------
+    MonitorResult
+
+    Examples
+    --------
+    >>> from stealthbound.verify import monitor
+    >>> from pathlib import Path
+    >>> _ = Path("log.csv").write_text("position,accel\\n0,0\\n0,0\\n5,0\\n", encoding="utf-8")
+    >>> monitor("ttc", "log.csv").alarms
+    (2,)
     """
     model, run = load_model(model), None
     if policy is None:

@@ -43,22 +43,46 @@ class AttackRates:
 
 @dataclass(frozen=True, eq=False)
 class TuneResult:
+    """A detector's operating point: its threshold, false-alarm rate and detection rate.
+
+    Attributes
+    ----------
+    model, detector : Model, Detector
+        What the figures are about: the optimum, if that was asked for.
+    far : float
+        The long-run share of steps with an alarm when there is no attack.
+    far_method, far_error : str, float or None
+        How that was found, and its standard error if it was simulated.
+    tpr : float or None
+        The chance of an alarm at a step. Under an attack from a file, its mean over the attack.
+    noncentrality : float or None
+        The statistic's, under a constant offset. Under an attack from a file, the largest.
+    attack : AttackRates or None
+        The same two figures at each step of an attack from a file.
+    optimum : Optimum or None
+        The best threshold for each window.
+    run_length, scale : float or None
+        The average run length from a statistic of 0 to an alarm, with residuals `scale` times as
+        large. None if it is too long, or the kind has none.
+
+    Examples
+    --------
+    >>> from stealthbound.verify import tune
+    >>> round(tune("ttc", far=0.01).steps_between_false_alarms)
+    100
+    """
+
     model: Model
-    """With the detector that the figures are about: the optimum, if that was asked for."""
     detector: Detector
     far: float
     far_method: Method
     far_error: float | None = None
-    """The standard error of a simulated rate."""
     tpr: float | None = None
-    """The chance of an alarm at a step. Under an attack from a file, its mean over the attack."""
     noncentrality: float | None = None
-    """The statistic's, under a constant offset. Under an attack from a file, the largest."""
     attack: AttackRates | None = None
     optimum: Optimum | None = None
     scale: float | None = None
     run_length: float | None = None
-    """CUSUM: the mean number of steps from s = 0 to an alarm, at `scale`. None if too long."""
 
     @property
     def threshold(self) -> float:
@@ -144,13 +168,37 @@ def tune(
     scale: float | None = None,
     **detector: Any,
 ) -> TuneResult:
-    """The false-alarm rate of a threshold or the reverse, and the detection rate under an attack.
+    """A detector's false-alarm rate (FAR) and detection rate (TPR), or its best settings.
 
-    The attack is a constant offset that gives the detector's statistic this `noncentrality`, or the
-    injections of `attack`. `optimise` holds that attack fixed, and finds the window below `l_max`
-    and the threshold with FAR < `eps` that maximise w1 TPR - w2 FAR. For CUSUM, `scale` multiplies
-    the residuals' standard deviation in the run length. The other keywords are those of
-    `with_detector`.
+    Parameters
+    ----------
+    model : Model, str or Path
+        A model, its file, or a bundled name.
+    noncentrality : float, optional
+        Detect the constant offset to the residuals that gives the statistic this non-centrality.
+    attack : Inputs, str or Path, optional
+        Detect these injections instead.
+    index : int
+        Which attack, from 1, if the file lists several.
+    optimise : bool
+        Hold the attack fixed, and maximise w1 TPR - w2 FAR over the window and the threshold.
+    w1, w2, eps, l_max : optional
+        The weights (1 and 1), and the limits FAR < eps (0.05) and window < l_max (11).
+    scale : float, optional
+        Multiplies the residuals' standard deviation in the run length, for a kind that has one.
+    **detector
+        The keywords of `with_detector`.
+
+    Returns
+    -------
+    TuneResult
+
+    Examples
+    --------
+    >>> from stealthbound.verify import tune
+    >>> result = tune("ttc", window=1, far=0.05, noncentrality=9)
+    >>> round(result.threshold, 2), round(result.tpr, 2)
+    (3.84, 0.85)
     """
     model = with_detector(load_model(model), **detector)
     if model.detector is None:
