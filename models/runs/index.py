@@ -2,15 +2,15 @@
 
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 from pydantic_core import ErrorDetails
 
+from ..detectors.kinds import DETECTOR_OPTIONS
 from ..errors import InputError, describe, suggest
 from ..network import Activation
 from ..simulation.run import NoiseMode
 
 RESTORE = "Restore the file from a copy, or train again."
-Override = Literal["detector", "window", "bias", "beta", "threshold", "far"]
 Sha256 = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 
 
@@ -21,7 +21,16 @@ class Section(BaseModel):
 class SettingsSection(Section):
     steps: int = Field(1, ge=1, le=10**9)
     noise: NoiseMode = "none"
-    overrides: dict[Override, Any] | None = None
+    overrides: dict[str, Any] | None = None
+
+    @field_validator("overrides")
+    @classmethod
+    def _known(cls, overrides: dict[str, Any] | None) -> dict[str, Any] | None:
+        for key in overrides or ():
+            if key not in DETECTOR_OPTIONS:
+                advice = suggest(key, DETECTOR_OPTIONS)
+                raise InputError(f"settings.overrides.{key}: unknown key. {advice}")
+        return overrides
 
 
 class DetectorSection(Section):
@@ -71,11 +80,11 @@ def validate(section: type[Section], data: Any, *path: str) -> None:
 
 
 def _explain(error: ErrorDetails, path: tuple[str, ...]) -> str:
-    parts = [part for part in (*path, *error["loc"]) if part != "[key]"]
+    parts = (*path, *error["loc"])
     field = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parts)[1:]
     kind, found = error["type"], error["input"]
-    if error["loc"][-1:] == ("[key]",):
-        return f"{field}: unknown key. {suggest(str(found), get_args(Override))}"
+    if kind == "value_error":
+        return error["msg"].removeprefix("Value error, ")
     if field == "settings.noise":
         return f"{field}: found {describe(found)}. {suggest(str(found), get_args(NoiseMode))}"
     if kind in ("missing", "extra_forbidden"):
