@@ -367,7 +367,7 @@ def with_networks(
     if given.get("shield"):
         if not model.policy:
             raise InputError("--shield: there is no policy to shield. Add --detector-policy.")
-        from .policy import with_shield
+        from .policy.shield import with_shield
 
         model, records["shield"] = with_shield(model, budget), "on"
     return model, records, notes
@@ -518,7 +518,7 @@ def _engine(name: str, solver: str | None, model: Model) -> Engine:
 def certifying_engine(policy: bool) -> Engine:
     """The engine whose `safe` comes with a certificate, for a loop with or without a policy."""
     if policy:
-        from .policy import PolicyEngine
+        from .policy.engine import PolicyEngine
 
         return PolicyEngine()
     from .conic import ConicEngine

@@ -6,8 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 from ..errors import InputError
-from ..modelfile.notation import TYPOGRAPHY
 from ..size_limits import MAX_KEYS_AND_LISTS, MAX_LINES, MAX_MODEL_BYTES, MAX_NESTING, MAX_VALUES
+from .notation import TYPOGRAPHY
 
 # An unclosed string matches too, so that no stretch of the text is scanned twice.
 _PROSE = (

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..errors import InputError, located, suggest
 from ..fileio.binary import parsing, read_bytes
+from ..fileio.notation import NUMBER, TYPOGRAPHY, entry, split
 from ..fileio.text import decode, system_name
 from ..size_limits import MAX_MODEL_BYTES, MAX_SIZE, check_size
-from .notation import NUMBER, TYPOGRAPHY, entry, split
 
 _REFERENCE = re.compile(r"([^\n]{1,1000}\.(csv|tsv|txt|dat|npy|mat))(?::([\w.]+))?", re.IGNORECASE)
 _MATRICES = {

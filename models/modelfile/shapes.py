@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..fileio.notation import parse_matrix
 from ..size_limits import check_size
 from ..values import items_of, number
 from .matrix_files import names_file
-from .notation import parse_matrix
 
 _SCALAR = int | float | Decimal | Fraction | np.number
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..errors import InputError, describe, located, suggest
 from ..fileio.binary import parsing, read_bytes
+from ..fileio.notation import parse_matrix
 from ..fileio.text import read_text
 from ..fileio.toml_tables import read_tables
 from ..linalg import Array
-from ..modelfile.notation import parse_matrix
 from ..values import interval, items_of, number, vector
 from .pickles import Call, attributes, follow, numbers
 from .scaling import Scaling, Stage, standardised

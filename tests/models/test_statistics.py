@@ -16,7 +16,7 @@ from scipy.stats import chi2, ncx2
 
 from stealthbound.models import Stepper, load_model, model_from_dict, simulate, with_detector
 from stealthbound.models.detectors import cusum_run_length as run_length
-from stealthbound.models.stats.footprint import footprint
+from stealthbound.models.simulation.footprint import footprint
 from stealthbound.models.stats.quadratic_forms import weighted_tail
 from stealthbound.verify import tune
 

@@ -11,7 +11,7 @@ from ...models.detectors.base import Method
 from ...models.detectors.optimum import Objective, Optimum, optimum
 from ...models.detectors.quadratic import QuadraticDetector
 from ...models.detectors.registry import KINDS, parameter_names
-from ...models.stats.footprint import Footprint, footprint
+from ...models.simulation.footprint import Footprint, footprint
 from ...models.values import number, whole_number
 from ..attacks.files import read_attack
 from ..attacks.witness import Inputs

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg import Array
 from ..model import Model
-from ..simulation.run import simulate
+from .run import simulate
 
 
 @dataclass(frozen=True, eq=False)
