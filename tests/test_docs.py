@@ -8,7 +8,7 @@ import pytest
 from running import run
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(console|python|toml title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 DECIMAL = r"(\d+\.\d+)"

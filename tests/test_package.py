@@ -1,13 +1,16 @@
 """The package as it is installed."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tomllib
 import zipfile
+from itertools import chain
 from pathlib import Path
 
+from packaging.requirements import Requirement
 from running import run
 
 ROOT = Path(__file__).parent.parent
@@ -20,6 +23,17 @@ def test_the_version_is_the_projects():
     ]
     result = run("--version")
     assert (result.exit_code, result.stdout) == (0, f"stealthbound {version}\n")
+
+
+def test_every_requirement_is_pinned_to_a_version_that_it_allows():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    text = (ROOT / "constraints.txt").read_text(encoding="utf-8")
+    pins = dict(re.findall(r"^([\w-]+)==(\S+)", text, re.MULTILINE))
+    for line in chain(project["dependencies"], *project["optional-dependencies"].values()):
+        if (wanted := Requirement(line)).name != "stealthbound":
+            assert wanted.name in pins, "run python dev.py lock"
+            assert pins[wanted.name] in wanted.specifier, "run python dev.py lock"
+    assert f"ruff=={pins['ruff']}]" in (ROOT / ".pre-commit-config.yaml").read_text("utf-8")
 
 
 def test_the_wheel_runs_the_main_job_away_from_the_checkout(tmp_path):
