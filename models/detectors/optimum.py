@@ -30,7 +30,7 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class WindowOptimum:
     """The best threshold for one window."""
 
     window: int
@@ -45,10 +45,10 @@ class Candidate:
 @dataclass(frozen=True)
 class Optimum:
     goal: Objective
-    candidates: tuple[Candidate, ...]
+    candidates: tuple[WindowOptimum, ...]
 
     @property
-    def best(self) -> Candidate:
+    def best(self) -> WindowOptimum:
         """Of windows that tie, the shortest."""
         top = max(each.objective for each in self.candidates)
         return next(each for each in self.candidates if each.objective >= top - 1e-12)
@@ -64,7 +64,7 @@ def optimum(
 
 def _best(
     goal: Objective, detector: QuadraticDetector, residues: ResidualLaw, detection: Detection
-) -> Candidate:
+) -> WindowOptimum:
     from scipy.optimize import minimize_scalar  # Slow to import.
 
     low, high = (
@@ -73,11 +73,11 @@ def _best(
     )
     tpr_at = detection(detector)
 
-    def candidate(threshold: float) -> Candidate:
+    def candidate(threshold: float) -> WindowOptimum:
         far = replace(detector, threshold=Fraction(threshold)).false_alarm_rate(residues)
         tpr = tpr_at(threshold)
         value = goal.w1 * tpr - goal.w2 * far
-        return Candidate(
+        return WindowOptimum(
             detector.window_length, threshold, far, tpr, value, at_eps=threshold == low
         )
 

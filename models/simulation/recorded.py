@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...proofs.kernel.diagram import Apply, Clip, Diagram, Signals, Test, Within
-from ..adaptive import DetectorPolicy, Flags
+from ..adaptive import DetectorPolicy, Flags, window_of
 from ..detectors.base import squared_distance
 from ..errors import InputError
 from ..linalg import Array, spectral_radius
@@ -252,8 +252,7 @@ def _adaptive(S_inv: Array, longest: int) -> Callable[[Array, Array], Flags]:
 
     def alarms(r: Array, choice: Array) -> Flags:
         sums.extend(squared_distance(r, S_inv))
-        wanted = choice[:, 1] if choice.shape[1] > 1 else np.full(len(r), longest)
-        windows = np.fmin(np.fmax(np.floor(wanted + 0.5), 1), longest).astype(int)
+        windows = window_of(choice, longest).astype(int)
         alarm = np.zeros(len(r), dtype=bool)
         for window in np.unique(windows).tolist():
             alarm |= (windows == window) & ~(sums.over(window) < choice[:, 0])
