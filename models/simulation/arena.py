@@ -195,7 +195,9 @@ class Arena:
                 ay, au = ay * attacked[:, None], au * attacked[:, None]
         self.inputs = {"sensor_attack": ay, "actuator_attack": au, "w": w, "v": v}
         before = loop.xhat
-        self.step = step = loop.step(**self.inputs, override=override)
+        self.step = step = loop.step(
+            sensor_attack=ay, actuator_attack=au, w=w, v=v, override=override
+        )
         if supervisor:
             supervisor.record(before, step.u, step.y)
         self.detector_view = self.memory.observe(step.r, step.y)

@@ -5,7 +5,7 @@ A node that changes nothing passes its source's own array on, so no value may be
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from operator import call, itemgetter
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -173,7 +173,9 @@ def _add_more(
     f: Any, g: Any, h: Any, others: Any, a: Array, b: Array, c: Array, *rest: Array
 ) -> Array:
     total = f(a) + g(b) + h(c)
-    return sum(map(call, others, rest), total) if others else total
+    for part, value in zip(others, rest):
+        total = total + part(value)
+    return total
 
 
 def _stack(*values: Array) -> Array:

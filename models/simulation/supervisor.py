@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...proofs.kernel.diagram import Diagram
 from ..adaptive import Flags
@@ -294,7 +296,7 @@ class Supervisor:
             estimate = self._advance(estimate, row[:, n : n + p], row[:, n + p :], since)
         return estimate, steps
 
-    def _advance(self, estimate: Array, u: Array, y: Array, since: Array) -> Array:
+    def _advance(self, estimate: Array, u: Array, y: Array, since: NDArray[Any]) -> Array:
         """A step of the observer, with the honest filter's correction in place of its own."""
         signals = self._residual({"xhat": estimate, "u": u, "y": y})
         gains = self._gains.take(since, axis=0, mode="clip")

@@ -9,6 +9,7 @@ from ...models.network import CURVES, Layer
 _CURVATURE = {"tanh": 0.77, "sigmoid": 0.097}
 """The largest second derivative of each, rounded up."""
 _PIECES = 6
+"""A curve is sampled at the ends of this many pieces, which leaves 1/36 of its bend as slack."""
 
 
 def activate(layer: Layer, t: Array) -> Array:

@@ -80,7 +80,7 @@ def with_shield(model: Model, budget: Budget) -> Model:
 def _covariance(model: Model, betas: tuple[float, ...]) -> Array:
     """The long-run covariance of the residual and its running means, with no attack."""
     bare = replace(model, policy=None, envelope=Envelope(tuple(map(decimal, betas)), (), ()))
-    diagram, noise = bare.diagram, block_diag(model.residues.W, model.residues.V)
+    diagram, noise = bare.diagram, np.asarray(block_diag(model.residues.W, model.residues.V))
     # The residual depends on x - xhat alone. So hold xhat and u at zero, and let x be that error.
     used = upstream(diagram, ["u"], ["means"])
     means = {n: s.next for n, s in diagram.states.items() if n in used and s.block == "detector"}
@@ -89,4 +89,4 @@ def _covariance(model: Model, betas: tuple[float, ...]) -> Array:
         each[:, : -len(model.inputs)] for each in linear_maps(diagram, given, wanted)
     )
     F, G = np.hsplit(np.vstack([x - xhat, *later]), [-len(noise)])
-    return seen @ block_diag(lyapunov(F, G @ noise @ G.T), noise) @ seen.T
+    return seen @ np.asarray(block_diag(lyapunov(F, G @ noise @ G.T), noise)) @ seen.T
