@@ -21,7 +21,7 @@ from stealthbound.models.network import Network
 from stealthbound.models.recovery import HAND_BACK, TAKE_BACK, home_of, honest_filter, recovery_of
 from stealthbound.models.runs import TrainedRun, load_run
 from stealthbound.models.simulation.arena import Arena
-from stealthbound.models.simulation.stepper import Box
+from stealthbound.models.simulation.interpreter import Box
 
 TARGET = 5
 PERIOD = 0.1

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..models import Model, NoiseMode
 from ..models.simulation.arena import Arena, Spaces
-from ..models.simulation.stepper import Box
+from ..models.simulation.interpreter import Box
 from ..models.stats.rates import Rate
 from ..verify.seeds.attack_share import Attacker, attack_share, play
 from ..verify.seeds.scripts import push_from_rest, quickest

@@ -17,7 +17,8 @@ from ..models.adaptive import DetectorPolicy
 from ..models.detectors import KINDS
 from ..models.linalg import Array
 from ..models.simulation.arena import Arena
-from ..models.simulation.stepper import Box, Flags
+from ..models.simulation.interpreter import Box
+from ..models.simulation.stepper import Flags
 from ..models.stats.rates import Rate, rate_fields
 from ..verify.seeds.scripts import Script
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor, nn
 
-from ..models.adaptive import MAX_WINDOW
+from ..models.adaptive import MAX_WINDOW, window_of
 from ..models.linalg import Array
 from ..models.network import Layer, Network
 from ..models.simulation.arena import Arena
@@ -203,7 +203,7 @@ class _Opponents:
 
 
 def _statistic(choices: Array, sums: Array) -> Array:
-    window = np.clip(np.floor(choices[:, 1] + 0.5), 1, MAX_WINDOW).astype(int)
+    window = window_of(choices, MAX_WINDOW).astype(int)
     return sums[np.arange(len(sums)), window - 1]
 
 

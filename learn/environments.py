@@ -13,7 +13,7 @@ from ..models.errors import suggest
 from ..models.linalg import Array, factor
 from ..models.simulation.arena import Arena, Space
 from ..models.simulation.environment_scale import RECORD, record
-from ..models.simulation.stepper import Box
+from ..models.simulation.interpreter import Box
 from ..models.simulation.supervisor import trusted_covariance
 from ..models.values import vector
 from .episodes import EVERY, Scale, Vector, facts, require_attacker, share, single_arena

@@ -10,7 +10,7 @@ import numpy as np
 from ..models import Model, NoiseMode
 from ..models.linalg import Array
 from ..models.simulation.arena import Arena
-from ..models.simulation.stepper import Box
+from ..models.simulation.interpreter import Box
 from ..models.simulation.supervisor import recovery_of
 from ..models.stats.rates import Rate, rate_fields
 from ..verify.seeds.scripts import push_from_rest

@@ -9,7 +9,8 @@ import numpy as np
 from ..models.adaptive import Judgement
 from ..models.linalg import Array
 from ..models.simulation.arena import Arena
-from ..models.simulation.stepper import Box, Flags
+from ..models.simulation.interpreter import Box
+from ..models.simulation.stepper import Flags
 
 DISCOUNTS = {"attacker": 0.97, "detector": 0.0, "controller": 0.95}
 """The detector's choice changes nothing that it later sees, so only its own step counts."""

@@ -98,6 +98,18 @@ class Model:
         What the attacker may add to each channel, au and ay.
     safe, initial, initial_error : tuple of Range
         The safe set, and the initial sets of x and of x - xhat.
+    name, source, horizon, dt, units, operating_point
+        Its labels, the last step that a question covers, and the sampling time.
+    process_bound, sensor_bound : tuple of Fraction, or None
+        The size of each entry of bounded noise.
+    input_limits, output_limits : tuple of Range
+        Where the actuators saturate, and the readings outside which there is an alarm.
+    constraints, preferred, authentication, recovery
+        The tables of those names.
+    controller, policy, envelope, deployed
+        Networks in the loop, and a shield.
+    typed, origin
+        What the file stated, exactly.
     diagram : Diagram
         The block diagram, from which the loop is run.
 

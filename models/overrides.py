@@ -38,7 +38,8 @@ def with_detector(
     detector : str, optional
         A kind in `detectors.KINDS`, or "none".
     window, bias, beta, **parameters : optional
-        The kind's own. By default a window is 1, a bias 1.5 for each output, and a beta 0.1.
+        The kind's own, as `detectors.KINDS` has them.
+        By default a window is 1, a bias 1.5 for each output, and a beta 0.1.
     threshold, far : float, optional
         The alarm threshold, or the false-alarm rate to derive it from. Give at most one.
 

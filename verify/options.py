@@ -20,6 +20,7 @@ from ..models import (
     with_protected,
 )
 from ..models.adaptive import DetectorPolicy
+from ..models.detectors.kinds import DETECTOR_OPTIONS
 from ..models.errors import suggest
 from ..models.network import Network
 from ..models.values import positive, whole_number
@@ -34,7 +35,6 @@ from .exact_loop import exact_loop
 EngineName = Literal["auto", "conic", "smt"]
 DEFAULT_RISK = Fraction(1, 10**6)
 DEFAULT_TIMEOUT = 300.0
-DETECTOR_OPTIONS = ("detector", "window", "bias", "beta", "threshold", "far")
 NETWORK_OPTIONS = ("controller", "detector_policy", "shield")
 SCALING_OPTIONS = {"controller": "scaling", "detector_policy": "detector_scaling"}
 _OURS = ("run", "arrays")

@@ -150,7 +150,25 @@ def read_detector_policy(
 def import_detector_policy(
     policy: str | Path | DetectorPolicy | Network | Imported, model: Model, scaling: Sources = None
 ) -> tuple[DetectorPolicy, Imported]:
-    """As `read_detector_policy`, and how its network was read."""
+    """As `read_detector_policy`, and how its network was read.
+
+    Parameters
+    ----------
+    policy, model, scaling
+        As for `read_detector_policy`.
+
+    Returns
+    -------
+    DetectorPolicy, Imported
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.models.policies import import_detector_policy
+    >>> import_detector_policy(Network([Layer.of([[0, 0]], 12)]), load_model("ttc"))[1].format
+    'arrays'
+    """
     if isinstance(policy, Imported):
         found = policy
     elif not isinstance(policy, str | Path):

@@ -14,7 +14,7 @@ from ..linalg import Array
 from ..model import Model
 from ..simulation.arena import Space, Spaces
 from ..simulation.environment_scale import VIEW_LIMIT
-from ..simulation.stepper import Box
+from ..simulation.interpreter import Box
 from .imported import Imported, Training
 from .scaling import Scaling, Stage, folded, standardised
 from .scaling_files import is_statistics, read_offsets, read_statistics

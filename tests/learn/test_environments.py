@@ -12,7 +12,7 @@ from stealthbound.learn.environments import ParallelArena, make_env
 from stealthbound.models import InputError, load_model, model_from_dict, simulate
 from stealthbound.models.runs import ROLES
 from stealthbound.models.simulation.arena import Arena
-from stealthbound.models.simulation.stepper import Box
+from stealthbound.models.simulation.interpreter import Box
 
 SKEWED = loops.model(loops.SKEWED, preferred={"x1": [-4, 5]})
 

@@ -15,7 +15,7 @@ from running import run, run_json
 from stealthbound.models import catalogue, model_from_dict, simulate
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.onnx_export import onnx_bytes
-from stealthbound.models.simulation.stepper import Box
+from stealthbound.models.simulation.interpreter import Box
 from stealthbound.proofs import check_proof, dumps, loads
 from stealthbound.proofs.kernel.exact import Range
 from stealthbound.proofs.networks.policy import Envelope

@@ -6,12 +6,12 @@ from math import inf
 
 import numpy as np
 import pytest
+from envelopes import Envelope
 from pysmt.environment import get_env
 from pysmt.typing import REAL
 
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.models.adaptive import DetectorPolicy
-from stealthbound.models.envelope import Envelope
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.recovery import recovery_of
 from stealthbound.models.simulation.arena import Arena

@@ -8,7 +8,7 @@ from loops import changed, convex_loops, in_units, model, noise_modes, noise_opt
 from reference import worst
 
 from stealthbound.models import simulate
-from stealthbound.models.simulation.stepper import Box
+from stealthbound.models.simulation.interpreter import Box
 from stealthbound.verify import attack, certify, check, reach
 
 

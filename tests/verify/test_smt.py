@@ -7,10 +7,10 @@ from math import inf
 import cvxpy as cp
 import numpy as np
 import pytest
+from envelopes import Envelope
 
 from stealthbound.models import InputError, load_model, model_from_dict
 from stealthbound.models.adaptive import DetectorPolicy
-from stealthbound.models.envelope import Envelope
 from stealthbound.models.model import Recovery
 from stealthbound.models.network import Layer, Network
 from stealthbound.proofs.kernel.exact import FREE, NOTHING, ONE, ZERO, Range, decimal

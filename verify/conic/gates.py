@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...models.model import Array
+from ...models.network import CURVES
 from ...proofs.gates.system import Gate
 from ...proofs.kernel.exact import FREE, Range
 from ...proofs.networks.network import band
@@ -23,7 +24,7 @@ class Lines(NamedTuple):
 def value(gate: Gate, t: Array) -> Array:
     if gate.activation == "clip":
         return np.clip(t, float(gate.limits.low), float(gate.limits.high))
-    return np.tanh(t) if gate.activation == "tanh" else (1 + np.tanh(t / 2)) / 2
+    return CURVES[gate.activation](t)
 
 
 def tangent(gate: Gate, t: Array) -> Lines:

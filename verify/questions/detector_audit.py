@@ -85,20 +85,43 @@ class Baseline(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DetectorAudit:
+    """How far a learned detector lets an attacker go, beside fixed ones with as many false alarms.
+
+    Attributes
+    ----------
+    worst : tuple of Worst
+        For each side of each limit: the proved bound, and the hardest push found.
+    reach : ReachResult
+        The checked bounds on the states.
+    shielded : bool
+    far, far_unshielded : Rate
+        The measured false-alarm rate; and with a shield, the policy's own on the same noise.
+    baselines : tuple of Baseline
+    blind_spots, blind_views : tuple of str, ndarray
+        Network inputs far out that raise no alarm: in words, and as [view][input].
+    scripts : list of Script
+        The best responses found, one for each side of each limit.
+    reason : str or None
+        What is left open, and why.
+
+    Examples
+    --------
+    >>> from dataclasses import fields
+    >>> from stealthbound.verify.policy import DetectorAudit
+    >>> [each.name for each in fields(DetectorAudit)][:2]  # `audit_detector` makes one
+    ['worst', 'reach']
+    """
+
     worst: tuple[Worst, ...]
     reach: ReachResult
-    """The checked bounds on the states."""
     shielded: bool
     far: Rate
     far_unshielded: Rate | None
     baselines: tuple[Baseline, ...]
     blind_spots: tuple[str, ...]
     blind_views: Array
-    """[view][input]: network inputs far out that raise no alarm."""
     scripts: list[Script]
-    """The best responses found, one for each side of each limit."""
     reason: str | None = None
-    """What is left open, and why."""
 
     def as_dict(self) -> dict[str, Any]:
         data: dict[str, Any] = {"worst": [each.as_dict() for each in self.worst]}
@@ -114,7 +137,27 @@ class DetectorAudit:
 
 
 def audit_detector(setting: Setting) -> DetectorAudit:
-    """Bound and attack the model's policy. If time runs out, the later parts are left out."""
+    """Bound and attack the model's policy. If time runs out, the later parts are left out.
+
+    Parameters
+    ----------
+    setting : Setting
+        A question whose model has a detector policy.
+
+    Returns
+    -------
+    DetectorAudit
+
+    Examples
+    --------
+    >>> from stealthbound.models.network import Layer, Network
+    >>> from stealthbound.verify.policy import audit_detector
+    >>> from stealthbound.verify.setting import settle
+    >>> fixed = Network([Layer.of([[0, 0]], [9])])  # a threshold of 9, whatever it sees
+    >>> found = audit_detector(settle("ttc", detector_policy=fixed, horizon=2, noise="none"))
+    >>> found.reach.complete
+    True
+    """
     model, budget = setting.model, setting.budget
     if model.policy is None:
         raise InputError(f"{model.source}: found no detector policy to audit. Give one.")

@@ -45,6 +45,8 @@ class MonitorResult:
 
     Attributes
     ----------
+    model, log, policy
+        The loop, the log's file, and the training run whose detector was used, if any.
     steps, alarms : int, tuple of int
         The number of samples, and those with an alarm, counted from 0.
     causes : mapping

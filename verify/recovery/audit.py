@@ -46,6 +46,20 @@ class RecoveryAudit:
         Every run has been in the target by this step.
     failure : {"leaves", "late", None}
         How the replayed run fails. `failures` has the starts that fail in doubles.
+    failures : ndarray
+        [start][state]. The first is that of the replayed run.
+    fails_deployed : bool or None
+        Whether the replayed run also fails with the network in its own precision.
+    statement, proof : Proof, Path or None
+        What was asked, which with `evidence` is the checked proof; and its file.
+    hands_back_inside : bool
+        Whether the error is so small that the supervisor never hands back outside the target. If
+        not, the claim is about a controller that stays in charge longer than the deployed one.
+    estimate_sigma : tuple of float, or None
+        The standard deviation of the trusted estimate's error at takeover, under Gaussian noise.
+    slowest_seen : int
+        The most steps that a run in the search was outside the target for.
+    reason : str or None
 
     Examples
     --------
@@ -61,24 +75,15 @@ class RecoveryAudit:
 
     verdict: Verdict
     statement: Proof
-    """What was asked. With `evidence`, this is the checked proof."""
     target: tuple[Range, ...]
     hands_back_inside: bool
-    """Whether the error is so small that the supervisor never hands back outside the target. If
-    not, the claim is about a controller that stays in charge longer than the deployed one."""
     estimate_sigma: tuple[float, ...] | None
-    """The standard deviation of the trusted estimate's error at takeover, under Gaussian noise."""
     failures: Array
-    """Starts [start, state] that fail in doubles. The first is that of the replayed run."""
     evidence: Evidence | None = None
     reason: str | None = None
-    """What is left open, and why."""
     proved_steps: int | None = None
-    """Every run has been in the target by this step."""
     slowest_seen: int = 0
-    """The most steps that a run in the search was outside the target for."""
     fails_deployed: bool | None = None
-    """Whether the replayed run also fails with the network in its own precision."""
     proof: Path | None = None
 
     @property

@@ -9,7 +9,8 @@ import numpy as np
 from ...models import Model
 from ...models.linalg import Array
 from ...models.simulation.arena import Arena
-from ...models.simulation.stepper import Box, Flags
+from ...models.simulation.interpreter import Box
+from ...models.simulation.stepper import Flags
 from ...proofs.kernel.limits import pause
 from ..engine import Budget, OutOfTime
 from .scripts import worst_excursion

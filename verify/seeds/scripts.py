@@ -15,7 +15,7 @@ import numpy as np
 from ...models import InputError, Model
 from ...models.linalg import Array
 from ...models.simulation.arena import Spaces
-from ...models.simulation.stepper import Box
+from ...models.simulation.interpreter import Box
 from ...models.simulation.supervisor import state_sizes
 from ...proofs.kernel.exact import ZERO, Range, decimal
 from ...proofs.kernel.loop import Face, Limit, Loop

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..proofs.kernel.exact import Range, decimal
-from ..proofs.networks import policy
+from stealthbound.proofs.kernel.exact import Range, decimal
+from stealthbound.proofs.networks import policy
 
 
 def Envelope(betas: Any, rows: Any, low: Any, high: Any) -> policy.Envelope:
