@@ -25,6 +25,9 @@ LEVELS = ("core", "quick", "dev")
 # Each test process gets one core. Idle processes take tests from the queues of busy ones.
 PYTEST = ("pytest", "-n", "2", "--dist", "worksteal")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# pip compiles nothing, so that only what is used is compiled, once. Container images often forbid
+# keeping the result, and each of the tests' many processes would then compile scipy again.
+KEEP_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
 # The layers, the released names and files, false proofs, the models, and known verdicts.
 QUICK = (
     "tests/test_imports.py",
@@ -39,13 +42,16 @@ QUICK = (
 )
 
 
-def start(program: str, *arguments: str, **variables: str) -> subprocess.Popen[bytes]:
+def start(
+    program: str, *arguments: str, env: dict[str, str] | None = None
+) -> subprocess.Popen[bytes]:
     print(">", program, *arguments, flush=True)
-    return subprocess.Popen([BIN / program, *arguments], cwd=ROOT, env=os.environ | variables)
+    variables = os.environ | KEEP_BYTECODE | (env or {})
+    return subprocess.Popen([BIN / program, *arguments], cwd=ROOT, env=variables)
 
 
-def run(program: str, *arguments: str, expect: int = 0, **variables: str) -> None:
-    if (code := start(program, *arguments, **variables).wait()) != expect:
+def run(program: str, *arguments: str, expect: int = 0, env: dict[str, str] | None = None) -> None:
+    if (code := start(program, *arguments, env=env).wait()) != expect:
         sys.exit(f"dev.py: {program} exited with {code}, and should with {expect}.")
 
 
@@ -80,14 +86,14 @@ def demo() -> None:
 
 def quick(*arguments: str) -> None:
     lint()
-    run(*PYTEST, *QUICK, *arguments, **ONE_THREAD)
+    run(*PYTEST, *QUICK, *arguments, env=ONE_THREAD)
 
 
 def test(*arguments: str) -> None:
     lint()
     # pyright would otherwise judge calls that only some systems have by the system it runs on.
     with start("pyright", "--pythonplatform", "Linux") as types:
-        run(*PYTEST, *arguments, **ONE_THREAD)
+        run(*PYTEST, *arguments, env=ONE_THREAD)
     if types.returncode:
         sys.exit("dev.py: pyright found errors. They are printed above.")
 
@@ -96,7 +102,7 @@ def fuzz(*arguments: str) -> None:
     seed = os.environ.get("FUZZ_SEED") or str(int(time.time()))
     rounds = os.environ.get("FUZZ_ROUNDS") or "100"
     file = "tests/proofs/test_arbitrary_certificates.py"
-    run("pytest", "-s", file, *arguments, FUZZ_SEED=seed, FUZZ_ROUNDS=rounds)
+    run("pytest", "-s", file, *arguments, env={"FUZZ_SEED": seed, "FUZZ_ROUNDS": rounds})
 
 
 def bench(*names: str) -> None:
