@@ -11,6 +11,7 @@ from loops import FREE, changed, model, noise_options, random_loop
 from running import run, run_json
 
 from stealthbound import verify
+from stealthbound.models import model_from_dict
 from stealthbound.models.network import Layer, Network
 from stealthbound.proofs import check_proof
 from stealthbound.report import write_report
@@ -185,3 +186,17 @@ def test_the_reports_commands_run():
     assert len(report.commands) == 3
     for command in report.commands:
         assert '"my reports/' in command and run(*shlex.split(command)[1:]).exit_code == 0
+
+
+def test_the_closest_bound_for_all_time_includes_the_late_steps():
+    slow = {
+        "format": 1,
+        "plant": {"time": "discrete", "A": 0.97, "B": 1, "C": 1},
+        "controller": {"K": 0},
+        "observer": {"L": 0},
+        "detector": {"kind": "none"},
+        "attack": {"u1": [-0.03, 0.03]},
+        "safe": {"x1": [-1.5, 1.5]},
+    }
+    result = certify(model_from_dict(slow), horizon="inf", noise="none")
+    assert result.verdict == "safe" and abs(result.closest.value) >= 1

@@ -1,5 +1,6 @@
 """Safety verification: is there a stealthy attack within the horizon?"""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -346,7 +347,7 @@ def _closest(loop: Loop, decision: Decision) -> Approach | None:
     gaps: list[tuple[float, int, int]] = []
     for i, (face, values) in enumerate(zip(loop.faces, decision.upper)):
         proved = enumerate(values[: decision.safe_through + 1])
-        peaks = [(value, step) for step, value in proved if not isinstance(value, float)]
+        peaks = [(value, step) for step, value in proved if abs(value) != math.inf]
         if peaks:
             step = max(peaks)[1]
             gap = float_up(face.level - values[step]) / (abs(float(face.level)) or 1)
