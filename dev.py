@@ -38,7 +38,6 @@ QUICK = (
     "tests/models/test_simulation.py",
     "tests/models/test_detectors.py",
     "tests/verify/test_plants.py",
-    "tests/verify/test_reference_values.py",
 )
 
 
