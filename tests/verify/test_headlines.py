@@ -198,5 +198,5 @@ def test_the_closest_bound_for_all_time_includes_the_late_steps():
         "attack": {"u1": [-0.03, 0.03]},
         "safe": {"x1": [-1.5, 1.5]},
     }
-    result = certify(model_from_dict(slow), horizon="inf", noise="none")
+    result = verify.certify(model_from_dict(slow), horizon="inf", noise="none")
     assert result.verdict == "safe" and abs(result.closest.value) >= 1
