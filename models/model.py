@@ -8,10 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..proofs.kernel.blocks import Compensator, Duration, Rate, ResidualTest, TruePlant
 from ..proofs.kernel.diagram import Diagram
 from ..proofs.kernel.exact import Range
 from ..proofs.kernel.wiring import wire
 from ..proofs.networks.policy import Envelope
+from ..proofs.robust.family import Family
 from .adaptive import DetectorPolicy
 from .detectors import Detector
 from .errors import InputError
@@ -53,6 +55,15 @@ class AuthenticSteps(NamedTuple):
     sensor: int
     steps: int
     period: int
+
+
+class InputNoise(NamedTuple):
+    """Noise that adds to the inputs and then the disturbances, ahead of their delays."""
+
+    covariance: Array | None
+    bound: tuple[Fraction, ...] | None
+    process: Array | None
+    """The covariance of the process noise without it."""
 
 
 class Recovery(NamedTuple):
@@ -154,7 +165,8 @@ class Model:
     constraints: tuple[Constraint, ...]
     preferred: tuple[Range, ...] | None
     initial: tuple[Range, ...]
-    initial_error: tuple[Range, ...]
+    initial_error: tuple[Range, ...] | None
+    """The range of x_0 - xhat_0. None starts the estimate at zero, wherever the plant starts."""
     authentication: tuple[AuthenticSteps, ...] = ()
     recovery: Recovery | None = None
     controller: Network | None = None
@@ -175,6 +187,52 @@ class Model:
     derived; so are the sources of derived ones: A_continuous, B_continuous, Q, R, filter_gain."""
     origin: str | Mapping[str, Any] = field(default="", repr=False)
     """The text or the tables that it was built from."""
+    declared: int | None = None
+    """How many of the states the user named, if not all. The others are delay lines, a transfer
+    function's, or estimates of disturbances."""
+    disturbances: tuple[str, ...] = ()
+    disturbance: tuple[Range, ...] = ()
+    disturbance_point: tuple[Fraction, ...] = ()
+    """The disturbances' operating point. Empty where it is zero."""
+    E: Array | None = None
+    F: Array | None = None
+    """The disturbances' way into the next state, and into the reading."""
+    setpoint: tuple[Range, ...] = ()
+    """For each output. Empty where all stay at the operating point."""
+    rates: tuple[Rate, ...] = ()
+    durations: tuple[Duration, ...] = ()
+    compensator: Compensator | None = None
+    controlled: bool = True
+    """False if the file has no [controller]. K is then zero, and only logged inputs will do."""
+    more_detectors: tuple[Detector, ...] = ()
+    """Those after the first."""
+    stated_tests: tuple[ResidualTest, ...] = ()
+    """Further tests as they stand, for a model that was made from a proof's loop."""
+    input_noise: InputNoise | None = None
+    """W includes what it does to the state."""
+    drift: Array | None = None
+    """What the observer adds to W for the disturbances that it estimates. The plant has none."""
+    family: Family | None = None
+    """The plants that the parameters' ranges allow. A, B and E are the nominal one's."""
+    plant: TruePlant | None = None
+    """The plant that is run, where it is not the nominal one that the observer assumes."""
+    doubts: tuple[str, ...] = ()
+    """Signs that the file is about another loop than its author means."""
+
+    @property
+    def detectors(self) -> tuple[Detector, ...]:
+        return (self.detector, *self.more_detectors) if self.detector else self.more_detectors
+
+    @property
+    def whole_residual_rule(self) -> Detector | None:
+        return self.detector if self.detector and self.detector.reads_whole_residual else None
+
+    @cached_property
+    def bank(self) -> tuple[ResidualTest, ...]:
+        """The detectors' blocks, but for a first one that reads the whole residual as it is."""
+        others = self.detectors[bool(self.whole_residual_rule) :]
+        tests = (test for each in others for test in each.tests(self.S, len(self.outputs)))
+        return (*tests, *self.stated_tests)
 
     @cached_property
     def text(self) -> str:
@@ -200,7 +258,8 @@ class Model:
     @cached_property
     def residues(self) -> ResidualLaw:
         """The law of the residuals when there is no attack."""
-        return ResidualLaw(self.A, self.C, self.L, *self._covariances())
+        W, V = self._covariances()
+        return ResidualLaw(self.A, self.C, self.L, W if self.drift is None else W + self.drift, V)
 
     @cached_property
     def S_inv(self) -> Array:

@@ -6,6 +6,9 @@ from .errors import InputError
 MAX_SIZE = 500
 MAX_CONSTRAINTS = 2000
 MAX_HORIZON = 10**6
+MAX_DELAY = 200
+"""In steps. Each is a state."""
+MAX_DETECTORS = 100
 MAX_NAME = 1000
 
 # Within these, tomllib is done in seconds.

@@ -5,10 +5,12 @@ What a linear certificate does not need is imported where it is used, so that it
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
+from typing import cast
 
-from .kernel.bounds import Table
+from .kernel.bounds import Certificate, Table
 from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
-from .kernel.exact import Extended, Rejected, axes, definite_inverse
+from .kernel.exact import Extended, Rejected, Vector, axes, definite_inverse
 from .kernel.limits import MOST_ENTRIES, at_most
 from .kernel.loop import Face, Loop
 from .kernel.risk import risk
@@ -78,8 +80,8 @@ def establish(proof: Proof) -> Findings:
     12
     """
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
-    if loop.detector:
-        _ = loop.detector.S  # rejects an S_inv that is not positive definite
+    for rule in filter(None, (loop.detector, *(test.rule for test in loop.bank))):
+        _ = rule.S  # rejects an S_inv that is not positive definite
     if loop.policy:
         definite_inverse(loop.policy.S_inv)
     if loop.initial_limits or isinstance(claim, Returns | Escapes):
@@ -87,6 +89,8 @@ def establish(proof: Proof) -> Findings:
 
         if isinstance(claim, Returns | Escapes) and horizon < 1:
             raise Rejected("a claim about a region needs at least one step")
+        if isinstance(claim, Returns | Escapes) and (loop.compensator or loop.family):
+            raise Rejected("a region does not say where a controller's states or parameters are")
         require_start(claim.region.loop(loop) if isinstance(claim, Returns | Escapes) else loop)
     steps = range(1 if proof.forever else horizon + 1)
     if proof.forever and (loop.noise.mode == "gaussian" or not isinstance(claim, Safe | Reach)):
@@ -110,18 +114,19 @@ def establish(proof: Proof) -> Findings:
             _inside(table, loop, steps)
         case Reach():
             table = _table(proof, loop)
-            for i in range(len(loop.states)):
-                _below(table, loop, i, 1, [claim.upper[k][i] for k in steps])
-                _below(table, loop, i, -1, [-claim.lower[k][i] for k in steps])
+            for i, row in enumerate(claim.rows or axes(len(loop.states))):
+                name = f"row {i}" if claim.rows else loop.states[i]
+                _below(table, name, row, 1, [claim.upper[k][i] for k in steps])
+                _below(table, name, row, -1, [-claim.lower[k][i] for k in steps])
         case Returns():
             region = claim.region.loop(loop)
             table = _table(proof, region)
             _inside(table, region, steps[-1:])
             if claim.stays_safe:
                 _inside(table, loop, steps)
-            for i, peak in enumerate(claim.peak):
+            for name, row, peak in zip(loop.states, axes(len(loop.states)), claim.peak):
                 for sign in (1, -1):
-                    _below(table, loop, i, sign, [peak] * len(steps))
+                    _below(table, name, row, sign, [peak] * len(steps))
     chance = None
     if loop.noise.mode == "gaussian":
         chance = risk(loop.noise.kappa, table.count)
@@ -132,6 +137,7 @@ def establish(proof: Proof) -> Findings:
 
 def _table(proof: Proof, loop: Loop) -> Table:
     rows = len(loop.faces) + (0 if isinstance(proof.claim, Safe | Attack) else 2 * len(loop.states))
+    rows += 2 * len(getattr(proof.claim, "rows", None) or ())
     steps = proof.run.steps if proof.run and isinstance(proof.claim, Attack) else proof.horizon
     at_most(rows * steps * len(loop.phases), MOST_ENTRIES, "bounds")
     return table_of(proof, loop)
@@ -141,6 +147,14 @@ def table_of(proof: Proof, loop: Loop) -> Table:
     """The bounds that the proof's certificate gives on this loop."""
     if (certificate := proof.certificate) is None:
         raise Rejected("the claim needs a certificate, and the file has none")
+    if isinstance(certificate, Certificate):
+        return _plain_table(loop, certificate, proof.horizon, proof.forever)
+    from .robust.cells import RobustTable
+
+    return cast(Table, RobustTable(loop, certificate, partial(_plain_table, forever=proof.forever)))
+
+
+def _plain_table(loop: Loop, certificate: Certificate, horizon: int, forever: bool) -> Table:
     if certificate.cover:
         from .networks.cover import relaxed
 
@@ -148,9 +162,9 @@ def table_of(proof: Proof, loop: Loop) -> Table:
     system, table = System, Table
     if loop.saturates and not certificate.linear:
         from .gates.system import GatedSystem as system
-    if proof.forever:
+    if forever:
         from .forever import Forever as table
-    return table(system(loop), certificate, proof.horizon)
+    return table(system(loop), certificate, horizon)
 
 
 def _crossing(proof: Proof, loop: Loop) -> tuple[Face, Fraction]:
@@ -160,6 +174,10 @@ def _crossing(proof: Proof, loop: Loop) -> tuple[Face, Fraction]:
         raise Rejected("the claim needs a run, and the file has none")
     if proof.run.steps > proof.horizon:
         raise Rejected("the run is longer than the horizon")
+    if loop.family:
+        from .robust.family import at_point
+
+        loop = at_point(loop, proof.run.parameters)
     return replay(loop, proof.run)
 
 
@@ -173,9 +191,9 @@ def _inside(table: Table, loop: Loop, steps: range) -> None:
                 raise Rejected(f"the {side} limit of {face.name} is not proved {table.when(step)}")
 
 
-def _below(table: Table, loop: Loop, state: int, sign: int, stated: list[Extended]) -> None:
-    row = axes(len(loop.states), sign)[state]
+def _below(table: Table, name: str, row: Vector, sign: int, stated: list[Extended]) -> None:
+    row = tuple(sign * entry for entry in row)
     steps = [step for step, value in enumerate(stated) if value != float("inf")]
     for step, value in zip(steps, table.upper(row, steps)):
         if value > stated[step]:
-            raise Rejected(f"the bound on {loop.states[state]} is not proved {table.when(step)}")
+            raise Rejected(f"the bound on {name} is not proved {table.when(step)}")

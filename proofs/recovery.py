@@ -98,6 +98,7 @@ def _require_shape(loop: Loop) -> None:
         and all(each == NOTHING for each in (*loop.sensor_attack, *loop.actuator_attack))
         and all(each == FREE for each in loop.output_limits)
         and not (loop.detector or loop.policy or loop.envelope)
+        and set(loop.extensions) <= {"declared"}
     ):
         raise Rejected(
             "a recovery needs a controller, C = M = I, bounded noise, no attack and no alarms"

@@ -7,12 +7,14 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from fractions import Fraction
+from itertools import repeat
 from typing import TYPE_CHECKING, Literal
 
 from .formats.write import loop_data, network_data, plain
 from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
 from .kernel.exact import FREE, NOTHING, Extended, Range, definite_inverse, dot
 from .kernel.loop import Limit, Loop
+from .kernel.rules import Rule
 
 if TYPE_CHECKING:
     from .networks.network import ExactNetwork
@@ -81,12 +83,13 @@ def claim_text(proof: Proof) -> str:
 def assumptions(proof: Proof) -> list[str]:
     loop = proof.loop
     held = [
-        _ranges(loop, names, ranges, NOTHING)
-        for names, ranges in (
-            (loop.outputs, loop.sensor_attack),
-            (loop.inputs, loop.actuator_attack),
-        )
+        _signals(loop, "sensor_attack", loop.outputs),
+        _signals(loop, "actuator_attack", loop.inputs),
     ]
+    moving = {
+        "disturbance": _signals(loop, "disturbance", loop.disturbances),
+        "set-point": _signals(loop, "setpoint", loop.outputs),
+    }
     limits = ", ".join(
         filter(
             None,
@@ -102,6 +105,8 @@ def assumptions(proof: Proof) -> list[str]:
         detector_text(loop),
         *_controller(loop),
         "attacker adds to " + (", ".join(filter(None, held)) or "nothing"),
+        *(f"{what} {text}" for what, text in moving.items() if text),
+        *_plant(proof),
         *(
             f"{quoted(loop.outputs[each.sensor])} authentic for {each.steps} steps in every "
             f"{each.period}" + ("" if each.phase is None else f", in phase {each.phase} only")
@@ -134,7 +139,35 @@ def recovery_assumptions(loop: Loop) -> list[str]:
 
 
 def _controller(loop: Loop) -> list[str]:
-    return [f"controller {network_text(loop.controller)}"] if loop.controller else []
+    parts = [network_text(loop.controller)] if loop.controller else []
+    if loop.compensator:
+        parts.append(f"of order {len(loop.compensator.A)} on the measured error")
+    return [f"controller {' and one '.join(parts)}"] if parts else []
+
+
+def _signals(loop: Loop, input_: str, names: Sequence[str]) -> str:
+    """The ranges of one input's channels, with their rates and durations."""
+    ranges, more = getattr(loop, input_), [""] * len(names)
+    for own, i, most in loop.rates:
+        more[i if own == input_ else 0] += f" at up to {_end(most)} a step" * (own == input_)
+    for own, i, steps in loop.durations:
+        more[i if own == input_ else 0] += f" for the first {steps} steps" * (own == input_)
+    if input_ == "setpoint":
+        offsets = loop.offsets("outputs")
+        ranges = [e if e == NOTHING else e.moved(offset) for e, offset in zip(ranges, offsets)]
+    return _ranges(loop, names, ranges, NOTHING, after=more)
+
+
+def _plant(proof: Proof) -> list[str]:
+    if (family := proof.loop.family) is None:
+        return ["a plant that differs from the observer's"] if proof.loop.plant else []
+    names = [each.name for each in family.parameters]
+    if proof.run and isinstance(proof.claim, Attack):
+        values = (f"{quoted(name)} = {_end(at)}" for name, at in zip(names, proof.run.parameters))
+        return [
+            f"the plant with {', '.join(values)}, of those with {_ranges(proof.loop, names, family.box)}"
+        ]
+    return [f"every plant with {_ranges(proof.loop, names, family.box)}"]
 
 
 def quoted(name: str, words: int = 4) -> str:
@@ -163,10 +196,26 @@ def sizes_text(loop: Loop) -> str:
     if weighed := loop.detector or loop.policy:
         S = definite_inverse(weighed.S_inv)
         parts.append(listed("residual sigma", loop.outputs, roots(r[i] for i, r in enumerate(S))))
+    for rule, D, _, B, C in loop.bank:
+        read = [i for i, column in enumerate(zip(*D, *B)) if any(column)]
+        if len(read) == 1 == len(D) and not B:
+            sigma = roots([rule.S[0][0] / D[0][read[0]] ** 2])
+            parts.append(
+                listed(f"unit of the {rule.kind} threshold", [loop.outputs[read[0]]], sigma)
+            )
+        elif read:
+            gain = max(abs(entry) for row in (*D, *B, *C) for entry in row)
+            sigma = min(roots(row[i] for i, row in enumerate(rule.S)))
+            parts.append(
+                f"{rule.kind} on signals of gain up to {number(gain, 3)}, sigma from {sigma:.3g}"
+            )
     for what, names, factor, bound in (
         ("process", loop.states, noise.G, noise.process_bound),
+        ("input", (*loop.inputs, *loop.disturbances), noise.J, noise.input_bound),
         ("sensor", loop.outputs, noise.H, noise.sensor_bound),
     ):
+        if what == "input" and not (factor or bound):
+            continue
         if noise.mode == "gaussian":
             parts.append(listed(f"{what} sigma", names, roots(dot(row, row) for row in factor)))
         elif noise.mode == "bounded":
@@ -179,6 +228,8 @@ def _limit_text(loop: Loop, limit: Limit) -> str:
     terms = [(quoted(state), weight) for state, weight in zip(loop.states, limit.row) if weight]
     if terms == [(quoted(limit.name), 1)]:
         return terms[0][0]
+    if limit.name not in loop.states and loop.true_outputs.get(limit.name) == limit.row:
+        return quoted(limit.name)
     shown = [state if weight == 1 else f"{number(weight)} {state}" for state, weight in terms]
     total = " + ".join(shown if len(shown) <= 6 else [*shown[:5], f"{len(shown) - 5} more terms"])
     total = total.replace("+ -", "- ")
@@ -195,7 +246,11 @@ def network_text(network: "ExactNetwork") -> str:
 
 def detector_text(loop: Loop) -> str:
     if loop.policy:
-        shield = f", shielded by a {_fixed_text(loop)}" if loop.detector or loop.envelope else ""
+        shield = (
+            f", shielded by a {_fixed_text(loop)}"
+            if loop.detector or loop.envelope or loop.bank
+            else ""
+        )
         network, most = loop.policy.network, "up to " if loop.policy.network.outputs > 1 else ""
         return f"detector {network_text(network)}, window {most}{loop.policy.max_window}{shield}"
     return _fixed_text(loop)
@@ -206,12 +261,20 @@ def _fixed_text(loop: Loop) -> str:
         plainly = _fixed_text(replace(loop, envelope=None))
         count, digest = len(loop.envelope.rows), _digest(plain(vars(loop.envelope)))
         return f"{plainly}, and {count} limits on running means ({digest})"
-    if (detector := loop.detector) is None:
-        return "no detector"
-    names = [each.name for each in fields(detector) if each.name != "S_inv"]
-    return f"{detector.kind} detector, " + ", ".join(
-        f"{name} {number(getattr(detector, name))}" for name in reversed(names)
-    )
+    parts = [_rule_text(loop.detector, "")] if loop.detector else []
+    for rule, D, A, B, _ in loop.bank:
+        read = [quoted(name) for name, column in zip(loop.outputs, zip(*D, *B)) if any(column)]
+        parts.append(
+            _rule_text(rule, f" on {'a filter of ' * bool(A)}{' and '.join(read) or 'nothing'}")
+        )
+    shown = parts if len(parts) <= 6 else [*parts[:5], f"{len(parts) - 5} more"]
+    return ", and a ".join(shown) or "no detector"
+
+
+def _rule_text(rule: Rule, on: str) -> str:
+    names = [each.name for each in fields(rule) if each.name != "S_inv"]
+    settings = ", ".join(f"{name} {number(getattr(rule, name))}" for name in reversed(names))
+    return f"{rule.kind} detector{on}, {settings}"
 
 
 def noise_text(proof: Proof) -> str:
@@ -268,10 +331,13 @@ def _ranges(
     ranges: Sequence[Range],
     skip: Range | None = None,
     labels: Sequence[str] = (),
+    after: Sequence[str] = (),
 ) -> str:
     shown = [
-        f"{label} in [{_end(each.low)}, {_end(each.high)}]{unit(loop, name)}"
-        for name, label, each in zip(names, labels or map(quoted, names), ranges)
+        f"{label} in [{_end(each.low)}, {_end(each.high)}]{unit(loop, name)}{more}"
+        for name, label, each, more in zip(
+            names, labels or map(quoted, names), ranges, after or repeat("")
+        )
         if each != skip
     ]
     return ", ".join(shown if len(shown) <= 12 else [*shown[:10], f"{len(shown) - 10} more"])

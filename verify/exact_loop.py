@@ -10,11 +10,15 @@ import numpy as np
 from ..models import InputError, Model, NoiseMode
 from ..models import network as networks
 from ..models.adaptive import DetectorPolicy
+from ..models.detectors import Detector
+from ..models.linalg import Array, factor
 from ..models.model import MATRICES
+from ..models.simulation.batch import weight
+from ..proofs.kernel.blocks import TruePlant
 from ..proofs.kernel.diagram import Noise
 from ..proofs.kernel.exact import FREE, ZERO, Matrix, Range, axes, decimal
 from ..proofs.kernel.loop import Authentication, Limit, Loop
-from ..proofs.kernel.rules import RULES
+from ..proofs.kernel.rules import RULES, Rule
 from ..proofs.networks.network import RANGES, ExactLayer, ExactNetwork
 from ..proofs.networks.policy import Policy
 
@@ -26,13 +30,20 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         name: None if array is None else model.typed.get(name) or exact_matrix(array)
         for name, array in ((name, getattr(model, name)) for name in MATRICES)
     }
-    detector = None
-    if model.detector:
-        shared = exact_matrix(model.S_inv), model.detector.threshold
-        detector = RULES[model.detector.kind](*shared, **model.detector.parameters)
-    sources = {key: value for key, value in model.typed.items() if key not in MATRICES}
-    if model.detector and model.detector.far:
-        sources["far"] = ((model.detector.far,),)
+    whole = model.whole_residual_rule
+    detector = whole and _rule(whole, model.S_inv)
+    sources = {key: value for key, value in model.typed.items() if key not in (*MATRICES, "E", "F")}
+    for i, each in enumerate(model.detectors):
+        sources |= {f"far{i + 1}" if i else "far": ((each.far,),)} if each.far else {}
+    if model.disturbances:
+        blocks |= {key: model.typed.get(key) or exact_matrix(getattr(model, key)) for key in "EF"}
+    if model.plant:
+        blocks["plant"] = TruePlant(*map(exact_matrix, model.plant))
+    if not model.controlled and not model.controller:
+        raise InputError(
+            f"{model.source}: controller: missing, and this question is about the closed loop. Add "
+            "a [controller] table with K, or with Q and R; or a [[controller.pid]]."
+        )
     boxes = zip(model.states, axes(len(model.states)), exact_ranges(model.safe))
     return Loop(
         name=model.name,
@@ -55,7 +66,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
             ),
         ),
         initial=exact_ranges(model.initial),
-        initial_error=exact_ranges(model.initial_error),
+        initial_error=model.initial_error and exact_ranges(model.initial_error),
         authentication=tuple(Authentication(*each) for each in model.authentication),
         controller=model.controller and exact_network(model.controller),
         policy=model.policy and _policy(model, model.policy),
@@ -63,7 +74,24 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         operating_point=dict(model.operating_point),
         units=dict(model.units),
         sources=sources,
+        declared=model.declared,
+        disturbances=model.disturbances,
+        disturbance=model.disturbance,
+        setpoint=model.setpoint,
+        rates=model.rates,
+        durations=model.durations,
+        compensator=model.compensator,
+        bank=tuple(
+            test._replace(rule=_rule(test.rule, weight(model, f"tested{i}", test.rule)))
+            for i, test in enumerate(model.bank)
+        ),
+        family=model.family,
     )
+
+
+def _rule(detector: Detector, S_inv: Array) -> Rule:
+    rule = RULES[detector.rule_kind]
+    return rule(exact_matrix(S_inv), detector.threshold, **detector.rule_parameters)
 
 
 def exact_matrix(array: Any) -> Matrix:
@@ -78,6 +106,10 @@ def exact_ranges(ranges: Sequence[Range]) -> tuple[Range, ...]:
 def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
     if mode == "gaussian":
         G, H = map(exact_matrix, model.noise_factors)
+        if (own := model.input_noise) and own.covariance is not None:
+            rest = np.zeros_like(model.A) if own.process is None else own.process
+            G, J = exact_matrix(factor(rest)), exact_matrix(factor(own.covariance))
+            return Noise("gaussian", G=G, H=H, kappa=kappa, J=J if J[0] else ())
         return Noise("gaussian", G=G, H=H, kappa=kappa)
     if mode == "none":
         return Noise()
@@ -87,7 +119,8 @@ def _noise(model: Model, mode: NoiseMode, kappa: Fraction) -> Noise:
             f"{model.source}: noise.{key}: missing, and bounded noise needs it. "
             f"Add {key} to [noise], or choose another noise mode."
         )
-    return Noise("bounded", model.process_bound, model.sensor_bound)
+    on_inputs = model.input_noise.bound if model.input_noise else None
+    return Noise("bounded", model.process_bound, model.sensor_bound, input_bound=on_inputs or ())
 
 
 def exact_network(network: networks.Network) -> ExactNetwork:

@@ -218,7 +218,12 @@ class Setting:
         return exact_loop(self.model, self.noise, self.sigmas or Fraction(1))
 
     def _count(self, loop: Loop, count: int | None) -> int:
-        return len(loop.faces) * self.horizon * len(loop.phases) if count is None else count
+        rows = len(loop.faces)
+        if loop.family:
+            # Each corner of a cell also bounds both sides of the states and inputs that it watches.
+            watched = 2 * len(loop.family.A) + sum(len(path.taps) for path in loop.family.paths)
+            rows = (rows + 2 * watched) * 2 ** len(loop.family.box)
+        return rows * self.horizon * len(loop.phases) if count is None else count
 
 
 def resolve_options(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
@@ -506,21 +511,37 @@ def confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, F
 
 
 def _engine(name: str, solver: str | None, model: Model) -> Engine:
-    if name == "smt":
-        from .smt import SmtEngine
+    if name != "smt":
+        if solver:
+            raise InputError(
+                "--solver: applies to the smt engine. Add --engine smt, or leave it out."
+            )
+        return certifying_engine(model)
+    from .smt import SmtEngine
 
-        return SmtEngine(solver=choice(solver or "z3", "--solver", ("z3", "cvc5")))
-    if solver:
-        raise InputError("--solver: applies to the smt engine. Add --engine smt, or leave it out.")
-    return certifying_engine(model.policy is not None)
+    engine = SmtEngine(solver=choice(solver or "z3", "--solver", ("z3", "cvc5")))
+    return _over_ranges(engine, model)
 
 
-def certifying_engine(policy: bool) -> Engine:
-    """The engine whose `safe` comes with a certificate, for a loop with or without a policy."""
-    if policy:
+def certifying_engine(loop: Model | Loop) -> Any:
+    """The engine whose `safe` comes with a certificate. But for a policy's, it also covers all time."""
+    if loop.policy:
         from .policy.engine import PolicyEngine
 
-        return PolicyEngine()
+        return _over_ranges(PolicyEngine(), loop)
     from .conic import ConicEngine
 
-    return ConicEngine()
+    return _over_ranges(ConicEngine(), loop)
+
+
+def _over_ranges(engine: Engine, loop: Model | Loop) -> Engine:
+    if not loop.family:
+        return engine
+    if loop.controller or loop.policy:
+        raise InputError(
+            f"{loop.name}: parameters: have ranges, and a proof over them does not cover a network. "
+            "Take the ranges out to audit it on one plant."
+        )
+    from .robust.engine import RobustEngine
+
+    return RobustEngine(engine)

@@ -3,13 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from fractions import Fraction
 from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...proofs.kernel.blocks import ResidualTest
+from ...proofs.kernel.exact import axes
 from ..errors import InputError
 from ..linalg import Array
 from ..stats.residuals import ResidualLaw
@@ -92,10 +94,42 @@ class Detector(ABC):
     """Why a tiny threshold may still allow attacks, if that lies in the kind, and what to try."""
     threshold: Fraction
     far: Fraction | None
+    sensors: tuple[int, ...] | None = field(default=None, kw_only=True, repr=False)
+    """The outputs whose residuals it reads. None for all."""
+    S_inv: Array | None = field(default=None, kw_only=True, repr=False, compare=False)
+    """Its weight, where that does not follow from the model's S."""
+    scalar: ClassVar[bool] = False
+    """Each of its tests reads one signal as it is, and not weighed by S^-1."""
+
+    @classmethod
+    def needs_covariance(cls, parameters: Mapping[str, Any]) -> bool:
+        return True
+
+    @property
+    def rule_kind(self) -> str:
+        return self.kind
+
+    @property
+    def rule_parameters(self) -> dict[str, Any]:
+        """Those that its rule in a proof takes."""
+        return self.parameters
+
+    @property
+    def reads_whole_residual(self) -> bool:
+        return self.sensors is None and not self.scalar
+
+    def tests(self, S: Array | None, outputs: int) -> list[ResidualTest]:
+        """Its blocks in the loop's diagram."""
+        picks = axes(outputs)
+        return [ResidualTest(self, tuple(picks[i] for i in self.sensors or range(outputs)))]
 
     @classmethod
     def parameter_names(cls) -> list[str]:
-        return [each.name for each in fields(cls) if each.name not in ("threshold", "far")]
+        return [
+            each.name
+            for each in fields(cls)
+            if each.name not in ("threshold", "far", "sensors", "S_inv")
+        ]
 
     @property
     def parameters(self) -> dict[str, Any]:

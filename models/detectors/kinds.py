@@ -17,6 +17,9 @@ LISTED: dict[str, tuple[str, list[Flag]]] = {
     "chi2": ("ChiSquared", [Flag("window", int, "STEPS", "window")]),
     "cusum": ("Cusum", [Flag("bias", float, "B", "bias")]),
     "mewma": ("Mewma", [Flag("beta", float, "B", "weight on the newest residual")]),
+    "bound": ("Bound", []),
+    "cusum-abs": ("AbsoluteCusum", [Flag("bias", float, "B", "bias")]),
+    "cusum-signed": ("PageCusum", [Flag("bias", float, "B", "bias")]),
 }
 CHOICES = (*LISTED, "none")
 FLAGS = {flag.name: flag for _, flags in LISTED.values() for flag in flags}

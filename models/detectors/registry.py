@@ -1,18 +1,19 @@
 """The kinds of detector, and building one from its settings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from importlib import import_module
 from typing import Any
 
 from ..errors import InputError, describe, suggest
 from ..stats.residuals import ResidualLaw
-from ..values import number, positive
+from ..values import items_of, number, positive
 from .base import Detector, Label, RateOutOfRange
 from .kinds import LISTED
 
 KINDS: dict[str, type[Detector]] = {
-    kind: getattr(import_module(f".{kind}", __package__), name)
+    kind: getattr(import_module(f".{kind.replace('-', '_')}", __package__), name)
     for kind, (name, _) in LISTED.items()
 }
 
@@ -64,13 +65,14 @@ def build_detector(
             f"{label('threshold')}, {label('far')}: found {found}. "
             "Give exactly one: each decides the other."
         )
-    if residues is None:
+    if residues is None and (cls.needs_covariance(parameters) or "far" in given):
         raise InputError(
             f"{label('kind')}: '{cls.kind}' needs the residual's covariance. "
             "Add the covariances process and sensor to [noise]."
         )
     if "threshold" in given:
         return cls(positive(given["threshold"], label("threshold")), None, **parameters)
+    assert residues
     far = number(given["far"], label("far"))
     if not 0 < float(far) < 1:
         raise InputError(
@@ -82,6 +84,37 @@ def build_detector(
     except RateOutOfRange as error:
         raise RateOutOfRange(f"{label('far')}: found {float(far):g}. {error}") from None
     return cls(Fraction(repr(threshold)), far, **parameters)
+
+
+def build_detectors(
+    tables: Any, residues: ResidualLaw | None, outputs: Sequence[str]
+) -> tuple[Detector, ...]:
+    """Those of a [detector] table, or of a list of [[detector]] tables."""
+    several = isinstance(tables, list | tuple)
+    found: list[Detector] = []
+    for i, table in enumerate(tables if several else [tables], 1):
+        field = f"detector[{i}]" if several else "detector"
+        if not isinstance(table, Mapping):
+            raise InputError(f"{field}: found {describe(table)}. Write a table.")
+        settings = dict(table)
+        sensors = _sensors(settings.pop("sensors", None), f"{field}.sensors", outputs)
+        if own := build_detector(settings, residues, f"{field}.{{}}".format):
+            found.append(replace(own, sensors=sensors) if sensors else own)
+    return tuple(found)
+
+
+def _sensors(value: Any, field: str, outputs: Sequence[str]) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    names = [value] if isinstance(value, str) else items_of(value)
+    if not names or len(set(map(str, names))) < len(names):
+        raise InputError(f"{field}: found {describe(value)}. Give a list of outputs, each once.")
+    for name in names:
+        if name not in outputs:
+            raise InputError(
+                f"{field}: {describe(name)} is no output. {suggest(str(name), outputs)}"
+            )
+    return tuple(map(outputs.index, names))
 
 
 def _kind(given: Mapping[str, Any], label: Label) -> type[Detector] | None:

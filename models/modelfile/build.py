@@ -8,17 +8,21 @@ from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
-from ..detectors import build_detector
-from ..errors import InputError, located, printable, suggest
+from ..detectors.registry import build_detectors
+from ..errors import InputError, describe, located, printable, suggest
 from ..fileio.files import name_from
 from ..model import Constraint, Model, Range, Recovery
 from ..overrides import with_authentication
-from ..size_limits import MAX_HORIZON, MAX_NAME
+from ..size_limits import MAX_HORIZON
 from ..values import interval, vector, whole_number
-from .matrices import Dynamics
+from .closed_loop import doubts, require_well_posed
+from .compensator import read_compensator
+from .matrices import Dynamics, read_bound
 from .operating_point import Point, deviation, dot, read_point
+from .plant import Plant, read_name
 from .schema import ConstraintTable, ModelFile, RecoveryTable, validate
 from .shapes import as_range, as_vector
+from .signals import Signals, read_lines
 from .spelling import respell
 
 FREE = Range(-math.inf, math.inf)
@@ -74,31 +78,42 @@ def _build(file: ModelFile, source: str) -> Model:
     horizon = file.horizon
     if horizon is not None:
         horizon = whole_number(horizon, "horizon", most=MAX_HORIZON)
-    loop = Dynamics(file)
-    states = _names(file.plant.states, "states", "x", loop.sizes["states"], "row of A")
-    inputs = _names(file.plant.inputs, "inputs", "u", loop.sizes["inputs"], "column of B")
-    outputs = _names(file.plant.outputs, "outputs", "y", loop.sizes["outputs"], "row of C")
-    for name in inputs:
-        if name in outputs:
-            raise InputError(
-                f"plant.outputs: duplicate name '{name}', which is also an input's. "
-                "Rename one, so that [attack] and [limits] can tell them apart."
-            )
-    attack = _ranges(file.attack, "attack", inputs + outputs, "an input or an output", ZERO)
-    names = {"state": states, "input": inputs, "output": outputs}
-    x, u, y = read_point(file.operating_point, names, loop.typed["C"], loop.typed["D"])
+    plant = Plant(file)
+    loop = Dynamics(file, plant)
+    states, inputs, outputs = plant.states[: plant.declared], plant.inputs, plant.outputs
+    x, u, y, d = _operating_point(file, plant)
     limits = _ranges(file.limits, "limits", inputs + outputs, "an input or an output", FREE, u + y)
-    constraints = _constraints(file.constraint, states, x)
+    attack = read_lines(file.attack, "attack", inputs + outputs, "a commanded input or an output")
+    setpoints, signals = read_lines(file.setpoint, "setpoint", outputs, "an output"), Signals()
+    compensator, controller_states = (
+        read_compensator(file.controller, inputs, outputs, plant.dt)
+        if file.controller
+        else (None, ())
+    )
+    if setpoints and not compensator:
+        raise InputError(
+            "setpoint: nothing reads it, as a gain K steers to the operating point. Add integral "
+            "action or a PID to [controller], or move [operating_point]."
+        )
+    safe, on_outputs = _split(file.safe, "safe", plant, x, y)
+    constraints = (*on_outputs, *_constraints(file.constraint, plant, x, on_outputs))
+    start, from_zero = _start(file, states)
+    detectors = build_detectors(file.detector, loop.residues, outputs)
 
-    def box(table: Mapping[str, Any], field: str, default: Range) -> tuple[Range, ...]:
-        return _ranges(table, field, states, "a state", default, x)
+    def box(table: Mapping[str, Any], field: str, default: Range, at: Point | None) -> Any:
+        own = _ranges(table, field, states, "a state", default, at)
+        return (*own, *[default] * (len(plant.states) - len(states)))
 
+    named = [*states, *inputs, *outputs, *plant.disturbances, *(c.name for c in constraints)]
+    bound = read_bound(file.noise.process_bound, "noise.process_bound", plant.own, "state")
+    if bound is None and loop.input_noise and loop.input_noise.bound:
+        bound = (Fraction(0),) * plant.own
     model = Model(
-        name=name_from(source, "model") if file.name is None else _name(file.name, "name"),
+        name=name_from(source, "model") if file.name is None else read_name(file.name, "name"),
         source=source,
         horizon=horizon,
-        dt=loop.dt,
-        states=states,
+        dt=plant.dt,
+        states=plant.states,
         inputs=inputs,
         outputs=outputs,
         A=loop.A,
@@ -111,50 +126,114 @@ def _build(file: ModelFile, source: str) -> Model:
         W=loop.W,
         V=loop.V,
         S=None if loop.residues is None else loop.residues.S,
-        process_bound=_bound(file.noise.process_bound, "noise.process_bound", len(states), "state"),
-        sensor_bound=_bound(file.noise.sensor_bound, "noise.sensor_bound", len(outputs), "output"),
-        detector=build_detector(file.detector, loop.residues, "detector.{}".format),
-        actuator_attack=attack[: len(inputs)],
-        sensor_attack=attack[len(inputs) :],
+        process_bound=bound and (*bound, *[Fraction(0)] * (len(plant.states) - plant.own)),
+        sensor_bound=read_bound(
+            file.noise.sensor_bound, "noise.sensor_bound", len(outputs), "output"
+        ),
+        detector=detectors[0] if detectors else None,
+        more_detectors=detectors[1:],
+        actuator_attack=signals.ranges("actuator_attack", attack, inputs),
+        sensor_attack=signals.ranges("sensor_attack", attack, outputs),
+        disturbances=plant.disturbances,
+        disturbance=signals.ranges("disturbance", plant.loads, plant.disturbances, d),
+        setpoint=signals.ranges("setpoint", setpoints, outputs, y) if setpoints else (),
+        rates=tuple(signals.rates),
+        durations=tuple(signals.durations),
+        E=plant.E if plant.disturbances else None,
+        F=plant.F if plant.disturbances else None,
         input_limits=limits[: len(inputs)],
         output_limits=limits[len(inputs) :],
-        safe=box(file.safe, "safe", FREE),
+        safe=box(safe, "safe", FREE, x),
         constraints=constraints,
-        preferred=None if file.preferred is None else box(file.preferred, "preferred", FREE),
-        initial=box(file.initial, "initial", ZERO),
-        initial_error=_ranges(file.initial_error, "initial_error", states, "a state", ZERO),
-        recovery=file.recovery and _recovery(file.recovery, inputs, states, u, x),
+        preferred=None if file.preferred is None else _preferred(file.preferred, plant, x, y),
+        initial=box(start, "initial", ZERO, x),
+        initial_error=None if from_zero else box(file.initial_error, "initial_error", ZERO, None),
+        recovery=file.recovery and _recovery(file.recovery, plant, u, x),
         operating_point={"states": x, "inputs": u, "outputs": y} if any(x + u + y) else {},
-        units=_units(file.units, [*states, *inputs, *outputs, *(c.name for c in constraints)]),
+        disturbance_point=d if any(d) else (),
+        units=_units(file.units, named),
         typed=loop.typed,
+        declared=None if len(states) == len(plant.states) else len(states),
+        compensator=compensator,
+        controlled=file.controller is not None,
+        input_noise=loop.input_noise,
+        drift=plant.drift,
+        family=plant.family,
     )
+    require_well_posed(model, controller_states)
     for name, table in file.authentication.items():
         model = with_authentication(model, name, table.steps, table.period, "authentication")
-    for note in loop.notes:
+    model = replace(model, doubts=tuple(doubts(plant, model)))
+    for note in (*loop.notes, *model.doubts):
         logging.getLogger("stealthbound").warning("note: %s: %s.", printable(source), note)
     return model
 
 
-def _name(name: str, field: str) -> str:
-    if not name.strip() or not name.isprintable():
-        raise InputError(f"{field}: found {name[:40]!r}. Give a name of printable characters.")
-    if len(name) > MAX_NAME:
-        raise InputError(f"{field}: a name has over {MAX_NAME} characters. Shorten it.")
-    return name
+def _operating_point(file: ModelFile, plant: Plant) -> tuple[Point, Point, Point, Point]:
+    """x, u, y and d there. The states that are ours hold what gives each output its value."""
+    n, p = plant.declared, len(plant.inputs)
+    names = {"state": plant.states[:n], "input": plant.inputs + plant.disturbances}
+    x, u, y = read_point(file.operating_point, names | {"output": plant.outputs}, *plant.static)
+    whole = [*x, *[Fraction(0)] * (len(plant.states) - n)]
+    for row, value in zip(plant.typed["C"], y):
+        if ours := [j for j in range(n, len(whole)) if row[j]]:
+            whole[ours[0]] += (value - dot(row, tuple(whole))) / row[ours[0]]
+    return tuple(whole), u[:p], y, u[p:]
 
 
-def _names(given: list[str] | None, key: str, letter: str, count: int, per: str) -> tuple[str, ...]:
-    if given is None:
-        return tuple(f"{letter}{i + 1}" for i in range(count))
-    field = f"plant.{key}"
-    if len(given) != count:
-        raise InputError(
-            f"{field}: wanted a list of {count}, found {len(given)}. Give one name for each {per}."
+def _split(
+    table: Mapping[str, Any], field: str, plant: Plant, x: Point, y: Point
+) -> tuple[dict[str, Any], list[Constraint]]:
+    """The table's lines on states, and its lines on outputs as limits on their rows of C."""
+    states, limits = plant.states[: plant.declared], []
+    for name in (name for name in table if name not in states):
+        if name not in plant.outputs:
+            advice = suggest(name, [*states, *plant.outputs])
+            raise InputError(f"{field}.{name}: not the name of a state or an output. {advice}")
+        row = plant.typed["C"][i := plant.outputs.index(name)]
+        if plant.D[i].any() or plant.F[i].any() or not any(row):
+            raise InputError(
+                f"{field}.{name}: an input reaches this output at once, or no state does, so its "
+                "value is not settled by the state. Give that path a delay or a small lag."
+            )
+        if dot(row, x) != y[i]:
+            raise InputError(
+                f"{field}.{name}: its operating point, {float(y[i]):g}, is not C times that of the "
+                "states. Limit the states, or make the two agree."
+            )
+        limits.append(
+            Constraint(name, row, deviation(_range(table[name], f"{field}.{name}"), y[i]))
         )
-    for i, name in enumerate(given):
-        if _name(name, field) in given[:i]:
-            raise InputError(f"{field}: duplicate name '{name}'. Give each its own.")
-    return tuple(given)
+    return {name: value for name, value in table.items() if name in states}, limits
+
+
+def _preferred(table: Mapping[str, Any], plant: Plant, x: Point, y: Point) -> tuple[Range, ...]:
+    own, on_outputs = _split(table, "preferred", plant, x, y)
+    box = [*_ranges(own, "preferred", plant.states, "a state", FREE, x)]
+    for name, row, (low, high) in on_outputs:
+        (j, *others) = (j for j, entry in enumerate(row) if entry)
+        if others:
+            raise InputError(
+                f"preferred.{name}: is a sum of several states, and the preferred region is a box. "
+                "Name the states."
+            )
+        box[j] = box[j].meet(Range(*sorted((low / row[j], high / row[j]))))
+    return tuple(box)
+
+
+def _start(file: ModelFile, states: Sequence[str]) -> tuple[dict[str, Any], bool]:
+    """The ranges in [initial], and whether the estimate starts at zero."""
+    table = dict(file.initial)
+    is_word = isinstance(table.get("estimate"), str) and table["estimate"] in ("zero", "exact")
+    if "estimate" not in table or ("estimate" in states and not is_word):
+        return table, False
+    if (choice := table.pop("estimate")) not in ("zero", "exact"):
+        raise InputError(
+            f'initial.estimate: found {describe(choice)}. Write "zero", or leave it out.'
+        )
+    if file.initial_error:
+        raise InputError("initial.estimate: found together with [initial_error]. Give one of them.")
+    return table, choice == "zero"
 
 
 def _range(value: object, field: str) -> Range:
@@ -193,9 +272,8 @@ def _units(table: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
     return {name: unit.strip() for name, unit in table.items() if unit.strip()}
 
 
-def _recovery(
-    table: RecoveryTable, inputs: Sequence[str], states: Sequence[str], u: Point, x: Point
-) -> Recovery:
+def _recovery(table: RecoveryTable, plant: Plant, u: Point, x: Point) -> Recovery:
+    inputs, states = plant.inputs, plant.states
     keys = ("age", "alarm_step", "length")
     steps = (whole_number(getattr(table, key), f"recovery.{key}", most=10_000) for key in keys)
     age, alarm_step, length = steps
@@ -205,29 +283,22 @@ def _recovery(
         alarm_step,
         length,
         _ranges(table.start, "recovery.start", states, "a state", FREE, x) if table.start else None,
-        _bound(table.error, "recovery.error", len(states), "state"),
+        read_bound(table.error, "recovery.error", len(states), "state"),
     )
 
 
-def _bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:
-    if value is None:
-        return None
-    bound = vector(as_vector(value, field), field, length, per)
-    if min(bound) < 0:
-        raise InputError(
-            f"{field}: found {float(min(bound)):g}. Each bound is a size, so make it 0 or more."
-        )
-    return bound
-
-
 def _constraints(
-    tables: list[ConstraintTable], states: Sequence[str], x: Point
+    tables: list[ConstraintTable], plant: Plant, x: Point, others: Sequence[Constraint]
 ) -> tuple[Constraint, ...]:
     constraints: list[Constraint] = []
-    taken = set(states)
+    states, taken = plant.states[: plant.declared], {*plant.states, *(c.name for c in others)}
+    if tables and not states:
+        raise InputError(
+            "constraint: weighs states, and a transfer function has none. Limit its outputs in [safe]."
+        )
     for i, table in enumerate(tables, 1):
         field = f"constraint[{i}]"
-        if (name := _name(table.name, f"{field}.name")) in taken:
+        if (name := read_name(table.name, f"{field}.name")) in taken:
             raise InputError(
                 f"{field}.name: duplicate name '{name}', already that of a state or a constraint. "
                 "Give it its own."
@@ -236,6 +307,7 @@ def _constraints(
         row = vector(as_vector(table.row, f"{field}.row"), f"{field}.row", len(states), "state")
         if not any(row):
             raise InputError(f"{field}.row: all zeros, which limits nothing. Weigh some state.")
+        row += (Fraction(0),) * (len(plant.states) - len(states))
         ends = _range(table.range, f"{field}.range")
         constraints.append(Constraint(name, row, deviation(ends, dot(row, x))))
     return tuple(constraints)

@@ -1,5 +1,7 @@
 """The matrices of a model: those typed in its tables, and those derived from them."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
@@ -7,42 +9,91 @@ from numpy.linalg import LinAlgError
 
 from .. import gains
 from ..errors import InputError
-from ..linalg import Array, is_definite, is_stable, spectral_radius, symmetric
+from ..linalg import Array, is_definite, is_stable, symmetric
+from ..model import InputNoise
 from ..stats.residuals import ResidualLaw
-from ..values import ExactMatrix, doubles, matrix, positive
+from ..values import doubles, matrix, vector
 from .covariance import mended, semidefinite
-from .schema import ControllerTable, ModelFile, PlantTable
-from .shapes import as_rows, as_weight
+from .plant import Plant
+from .schema import ControllerTable, ModelFile
+from .shapes import as_rows, as_vector, as_weight
+from .stability import unstable_mode
 
 _CONTINUOUS = 'continuous-time matrices (time = "continuous" samples A and B, but never a gain)'
 
 
 class Dynamics:
-    """Reads, derives and checks A, B, C, D, W, V, K, L and M, in that order."""
+    """Reads, derives and checks the noise, K, L and M, in that order.
 
-    def __init__(self, file: ModelFile) -> None:
-        self.typed: dict[str, ExactMatrix] = {}
-        self.sizes: dict[str, int] = {}
+    What is typed for the plant's own states is padded with zeros for its delay lines.
+    """
+
+    def __init__(self, file: ModelFile, plant: Plant) -> None:
+        self._plant, self.typed = plant, dict(plant.typed)
+        self.A, self.B, self.C, self.D = plant.A, plant.B, plant.C, plant.D
+        self.sizes = {"states": plant.own, "inputs": len(plant.inputs), "outputs": len(plant.C)}
+        self.sizes["inputs and disturbances"] = len(plant.order)
         self.notes: list[str] = []
-        self.dt = _sampling_time(file.plant)
-        self.A, self.B, self.C, self.D = self._plant(file.plant)
-        self.W = self._semidefinite("W", file.noise.process, "noise.process", "states")
+        self.W = self._padded(
+            self._semidefinite("W", file.noise.process, "noise.process", "states"), 0, 1
+        )
         self.V = self._semidefinite("V", file.noise.sensor, "noise.sensor", "outputs")
-        self.K = self._controller(file.controller)
-        self.L, self.M = self._observer(file)
+        self.input_noise = self._input_noise(file)
+        self._design = self.W
+        if plant.drift is not None and self.V is not None:
+            self.W = np.zeros_like(self.A) if self.W is None else self.W
+            self._design = self.W + plant.drift
+        controller = file.controller or ControllerTable()
+        self.K = self._controller(controller) if file.controller else np.zeros_like(self.B.T)
+        self.L, self.M = self._observer(file, controller)
         self.residues = self._residues()
+        for key in "KLM" if plant.own < len(self.A) else ():
+            if key in self.typed:
+                self.typed[f"{key}_typed"] = self.typed.pop(key)
+
+    def _padded(self, X: Array | None, *axes: int) -> Array | None:
+        if X is None or self._plant.own == len(self.A):
+            return X
+        return np.pad(X, [(0, len(self.A) - X.shape[i] if i in axes else 0) for i in (0, 1)])
+
+    def _gain(self, key: str, value: object, field: str, rows: str, columns: str) -> Array:
+        """A gain on the plant's own states, or on all of the loop's."""
+        axis = int(columns == "states")
+        if self._plant.own < len(self.A):
+            with suppress(InputError):
+                self.sizes["all"] = len(self.A)
+                return self._read(key, value, field, *(("all", columns), (rows, "all"))[axis])
+        padded = self._padded(self._read(key, value, field, rows, columns), axis)
+        assert padded is not None
+        return padded
+
+    def _input_noise(self, file: ModelFile) -> InputNoise | None:
+        plant, noise, size = self._plant, file.noise, "inputs and disturbances"
+        if noise.input is None and noise.input_bound is None:
+            return None
+        order: Sequence[int] = plant.order
+        covariance = self._semidefinite("W_input", noise.input, "noise.input", size)
+        covariance = None if covariance is None else covariance[np.ix_(order, order)]
+        bound = read_bound(noise.input_bound, "noise.input_bound", len(order), "input")
+        found = InputNoise(covariance, bound and tuple(bound[j] for j in order), self.W)
+        noisy = np.array(found.bound or 0) != 0
+        noisy = noisy if covariance is None else noisy | covariance.any(axis=0)
+        if (np.hstack([plant.D, plant.F]).any(axis=0) & noisy).any():
+            raise InputError(
+                "noise.input: is on an input that reaches an output directly, so the process and "
+                "the sensor noise would be correlated. Give that path a delay or a small lag, or "
+                "use noise.process."
+            )
+        if covariance is not None:
+            N = np.hstack([plant.B, plant.E])
+            self.W = symmetric(N @ covariance @ N.T) + (0 if self.W is None else self.W)
+        return found
 
     def _read(self, key: str, value: object, field: str, rows: str, columns: str) -> Array:
-        """Keep the exact matrix under `key`. The first one to use a size settles it."""
-        shape = (self.sizes.get(rows), self.sizes.get(columns))
+        """Keep the exact matrix under `key`."""
+        shape = (self.sizes[rows], self.sizes[columns])
         value = as_rows(value, field, shape, (rows, columns))
         exact = self.typed[key] = matrix(value, field, shape, f"{rows} x {columns}")
-        if rows == columns and len(exact) != len(exact[0]):
-            raise InputError(
-                f"{field}: wanted a square matrix ({rows} x {rows}), found {len(exact)} x "
-                f"{len(exact[0])}. Check its rows and columns."
-            )
-        self.sizes |= {rows: len(exact), columns: len(exact[0])}
         return doubles(exact)
 
     def _semidefinite(self, key: str, value: object, field: str, size: str) -> Array | None:
@@ -56,36 +107,23 @@ class Dynamics:
             self.notes.append(note)
         return X
 
-    def _plant(self, plant: PlantTable) -> tuple[Array, Array, Array, Array]:
-        suffix = "_continuous" if plant.time == "continuous" else ""
-        A = self._read(f"A{suffix}", plant.A, "plant.A", "states", "states")
-        B = self._read(f"B{suffix}", plant.B, "plant.B", "states", "inputs")
-        C = self._read("C", plant.C, "plant.C", "outputs", "states")
-        feedthrough = [[0] * B.shape[1]] * len(C) if plant.D is None else plant.D
-        D = self._read("D", feedthrough, "plant.D", "outputs", "inputs")
-        if plant.time == "continuous":
-            try:
-                A, B = gains.zero_order_hold(A, B, float(self.dt))
-            except LinAlgError:
-                raise InputError(
-                    f"plant.dt: sampling A at dt = {float(self.dt):g} overflows. "
-                    "Check that A and dt use the same unit of time."
-                ) from None
-        return A, B, C, D
-
     def _controller(self, controller: ControllerTable) -> Array:
+        dynamic = any(getattr(controller, key) is not None for key in ("pid", "Ki", *"ABCD"))
         if controller.K is None:
-            return self._lqr(controller)
+            idle = dynamic and controller.Q is None and controller.R is None
+            return np.zeros_like(self.B.T) if idle else self._lqr(controller)
         if controller.Q is not None or controller.R is not None:
             raise InputError(
                 "controller.K: found together with Q or R. Give K, or give Q and R, but not both."
             )
-        K = self._read("K", controller.K, "controller.K", "inputs", "states")
-        if not is_stable(closed := self.A - self.B @ K):
+        K = self._gain("K", controller.K, "controller.K", "inputs", "states")
+        # Beside a compensator, the two are judged together.
+        mode = unstable_mode(self.A - self.B @ K, self._plant.states, self.A, self.B)
+        if mode and not dynamic:
             causes = f"the sign (the law here is u = -K xhat), or {_CONTINUOUS}"
             if is_stable(self.A + self.B @ K):
                 causes += ". With K negated it is stable"
-            raise _unstable("controller.K", "A - BK", closed, causes)
+            raise _unstable("controller.K", "A - BK", mode, causes)
         return K
 
     def _lqr(self, controller: ControllerTable) -> Array:
@@ -93,11 +131,17 @@ class Dynamics:
         R = self._semidefinite("R", controller.R, "controller.R", "inputs")
         if Q is None or R is None:
             missing = "R" if Q is not None else "Q" if R is not None else "K"
-            raise InputError(f"controller.{missing}: missing. Give K, or give both Q and R.")
+            raise InputError(
+                f"controller.{missing}: missing. Give K, or give both Q and R; or a [[controller.pid]]."
+            )
         if not is_definite(R):
             raise InputError("controller.R: singular. Give every input a positive cost.")
         try:
-            return gains.lqr(self.A, self.B, Q, R)
+            # No command moves an estimated disturbance, so it gets no gain.
+            n = len(self.A) - len(self._plant.estimated)
+            weight = np.pad(Q, (0, n - len(Q)))
+            K = gains.lqr(self.A[:n, :n], self.B[:n], weight, R)
+            return np.pad(K, [(0, 0), (0, len(self.A) - n)])
         except LinAlgError:
             raise InputError(
                 "controller.Q, controller.R: the Riccati equation for K has no stabilising "
@@ -105,8 +149,8 @@ class Dynamics:
                 "mode on the unit circle, or give K."
             ) from None
 
-    def _observer(self, file: ModelFile) -> tuple[Array, Array | None]:
-        observer, estimate = file.observer, file.controller.estimate
+    def _observer(self, file: ModelFile, controller: ControllerTable) -> tuple[Array, Array | None]:
+        observer, estimate = file.observer, controller.estimate
         filtered = estimate == "filtered"
         if observer.form == "filter" and estimate is None:
             raise InputError(
@@ -122,12 +166,12 @@ class Dynamics:
             M = self._kalman()
             return self.A @ M, M if filtered else None
         if observer.form == "filter":
-            M = self._read("filter_gain", observer.L, "observer.L", "states", "outputs")
+            M = self._gain("filter_gain", observer.L, "observer.L", "states", "outputs")
             self._check_observer(self.A @ M, M, "predictor")
             if filtered:
                 self.typed["M"] = self.typed["filter_gain"]
             return self.A @ M, M if filtered else None
-        L = self._read("L", observer.L, "observer.L", "states", "outputs")
+        L = self._gain("L", observer.L, "observer.L", "states", "outputs")
         self._check_observer(L, self.A @ L, "filter")
         try:
             return L, gains.filter_gain_from_predictor(self.A, L) if filtered else None
@@ -138,8 +182,9 @@ class Dynamics:
             ) from None
 
     def _check_observer(self, L: Array, other_L: Array, other_form: str) -> None:
-        if is_stable(error := self.A - L @ self.C):
+        if not (mode := unstable_mode(self.A - L @ self.C, self._plant.states)):
             return
+        self._plant.refuse_hidden_integrator()
         causes = (
             "the sign (the estimate here gains +L r), the form (a filter gain, as from MATLAB's "
             f'dlqe, needs form = "filter"), or {_CONTINUOUS}'
@@ -148,17 +193,18 @@ class Dynamics:
             causes += ". With L negated it is stable"
         elif is_stable(self.A - other_L @ self.C):
             causes += f'. With form = "{other_form}" it is stable'
-        raise _unstable("observer.L", "A - LC", error, causes)
+        raise _unstable("observer.L", "A - LC", mode, causes)
 
     def _kalman(self) -> Array:
-        if self.W is None or self.V is None:
+        if self._design is None or self.V is None:
             raise InputError(
                 "observer.L: missing, and the Kalman gain needs both covariances. "
                 "Give L in [observer], or add process and sensor to [noise]."
             )
         try:
-            return gains.kalman_filter_gain(self.A, self.C, self.W, self.V)
+            return gains.kalman_filter_gain(self.A, self.C, self._design, self.V)
         except LinAlgError:
+            self._plant.refuse_hidden_integrator()
             if not is_definite(self.V):
                 raise InputError(
                     "noise.sensor: singular, and the Riccati equation for the Kalman gain has no "
@@ -166,14 +212,18 @@ class Dynamics:
                 ) from None
             raise InputError(
                 "observer.L: the Riccati equation for the Kalman gain has no stabilising solution. "
-                "Check that C sees every unstable mode of A and that noise.process excites every "
+                f"{self._open_loop()}Check that C sees every unstable mode of A and that noise.process excites every "
                 "mode on the unit circle, or give L."
             ) from None
 
+    def _open_loop(self) -> str:
+        mode = unstable_mode(self.A, self._plant.states)
+        return f"As for the plant, {mode}. " if mode else ""
+
     def _residues(self) -> ResidualLaw | None:
-        if self.W is None or self.V is None:
+        if self._design is None or self.V is None:
             return None
-        residues = ResidualLaw(self.A, self.C, self.L, self.W, self.V)
+        residues = ResidualLaw(self.A, self.C, self.L, self._design, self.V)
         with np.errstate(all="ignore"):
             S = residues.S
         if not np.isfinite(S).all():
@@ -186,16 +236,18 @@ class Dynamics:
         return residues
 
 
-def _sampling_time(plant: PlantTable) -> Fraction:
-    if plant.dt is not None:
-        return positive(plant.dt, "plant.dt")
-    if plant.time == "continuous":
-        raise InputError("plant.dt: missing. Add the time between samples of the continuous plant.")
-    return Fraction(1)
+def read_bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:
+    if value is None:
+        return None
+    bound = vector(as_vector(value, field), field, length, per)
+    if min(bound) < 0:
+        raise InputError(
+            f"{field}: found {float(min(bound)):g}. Each bound is a size, so make it 0 or more."
+        )
+    return bound
 
 
-def _unstable(field: str, name: str, closed: Array, causes: str) -> InputError:
+def _unstable(field: str, name: str, mode: str, causes: str) -> InputError:
     return InputError(
-        f"{field}: {name} is unstable: it has a pole of size {spectral_radius(closed):.6g}, and "
-        f"all must be below 1. Likely causes: {causes}."
+        f"{field}: {name} is unstable: {mode}, and all must be below 1. Likely causes: {causes}."
     )

@@ -20,10 +20,14 @@ class StrictTable(BaseModel):
 class PlantTable(StrictTable):
     time: Literal["discrete", "continuous"]
     dt: Any = None
-    A: Any
-    B: Any
-    C: Any
+    A: Any = None
+    B: Any = None
+    C: Any = None
     D: Any = None
+    num: Any = None
+    den: Any = None
+    delay: Any = None
+    output_delay: Any = None
     states: list[StrictStr] | None = None
     inputs: list[StrictStr] | None = None
     outputs: list[StrictStr] | None = None
@@ -34,6 +38,20 @@ class NoiseTable(StrictTable):
     sensor: Any = None
     process_bound: Any = None
     sensor_bound: Any = None
+    input: Any = None
+    input_bound: Any = None
+
+
+class PidTable(StrictTable):
+    measures: StrictStr | None = None
+    drives: StrictStr | None = None
+    kp: Any
+    ki: Any = None
+    ti: Any = None
+    kd: Any = None
+    td: Any = None
+    tf: Any = 0
+    tt: Any = None
 
 
 class ControllerTable(StrictTable):
@@ -41,6 +59,13 @@ class ControllerTable(StrictTable):
     Q: Any = None
     R: Any = None
     estimate: Literal["predicted", "filtered"] | None = None
+    integrate: Any = None
+    Ki: Any = None
+    pid: list[PidTable] | None = None
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
 
 
 class ObserverTable(StrictTable):
@@ -74,9 +99,12 @@ class ModelFile(StrictTable):
     horizon: Any = None
     plant: PlantTable
     noise: NoiseTable = NoiseTable.model_construct()
-    controller: ControllerTable
+    controller: ControllerTable | None = None
     observer: ObserverTable = ObserverTable.model_construct()
-    detector: dict[str, Any]
+    detector: Any
+    parameters: dict[str, Any] = {}
+    disturbance: dict[str, Any] = {}
+    setpoint: dict[str, Any] = {}
     attack: dict[str, Any] = {}
     authentication: dict[str, AuthenticationTable] = {}
     limits: dict[str, Any] = {}
@@ -101,7 +129,6 @@ TABLES: dict[str, type[StrictTable]] = {
 }
 _IF_MISSING = {
     "plant": "Add a [plant] table with time, A, B and C. Is the file cut off?",
-    "controller": "Add a [controller] table with K, or with Q and R. Is the file cut off?",
     "detector": 'Add a [detector] table, with kind = "none" if there is none. Is the file cut off?',
     "plant.time": 'Add time = "discrete" or time = "continuous".',
 }
@@ -137,17 +164,18 @@ def _explain(error: ErrorDetails) -> str:
     path, kind, found = error["loc"], error["type"], error["input"]
     field = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     table = TABLES.get(str(path[0]), ModelFile) if len(path) > 1 else ModelFile
+    table = PidTable if path[:2] == ("controller", "pid") and len(path) > 3 else table
     key = str(path[-1]) if path else ""
     if kind == "extra_forbidden":
-        return f"{field}: unknown key. {_home(key) or suggest(key, table.model_fields)}"
+        return f"{field}: unknown key. {(table is not PidTable and _home(key)) or suggest(key, table.model_fields)}"
     if kind == "missing":
         return f"{field}: missing. {_IF_MISSING.get(field, 'Add it. Is the file cut off?')}"
     if kind == "literal_error":
         choices = _choices(table.model_fields[key].annotation)
         advice = suggest(found if isinstance(found, str) else "", choices)
         return f"{field}: found {describe(found)}. {advice}"
-    if field == "constraint":
-        return f"{field}: found {describe(found)}. Start each one with [[constraint]]."
+    if field in ("constraint", "controller.pid"):
+        return f"{field}: found {describe(found)}. Start each one with [[{field}]]."
     wanted = {
         "string_type": "text in quotes",
         "list_type": 'a list of names, such as ["a", "b"]',

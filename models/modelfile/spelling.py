@@ -6,9 +6,9 @@ from unicodedata import normalize
 
 from ..errors import InputError
 from ..size_limits import MAX_NAME, MAX_SIZE
-from .schema import TABLES, ModelFile
+from .schema import TABLES, ModelFile, PidTable
 
-_CHOICES = {"plant": "time", "controller": "estimate", "observer": "form", "detector": "kind"}
+_CHOICES = {"plant": "time", "controller": "estimate", "observer": "form"}
 
 
 def respell(data: Any) -> Any:
@@ -19,8 +19,14 @@ def respell(data: Any) -> Any:
     for name in ("plant", "noise", "controller", "observer", "recovery"):
         if name in data:
             data[name] = _keys(data[name], TABLES[name].model_fields, f"{name}.")
-    if isinstance(detector := data.get("detector"), Mapping):
-        data["detector"] = _keys(detector, {_fold(str(key)) for key in detector}, "detector.")
+    if isinstance(detectors := data.get("detector"), list):
+        data["detector"] = list(map(_detector, detectors))
+    elif detectors is not None:
+        data["detector"] = _detector(detectors)
+    if isinstance(controller := data.get("controller"), dict) and "pid" in controller:
+        pids = [pids] if isinstance(pids := controller["pid"], Mapping) else pids
+        if isinstance(pids, list):
+            controller["pid"] = [_keys(e, PidTable.model_fields, "controller.pid.") for e in pids]
     for name, key in _CHOICES.items():
         if isinstance(table := data.get(name), dict) and isinstance(table.get(key), str):
             table[key] = _fold(table[key][:MAX_NAME])
@@ -34,6 +40,16 @@ def respell(data: Any) -> Any:
     return data
 
 
+def _detector(table: Any) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    # A filter's matrices keep their capitals.
+    known = {_fold(str(key)) for key in table} - set("abcd") | set("ABCD")
+    table = _keys(table, known, "detector.")
+    choices = (key for key in ("kind", "scale") if isinstance(table.get(key), str))
+    return table | {key: _fold(table[key][:MAX_NAME]) for key in choices}
+
+
 def _signals(data: dict[str, Any], constraints: list[str]) -> None:
     plant = data["plant"]
     x, u, y = (
@@ -41,8 +57,18 @@ def _signals(data: dict[str, Any], constraints: list[str]) -> None:
         _names(plant, "inputs", "u"),
         _names(plant, "outputs", "y"),
     )
-    tables = dict.fromkeys(("safe", "preferred", "initial", "initial_error"), x)
-    tables |= {"attack": u + y, "limits": u + y, "authentication": y}
+    # A state wins over an output of the same name.
+    folded = set(map(_fold, x))
+    measured = [name for name in y if _fold(name) not in folded]
+    tables = {"safe": x + measured, "preferred": x + measured, "initial_error": x}
+    tables |= {"initial": x + ([] if "estimate" in folded else ["estimate"])}
+    tables |= {
+        "attack": u + y,
+        "limits": u + y,
+        "authentication": y,
+        "disturbance": u,
+        "setpoint": y,
+    }
     tables |= {"operating_point": x + u + y, "units": x + u + y + constraints}
     for name, known in tables.items():
         if name in data:
@@ -53,6 +79,10 @@ def _signals(data: dict[str, Any], constraints: list[str]) -> None:
     }
     for name, keys in inner.items():
         if isinstance(table := data.get(name), dict):
+            data[name] = {key: _keys(each, keys, f"{name}.{key}.") for key, each in table.items()}
+    for name in ("attack", "disturbance", "setpoint", "parameters"):
+        if isinstance(table := data.get(name), Mapping):
+            keys = ("range", "rate", "steps", "drift", "value")
             data[name] = {key: _keys(each, keys, f"{name}.{key}.") for key, each in table.items()}
     if isinstance(recovery := data.get("recovery"), dict):
         for key, known in (("inputs", u), ("start", x)):

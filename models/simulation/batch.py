@@ -84,7 +84,7 @@ class Monitor:
             elif isinstance(rule, DetectorPolicy):
                 policies.append((names, Memory(weight(model, names[0]), (), rule.max_window, runs)))
             else:
-                memory = rule.stepper(weight(model, names[0]), runs)
+                memory = rule.stepper(weight(model, names[0], rule), runs)
                 settings = float(rule.threshold), float(getattr(rule, "window", 1))
                 detectors.append((names[0], memory, *(np.full(runs, each) for each in settings)))
         self._policies, self._detectors, self._runs = policies, detectors, runs
@@ -113,8 +113,12 @@ class Monitor:
         return Judgement(zeros > 0, zeros, zeros + np.inf, zeros + 1)
 
 
-def weight(model: Model, signal: str) -> Array:
+def weight(model: Model, signal: str, rule: object = None) -> Array:
     """The inverse covariance of the residual, or of a signal that is a linear function of it."""
+    if getattr(rule, "scalar", False):
+        return np.ones((1, 1))
+    if (stated := getattr(rule, "S_inv", None)) is not None:
+        return stated
     if signal == "r":
         return model.S_inv
     part = matrix(model.diagram, ["r"], [signal])

@@ -55,6 +55,8 @@ class Simulation:
     """Where x is outside the safe set, constraints included."""
     w: Array
     v: Array
+    disturbance: Array | None = None
+    setpoint: Array | None = None
 
     @property
     def first_alarm(self) -> NDArray[np.intp]:
@@ -80,6 +82,8 @@ def simulate(
     actuator_attack: Any = None,
     w: Any = None,
     v: Any = None,
+    disturbance: Any = None,
+    setpoint: Any = None,
     stepper: Callable[[Model, Array, Array], Stepper] = Stepper,
 ) -> Simulation:
     """Simulate the closed loop in time. An alarm does not stop it.
@@ -99,6 +103,8 @@ def simulate(
         attacker could make them.
     w, v : array_like, optional
         In the same shape. Each replaces the noise that would be drawn.
+    disturbance, setpoint : array_like, optional
+        In the same shape. By default each is the point of its range nearest to zero.
     stepper : callable
         Builds the loop from the model, x0 and xhat0.
 
@@ -134,8 +140,16 @@ def simulate(
     if v is None:
         v = draw_noise(model, "sensor", noise, v_rng, (runs, steps))
     batch = {"runs": runs, "steps": steps}
+    further = {}
+    for name, given in (("disturbance", disturbance), ("setpoint", setpoint)):
+        if ranges := getattr(model, name):
+            given = Box(ranges).clip(np.zeros(len(ranges))) if given is None else given
+            further[name] = _broadcast(given, name, **batch, entries=len(ranges))
+        elif given is not None:
+            raise InputError(f"{name}: {model.name} has none. Add [{name}] to its file.")
     return _run(
         stepper(model, x0, xhat0),
+        further,
         sensor_attack=_broadcast(sensor_attack, "sensor_attack", **batch, outputs=m),
         actuator_attack=_broadcast(actuator_attack, "actuator_attack", **batch, inputs=p),
         w=_broadcast(w, "w", **batch, states=n),
@@ -144,7 +158,12 @@ def simulate(
 
 
 def _run(
-    loop: Stepper, sensor_attack: Array, actuator_attack: Array, w: Array, v: Array
+    loop: Stepper,
+    further: dict[str, Array],
+    sensor_attack: Array,
+    actuator_attack: Array,
+    w: Array,
+    v: Array,
 ) -> Simulation:
     runs, steps, n = w.shape
     result = Simulation(
@@ -159,6 +178,7 @@ def _run(
         unsafe=np.empty((runs, steps + 1), dtype=bool),
         w=w,
         v=v,
+        **further,
     )
     signals = [each.name for each in fields(Step)]
     # An attacked unstable plant may overflow, which shows in the result as inf or NaN.
@@ -173,6 +193,8 @@ def _run(
                 actuator_attack=actuator_attack[:, k],
                 w=w[:, k],
                 v=v[:, k],
+                # A stepper of a user's own may not take further inputs.
+                **({"inputs": {name: e[:, k] for name, e in further.items()}} if further else {}),
             )
             for name in signals:
                 getattr(result, name)[:, k] = getattr(step, name)

@@ -7,16 +7,22 @@ from typing import Any
 from ..kernel.diagram import Noise
 from ..kernel.exact import ZERO, Vector
 from ..kernel.limits import MOST_NAMES, MOST_PHASES
-from ..kernel.loop import Authentication, Limit, Loop
-from ..kernel.rules import RULES, Rule
+from ..kernel.loop import EXTENSIONS, Authentication, Limit, Loop
 from .fields import Field
+from .rules import read_rule
 
 
 def read_loop(data: Field) -> Loop:
     data.only(*(each.name for each in fields(Loop)))
     states, inputs, outputs = (_names(data[key]) for key in ("states", "inputs", "outputs"))
     n, p, m = len(states), len(inputs), len(outputs)
+    blocks: dict[str, Any] = {}
+    if any(data[key] for key in EXTENSIONS):
+        from .blocks import read_blocks
+
+        blocks = read_blocks(data, n, p, m)
     loop = Loop(
+        **blocks,
         name=data["name"].text(),
         dt=data["dt"].positive(),
         states=states,
@@ -29,8 +35,8 @@ def read_loop(data: Field) -> Loop:
         K=data["K"].matrix(p, n),
         L=data["L"].matrix(n, m),
         M=data["M"].matrix(n, m) if data["M"] else None,
-        detector=_detector(data["detector"], m),
-        noise=_noise(data["noise"], n, m),
+        detector=read_rule(data["detector"], m, scalar=False),
+        noise=_noise(data["noise"], n, m, p + len(blocks.get("disturbances", ()))),
         actuator_attack=data["actuator_attack"].ranges(p),
         sensor_attack=data["sensor_attack"].ranges(m),
         input_limits=data["input_limits"].ranges(p),
@@ -50,6 +56,11 @@ def read_loop(data: Field) -> Loop:
     )
     if loop.M is not None and any(any(row) for row in loop.D):
         data["D"].fail("zeros, because the controller acts on the filtered estimate")
+    if loop.compensator and any(map(any, loop.compensator.D)) and any(map(any, loop.D)):
+        data["D"].fail("zeros, because the controller acts on the reading at once")
+    signed = {("sensor_attack", each.sensor) for each in loop.authentication}
+    if signed & {each[:2] for each in loop.rates}:
+        data["rates"].fail("no rate on an authenticated sensor")
     if not all(loop.sensor_attack[each.sensor].holds(ZERO) for each in loop.authentication):
         data["sensor_attack"].fail("a range that holds 0 for each authenticated sensor")
     return loop
@@ -97,23 +108,18 @@ def _authentication(data: Field, m: int) -> tuple[Authentication, ...]:
     return tuple(result)
 
 
-def _detector(data: Field, m: int) -> Rule | None:
-    if not (rule := RULES.get(data["kind"].choice(["none", *RULES]))):
-        data.only("kind")
-        return None
-    data.only("kind", *(each.name for each in fields(rule)))
-    return rule(data["S_inv"].matrix(m, m), data["threshold"].positive(), *rule.read(data))
-
-
-def _noise(data: Field, n: int, m: int) -> Noise:
+def _noise(data: Field, n: int, m: int, inputs: int) -> Noise:
     mode = data["mode"].choice(["none", "bounded", "gaussian"])
     if mode == "bounded":
-        data.only("mode", "process_bound", "sensor_bound")
-        return Noise("bounded", _sizes(data["process_bound"], n), _sizes(data["sensor_bound"], m))
+        data.only("mode", "process_bound", "sensor_bound", "input_bound")
+        bounds = _sizes(data["process_bound"], n), _sizes(data["sensor_bound"], m)
+        more = _sizes(data["input_bound"], inputs) if data["input_bound"] else ()
+        return Noise("bounded", *bounds, input_bound=more)
     if mode == "gaussian":
-        data.only("mode", "G", "H", "kappa")
+        data.only("mode", "G", "H", "kappa", "J")
         G, H = data["G"].matrix(n, None), data["H"].matrix(m, None)
-        return Noise("gaussian", G=G, H=H, kappa=data["kappa"].positive())
+        J = data["J"].matrix(inputs, None) if data["J"] else ()
+        return Noise("gaussian", G=G, H=H, kappa=data["kappa"].positive(), J=J)
     data.only("mode")
     return Noise()
 

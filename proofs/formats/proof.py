@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from ..kernel.replay import Run
 
 FORMAT = "stealthbound-proof"
-VERSION = 1
+VERSION = 2
+"""A proof that needs nothing of version 2 is written as version 1."""
 MAKE_AGAIN = "Give a proof file as stealthbound wrote it, or make it again."
 
 
@@ -75,7 +76,7 @@ def loads(text: str | bytes) -> Proof:
         loop=loop,
         horizon=horizon,
         claim=claim,
-        certificate=read_certificate(evidence, loop) if evidence and not by_cells else None,
+        certificate=_certificate(evidence, loop) if evidence and not by_cells else None,
         cells=_cells(evidence, len(loop.states)) if evidence and by_cells else None,
         run=_run(data["run"], loop) if data["run"] else None,
         risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
@@ -120,6 +121,14 @@ def load_proof(path: str | Path) -> Proof:
         raise ProofFormatError(f"{path}: {error}. {MAKE_AGAIN}") from None
 
 
+def _certificate(data: Field, loop: Loop) -> Any:
+    if not loop.family:
+        return read_certificate(data, loop)
+    from .robust import read_cells
+
+    return read_cells(data, loop)
+
+
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     data = dict(pairs)
     if len(data) < len(pairs):
@@ -150,12 +159,15 @@ def _claim(data: Field, horizon: int, n: int) -> Claim:
         data.only(*shared, "target", "leaves")
         return FailsToRecover(data["target"].ranges(n), data["leaves"].flag())
     if kind == "reach":
-        data.only(*shared, "lower", "upper")
+        data.only(*shared, "lower", "upper", "rows")
+        rows = data["rows"].matrix(None, n) if data["rows"] else None
+        if rows is not None and not (n := len(rows)):
+            data["rows"].fail("at least one row")
         lower, upper = (
             [[end.end(infinity) for end in row.items(n)] for row in data[key].items(horizon + 1)]
             for key, infinity in (("lower", -math.inf), ("upper", math.inf))
         )
-        return Reach(lower, upper)
+        return Reach(lower, upper, rows)
     estimate = "zero" if data["estimate"].choice(["zero", "exact"]) == "zero" else "exact"
     region = Region(data["depth"].positive(), estimate)
     if kind == "escape":
@@ -181,7 +193,10 @@ def _cells(data: Field, n: int) -> Cells:
 def _run(data: Field, loop: Loop) -> "Run":
     from ..kernel.replay import Run
 
-    data.only(*(each.name for each in fields(Run)))
     n, steps = len(loop.A), len(data["sensor_attack"].items())
-    tables = {key: data[key].matrix(steps, len(each)) for key, each in loop.diagram.inputs.items()}
-    return Run(data["x0"].vector(n), data["xhat0"].vector(n), **tables)
+    inputs = replace(loop, family=None).diagram.inputs
+    # A table of no steps is left out.
+    tables = {k: data[k].matrix(steps, len(each)) if steps else () for k, each in inputs.items()}
+    point = data["parameters"].vector(len(loop.family.box)) if loop.family else ()
+    data.only("x0", "xhat0", *inputs, *["parameters"] * bool(point))
+    return Run(data["x0"].vector(n), data["xhat0"].vector(n), **tables, parameters=point)

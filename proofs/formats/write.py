@@ -11,13 +11,15 @@ from ..kernel.claims import Proof, Region
 from ..kernel.exact import Extended, decimal
 from ..kernel.limits import pause
 from ..kernel.linear import LinearCertificate
-from ..kernel.loop import Loop
+from ..kernel.loop import EXTENSIONS, Loop
+from ..kernel.rules import Rule
 from .certificate import Mixed
 from .proof import FORMAT, VERSION
 
 if TYPE_CHECKING:
     from ..gates.cases import Case
     from ..networks.network import ExactNetwork
+    from ..robust.cells import RobustCertificate
 
 
 _LARGEST = int(1e308)
@@ -29,13 +31,15 @@ def dumps(proof: Proof) -> str:
     claim["forever"] = proof.forever
     for name, value in _fields(proof.claim).items():
         claim |= vars(value) if isinstance(value, Region) else {name: value}
+    if claim.get("rows", ()) is None:
+        del claim["rows"]
     data = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if proof.loop.extensions or "rows" in claim else 1,
         "claim": plain(claim),
         "overrides": plain(dict(proof.overrides)),
         "loop": loop_data(proof.loop),
-        "run": plain(vars(proof.run)) if proof.run else None,
+        "run": plain(_in_use(proof.run)) if proof.run else None,
         "certificate": _certificate(proof.certificate) if proof.certificate else None,
     }
     if proof.cells:
@@ -83,9 +87,11 @@ def loop_data(loop: Loop) -> dict[str, Any]:
         noise.mode, ("G", "H", "kappa")
     )
     data["noise"] = {key: getattr(noise, key) for key in ("mode", *kept)}
-    data["detector"] = (
-        {"kind": detector.kind, **_fields(detector)} if detector else {"kind": "none"}
-    )
+    data["noise"] |= {key: value for key in ("J", "input_bound") if (value := getattr(noise, key))}
+    data["detector"] = _rule(detector) if detector else {"kind": "none"}
+    for name in EXTENSIONS:
+        if (value := data.pop(name)) not in (None, ()):
+            data[name] = _extension(name, value)
     for key in ("safe", "initial_limits", "authentication"):
         data[key] = [each._asdict() for each in data[key]]
     data["controller"] = loop.controller and network_data(loop.controller)
@@ -99,11 +105,36 @@ def network_data(network: "ExactNetwork") -> dict[str, Any]:
     return {"precision": network.precision, "layers": list(map(_fields, network.layers))}
 
 
+def _in_use(value: Any) -> dict[str, Any]:
+    """The fields, but for those that are empty and may be left out."""
+    return {f.name: v for f in fields(value) if (v := getattr(value, f.name)) or f.default != ()}
+
+
+def _rule(rule: Rule) -> dict[str, Any]:
+    return {"kind": rule.kind} | dict(list(_fields(rule).items())[rule.scalar :])
+
+
+def _extension(name: str, value: Any) -> Any:
+    if name == "family":
+        from .robust import family_data
+
+        return family_data(value)
+    if name == "bank":
+        return [each._asdict() | {"rule": _rule(each.rule)} for each in value]
+    if name in ("rates", "durations"):
+        return [each._asdict() for each in value]
+    return value._asdict() if name in ("compensator", "plant") else value
+
+
 def _fields(value: Any) -> dict[str, Any]:
     return {each.name: getattr(value, each.name) for each in fields(value)}
 
 
-def _certificate(certificate: Certificate) -> dict[str, Any]:
+def _certificate(certificate: "Certificate | RobustCertificate") -> dict[str, Any]:
+    if not isinstance(certificate, Certificate):
+        from .robust import cells_data
+
+        return cells_data(certificate, _certificate, plain)
     if isinstance(certificate, Mixed):
         return certificate.data
     if isinstance(certificate, LinearCertificate):

@@ -8,7 +8,7 @@ gates, so the backward pass is the tighter where the attacker is held back by a 
 from collections.abc import Sequence
 from fractions import Fraction
 
-from ..kernel.exact import FREE, ONE, Range, Vector, integers, sqrt_up, times_up
+from ..kernel.exact import FREE, ONE, ZERO, Range, Vector, integers, sqrt_up, times_up
 from ..kernel.forms import Form, combine
 from ..kernel.system import Facts, System
 from ..networks.affine import UNIT, Quantity, Symbols, mix
@@ -30,17 +30,22 @@ class Forward:
         self._arguments = [_Row(system.signals[gate.signal].form) for gate in system.gates]
         self._ranges = [each.range for each in system.inputs]
         self._honest: dict[int, tuple[_Row, Range]] = {}
-        loop = system.loop
+        for rule, places in system.detectors:
+            for i, form in enumerate(system.signals[place].form for place in places):
+                # A rule bounds an input that one of its signals is a multiple of.
+                j = min(form) - system.size if len(form) == 1 else -1
+                if j >= 0 and system.inputs[j].role == "residual":
+                    square = rule.S[i][i] * rule.largest_q / form[min(form)] ** 2
+                    most = Fraction(sqrt_up(times_up(UNIT * UNIT, square)), UNIT)
+                    self._ranges[j] = (self._ranges[j] or FREE).meet(Range(-most, most))
         for j, (role, i, _) in enumerate(system.inputs):
-            if role != "residual":
-                continue
-            if loop.detector:
-                square = loop.detector.S[i][i] * loop.detector.largest_q
-                most = Fraction(sqrt_up(times_up(UNIT * UNIT, square)), UNIT)
-                self._ranges[j] = Range(-most, most)
-            elif loop.sensor_attack[i].bounded:
+            forged = system.loop.sensor_attack[i] if role == "residual" else FREE
+            if self._ranges[j] == FREE and forged.bounded:
                 honest = combine([(1, {system.size + j: ONE}), (-1, system.injection[i])])
-                self._honest[j] = _Row(honest), loop.sensor_attack[i]
+                # An attack that has ended adds 0.
+                ends = any(each[:2] == ("sensor_attack", i) for each in system.loop.durations)
+                hull = Range(min(forged.low, ZERO), max(forged.high, ZERO))
+                self._honest[j] = _Row(honest), hull if ends else forged
 
     def enclose(self, known: Facts, steps: int) -> "Tube":
         """The runs of up to `steps` steps that fit the facts."""

@@ -300,7 +300,7 @@ class Recursion:
         steps = multipliers.steps
         if not 0 <= first <= steps <= self.horizon:
             raise Rejected("a bound's steps lie outside the horizon")
-        if first < steps and (self.system.gates or self.system.warm):
+        if first < steps and not self.system.shiftable:
             raise Rejected("a bound that rests on facts about its own steps is used for others")
         widths = (self._widths + self._widths[-1:] * steps)[:steps]
         if (

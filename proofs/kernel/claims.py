@@ -10,6 +10,7 @@ from .exact import FREE, NOTHING, Extended, Range, Vector, axes
 from .loop import Limit, Loop
 
 if TYPE_CHECKING:
+    from ..robust.cells import RobustCertificate
     from .replay import Run
 
 
@@ -27,6 +28,8 @@ class Reach:
     kind: ClassVar[str] = "reach"
     lower: Sequence[Sequence[Extended]]
     upper: Sequence[Sequence[Extended]]
+    rows: Sequence[Vector] | None = None
+    """If given, entry i is rows[i] . x_k in place of x_k[i]."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,9 @@ class Region:
             detector=None,
             policy=None,
             envelope=None,
+            bank=(),
+            rates=tuple(each for each in loop.rates if not each.input.endswith("attack")),
+            durations=(),
             actuator_attack=(NOTHING,) * len(loop.inputs),
             sensor_attack=(NOTHING,) * len(loop.outputs),
             output_limits=(FREE,) * len(loop.outputs),
@@ -155,7 +161,7 @@ class Proof:
     loop: Loop
     horizon: int
     claim: Claim
-    certificate: Certificate | None = None
+    certificate: "Certificate | RobustCertificate | None" = None
     run: "Run | None" = None
     risk: Fraction | None = None
     overrides: Mapping[str, str | int | Fraction | list[str]] = field(default_factory=dict)

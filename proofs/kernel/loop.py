@@ -8,14 +8,16 @@ from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from .blocks import Compensator, Duration, Rate, ResidualTest, TruePlant
 from .diagram import Diagram, Noise
-from .exact import FREE, ZERO, Matrix, Range, Vector, dot
+from .exact import FREE, ZERO, Matrix, Range, Rejected, Vector, dot
 from .rules import Rule
 from .wiring import wire
 
 if TYPE_CHECKING:
     from ..networks.network import ExactNetwork
     from ..networks.policy import Envelope, Policy
+    from ..robust.family import Family
 
 
 class Limit(NamedTuple):
@@ -54,6 +56,12 @@ class Authentication(NamedTuple):
 
 Phase = tuple[int, ...]
 """A phase for each authenticated sensor."""
+
+
+EXTENSIONS = (
+    *("declared", "disturbances", "disturbance", "E", "F", "setpoint", "rates", "durations"),
+    *("compensator", "bank", "plant", "family"),
+)
 
 
 @dataclass(frozen=True)
@@ -97,9 +105,44 @@ class Loop:
     # The typed numbers behind the derived ones. No claim rests on them: they are kept so that
     # the proof can be compared with a model file.
     sources: Mapping[str, Matrix] = field(default_factory=dict)
+    # The rest are the fields that version 2 of the file adds.
+    # How many of the states are the user's. The others, such as delay lines, have labels of ours.
+    declared: int | None = None
+    # Inputs that nobody commands or measures: their names and ranges, and their way to x and to y.
+    disturbances: tuple[str, ...] = ()
+    disturbance: tuple[Range, ...] = ()
+    E: Matrix = ()
+    F: Matrix = ()
+    setpoint: tuple[Range, ...] = ()
+    rates: tuple[Rate, ...] = ()
+    durations: tuple[Duration, ...] = ()
+    compensator: Compensator | None = None
+    # Detectors beside `detector`, which reads the whole residual as it is.
+    bank: tuple[ResidualTest, ...] = ()
+    plant: TruePlant | None = None
+    # The plant is any one of these. A, B and E are then the observer's.
+    family: "Family | None" = None
+
+    @property
+    def extensions(self) -> list[str]:
+        """The fields of version 2 that are in use."""
+        used = [name for name in EXTENSIONS if getattr(self, name) not in (None, ())]
+        return used + ["input noise"] * bool(self.noise.J or self.noise.input_bound)
+
+    @property
+    def true_outputs(self) -> dict[str, Vector]:
+        """The row of each output that is a function of the state alone."""
+        rows = zip(self.outputs, self.C, self.D, self.F or [()] * len(self.C))
+        return {name: row for name, row, *direct in rows if not any(map(any, direct))}
+
+    @property
+    def whole_residual_rule(self) -> Rule | None:
+        return self.detector
 
     @cached_property
     def diagram(self) -> Diagram:
+        if self.family:
+            raise Rejected("the loop has ranges of parameters, and this is about one plant")
         return wire(self, self.noise)
 
     def offsets(self, kind: Literal["states", "inputs", "outputs"]) -> Vector:
@@ -132,8 +175,14 @@ class Loop:
     @property
     def may_be_linear(self) -> bool:
         """Whether it is enough to show that the commands stay within their limits."""
-        pairs = zip(self.actuator_attack, self.input_limits)
-        return not self.controller and all(push.holds(ZERO) or each == FREE for push, each in pairs)
+        pairs = zip(self.shrinkable, self.input_limits)
+        return not self.controller and all(shrinks or each == FREE for shrinks, each in pairs)
+
+    @property
+    def shrinkable(self) -> list[bool]:
+        """For each actuator: whether, at any step, its injection could have been nearer to 0."""
+        slow = {each.channel for each in self.rates if each.input == "actuator_attack"}
+        return [push.holds(ZERO) and j not in slow for j, push in enumerate(self.actuator_attack)]
 
     @cached_property
     def symmetric(self) -> bool:

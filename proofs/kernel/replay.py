@@ -1,10 +1,12 @@
 """Attacks, and their replay through the loop's diagram, in exact arithmetic."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 from .diagram import Apply, Clip, Node, Noise, Signals, Stack, Sum, Term
@@ -25,7 +27,8 @@ class Run:
     """Everything that decides a run. Each table has a row for each step.
 
     `process` and `sensor` hold w and v; under Gaussian noise they hold a and b, with w = G a and
-    v = H b, so that the noise's norm can be checked exactly.
+    v = H b, so that the noise's norm can be checked exactly. So does `input_noise`, with J. A table is
+    empty where the loop has no such input.
     """
 
     x0: Vector
@@ -34,6 +37,11 @@ class Run:
     actuator_attack: Matrix
     process: Matrix
     sensor: Matrix
+    input_noise: Matrix = ()
+    disturbance: Matrix = ()
+    setpoint: Matrix = ()
+    parameters: Vector = ()
+    """Where the plant is in its ranges."""
 
     @property
     def steps(self) -> int:
@@ -109,9 +117,8 @@ def _term(term: Term) -> Callable[[Scaled], Scaled]:
 
 def _closed_loop_growth(loop: Loop, steps: int) -> int:
     honest = (NOTHING,) * len(loop.outputs)
-    system = System(
-        replace(loop, sensor_attack=honest, noise=Noise(), envelope=None, authentication=())
-    )
+    bare = replace(loop, envelope=None, bank=(), authentication=(), rates=(), durations=())
+    system = System(replace(bare, sensor_attack=honest, noise=Noise()))
     rows, denominator = integers(
         [[form.get(j, ZERO) for j in range(system.size)] for form in system.update]
     )
@@ -176,20 +183,32 @@ def _check_start(loop: Loop, run: Run) -> None:
 
 
 def _check_inputs(loop: Loop, run: Run) -> None:
-    energy = ZERO
+    energy, ends = ZERO, {each[:2]: each.steps for each in loop.durations}
+    for name, channel, most in loop.rates:
+        values = [row[channel] for row in getattr(run, name)[: ends.get((name, channel))]]
+        if any(abs(after - before) > most for before, after in pairwise(values)):
+            raise Rejected(f"{name}: entry {channel} changes faster than its rate")
     for name, ranges in loop.diagram.inputs.items():
-        rows = getattr(run, name)
+        if len(rows := getattr(run, name)) != run.steps:
+            raise Rejected(f"{name}: the run has no row for some step")
         if None in ranges:
             energy += sum(dot(row, row) for row in rows)
         else:
-            _require(name if name.endswith("attack") else f"{name} noise", rows, ranges)  # pyright: ignore[reportArgumentType]
+            label = f"{name} noise" if name in ("process", "sensor") else name
+            _require(label, rows, ranges, {j: end for (own, j), end in ends.items() if own == name})  # pyright: ignore[reportArgumentType]
     if energy > loop.noise.kappa**2:
         raise Rejected("the noise is larger than kappa")
     phases_of(loop, run)
 
 
-def _require(name: str, rows: Sequence[Vector], ranges: Sequence[Range]) -> None:
-    for k, row in enumerate(rows if set(ranges) != {FREE} else ()):
+def _require(
+    name: str,
+    rows: Sequence[Vector],
+    ranges: Sequence[Range],
+    ends: Mapping[int, int] | None = None,
+) -> None:
+    """`ends` gives, for some entries, the step from which they must be 0."""
+    for k, row in enumerate(rows if ends or set(ranges) != {FREE} else ()):
         for i, (value, allowed) in enumerate(zip(row, ranges, strict=True)):
-            if not allowed.holds(value):
+            if not (NOTHING if ends and k >= ends.get(i, math.inf) else allowed).holds(value):
                 raise Rejected(f"{name}: entry {i} is out of its range at step {k}")

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from ..formats.fields import Field
     from .scaled import Scaled
 
+_POSITIVE = Range(ZERO, math.inf)
+
 
 @dataclass(frozen=True)
 class Rule(ABC):
@@ -32,6 +34,8 @@ class Rule(ABC):
 
     kind: ClassVar[str]
     symmetric: ClassVar[bool] = True
+    scalar: ClassVar[bool] = False
+    """It reads one signal z as it is: its S_inv is 1, and its threshold is on the scale of z."""
     S_inv: Matrix
     threshold: Fraction
 
@@ -143,7 +147,7 @@ class CusumRule(Rule):
     def alarms(self, residuals: "Iterable[Scaled]") -> Iterator[bool]:
         s = ZERO
         for r in residuals:
-            s = (self.q(r) + s + -self.bias).clip([Range(ZERO, math.inf)])
+            s = (self.q(r) + s + -self.bias).clip([_POSITIVE])
             yield (alarm := s.compare(0, self.threshold) >= 0)
             s = ZERO if alarm else s
 
@@ -201,4 +205,88 @@ class MewmaRule(Rule):
         return times_up(size, (1 - self.beta) / self.beta)
 
 
-RULES: dict[str, type[Rule]] = {rule.kind: rule for rule in (ChiSquaredRule, CusumRule, MewmaRule)}
+@dataclass(frozen=True)
+class BoundRule(Rule):
+    """Alarms when |z| reaches the threshold."""
+
+    kind: ClassVar[str] = "bound"
+    scalar: ClassVar[bool] = True
+
+    @property
+    def largest_q(self) -> Fraction:
+        return self.threshold**2
+
+    @staticmethod
+    def read(data: "Field") -> tuple[Fraction, ...]:
+        return ()
+
+    def alarms(self, residuals: "Iterable[Scaled]") -> Iterator[bool]:
+        return (self.q(z).compare(0, self.largest_q) >= 0 for z in residuals)
+
+    def sizes(self, zs: Iterable[Sequence[int]]) -> list[int]:
+        return [z for (z,) in zs]
+
+    def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]:
+        return (times_up(abs(size), self.threshold) for size in sizes)
+
+
+@dataclass(frozen=True)
+class AbsoluteCusumRule(BoundRule):
+    """Alarms when s_k = max(0, s_k-1 + |z_k| - bias) reaches the threshold."""
+
+    kind: ClassVar[str] = "cusum-abs"
+    bias: Fraction
+
+    @property
+    def largest_q(self) -> Fraction:
+        return (self.threshold + self.bias) ** 2
+
+    @staticmethod
+    def read(data: "Field") -> tuple[Fraction, ...]:
+        return (data["bias"].size(),)
+
+    def increments(self, z: "Scaled") -> "list[Scaled]":
+        """What each of the sums adds at this step, before the bias."""
+        return [z.clip([_POSITIVE]) + (-z).clip([_POSITIVE])]
+
+    def prices(self, size: int) -> list[int]:
+        """A price for each increment, such that they add up to at least size x z. So do these plus
+        any one weight."""
+        return [abs(size)]
+
+    def alarms(self, residuals: "Iterable[Scaled]") -> Iterator[bool]:
+        sums = repeat(ZERO)
+        for z in residuals:
+            sums = [
+                (d + s + -self.bias).clip([_POSITIVE]) for d, s in zip(self.increments(z), sums)
+            ]
+            yield (alarm := any(s.compare(0, self.threshold) >= 0 for s in sums))
+            sums = repeat(ZERO) if alarm else sums
+
+    def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]:
+        # Each sum is priced as the quadratic CUSUM's is.
+        later = repeat(0)
+        for size, weight in zip(sizes, weights):
+            prices = [price + weight for price in self.prices(size)]
+            rises = sum(max(now - then, 0) for now, then in zip(prices, later))
+            yield times_up(sum(prices), self.bias) + times_up(rises, self.threshold)
+            later = prices
+
+
+@dataclass(frozen=True)
+class PageRule(AbsoluteCusumRule):
+    """Page's two-sided test: such a sum on z, and one on -z."""
+
+    kind: ClassVar[str] = "cusum-signed"
+
+    def increments(self, z: "Scaled") -> "list[Scaled]":
+        return [z, -z]
+
+    def prices(self, size: int) -> list[int]:
+        return [max(size, 0), max(-size, 0)]
+
+
+RULES: dict[str, type[Rule]] = {
+    rule.kind: rule
+    for rule in (ChiSquaredRule, CusumRule, MewmaRule, BoundRule, AbsoluteCusumRule, PageRule)
+}

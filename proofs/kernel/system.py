@@ -43,7 +43,12 @@ class System:
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop = replace(loop, policy=None) if loop.policy else loop
-        diagram = _in_attackers_terms(loop.diagram)
+        diagram = loop.diagram
+        if loop.rates or loop.durations:
+            from .schedule import with_schedule
+
+            diagram = with_schedule(loop, diagram)
+        diagram = _in_attackers_terms(diagram, loop.shrinkable)
         n, others = len(loop.A), [name for name in diagram.states if name not in ("x", "xhat")]
         places = iter(range(size := sum(each.size for each in diagram.states.values())))
         known = {
@@ -65,8 +70,13 @@ class System:
         # s_0 as forms over x_0 and e_0, which have the ranges `origin`.
         x0, errors = [{i: ONE} for i in range(n)], diagram.states["xhat"].initial
         e0 = x0 if errors is None else e
-        self.start = [*_plus(x0, e0, -1), *e0, *({} for _ in range(self.size - 2 * n))]
+        self.start = [*_plus(x0, e0, -1), *e0]
         self.origin = [*(diagram.states["x"].initial or ()), *(errors or ())]
+        for state in (diagram.states[name] for name in others):
+            for i in range(state.size):
+                self.start.append({len(self.origin): ONE} if state.initial else {})
+                self.origin += [state.initial[i]] if state.initial else []
+        self.start += [{} for _ in self.limits]
         self.start_limits = loop.initial_limits
 
     def _forms(self, states: int) -> Forms:
@@ -86,7 +96,7 @@ class System:
         authenticated = {("injection", each.sensor) for each in self.loop.authentication}
         for name, (source,), rule in (t for t in tests if isinstance(t.rule, Within)):
             for i, (form, allowed) in enumerate(zip(signals[source], rule.ranges, strict=True)):
-                limited = allowed != FREE or (name, i) in authenticated
+                limited = allowed != FREE or (name, i) in authenticated or "duration" in name
                 if limited and (form or not allowed.holds(ZERO)):
                     self.signals.append(Signal(name, i, form, allowed))
 
@@ -112,6 +122,11 @@ class System:
     def linear(self) -> bool:
         """Whether it leaves out a clip, so that it has to be shown that none acts."""
         return bool(self.limits)
+
+    @property
+    def shiftable(self) -> bool:
+        """Whether the last j steps of a pass are about a run of j steps, in some phase."""
+        return not (self.gates or self.warm or self.loop.durations)
 
     def gate_costs(
         self, columns: Sequence[Sequence[int]], radii: Sequence[int], facts: Facts
@@ -141,6 +156,10 @@ class System:
     def facts(self, objective: Vector, steps: int, phase: Phase, known: Facts) -> Facts:
         """What a bound may assume, beside what is `known` of the origin and the gates."""
         facts = dict(known)
+        if self.loop.durations:
+            from .schedule import scheduled
+
+            facts |= scheduled(self.loop, [each.role for each in self.signals], steps, self.warm)
         on_command = self.linear and any(objective[self.size - len(self.limits) :])
         for i, signal in enumerate(self.signals):
             for each, offset in zip(self.loop.authentication, phase, strict=True):
@@ -153,7 +172,7 @@ class System:
         return facts
 
 
-def _in_attackers_terms(diagram: Diagram) -> Diagram:
+def _in_attackers_terms(diagram: Diagram, shrinkable: Sequence[bool]) -> Diagram:
     """The same runs, written in two ways that make them easier to bound.
 
     On a sensor that the attacker holds, the input is the residual and the injection is a signal.
@@ -173,8 +192,7 @@ def _in_attackers_terms(diagram: Diagram) -> Diagram:
     injection = Sum(Term("residual"), Term("predicted", held), Term("measured", held, -1))
 
     pushes, clipped, applied = [], [], []
-    for push, limits in zip(inputs["actuator_attack"], clip.limits, strict=True):
-        optional = push is not None and push.holds(ZERO)
+    for push, limits, optional in zip(inputs["actuator_attack"], clip.limits, shrinkable):
         width = limits.high - limits.low if optional and limits.bounded else FREE.high
         pushes.append(push and push.meet(Range(-width, width)))
         clipped.append(FREE if optional else limits)

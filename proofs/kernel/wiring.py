@@ -1,10 +1,11 @@
 """The loop's equations. Everything that runs, replays, encodes or bounds a loop reads them here.
 
-    u_k      = clip(-K xhat_k), or clip(-K (xhat_k + M r_k)) where M is given
+    c_k      = -K xhat_k, or -K (xhat_k + M r_k) where M is given; plus a compensator's part
+    u_k      = clip(c_k)
     ua_k     = clip(u_k + au_k)
-    y_k      = C x_k + D ua_k + v_k + ay_k
+    y_k      = C x_k + D ua_k + F d_k + v_k + ay_k
     r_k      = y_k - C xhat_k - D u_k
-    x_k+1    = A x_k + B ua_k + w_k
+    x_k+1    = A x_k + [B E] ((ua_k, d_k) + n_k) + w_k       at the true plant's A, B and E
     xhat_k+1 = A xhat_k + B u_k + L r_k
 
 `blocks` is a `Loop` in exact numbers, or a `Model` in doubles: they have the same attributes, and
@@ -16,14 +17,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from .diagram import Apply, Clip, Diagram, Noise, Stack, State, Sum, Term, Test, Within
-from .exact import FREE, NOTHING, Range
+from .exact import FREE, NOTHING, Range, axes
 
 
 def wire(blocks: Any, noise: Noise | None = None) -> Diagram:
-    """With no `noise`, w and v may be anything."""
+    """With no `noise`, w and v may be anything, and w includes what n does."""
     diagram = Diagram()
     _noise(diagram, blocks, noise)
-    for block in (_plant, _observer, _controller, _detectors):
+    for block in (_plant, _observer, _controller, _compensator, _detectors):
         block(diagram, blocks)
     return diagram
 
@@ -41,6 +42,10 @@ def _noise(diagram: Diagram, blocks: Any, noise: Noise | None) -> None:
             diagram.inputs[name] = [Range(-most, most) for most in bounds or ()]
         else:
             diagram.inputs[name] = [NOTHING if noise else FREE] * size
+    if noise and (noise.J or noise.input_bound):
+        ranges = [Range(-most, most) for most in noise.input_bound]
+        diagram.inputs["input_noise"] = [None] * len(noise.J[0]) if noise.J else ranges
+        diagram.signals["n"] = Sum(Term("input_noise", noise.J or None))
 
 
 def _plant(diagram: Diagram, blocks: Any) -> None:
@@ -48,12 +53,23 @@ def _plant(diagram: Diagram, blocks: Any) -> None:
     diagram.states["x"] = State("plant", len(blocks.A), "x_next", blocks.initial)
     diagram.inputs["actuator_attack"] = blocks.actuator_attack
     diagram.inputs["sensor_attack"] = blocks.sensor_attack
+    plant, p = blocks.plant or blocks, len(blocks.input_limits)
+    direct, driving = _feedthrough("ua", blocks.D), {"ua": plant.B}
+    if blocks.disturbance:
+        diagram.inputs["disturbance"], driving["disturbance"] = blocks.disturbance, plant.E
+        direct += _feedthrough("disturbance", blocks.F)
+    pushes = [Term(source, matrix) for source, matrix in driving.items()]
+    if "n" in diagram.signals:
+        picks = axes(p + len(blocks.disturbance))
+        for (source, matrix), rows in zip(driving.items(), (picks[:p], picks[p:])):
+            diagram.signals[f"n_{source}"] = Sum(Term("n", rows))
+            pushes.append(Term(f"n_{source}", matrix))
     diagram.signals.update(
         pushed=Sum(Term("u"), Term("actuator_attack")),
         ua=Clip("pushed", blocks.input_limits),
-        measured=Sum(Term("x", blocks.C), *_feedthrough("ua", blocks.D), Term("v")),
+        measured=Sum(Term("x", blocks.C), *direct, Term("v")),
         y=Sum(Term("measured"), Term("sensor_attack")),
-        x_next=Sum(Term("x", blocks.A), Term("ua", blocks.B), Term("w")),
+        x_next=Sum(Term("x", plant.A), *pushes, Term("w")),
     )
 
 
@@ -77,11 +93,35 @@ def _controller(diagram: Diagram, blocks: Any) -> None:
     )
 
 
+def _compensator(diagram: Diagram, blocks: Any) -> None:
+    if blocks.setpoint:
+        diagram.inputs["setpoint"] = blocks.setpoint
+    if not blocks.compensator:
+        return
+    (A, B, C, D, E), signals = blocks.compensator, diagram.signals
+    signals["error"] = Sum(*[Term("setpoint")] * bool(blocks.setpoint), Term("y", None, -1))
+    signals["feedback"] = signals["command"]
+    signals["command"] = Sum(
+        Term("feedback"), *[Term("xc", C)] * bool(A), *_feedthrough("error", D)
+    )
+    if A:
+        diagram.states["xc"] = State("controller", len(A), "xc_next")
+        signals["windup"] = Sum(Term("u"), Term("command", None, -1))
+        signals["xc_next"] = Sum(Term("xc", A), Term("error", B), *_feedthrough("windup", E))
+
+
 def _detectors(diagram: Diagram, blocks: Any) -> None:
     if any(each != FREE for each in blocks.output_limits):
         diagram.tests.append(Test("reading", ("y",), Within(blocks.output_limits)))
-    if blocks.detector:
-        diagram.tests.append(Test("detector", ("r",), blocks.detector))
+    if blocks.whole_residual_rule:
+        diagram.tests.append(Test("detector", ("r",), blocks.whole_residual_rule))
+    for i, (rule, D, A, B, C) in enumerate(blocks.bank):
+        z, f = f"tested{i}", f"filter{i}"
+        diagram.signals[z] = Sum(Term("r", D), *[Term(f, C)] * bool(A))
+        diagram.tests.append(Test("detector", (z,), rule))
+        if A:
+            diagram.states[f] = State("detector", len(A), f"{f}_next")
+            diagram.signals[f"{f}_next"] = Sum(Term(f, A), Term("r", B))
     if policy := blocks.policy:
         means = _running_means(diagram, "policy", policy.betas, len(blocks.C))
         diagram.signals.update(view=Stack("r", "y", *means), choice=Apply("view", policy.network))
@@ -102,5 +142,5 @@ def _running_means(diagram: Diagram, owner: str, betas: Sequence[Any], size: int
 
 
 def _feedthrough(source: str, D: Any) -> list[Term]:
-    """With D = 0 the reading does not depend on the input, so the input may depend on it."""
+    """A matrix of zeros makes no connection, so a signal may then go round the other way."""
     return [Term(source, D)] if any(any(row) for row in D) else []

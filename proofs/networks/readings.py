@@ -30,7 +30,17 @@ def reading_ranges(loop: Loop, residuals: Vector) -> tuple[Range, ...]:
     m = len(loop.outputs)
     if loop.saturates:
         return (FREE,) * m
-    system = System(replace(loop, sensor_attack=(FREE,) * m, envelope=None, authentication=()))
+    system = System(
+        replace(
+            loop,
+            sensor_attack=(FREE,) * m,
+            envelope=None,
+            authentication=(),
+            bank=(),
+            rates=(),
+            durations=(),
+        )
+    )
     plant = len(loop.A)
     z = [i for i in range(system.size) if not plant <= i < 2 * plant]
     r = [j for j, each in enumerate(system.inputs, system.size) if each.role == "residual"]

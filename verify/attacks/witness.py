@@ -1,18 +1,22 @@
 """Attacks as users get them: in doubles, and confirmed both exactly and in doubles."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ...models import Constraint, Model, Simulation, simulate
-from ...models.detectors import KINDS
+from ...models.detectors import KINDS, Detector
 from ...models.linalg import Array
 from ...models.model import MATRICES
+from ...proofs.kernel.blocks import TruePlant
 from ...proofs.kernel.exact import FREE, Rejected, definite_inverse
 from ...proofs.kernel.limits import TooLarge
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run, replay
+from ...proofs.kernel.rules import Rule
+from ...proofs.robust.family import at_point
 from ..exact_loop import float_network, float_policy
 
 _LARGE = 10**6
@@ -28,6 +32,12 @@ class Inputs:
     actuator_attack: Array
     w: Array
     v: Array
+    _: KW_ONLY
+    disturbance: Array | None = None
+    setpoint: Array | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    plant: TruePlant | None = None
+    """The plant with those parameters. `w` includes what noise on the inputs does to it."""
 
     @staticmethod
     def of(loop: Loop, run: Run) -> "Inputs":
@@ -39,13 +49,31 @@ class Inputs:
         def table(rows: object, width: int) -> Array:
             return np.array(rows, dtype=float).reshape(run.steps, width)
 
+        names = [each.name for each in loop.family.parameters] if loop.family else []
+        true = at_point(loop, run.parameters).plant if loop.family else loop.plant
+        plant = true and TruePlant(*(np.array(each, dtype=float) for each in true))
+        w = table(run.process, G.shape[1]) @ G.T
+        if noise.J or noise.input_bound:
+            own = plant or loop
+            N = np.hstack(
+                [
+                    np.array(each, dtype=float).reshape(n, -1) if len(each) else np.zeros((n, 0))
+                    for each in (own.B, own.E)
+                ]
+            )
+            N = N @ np.array(noise.J, dtype=float) if noise.J else N
+            w = w + table(run.input_noise, N.shape[1]) @ N.T
         return Inputs(
             x0=np.array(run.x0, dtype=float),
             xhat0=np.array(run.xhat0, dtype=float),
             sensor_attack=table(run.sensor_attack, m),
             actuator_attack=table(run.actuator_attack, len(loop.inputs)),
-            w=table(run.process, G.shape[1]) @ G.T,
+            w=w,
             v=table(run.sensor, H.shape[1]) @ H.T,
+            disturbance=table(run.disturbance, len(loop.disturbance)) if loop.disturbance else None,
+            setpoint=table(run.setpoint, m) if loop.setpoint else None,
+            parameters=dict(zip(names, map(float, run.parameters))),
+            plant=plant,
         )
 
     @property
@@ -55,7 +83,7 @@ class Inputs:
 
     def play(self, model: Model) -> Simulation:
         return simulate(
-            model,
+            replace(model, plant=self.plant) if self.plant else model,
             self.step,
             x0=self.x0,
             xhat0=self.xhat0,
@@ -63,12 +91,15 @@ class Inputs:
             actuator_attack=self.actuator_attack,
             w=self.w,
             v=self.v,
+            disturbance=self.disturbance,
+            setpoint=self.setpoint,
         )
 
 
 def confirmed(loop: Loop, run: Run) -> bool:
     """Whether the run is an attack, with margin enough to be one in doubles too."""
     try:
+        loop = at_point(loop, run.parameters) if loop.family else loop
         if not succeeds(loop, run):
             return False
         # The checker replays what is reported. On a large loop, once is enough.
@@ -89,10 +120,7 @@ def float_model(loop: Loop) -> Model:
     """The loop in doubles, for the simulator."""
     detector, S = None, None
     if loop.detector:
-        kind = KINDS[loop.detector.kind]
-        parameters = {name: getattr(loop.detector, name) for name in kind.parameter_names()}
-        detector = kind(loop.detector.threshold, None, **parameters)
-        S = np.array(loop.detector.S, dtype=float)
+        detector, S = _detector(loop.detector), np.array(loop.detector.S, dtype=float)
     elif loop.policy:
         S = np.array(definite_inverse(loop.policy.S_inv), dtype=float)
     blocks: dict[str, Any] = {
@@ -122,7 +150,24 @@ def float_model(loop: Loop) -> Model:
         constraints=tuple(Constraint(*limit) for limit in loop.safe),
         preferred=None,
         initial=loop.initial,
-        initial_error=loop.initial_error or (),
+        initial_error=loop.initial_error,
+        declared=loop.declared,
+        disturbances=loop.disturbances,
+        disturbance=loop.disturbance,
+        E=np.array(loop.E, dtype=float) if loop.E else None,
+        F=np.array(loop.F, dtype=float) if loop.F else None,
+        setpoint=loop.setpoint,
+        rates=loop.rates,
+        durations=loop.durations,
+        compensator=loop.compensator,
+        stated_tests=tuple(
+            test._replace(
+                rule=replace(_detector(test.rule), S_inv=np.array(test.rule.S_inv, float))
+            )
+            for test in loop.bank
+        ),
+        family=loop.family,
+        plant=loop.plant and TruePlant(*(np.array(each, dtype=float) for each in loop.plant)),
         operating_point=loop.operating_point,
         units=loop.units,
         controller=loop.controller and float_network(loop.controller),
@@ -131,6 +176,12 @@ def float_model(loop: Loop) -> Model:
     )
 
 
+def _detector(rule: Rule) -> Detector:
+    return KINDS[rule.kind](
+        rule.threshold, None, **{f.name: getattr(rule, f.name) for f in fields(rule)[2:]}
+    )
+
+
 def shortened(run: Run, steps: int) -> Run:
-    tables = ("sensor_attack", "actuator_attack", "process", "sensor")
+    tables = {each.name for each in fields(run)} - {"x0", "xhat0", "parameters"}
     return replace(run, **{name: getattr(run, name)[:steps] for name in tables})

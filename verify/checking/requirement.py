@@ -106,7 +106,7 @@ def _without_alarm_free_run(loop: Loop, steps: int, budget: Budget) -> str | Non
     if not alarms or _rests(loop) or _raises_no_alarm(loop, _quietest(loop, steps)):
         return None
     asked = replace(loop, safe=(Limit(loop.states[0], axes(len(loop.states))[0], _NOWHERE),))
-    found = certifying_engine(loop.policy is not None).decide(asked, steps, budget, steps)
+    found = certifying_engine(loop).decide(asked, steps, budget, steps)
     if found.run and found.run.steps == steps and _raises_no_alarm(loop, found.run):
         return None
     if found.alarm_by is not None:

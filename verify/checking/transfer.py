@@ -15,7 +15,6 @@ from ...proofs.kernel.claims import Attack, Claim, Escapes, Reach, Returns, Safe
 from ...proofs.kernel.exact import ZERO, Extended, axes
 from ...proofs.kernel.loop import Loop
 from ..attacks.witness import float_model
-from ..conic import ConicEngine
 from ..engine import Budget
 from ..options import certifying_engine
 from ..results import stated
@@ -47,15 +46,15 @@ def _established(proof: Proof) -> Findings:
 def _searched(proof: Proof, budget: Budget) -> Proof:
     """The claim with the evidence that a new search finds, which may be too weak."""
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
-    engine, n = certifying_engine(loop.policy is not None), len(loop.states)
+    engine, n = certifying_engine(loop), len(loop.states)
     rows = axes(n) + axes(n, -1)
     if proof.forever:
         grows = growth_cause(float_model(loop)) is not None
         if isinstance(claim, Safe):
-            horizon, found = ConicEngine().decide_forever(loop, budget, grows)
+            horizon, found = engine.decide_forever(loop, budget, grows)
         else:
-            horizon, found = ConicEngine().extent_forever(loop, rows, budget, grows)
-        if not (found.certificate and found.certificate.stride):
+            horizon, found = engine.extent_forever(loop, rows, budget, grows)
+        if not found.certificate or not getattr(found.certificate, "stride", True):
             raise Rejected("the claim is not proved for all time")
         claim = _widened(claim, found.upper)
         return replace(proof, claim=claim, horizon=horizon, certificate=found.certificate)

@@ -13,6 +13,7 @@ from ...proofs.kernel.exact import FREE, Extended, Matrix, Range, Vector, decima
 from ...proofs.kernel.loop import Face
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import Facts
+from ..attacks.schedule import on_schedule
 from ..attacks.witness import confirmed
 from .float_system import FloatSystem
 from .program import Solution
@@ -146,6 +147,8 @@ def run_along(floats: FloatSystem, origin: Array, path: Array, ranges: Array) ->
     for i, (low, high) in enumerate(loop.initial_error or ()):
         xhat0[i] = Range(x0[i] - high, x0[i] - low).clip(decimal(origin[i] - origin[n + i]))
     exact = {name: _table(tables[name], [s or FREE for s in inputs[name]]) for name in inputs}
+    for name in {each.input for each in (*loop.rates, *loop.durations)}:
+        exact[name] = on_schedule(loop, name, exact[name])
     return Run(x0=x0, xhat0=tuple(xhat0), **exact)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from operator import itemgetter
 
 from ...proofs.gates.cases import Case, GatedCertificate
-from ...proofs.kernel.backward import Gain
+from ...proofs.kernel.backward import Gain, Multipliers
 from ...proofs.kernel.bounds import Bound, Certificate
 from ...proofs.kernel.exact import Extended, Vector
 from ...proofs.kernel.limits import pause
@@ -101,9 +101,22 @@ class Ledger:
             return known
         (step, phase), vector = cell, self.rows.vectors[row]
         facts = self.system.facts(vector, step, phase, {})
-        attempt = self.prover.bound(vector, step, facts, 0 if shift else step, enough)
+        attempt = self.prover.bound(
+            vector, step, facts, 0 if shift and self.system.shiftable else step, enough
+        )
         self.attempts[row, cell] = attempt = attempt.without_solution()
-        if best := attempt.best:
+        self._keep(row, cell, attempt.best)
+        return attempt
+
+    def reuse(self, row: int, cell: Cell, multipliers: Multipliers) -> None:
+        """Run the pass that served a like system, with no solver."""
+        (step, phase), vector = cell, self.rows.vectors[row]
+        facts = self.system.facts(vector, step, phase, {})
+        self._keep(row, cell, self.prover.rerun(vector, multipliers, facts))
+
+    def _keep(self, row: int, cell: Cell, best: Pass | None) -> None:
+        step, phase = cell
+        if best:
             before, kept = len(self._best), False
             self._furthest[row] = max(step, self._furthest.get(row, 0))
             for k, value in enumerate(best.values, best.first):
@@ -113,7 +126,6 @@ class Ledger:
                     self._best[key], kept = (value, phase, best), True
             if kept and self.on_keeping:
                 self.on_keeping(best, len(self._best) - before)
-        return attempt
 
     def sharpen(self, row: int, last: int, rounds: int, first: int = 0) -> None:
         """Solve where the row's bound is highest, until that bound is a tight one."""

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.kernel.backward import Gain, Multipliers, Recursion
-from ...proofs.kernel.exact import ZERO, Extended, Vector
+from ...proofs.kernel.exact import ZERO, Extended, Rejected, Vector
 from ...proofs.kernel.loop import Phase
 from ...proofs.kernel.system import Facts, System
 from ..engine import Budget
@@ -167,6 +168,15 @@ class Prover:
             trouble = str(failure)
         usable = solution and solution.status in USABLE
         return Attempt(best, solution=solution if usable else None, trouble=trouble)
+
+    def rerun(self, row: Vector, multipliers: Multipliers, facts: Facts) -> Pass | None:
+        """The pass with these numbers, if they fit this system."""
+        steps = multipliers.steps
+        if not self._cancelling.escapes(row, steps):
+            with suppress(Rejected):
+                first = 0 if self.system.shiftable else steps
+                return self._run(row, self._cancelling.gains, multipliers, first, facts)
+        return None
 
     def silence_ends(self, step: int, phase: Phase) -> Pass | None:
         """A proof that no run is stealthy up to this step, if there is one."""

@@ -8,14 +8,19 @@ from typing import Any
 
 from ...proofs.kernel.rules import Rule
 from .base import NoAlarmSet
+from .bound import BoundSet
 from .chi2 import ChiSquaredSet
 from .cusum import CusumSet
+from .cusum_abs import AbsoluteCusumSet, PageSet
 from .mewma import MewmaSet
 
 SETS: dict[str, type[NoAlarmSet[Any]]] = {
     "chi2": ChiSquaredSet,
     "cusum": CusumSet,
     "mewma": MewmaSet,
+    "bound": BoundSet,
+    "cusum-abs": AbsoluteCusumSet,
+    "cusum-signed": PageSet,
 }
 
 

@@ -17,9 +17,8 @@ from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
 from ..attacks.unattacked import stripped
 from ..attacks.witness import confirmed, succeeds
-from ..conic import ConicEngine
 from ..engine import Decision, OutOfTime
-from ..options import Options, Setting, resolve_options
+from ..options import Options, Setting, certifying_engine, resolve_options
 from ..results import (
     NO_RISK_BOUND,
     Evidence,
@@ -188,10 +187,12 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
             "Add the range of a state to [safe], or a [[constraint]]."
         )
     query, cause = write_query(setting, loop), None
-    unattacked = find_unattacked(setting, loop) if explain else None
+    unattacked = find_unattacked(setting, loop) if explain and not loop.family else None
     if setting.forever:
         cause = growth_within(setting.model, setting.budget)
-        stride, decision = ConicEngine().decide_forever(loop, setting.budget, cause is not None)
+        stride, decision = certifying_engine(loop).decide_forever(
+            loop, setting.budget, cause is not None
+        )
         setting = replace(setting, horizon=stride)
     else:
         decision = setting.engine.decide(loop, setting.horizon, setting.budget)
@@ -228,7 +229,7 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
     try:
         if decision.run:
             return _unsafe(setting, result, decision, decision.run, explain)
-        closed = decision.certificate and decision.certificate.stride
+        closed = decision.certificate and getattr(decision.certificate, "stride", True)
         if decision.safe_through >= setting.horizon and (closed or not setting.forever):
             return _safe(setting, result, decision)
     except TooRisky:
@@ -275,7 +276,7 @@ def _unsafe(
         result = replace(result, needs_noise=False, step_without_noise=run.steps)
     elif explain:
         result, run = _without_noise(setting, result, run)
-    if explain:
+    if explain and not loop.family:
         result = replace(result, without_attacker=_better_witness(setting, result, run))
     quickest = decision.safe_through == run.steps - 1
     proof = bare = attack_proof(setting, loop, run)
@@ -333,6 +334,8 @@ def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[C
                 process=tuple(row[: len(loop.noise.G[0])] for row in quiet.process),
                 sensor=tuple(row[: len(loop.noise.H[0])] for row in quiet.sensor),
             )
+        if entries := replace(loop, family=None).diagram.inputs.get("input_noise"):
+            quiet = replace(quiet, input_noise=((ZERO,) * len(entries),) * quiet.steps)
         run = quiet if confirmed(loop, quiet) else run
     proved_safe = True if calm.safe_through >= setting.horizon else None
     return replace(

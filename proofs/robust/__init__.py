@@ -1,0 +1,1 @@
+"""Plants that are known only to within ranges of their parameters."""

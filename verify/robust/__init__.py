@@ -1,0 +1,1 @@
+"""Loops whose plant is known only to within ranges: prove by cells, and attack at points."""
