@@ -162,12 +162,11 @@ def _plant(proof: Proof) -> list[str]:
     if (family := proof.loop.family) is None:
         return ["a plant that differs from the observer's"] if proof.loop.plant else []
     names = [each.name for each in family.parameters]
+    box = _ranges(proof.loop, names, family.box)
     if proof.run and isinstance(proof.claim, Attack):
         values = (f"{quoted(name)} = {_end(at)}" for name, at in zip(names, proof.run.parameters))
-        return [
-            f"the plant with {', '.join(values)}, of those with {_ranges(proof.loop, names, family.box)}"
-        ]
-    return [f"every plant with {_ranges(proof.loop, names, family.box)}"]
+        return [f"the plant with {', '.join(values)}, of those with {box}"]
+    return [f"every plant with {box}"]
 
 
 def quoted(name: str, words: int = 4) -> str:

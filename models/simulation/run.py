@@ -11,7 +11,7 @@ from ..errors import InputError, suggest
 from ..linalg import Array, factor
 from ..model import Model
 from ..values import whole_number
-from .interpreter import initial_states
+from .interpreter import Box, initial_states
 from .stepper import Flags, Step, Stepper
 
 NoiseMode = Literal["gaussian", "bounded", "none"]

@@ -20,8 +20,8 @@ class Noise:
 
     `none`: w = v = 0. `bounded`: |w_k| <= process_bound and |v_k| <= sensor_bound, entry by entry.
     `gaussian`: w_k = G a_k and v_k = H b_k, and all a_k, b_k stacked have norm at most kappa.
-    Noise n_k on the plant's inputs and disturbances is within input_bound, or is J c_k, with the c_k
-    in the same stack.
+    Noise n_k on the plant's inputs and disturbances is within input_bound, or is J c_k, with the
+    c_k in the same stack.
     """
 
     mode: Literal["none", "bounded", "gaussian"] = "none"

@@ -27,8 +27,8 @@ class Run:
     """Everything that decides a run. Each table has a row for each step.
 
     `process` and `sensor` hold w and v; under Gaussian noise they hold a and b, with w = G a and
-    v = H b, so that the noise's norm can be checked exactly. So does `input_noise`, with J. A table is
-    empty where the loop has no such input.
+    v = H b, so that the noise's norm can be checked exactly. So does `input_noise`, with J. A table
+    is empty where the loop has no such input.
     """
 
     x0: Vector

@@ -5,9 +5,9 @@ A tree cuts the box into cells. Over a cell, with Z = (x, p) the states and the 
     x_k+1 = (M0 + Delta(delta) + Rest) Z_k + w_k,    Delta linear in delta, |Rest| <= a radius.
 
 Each cell is covered by ordinary loops in which what is left out is one more bounded disturbance.
-Its size follows from levels on |Z|, which those loops' own bounds must keep to. That is an induction,
-and no circle: the disturbance of step k moves nothing before x_k+1, so Z_k, and whether step k is
-silent, are the same in the run where it is 0.
+Its size follows from levels on |Z|, which those loops' own bounds must keep to. That is an
+induction, and no circle: the disturbance of step k moves nothing before x_k+1, so Z_k, and whether
+step k is silent, are the same in the run where it is 0.
 
 `centre`: one loop, with the plant M0. All of (Delta + Rest) Z is left out, an error of first order.
 

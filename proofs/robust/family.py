@@ -2,9 +2,9 @@
 
     dx/dt = A x + sum over the paths c of B_c p_c(t - delay_c)
 
-Here x is the loop's first states, and p its inputs and disturbances, held over each step. A discrete
-plant has x_k+1 on the left, and no delay but whole steps. The loop's other states, such as its delay
-lines, and its C and D, do not depend on the parameters.
+Here x is the loop's first states, and p its inputs and disturbances, held over each step. A
+discrete plant has x_k+1 on the left, and no delay but whole steps. The loop's other states, such as
+its delay lines, and its C and D, do not depend on the parameters.
 """
 
 from collections.abc import Sequence

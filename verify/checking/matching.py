@@ -6,6 +6,7 @@ tolerance: where they differ at all, `transfer` proves the claim again for the m
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from ...models.adaptive import DetectorPolicy
 from ...models.network import Network
 from ...models.simulation.supervisor import recovery_of
 from ...proofs import Proof
+from ...proofs.kernel.blocks import ResidualTest
 from ...proofs.kernel.claims import Attack, Escapes, FailsToRecover, Recovers, Returns
 from ...proofs.kernel.exact import decimal
 from ...proofs.kernel.loop import Loop
@@ -143,19 +145,19 @@ def _own_loop(proof: Proof, model: Model, budget: Budget) -> tuple[Loop, set[str
     """The loop, and the names of the numbers in it that were not typed."""
     stated, overrides = proof.loop, proof.overrides
     model = overridden(model, overrides)
-    derived = {*"ABKLM"} - model.typed.keys()
+    derived = {*"ABEKLM"} - model.typed.keys()
     # A recorded network is an override like any other: the claim names it.
     if "detector_policy" in overrides:
         if not stated.policy or len(stated.outputs) != len(model.outputs):
             raise InputError("it records a detector policy, and has none that fits")
-        model = replace(model, detector=None, policy=float_policy(stated.policy))
+        model = replace(model, detector=None, more_detectors=(), policy=float_policy(stated.policy))
     if "shield" in overrides:
         from ..policy import with_shield
 
         # A search finds the shield's limits, so they are not expected to agree closely.
         model = with_shield(model, budget)
         derived.add("shield")
-    if model.detector and model.detector.far is not None:
+    if any(each.far is not None for each in model.detectors):
         derived.add("threshold")
     own = exact_loop(model, stated.noise.mode, stated.noise.kappa)
     if "controller" in overrides:
@@ -219,18 +221,32 @@ def _differences(own: Loop, stated: Loop, derived: Collection[str]) -> Iterator[
 
 def _alike(name: str, ours: Any, theirs: Any, derived: Collection[str]) -> bool:
     if name == "noise" and ours.mode == "gaussian":
-        factors = ([np.array(getattr(e, key), float) for e in (ours, theirs)] for key in "GH")
+        factors = (
+            [np.array(getattr(e, key) or [[0]], float) for e in (ours, theirs)] for key in "GHJ"
+        )
         return all(_close(a @ a.T, b @ b.T) for a, b in factors)
+    if name == "bank":
+        return len(ours) == len(theirs) and all(map(partial(_test_alike, derived), ours, theirs))
     if name in ("detector", "policy"):
         free = {"S_inv": ours.S_inv}
         if name == "detector" and "shield" in derived:
             return ours.kind == theirs.kind and _close(ours.S_inv, theirs.S_inv)
         if name == "detector" and "threshold" in derived:
             free |= {"threshold": ours.threshold} if _near(ours.threshold, theirs.threshold) else {}
-        return replace(theirs, **free) == ours and _close(ours.S_inv, theirs.S_inv)
+        return (
+            type(ours) is type(theirs)
+            and replace(theirs, **free) == ours
+            and _close(ours.S_inv, theirs.S_inv)
+        )
     if name == "envelope":
         return "shield" in derived and ours.betas == theirs.betas
     return name in derived and _close(ours, theirs)
+
+
+def _test_alike(derived: Collection[str], ours: ResidualTest, theirs: ResidualTest) -> bool:
+    """A test's matrices hold 1 / sigma, which is derived."""
+    matrices = all(a == b or (a and b and _close(a, b)) for a, b in zip(ours[1:], theirs[1:]))
+    return matrices and _alike("detector", ours.rule, theirs.rule, {"threshold"} & {*derived})
 
 
 def _near(ours: Any, theirs: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, get_args
 from ...models import InputError, Model, NoiseMode
 from ...proofs import CheckResult, Proof, ProofFormatError, Rejected
 from ...proofs.kernel.claims import Safe
-from ...proofs.kernel.exact import FREE, ZERO, Range, axes
+from ...proofs.kernel.exact import ZERO, Range, axes
 from ...proofs.kernel.loop import Limit, Loop
 from ...proofs.kernel.replay import Run, stealthy_states
 from ...proofs.wording import number, overrides_text
@@ -102,8 +102,10 @@ def _without_alarm_free_run(loop: Loop, steps: int, budget: Budget) -> str | Non
 
     A certificate can rest on every run alarming and not say so. Only a run shows that it does not.
     """
-    alarms = loop.detector or loop.policy or loop.envelope or set(loop.output_limits) != {FREE}
-    if not alarms or _rests(loop) or _raises_no_alarm(loop, _quietest(loop, steps)):
+    if loop.family:
+        # Some plant's silent run shows that the claim is not empty. The nominal one is the likeliest.
+        loop = at_point(loop, tuple(each.range.clip(each.value) for each in loop.family.parameters))
+    if not loop.diagram.tests or _rests(loop) or _is_silent(loop, _quietest(loop, steps)):
         return None
     asked = replace(loop, safe=(Limit(loop.states[0], axes(len(loop.states))[0], _NOWHERE),))
     found = certifying_engine(loop).decide(asked, steps, budget, steps)

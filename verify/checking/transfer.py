@@ -47,7 +47,8 @@ def _searched(proof: Proof, budget: Budget) -> Proof:
     """The claim with the evidence that a new search finds, which may be too weak."""
     loop, claim, horizon = proof.loop, proof.claim, proof.horizon
     engine, n = certifying_engine(loop), len(loop.states)
-    rows = axes(n) + axes(n, -1)
+    rows = list(getattr(claim, "rows", None) or axes(n))
+    rows += [tuple(-entry for entry in row) for row in rows]
     if proof.forever:
         grows = growth_cause(float_model(loop)) is not None
         if isinstance(claim, Safe):
@@ -92,6 +93,7 @@ def _widened(claim: Claim, found: Sequence[Sequence[Extended]] = ()) -> Claim:
     return Reach(
         [[-_up(-end, size) for end, size in zip(*pair)] for pair in zip(claim.lower, sizes)],
         [list(map(_up, *pair)) for pair in zip(claim.upper, sizes)],
+        claim.rows,
     )
 
 

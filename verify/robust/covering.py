@@ -161,9 +161,9 @@ class Coverer:
             if ledger.value(place, cell) == math.inf and (hint := self._hints.get(key)):
                 ledger.reuse(place, cell, hint)
             # With no level to meet, the loosest pass would do, so the solver is asked.
-            if ledger.value(place, cell) > enough or enough == math.inf:
-                if best := ledger.solve(place, cell).best:
-                    self._hints[key] = best.multipliers
+            wanting = ledger.value(place, cell) > enough or enough == math.inf
+            if wanting and (best := ledger.solve(place, cell).best):
+                self._hints[key] = best.multipliers
         for cell in reversed(waiting(1e308)):
             if ledger.value(place, cell) == math.inf and not ledger.solve(place, cell).best:
                 break

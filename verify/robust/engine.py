@@ -207,7 +207,8 @@ class _Verdict(_Tree):
                 )
                 self._reason = (
                     self._reason
-                    or f"near {', '.join(names)}, no cell is small enough to prove the limits, and no attack was found"
+                    or f"near {', '.join(names)}, no cell is small enough to prove the limits, "
+                    "and no attack was found"
                 )
                 return
 

@@ -6,7 +6,8 @@ The error that a cell adds grows by the same factor."""
 ROUNDS = 5
 """Levels that still grow after so many tries feed on themselves, and the cell must be halved."""
 FINEST = 2**-12
-"""The least share of a range that is halved again. A limit so near the worst case gets `unknown`."""
+"""The least share of a range that is halved again. A limit so near the worst case gets
+`unknown`."""
 LOOPS_FOR_QUICKEST = 60
 """Once an attack is in hand, the covering loops to spend on showing that none is quicker. Some
 plant nearly always comes close a step sooner, so that proof is often the dearest part."""
