@@ -84,27 +84,51 @@ class Recovery(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A discrete-time linear plant under observer-based state feedback, with a detector.
+    """A discrete-time linear plant with its controller, an observer and detectors.
 
     ::
 
-        x+ = A x + B ua + w,  y = C x + D ua + v + ay,  ua = u + au
+        x+ = A x + B ua + E d + w,  y = C x + D ua + F d + v + ay,  ua = u + au
         xhat+ = A xhat + B u + L r,  r = y - C xhat - D u
         u = -K xhat, or -K (xhat + M r) where M is not None
 
-    u and ua saturate at `input_limits`. Get a model from `load_model` or `model_from_dict`, which
-    validate it and derive what the file implies.
+    A `compensator` adds its response to the error, setpoint - y, to u. u and ua saturate at
+    `input_limits`. Get a model from `load_model` or `model_from_dict`, which validate it and derive
+    what the file implies.
 
     Attributes
     ----------
     states, inputs, outputs : tuple of str
+    declared : int or None
+        How many of the states the file named, if not all. The others belong to a transfer function,
+        a delay line or the estimate of a disturbance.
     A, B, C, D : ndarray
-        The plant, sampled every `dt`.
+        The nominal plant, sampled every `dt`, with its delay lines.
+    disturbances, disturbance, disturbance_point : tuple
+        The names of the inputs d that nobody commands, their ranges, and their operating point.
+    E, F : ndarray or None
+        How d enters the next state and the reading.
+    family, plant
+        The plants that the parameters' ranges allow; and the one that is run, if not the nominal.
+    compensator : Compensator or None
+        The PID loops, the integral action or the linear controller, in state-space form.
+    controlled : bool
+        False if the file has no [controller].
+    setpoint : tuple of Range
+        One for each output, or empty if all stay at the operating point.
+    rates, durations : tuple
+        The limits on how fast an attack, a disturbance or a set-point changes, and how long it acts.
     K, L, M : ndarray
         The state-feedback gain, the observer's predictor gain, and its filter gain or None.
     W, V, S : ndarray or None
         The covariances of the process noise, the sensor noise and the residual.
+    input_noise, drift
+        The part of W that enters at the inputs; and what the observer's design adds to W for the
+        disturbances that it estimates.
     detector : Detector or None
+        The first detector. `detectors` lists them all, and any one's alarm is an alarm.
+    more_detectors, stated_tests : tuple
+        The detectors after the first; and further tests on the residual, as blocks of the diagram.
     actuator_attack, sensor_attack : tuple of Range
         What the attacker may add to each channel, au and ay.
     safe, initial, initial_error : tuple of Range
@@ -121,6 +145,8 @@ class Model:
         Networks in the loop, and a shield.
     typed, origin
         What the file stated, exactly.
+    doubts : tuple of str
+        Signs that the file is about another loop than its author means.
     diagram : Diagram
         The block diagram, from which the loop is run.
 

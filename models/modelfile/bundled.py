@@ -92,6 +92,6 @@ def _entry(name: str) -> BundledPlant:
     path = PLANTS / f"{name}.toml"
     text = path.read_text("utf-8")
     plant = tomllib.loads(text)["plant"]
-    names = (tuple(plant[key]) for key in ("states", "inputs", "outputs"))
+    names = (tuple(plant.get(key, ())) for key in ("states", "inputs", "outputs"))
     # Each file opens with a one-line comment that says what it is.
     return BundledPlant(name, text.partition("\n")[0].strip("# ."), *names, path=str(path))
