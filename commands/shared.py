@@ -11,7 +11,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from ..models.detectors.kinds import CHOICES, DETECTOR_OPTIONS, FLAGS, kinds_with
+from ..models.detectors.kinds import CHOICES, DETECTOR_FLAGS, FLAGS, kinds_with
 
 DONE, NEGATIVE, BAD_INPUT, UNKNOWN, FAULT = range(5)
 EXIT_CODES = {"safe": DONE, "unsafe": NEGATIVE, "unknown": UNKNOWN}
@@ -77,7 +77,7 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
     "force": (bool, False, None, "Let --plot replace an existing file."),
     "json": (bool, False, None, "Print one JSON object."),
 }
-DETECTOR = DETECTOR_OPTIONS
+DETECTOR = DETECTOR_FLAGS
 NOISE = ("noise", "risk", "sigmas")
 SCALING = ("scaling", "detector_scaling")
 NETWORKS = ("controller", "detector_policy", *SCALING, "shield")

@@ -16,6 +16,7 @@ from ..proofs.networks.policy import Envelope
 from ..proofs.robust.family import Family
 from .adaptive import DetectorPolicy
 from .detectors import Detector
+from .detectors.bank import joint_rate
 from .errors import InputError
 from .fileio.toml_text import toml_text
 from .linalg import Array, factor, solve_definite, symmetric
@@ -306,8 +307,9 @@ class Model:
 
     @cached_property
     def false_alarm_rate(self) -> float:
-        """The detector's long-run share of alarms with no attack. Limits play no part in it."""
-        return 0.0 if self.detector is None else self.detector.false_alarm_rate(self.residues)
+        """The long-run share of steps at which any detector alarms, with no attack, on the nominal
+        plant. Limits play no part in it."""
+        return joint_rate(self.detectors, self.residues).value if self.detectors else 0.0
 
     def _covariances(self) -> tuple[Array, Array]:
         if self.W is None or self.V is None:

@@ -7,12 +7,16 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from .detectors.registry import KINDS, build_detector, parameter_names
+from .detectors import Detector
+from .detectors.bank import scaled
+from .detectors.registry import KINDS, at_joint_rate, build_detector, parameter_names
 from .errors import InputError, suggest
 from .model import AuthenticSteps, Model, Range
-from .values import whole_number
+from .stats.residuals import ResidualLaw
+from .values import positive, whole_number
 
 MAX_PHASES = 10_000
+_LEVELS = {"threshold", "far"}
 
 
 def with_detector(
@@ -24,6 +28,7 @@ def with_detector(
     beta: float | Fraction | Decimal | None = None,
     threshold: float | Fraction | Decimal | None = None,
     far: float | Fraction | Decimal | None = None,
+    threshold_factor: float | Fraction | Decimal | None = None,
     **parameters: Any,
 ) -> Model:
     """The model with another detector, or other settings for its own. Messages name them as flags.
@@ -31,6 +36,10 @@ def with_detector(
     A threshold or a rate replaces whichever of the two the model states. Otherwise the stated one
     is kept, so a new window changes the threshold of a model that states `far`. Another kind of
     detector keeps the model's false-alarm rate, and has its default parameters.
+
+    `detector` replaces all of the model's detectors by one that reads every sensor. Without it, a
+    detector keeps its `sensors` and `scale`. Of several, a parameter goes to the one that has it,
+    `far` is their joint rate, met by one factor on every threshold, and `threshold` is refused.
 
     Parameters
     ----------
@@ -42,6 +51,8 @@ def with_detector(
         By default a window is 1, a bias 1.5 for each output, and a beta 0.1.
     threshold, far : float, optional
         The alarm threshold, or the false-alarm rate to derive it from. Give at most one.
+    threshold_factor : float, optional
+        Multiplies every threshold, after the other changes.
 
     Returns
     -------
@@ -58,20 +69,64 @@ def with_detector(
     flags = {"kind": detector, "window": window, "threshold": threshold, "far": far}
     flags |= {"bias": bias, "beta": beta, **parameters}
     flags = {key: value for key, value in flags.items() if value is not None}
-    if not flags:
+    if flags:
+        model = _with_detectors(model, _changed(model, flags))
+    if threshold_factor is None:
         return model
-    own = model.detector
-    settings: dict[str, Any] = {"kind": "none"}
-    if own is not None and detector in (None, own.kind):
-        settings = {"kind": own.kind, **own.parameters}
-        if threshold is None and far is None:
-            settings |= {"threshold": own.threshold} if own.far is None else {"far": own.far}
-    elif isinstance(detector, str) and detector in KINDS:
-        settings = KINDS[detector].flag_defaults(len(model.outputs))
-        if own is not None and threshold is None and far is None:
-            settings["far"] = own.far or _own_rate(model)
+    factor = positive(threshold_factor, "threshold_factor")
+    return _with_detectors(model, scaled(model.detectors, factor))
+
+
+def _with_detectors(model: Model, detectors: Sequence[Detector | None]) -> Model:
+    first, *others = [each for each in detectors if each] or [None]
+    return replace(model, detector=first, more_detectors=tuple(others))
+
+
+def _changed(model: Model, flags: dict[str, Any]) -> Sequence[Detector | None]:
+    kind, own, m = flags.get("kind"), model.detectors, len(model.outputs)
     residues = None if model.S is None else model.residues
-    return replace(model, detector=build_detector(settings | flags, residues, _flag))
+    if len(own) == 1 and kind in (None, own[0].kind):
+        # Naming the kind asks for that detector on the whole residual, as in any other model.
+        plain = own[0].sensors is None and getattr(own[0], "scale", "sigma") == "sigma"
+        if kind is None or plain or kind == "filter":
+            return [_reset(own[0], flags, residues, m)]
+    if len(own) > 1 and kind is None:
+        return _several_changed(model, flags, residues)
+    settings: dict[str, Any] = {"kind": "none"}
+    if isinstance(kind, str) and kind in KINDS:
+        settings = KINDS[kind].flag_defaults(m)
+        if own and not flags.keys() & _LEVELS:
+            settings["far"] = (len(own) == 1 and own[0].far) or _own_rate(model)
+    return [build_detector(settings | flags, residues, _flag, None, m)]
+
+
+def _reset(
+    own: Detector, flags: dict[str, Any], residues: ResidualLaw | None, outputs: int
+) -> Detector | None:
+    """The detector with these settings changed. It keeps its sensors and its scale."""
+    settings = {"kind": own.kind, **own.settings}
+    if not flags.keys() & _LEVELS:
+        settings |= {"threshold": own.threshold} if own.far is None else {"far": own.far}
+    return build_detector(settings | flags, residues, _flag, own.sensors, outputs)
+
+
+def _several_changed(
+    model: Model, flags: dict[str, Any], residues: ResidualLaw | None
+) -> Sequence[Detector | None]:
+    """A parameter goes to the one detector that has it, and a rate is that of them all."""
+    own, far = list(model.detectors), flags.pop("far", None)
+    listed = ", ".join(each.kind for each in own)
+    for key, value in flags.items():
+        takers = [i for i, each in enumerate(own) if key in ("threshold", *each.parameters)]
+        if len(takers) != 1:
+            raise InputError(
+                f"{_flag(key)}: {model.source} has {len(own)} detectors ({listed}), and "
+                f"{len(takers) or 'none'} of them {'have' if takers else 'has'} a {key}. Edit the "
+                "file, replace them all with --detector, or scale every threshold with --far."
+            )
+        i = takers[0]
+        own[i] = _reset(own[i], {key: value}, residues, len(model.outputs)) or own[i]
+    return own if far is None else at_joint_rate(own, far, residues, "--far")
 
 
 def _own_rate(model: Model) -> float:
@@ -84,7 +139,8 @@ def _own_rate(model: Model) -> float:
 
 
 def _flag(key: str) -> str:
-    return "--detector" if key == "kind" else f"--{key}"
+    known = ("threshold", "far", *parameter_names())
+    return f"--{key}" if key in known else "--detector" if key == "kind" else f"--detector: {key}"
 
 
 def with_protected(model: Model, names: Sequence[str]) -> Model:

@@ -3,9 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,18 @@ from ..stats.residuals import ResidualLaw
 
 Label = Callable[[str], str]
 """Gives the name by which messages call a setting: a key of the file, or a flag."""
-Method = Literal["chi-squared", "weighted chi-squared", "integral equation", "simulation"]
+Method = Literal[
+    "chi-squared",
+    "weighted chi-squared",
+    "normal",
+    "integral equation",
+    "independent tests",
+    "simulation",
+]
 Parameters = dict[str, Any]
 
+FILE_ONLY = {"file_only": True}
+"""Marks a kind's field that is no number: no flag sets it, and its rule does not take it."""
 SEED = 0
 """Simulated rates are seeded, so the same loop always gives the same figures."""
 WARM_UP = 256
@@ -32,6 +41,15 @@ _RUNS = 10_000
 def squared_distance(r: Array, S_inv: Array) -> Array:
     """q = r' S^-1 r, the squared Mahalanobis distance, along the last axis."""
     return ((r @ S_inv) * r).sum(axis=-1)
+
+
+class AlarmRate(NamedTuple):
+    """A long-run share of steps with an alarm."""
+
+    value: float
+    error: float | None
+    """Its standard error, if it was simulated."""
+    method: Method
 
 
 class RateOutOfRange(InputError):
@@ -77,7 +95,9 @@ class Detector(ABC):
     far : Fraction or None
         The false-alarm rate that the threshold was derived from, if it was.
     parameters : dict
-        The kind's own fields, by name.
+        The kind's own numbers, by name.
+    sensors : tuple of int, or None
+        The outputs whose residuals it reads. None for all.
 
     Examples
     --------
@@ -100,6 +120,8 @@ class Detector(ABC):
     """Its weight, where that does not follow from the model's S."""
     scalar: ClassVar[bool] = False
     """Each of its tests reads one signal as it is, and not weighed by S^-1."""
+    by_sensor: ClassVar[bool] = False
+    """It is one test for each sensor, so a file may give its numbers as lists by sensor."""
 
     @classmethod
     def needs_covariance(cls, parameters: Mapping[str, Any]) -> bool:
@@ -113,6 +135,28 @@ class Detector(ABC):
     def rule_parameters(self) -> dict[str, Any]:
         """Those that its rule in a proof takes."""
         return self.parameters
+
+    def require_fit(self, outputs: int, label: Label) -> None:  # noqa: B027
+        """Refuse parameters that do not suit its number of sensors."""
+
+    @property
+    def columns(self) -> list[int] | slice:
+        """Picks its sensors from the outputs."""
+        return slice(None) if self.sensors is None else list(self.sensors)
+
+    def parts(self, outputs: int) -> "list[Detector]":
+        """Itself, as detectors that are one test each."""
+        return [self]
+
+    def realisation(self, S: Array) -> tuple[Array, Array, Array, Array]:
+        """A, B, C and D, in doubles, from the whole residual to what its tests read."""
+        D = np.eye(len(S))[self.columns]
+        return np.zeros((0, 0)), np.zeros((0, len(S))), np.zeros((len(D), 0)), D
+
+    def reading(self, residues: ResidualLaw, r: Array) -> tuple[Array, Array]:
+        """What `over_runs` takes, from runs of the whole residual, [step][run][output]."""
+        T = residues.of(self.sensors).whitener
+        return T.T @ T, r[..., self.columns]
 
     @property
     def reads_whole_residual(self) -> bool:
@@ -128,8 +172,18 @@ class Detector(ABC):
         return [
             each.name
             for each in fields(cls)
-            if each.name not in ("threshold", "far", "sensors", "S_inv")
+            if each.name not in ("threshold", "far", "sensors", "S_inv") and not each.metadata
         ]
+
+    @classmethod
+    def file_only_names(cls) -> list[str]:
+        return [each.name for each in fields(cls) if each.metadata]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Its `parameters`, and the kind's keys that only a file gives."""
+        given = {name: getattr(self, name) for name in self.file_only_names()}
+        return self.parameters | {name: value for name, value in given.items() if value}
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -153,6 +207,17 @@ class Detector(ABC):
     @abstractmethod
     def false_alarm_rate(self, residues: ResidualLaw) -> float:
         """The long-run share of steps with an alarm when there is no attack."""
+
+    def threshold_at(self, far: float, residues: ResidualLaw) -> float:
+        """The threshold that gives it this rate, with its other settings as they are."""
+        return self.threshold_for(far, residues.of(self.sensors), **self.parameters)
+
+    def own_rate(self, residues: ResidualLaw) -> AlarmRate:
+        """Its false-alarm rate, and how that was found."""
+        law = residues.of(self.sensors)
+        return AlarmRate(
+            self.false_alarm_rate(law), self.false_alarm_error(law), self.rate_method(law)
+        )
 
     def is_chi_squared(self, residues: ResidualLaw) -> bool:
         """Whether the statistic follows a chi-squared law in the long run."""
@@ -227,6 +292,8 @@ class Detector(ABC):
     def steady_rate(self, residues: ResidualLaw, noncentrality: float) -> float:
         """The long-run detection rate under a constant offset that gives the statistic this
         non-centrality: the least over the principal directions of the residuals' average."""
+        if self.sensors:
+            return replace(self, sensors=None).steady_rate(residues.of(self.sensors), noncentrality)
         _, axes = np.linalg.eigh(residues.mean_covariance(0.0))
         size, warm = math.sqrt(noncentrality / self.steady_gain), WARM_UP + self.window_length
         offsets = np.linalg.solve(residues.whitener, size * axes).T
@@ -236,6 +303,7 @@ class Detector(ABC):
     def stepwise_rates(self, residues: ResidualLaw, offsets: Array) -> tuple[Array, Array]:
         """The non-centrality and the chance of an alarm at each step, under these offsets to the
         residuals, [step][output]."""
+        residues, offsets = residues.of(self.sensors), offsets[:, self.columns]
         T, warm = residues.whitener, WARM_UP + self.window_length - 1
         statistic, colour = self.stepper(T.T @ T, _RUNS), np.linalg.inv(T).T
         chances = [

@@ -78,12 +78,13 @@ class ChiSquared(QuadraticDetector):
         return level_for_tail(_weights(residues, window), far)
 
     def false_alarm_rate(self, residues: ResidualLaw) -> float:
+        residues = residues.of(self.sensors)
         if self.is_chi_squared(residues):
             return float(chdtrc(self.window * len(residues.S), float(self.threshold)))
         return math.exp(log_tail(_weights(residues, self.window), float(self.threshold)))
 
     def is_chi_squared(self, residues: ResidualLaw) -> bool:
-        return self.window == 1 or residues.white
+        return self.window == 1 or residues.of(self.sensors).white
 
     def stepper(self, S_inv: Array, runs: int) -> WindowedSum:
         return WindowedSum(S_inv, self.window, runs)
@@ -106,6 +107,7 @@ class ChiSquared(QuadraticDetector):
         return statistic
 
     def covariance(self, residues: ResidualLaw) -> Array:
+        residues = residues.of(self.sensors)
         if (longest := MAX_CORRELATED_READINGS // len(residues.S)) < self.window:
             raise InputError(
                 f"found a window of {self.window}. When L is not the Kalman gain, a detection "
@@ -114,6 +116,7 @@ class ChiSquared(QuadraticDetector):
         return residues.window_covariance(self.window)
 
     def stepwise_law(self, residues: ResidualLaw, offsets: Array) -> QuadraticForm:
+        residues, offsets = residues.of(self.sensors), offsets[:, self.columns]
         d, m, window = offsets @ residues.whitener.T, len(residues.S), self.window
         if self.is_chi_squared(residues):
             sums = np.convolve((d**2).sum(axis=1), np.ones(min(window, len(d))))

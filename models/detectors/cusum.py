@@ -101,6 +101,7 @@ class Cusum(Detector):
         return cusum_sampling.threshold_for(far, residues, bias)
 
     def false_alarm_rate(self, residues: ResidualLaw) -> float:
+        residues = residues.of(self.sensors)
         bias, threshold = float(self.bias), float(self.threshold)
         if residues.white:
             # Each alarm starts the sum afresh, so the gaps between alarms are run lengths.
@@ -131,14 +132,17 @@ class Cusum(Detector):
         return cusum_sampling.matched_threshold(changes, forced, warm, far)
 
     def rate_method(self, residues: ResidualLaw) -> Method:
+        residues = residues.of(self.sensors)
         return "integral equation" if residues.white else "simulation"
 
     def false_alarm_error(self, residues: ResidualLaw) -> float | None:
+        residues = residues.of(self.sensors)
         if residues.white:
             return None
         return cusum_sampling.alarm_rate(residues, float(self.bias), float(self.threshold)).error
 
     def run_length(self, residues: ResidualLaw, scale: float) -> float | None:
+        residues = residues.of(self.sensors)
         scaled = float(self.bias) / scale**2, float(self.threshold) / scale**2
         if not residues.white:
             return cusum_sampling.run_length(residues, *scaled)
@@ -146,6 +150,7 @@ class Cusum(Detector):
         return math.exp(logarithm) if logarithm < 709 else None  # Beyond it, exp overflows.
 
     def steady_rate(self, residues: ResidualLaw, noncentrality: float) -> float:
+        residues = residues.of(self.sensors)
         bias, threshold = float(self.bias), float(self.threshold)
         if residues.white:
             return math.exp(-log_run_length(len(residues.S), bias, threshold, noncentrality))

@@ -1,4 +1,4 @@
-"""The mean run length of a CUSUM of independent chi-squared steps.
+"""The mean run length of a CUSUM of independent steps q.
 
 The sum leaves 0 for excursions that end at 0 or in an alarm. From s, an excursion's mean length N
 and its chance P of an alarm solve Page's equations, with f the density of q and h the threshold:
@@ -13,13 +13,14 @@ integrated exactly, so the pole of f for one output does no harm.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.special import chdtrc
 
 from ..linalg import Array
-from ..stats.quadratic_forms import chi_squared_tail
+from ..stats.increments import Increment, Squares
 from .base import RateOutOfRange
 
 # In standard deviations of q. Beyond it the run length follows its asymptote.
@@ -33,20 +34,26 @@ def log_run_length(outputs: int, bias: float, threshold: float, shift: float = 0
 
     q is chi-squared with `outputs` degrees of freedom and the non-centrality `shift`.
     """
-    deviation = math.sqrt(2 * outputs + 4 * shift)
-    at_once = float(chi_squared_tail(outputs, np.array(shift), np.array(bias + threshold)))
+    return log_run_length_of(Squares(outputs, shift), bias, threshold)
+
+
+@lru_cache(maxsize=256)
+def log_run_length_of(law: Increment, bias: float, threshold: float) -> float:
+    """The same for any law of q."""
+    deviation = math.sqrt(law.variance)
+    at_once = float(law.tail(np.array(bias + threshold)))
     if threshold < 1e-6 * deviation or at_once == 1:
         return -math.log(at_once) if at_once else math.inf
     reach = min(threshold, _LONGEST_GRID * deviation)
     spans = reach / deviation
     pieces = max(math.ceil(5 * spans), min(100, math.ceil(1000 * spans)))
-    coarse, fine = (_on_grid(outputs, shift, bias, reach, n) for n in (pieces, 2 * pieces))
+    coarse, fine = (_on_grid(law, bias, reach, n) for n in (pieces, 2 * pieces))
     if math.isinf(coarse + fine):
         return math.inf
     value = max((4 * fine - coarse) / 3, 0.0)  # The error is of second order in the spacing.
     if reach == threshold:
         return value
-    asymptote = _asymptote(outputs, shift, bias)
+    asymptote = _asymptote(law, bias)
     matching = _root(lambda level: asymptote(level) - value, reach / 100, 100 * (reach + bias))
     return asymptote(matching + threshold - reach)
 
@@ -69,12 +76,11 @@ def threshold_for(far: float, outputs: int, bias: float) -> float:
     return math.exp(_root(gap, low, high))
 
 
-def _on_grid(outputs: int, shift: float, bias: float, threshold: float, pieces: int) -> float:
+def _on_grid(law: Increment, bias: float, threshold: float, pieces: int) -> float:
     spacing = threshold / pieces
     # The q that moves the sum by each whole number of pieces, from -pieces - 1 to pieces + 1.
     q = np.array(bias + spacing * np.arange(-pieces - 1, pieces + 2), dtype=float)
-    tail, above, further = (chi_squared_tail(outputs + j, np.array(shift), q) for j in (0, 2, 4))
-    excess = outputs * above + shift * further - q * tail  # E max(0, q' - q)
+    tail, excess = law.tail(q), law.excess(q)
     mean_tail: Array = -np.diff(excess) / spacing
     hats = -np.diff(mean_tail)
     kernel = toeplitz(hats[pieces::-1], hats[pieces:])
@@ -87,20 +93,20 @@ def _on_grid(outputs: int, shift: float, bias: float, threshold: float, pieces: 
     return math.log(length) - math.log(chance) if chance > 0 else math.inf
 
 
-def _asymptote(outputs: int, shift: float, bias: float) -> Callable[[float], float]:
+def _asymptote(law: Increment, bias: float) -> Callable[[float], float]:
     """Wald's log run length for a threshold h: (exp(t h) - t h - 1) / (-drift t).
 
     Here t is the root other than 0 of E exp(t (q - bias)) = 1. For a high threshold, what this
     leaves out, the overshoot at both ends, amounts to a constant added to h.
     """
-    drift, variance = outputs + shift - bias, 2 * outputs + 4 * shift
+    drift, variance = law.mean - bias, law.variance
     if abs(drift) < 1e-9 * variance:
         return lambda h: 2 * math.log(h) - math.log(variance)
 
     def slope(t: float) -> float:
-        return -outputs * math.log1p(-2 * t) / (2 * t) + shift / (1 - 2 * t) - bias
+        return law.tilted(t) - bias
 
-    t = _root(slope, 1e-30, 0.5 - 1e-16) if drift < 0 else _root(slope, -1e6, -1e-30)
+    t = _root(slope, 1e-30, law.largest_tilt) if drift < 0 else _root(slope, -1e6, -1e-30)
 
     def log_length(h: float) -> float:
         x = t * h

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..linalg import Array
+from ..stats.increments import Increment, Normal
 from .cusum_abs import AbsoluteCusum
 
 
@@ -18,7 +19,11 @@ class PageCusum(AbsoluteCusum):
 
     @staticmethod
     def increments(z: Array) -> Array:
-        return np.hstack([z, -z])
+        return np.stack([z, -z])
+
+    @staticmethod
+    def laws(shift: float) -> list[Increment]:
+        return [Normal(shift), Normal(-shift)]
 
     @classmethod
     def flag_defaults(cls, outputs: int) -> dict[str, Any]:

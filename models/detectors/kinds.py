@@ -20,10 +20,13 @@ LISTED: dict[str, tuple[str, list[Flag]]] = {
     "bound": ("Bound", []),
     "cusum-abs": ("AbsoluteCusum", [Flag("bias", float, "B", "bias")]),
     "cusum-signed": ("PageCusum", [Flag("bias", float, "B", "bias")]),
+    "filter": ("Filter", []),
 }
 CHOICES = (*LISTED, "none")
 FLAGS = {flag.name: flag for _, flags in LISTED.values() for flag in flags}
-DETECTOR_OPTIONS = ("detector", *FLAGS, "threshold", "far")
+DETECTOR_FLAGS = ("detector", *FLAGS, "threshold", "far")
+DETECTOR_OPTIONS = (*DETECTOR_FLAGS, "threshold_factor")
+"""What a proof may record. `design` scales the thresholds of several detectors by the last."""
 
 
 def kinds_with(parameter: str) -> str:

@@ -88,12 +88,14 @@ class Mewma(QuadraticDetector):
         return level_for_tail(weights, far)
 
     def false_alarm_rate(self, residues: ResidualLaw) -> float:
+        residues = residues.of(self.sensors)
         weights = _weights(residues, self.beta)
         if weights is None:
             return float(chdtrc(len(residues.S), float(self.threshold)))
         return math.exp(log_tail(weights, float(self.threshold)))
 
     def is_chi_squared(self, residues: ResidualLaw) -> bool:
+        residues = residues.of(self.sensors)
         return _weights(residues, self.beta) is None
 
     def stepper(self, S_inv: Array, runs: int) -> RunningMean:
@@ -116,9 +118,11 @@ class Mewma(QuadraticDetector):
         return lambda r: squared_distance(mean.after(beta * r), S_inv) * (2 - beta) / beta
 
     def covariance(self, residues: ResidualLaw) -> Array:
+        residues = residues.of(self.sensors)
         return residues.mean_covariance(float(self.beta))
 
     def stepwise_law(self, residues: ResidualLaw, offsets: Array) -> QuadraticForm:
+        residues, offsets = residues.of(self.sensors), offsets[:, self.columns]
         beta, m = float(self.beta), len(residues.S)
         scaled = offsets @ residues.whitener.T * math.sqrt(beta * (2 - beta))
         means = LinearFilter(self.forgetting_factor * np.eye(m)).after(scaled)

@@ -30,6 +30,7 @@ class QuadraticDetector(Detector):
         Where residuals are correlated the direction matters, and the law has an offset along each
         principal axis of the residuals' average.
         """
+        residues = residues.of(self.sensors)
         m, window = len(residues.S), self.window_length
         if self.is_chi_squared(residues):
             return QuadraticForm(window * m, np.array([noncentrality]))

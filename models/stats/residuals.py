@@ -1,7 +1,7 @@
 """The law of the residuals in the long run, when there is no attack."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,22 @@ class ResidualLaw:
     L: Array
     W: Array
     V: Array
+    sensors: tuple[int, ...] | None = None
+    """If given, S and z are those of these outputs' residuals alone."""
+
+    def of(self, sensors: tuple[int, ...] | None) -> "ResidualLaw":
+        """The law of these outputs' residuals. None leaves it as it is."""
+        if sensors is None or sensors == self.sensors:
+            return self
+        return self._restricted.setdefault(sensors, replace(self, sensors=sensors))
+
+    @cached_property
+    def _restricted(self) -> dict[tuple[int, ...], "ResidualLaw"]:
+        return {}
+
+    @property
+    def _read(self) -> list[int] | slice:
+        return slice(None) if self.sensors is None else list(self.sensors)
 
     @cached_property
     def F(self) -> Array:
@@ -39,7 +55,7 @@ class ResidualLaw:
     @cached_property
     def S(self) -> Array:
         """The residual's covariance: S = C P C' + V."""
-        return symmetric(self.C @ self.P @ self.C.T + self.V)
+        return symmetric(self.C @ self.P @ self.C.T + self.V)[self._read][:, self._read]
 
     @cached_property
     def whitener(self) -> Array:
@@ -51,7 +67,33 @@ class ResidualLaw:
     def _lags(self) -> tuple[Array, Array]:
         """O and N such that E[z_k+j z_k'] = O F^(j-1) N for j >= 1."""
         T = self.whitener
-        return T @ self.C, (self.F @ self.P @ self.C.T - self.L @ self.V) @ T.T
+        return T @ self.C[self._read], self._cross @ T.T
+
+    @cached_property
+    def _cross(self) -> Array:
+        """E[e_k+1 r_k']."""
+        return (self.F @ self.P @ self.C.T - self.L @ self.V)[:, self._read]
+
+    @cached_property
+    def linked(self) -> Array:
+        """1 for each pair of residuals that are correlated at some lag, and otherwise 0."""
+        correlation, sigma = unit_diagonal(self.S)
+        squares = correlation**2
+        if not self.white:
+            output = self.C[self._read] / sigma[:, None]
+            for row, cross in zip(squares, (self._cross / sigma).T):
+                row += np.diag(output @ lyapunov(self.F, np.outer(cross, cross)) @ output.T)
+        return (np.maximum(squares, squares.T) > WHITE_TOLERANCE**2).astype(float)
+
+    def filtered(self, A: Array, B: Array, C: Array, D: Array) -> Array:
+        """The covariance of C f + D r, where f+ = A f + B r. Both take every output's residual."""
+        direct = D @ self.V @ D.T
+        if not len(A):
+            return symmetric(D @ self.C @ self.P @ self.C.T @ D.T + direct)
+        dynamics = np.block([[self.F, np.zeros((len(self.F), len(A)))], [B @ self.C, A]])
+        by_v, output = np.vstack([-self.L, B]), np.hstack([D @ self.C, C])
+        noise = by_v @ self.V @ by_v.T + np.pad(self.W, (0, len(A)))
+        return symmetric(output @ lyapunov(dynamics, noise) @ output.T + direct)
 
     @cached_property
     def white(self) -> bool:
@@ -93,5 +135,5 @@ class ResidualLaw:
         e = normal(factor(self.P))
         while True:
             v = normal(H)
-            yield (e @ self.C.T + v) @ T.T
+            yield (e @ self.C.T + v)[:, self._read] @ T.T
             e = e @ self.F.T + normal(G) - v @ self.L.T

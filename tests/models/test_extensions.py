@@ -47,7 +47,7 @@ def test_each_kind_is_listed_with_its_parameters():
         assert [flag.name for flag in flags] == KINDS[kind].parameter_names()
 
 
-@pytest.mark.parametrize("kind", [*LISTED, "own"])
+@pytest.mark.parametrize("kind", [*(kind for kind in LISTED if kind != "filter"), "own"])
 def test_blocks_give_the_steppers_statistic(kind, monkeypatch):
     monkeypatch.setitem(KINDS, "own", Own)
     detector = with_detector(SKEWED, detector=kind, threshold=5).detector
