@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Literal
 
 from .formats.write import loop_data, network_data, plain
 from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
-from .kernel.exact import FREE, NOTHING, Extended, Range, definite_inverse, dot
+from .kernel.exact import FREE, NOTHING, Extended, Range, Vector, axes, definite_inverse, dot
 from .kernel.loop import Limit, Loop
 from .kernel.rules import Rule
 
@@ -44,6 +44,7 @@ def claim_text(proof: Proof) -> str:
             ends = [end for row in (*claim.lower, *claim.upper) for end in row]
             finite = sum(isinstance(end, Fraction) for end in ends)
             text = f"reach: every stealthy run keeps to the stated bounds {span}"
+            text += f", on {_rows_text(loop, claim.rows)}" if claim.rows else ""
             text += "" if finite == len(ends) else f", of which {finite} in {len(ends)} are finite"
         case Attack():
             step = proof.run.steps if proof.run else "?"
@@ -74,7 +75,7 @@ def claim_text(proof: Proof) -> str:
                 else f"not invariant: a run from {region} is outside it at step {horizon}"
             )
             clips = _physical(loop, "inputs", loop.input_limits, FREE)
-            given = [f"no attacker, {start}", *_controller(loop)]
+            given = [f"no attacker, {start}", *_controller(loop), *_outside(proof)]
             given += [*([f"limits {clips}"] if clips else []), noise_text(proof)]
             return f"{text}. {_subject(proof)}: {'; '.join(given)}."
     return f"{text}. {_subject(proof)}: {'; '.join(assumptions(proof))}."
@@ -86,10 +87,6 @@ def assumptions(proof: Proof) -> list[str]:
         _signals(loop, "sensor_attack", loop.outputs),
         _signals(loop, "actuator_attack", loop.inputs),
     ]
-    moving = {
-        "disturbance": _signals(loop, "disturbance", loop.disturbances),
-        "set-point": _signals(loop, "setpoint", loop.outputs),
-    }
     limits = ", ".join(
         filter(
             None,
@@ -105,8 +102,7 @@ def assumptions(proof: Proof) -> list[str]:
         detector_text(loop),
         *_controller(loop),
         "attacker adds to " + (", ".join(filter(None, held)) or "nothing"),
-        *(f"{what} {text}" for what, text in moving.items() if text),
-        *_plant(proof),
+        *_outside(proof),
         *(
             f"{quoted(loop.outputs[each.sensor])} authentic for {each.steps} steps in every "
             f"{each.period}" + ("" if each.phase is None else f", in phase {each.phase} only")
@@ -148,14 +144,23 @@ def _controller(loop: Loop) -> list[str]:
 def _signals(loop: Loop, input_: str, names: Sequence[str]) -> str:
     """The ranges of one input's channels, with their rates and durations."""
     ranges, more = getattr(loop, input_), [""] * len(names)
-    for own, i, most in loop.rates:
-        more[i if own == input_ else 0] += f" at up to {_end(most)} a step" * (own == input_)
-    for own, i, steps in loop.durations:
-        more[i if own == input_ else 0] += f" for the first {steps} steps" * (own == input_)
-    if input_ == "setpoint":
-        offsets = loop.offsets("outputs")
-        ranges = [e if e == NOTHING else e.moved(offset) for e, offset in zip(ranges, offsets)]
-    return _ranges(loop, names, ranges, NOTHING, after=more)
+    for _, i, most in (each for each in loop.rates if each.input == input_):
+        more[i] += f" at up to {_end(most)} a step"
+    for _, i, steps in (each for each in loop.durations if each.input == input_):
+        more[i] += f" for the first {steps} steps"
+    offsets = loop.offsets("outputs") if input_ == "setpoint" else repeat(Fraction(0))
+    rows = [row for row in zip(names, ranges, offsets, more) if row[1] != NOTHING]
+    physical = [each.moved(offset) for _, each, offset, _ in rows]
+    return _ranges(loop, [row[0] for row in rows], physical, after=[row[3] for row in rows])
+
+
+def _outside(proof: Proof) -> list[str]:
+    """What moves the loop beside the attacker and the noise, and which plant it has."""
+    moving = {
+        "disturbance": _signals(proof.loop, "disturbance", proof.loop.disturbances),
+        "set-point": _signals(proof.loop, "setpoint", proof.loop.outputs),
+    }
+    return [*(f"{what} {text}" for what, text in moving.items() if text), *_plant(proof)]
 
 
 def _plant(proof: Proof) -> list[str]:
@@ -165,7 +170,8 @@ def _plant(proof: Proof) -> list[str]:
     box = _ranges(proof.loop, names, family.box)
     if proof.run and isinstance(proof.claim, Attack):
         values = (f"{quoted(name)} = {_end(at)}" for name, at in zip(names, proof.run.parameters))
-        return [f"the plant with {', '.join(values)}, of those with {box}"]
+        own = f"the plant with {', '.join(values)} (its matrices rounded to doubles)"
+        return [f"{own}, of those with {box}"]
     return [f"every plant with {box}"]
 
 
@@ -173,6 +179,13 @@ def quoted(name: str, words: int = 4) -> str:
     """A name from the file, in quotes if it could be read as part of the claim."""
     plainly = len(name.split()) <= words and not re.search(r'[;:"]|[,.] | [\[(]', name)
     return name if plainly else json.dumps(name, ensure_ascii=False)
+
+
+def _rows_text(loop: Loop, rows: Sequence[Vector]) -> str:
+    names = {row: name for name, row in loop.true_outputs.items()}
+    names |= dict(zip(axes(len(loop.states))[: loop.declared], loop.states))
+    shown = [_limit_text(loop, Limit(names.get(row, "a sum"), row, FREE)) for row in rows[:10]]
+    return ", ".join(shown) + (f" and {len(rows) - 10} more" if len(rows) > 10 else "")
 
 
 def _limits(loop: Loop, limits: Sequence[Limit]) -> str:
@@ -195,7 +208,7 @@ def sizes_text(loop: Loop) -> str:
     if weighed := loop.detector or loop.policy:
         S = definite_inverse(weighed.S_inv)
         parts.append(listed("residual sigma", loop.outputs, roots(r[i] for i, r in enumerate(S))))
-    for rule, D, _, B, C in loop.bank:
+    for rule, D, A, B, C in loop.bank:
         read = [i for i, column in enumerate(zip(*D, *B)) if any(column)]
         if len(read) == 1 == len(D) and not B:
             sigma = roots([rule.S[0][0] / D[0][read[0]] ** 2])
@@ -203,10 +216,11 @@ def sizes_text(loop: Loop) -> str:
                 listed(f"unit of the {rule.kind} threshold", [loop.outputs[read[0]]], sigma)
             )
         elif read:
-            gain = max(abs(entry) for row in (*D, *B, *C) for entry in row)
+            gain = max(abs(entry) for row in (*D, *A, *B, *C) for entry in row)
             sigma = min(roots(row[i] for i, row in enumerate(rule.S)))
             parts.append(
-                f"{rule.kind} on signals of gain up to {number(gain, 3)}, sigma from {sigma:.3g}"
+                f"{rule.kind} on signals of order {len(A)}, with entries up to {number(gain, 3)}, "
+                f"sigma from {sigma:.3g}"
             )
     for what, names, factor, bound in (
         ("process", loop.states, noise.G, noise.process_bound),
@@ -266,8 +280,7 @@ def _fixed_text(loop: Loop) -> str:
         parts.append(
             _rule_text(rule, f" on {'a filter of ' * bool(A)}{' and '.join(read) or 'nothing'}")
         )
-    shown = parts if len(parts) <= 6 else [*parts[:5], f"{len(parts) - 5} more"]
-    return ", and a ".join(shown) or "no detector"
+    return ", and a ".join(parts) or "no detector"
 
 
 def _rule_text(rule: Rule, on: str) -> str:

@@ -58,6 +58,12 @@ def read_loop(data: Field) -> Loop:
         data["D"].fail("zeros, because the controller acts on the filtered estimate")
     if loop.compensator and any(map(any, loop.compensator.D)) and any(map(any, loop.D)):
         data["D"].fail("zeros, because the controller acts on the reading at once")
+    if loop.setpoint and not loop.compensator:
+        data["setpoint"].fail("none, since there is no compensator to read it")
+    if loop.family:
+        from .robust import require_meaning
+
+        require_meaning(data["family"], loop)
     signed = {("sensor_attack", each.sensor) for each in loop.authentication}
     if signed & {each[:2] for each in loop.rates}:
         data["rates"].fail("no rate on an authenticated sensor")
@@ -87,10 +93,10 @@ def _names(data: Field) -> tuple[str, ...]:
 
 def _limits(data: Field, n: int) -> tuple[Limit, ...]:
     items = (item.only(*Limit._fields) for item in data.items())
-    return tuple(Limit(i["name"].text(), _row(i["row"], n), i["range"].range()) for i in items)
+    return tuple(Limit(i["name"].text(), read_row(i["row"], n), i["range"].range()) for i in items)
 
 
-def _row(data: Field, n: int) -> Vector:
+def read_row(data: Field, n: int) -> Vector:
     if not any(row := data.vector(n)):
         data.fail("a row that weighs some state, as one of zeros limits nothing")
     return row

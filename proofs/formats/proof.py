@@ -25,7 +25,7 @@ from ..kernel.limits import MOST_BYTES, MOST_STEPS, ProofFormatError
 from ..kernel.loop import Loop
 from .certificate import read_certificate
 from .fields import Field
-from .loop import read_loop
+from .loop import read_loop, read_row
 
 if TYPE_CHECKING:
     from ..kernel.replay import Run
@@ -160,7 +160,7 @@ def _claim(data: Field, horizon: int, n: int) -> Claim:
         return FailsToRecover(data["target"].ranges(n), data["leaves"].flag())
     if kind == "reach":
         data.only(*shared, "lower", "upper", "rows")
-        rows = data["rows"].matrix(None, n) if data["rows"] else None
+        rows = tuple(read_row(each, n) for each in data["rows"].items()) if data["rows"] else None
         if rows is not None and not (n := len(rows)):
             data["rows"].fail("at least one row")
         lower, upper = (

@@ -1,13 +1,15 @@
 """Reading and writing a family of plants, and the certificate for one."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain, pairwise
 from typing import Any
 
 from ..kernel.bounds import Certificate
+from ..kernel.exact import axes
 from ..kernel.limits import MOST_DEPTH, MOST_STEPS
 from ..kernel.loop import Loop
 from ..robust.cells import MOST_LOOPS, Cut, Leaf, RobustCertificate
-from ..robust.family import MOST_PARAMETERS, Expression, Family, Parameter, Path
+from ..robust.family import MOST_PARAMETERS, Expression, Family, Parameter, Path, names_in
 from .certificate import read_certificate
 from .fields import Field
 
@@ -41,6 +43,21 @@ def read_family(data: Field, n: int, width: int) -> Family:
     return Family(
         tuple(parameters), data["continuous"].flag(), tuple(map(column, rows)), tuple(paths)
     )
+
+
+def require_meaning(data: Field, loop: Loop) -> None:
+    """The claim names the parameters and calls some of them delays, so they must be that."""
+    assert loop.family
+    family, n = loop.family, len(loop.A)
+    entries = [*chain(*family.A), *chain(*((*path.column, path.delay) for path in family.paths))]
+    if {each.name for each in family.parameters} - set(chain(*map(names_in, entries))):
+        data["parameters"].fail("parameters that the plant depends on")
+    rows = [(*a, *b, *e) for a, b, e in zip(loop.A, loop.B, loop.E or [()] * n)]
+    units = axes(len(rows[0]))
+    for taps in (path.taps for path in family.paths):
+        shifts = (later < n and rows[later] == units[tap] for tap, later in pairwise(taps))
+        if taps[0] < n or len(taps) > n or not all(shifts):
+            data["paths"].fail("taps that are an input, and then the states of its delay line")
 
 
 def _expression(data: Field, names: Sequence[str], depth: int) -> Expression:

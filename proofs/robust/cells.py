@@ -22,7 +22,7 @@ corners. The error is of second order.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import product
@@ -42,6 +42,7 @@ from ..kernel.exact import (
     axes,
     dot,
 )
+from ..kernel.limits import MOST_WORK, affordable, at_most
 from ..kernel.loop import Limit, Loop
 from .family import Sampled, sampled, split_columns
 
@@ -153,12 +154,6 @@ class Cell:
         )
         return with_sensors_held(covering) if self.vertices else covering
 
-    def sensitivities(self, levels: Mapping[int, float]) -> list[float]:
-        """How far each parameter moves the next state. This only guides a search."""
-        sizes = [levels.get(place, 0.0) for place in self._places]
-        rows = ((row for row in slopes) for slopes in self._plant.slopes)
-        return [sum(abs(e) * size for row in each for e, size in zip(row, sizes)) for each in rows]
-
     def _rows(self, corner: Sequence[int]) -> list[Vector]:
         """[A B E] of the covering loop's plant. E's last columns are the added disturbances'."""
         plant, n, moved = self._plant, len(self.loop.A), self._moved
@@ -226,15 +221,17 @@ class RobustTable:
     ) -> None:
         assert loop.family
         self._cells: list[tuple[Cell, Vector, list[Table]]] = []
-        self._followed = 0
+        self._followed, work, family = 0, 0.0, loop.family
+        taps = sum(len(path.taps) for path in family.paths)
+        affordable(100 * len(certificate.nodes) * taps * (len(family.A) + 1) ** 3, 300, 300)
         for box, (vertices, levels, parts) in leaves(loop.family.box, certificate.nodes):
             cell = Cell(loop, box, vertices)
             if len(parts) != len(cell.corners):
                 raise Rejected("a cell lacks a certificate for one of its corners")
-            tables = [
-                table_of(cell.covering(corner, levels), part, horizon)
-                for corner, (horizon, part) in zip(cell.corners, parts)
-            ]
+            tables: list[Table] = []
+            for corner, (horizon, part) in zip(cell.corners, parts):
+                tables.append(table_of(cell.covering(corner, levels), part, horizon))
+                at_most(work := work + tables[-1].work, MOST_WORK, "operations")
             self._cells.append((cell, levels, tables))
 
     def upper(self, row: Vector, steps: Sequence[int]) -> list[Extended]:

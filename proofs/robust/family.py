@@ -3,11 +3,11 @@
     dx/dt = A x + sum over the paths c of B_c p_c(t - delay_c)
 
 Here x is the loop's first states, and p its inputs and disturbances, held over each step. A
-discrete plant has x_k+1 on the left, and no delay but whole steps. The loop's other states, such as
-its delay lines, and its C and D, do not depend on the parameters.
+discrete plant has x_k+1 on the left, and shares a delay's fraction of a step between two taps. The
+loop's other states, such as its delay lines, and its C and D, do not depend on the parameters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
@@ -59,6 +59,13 @@ class Sampled(NamedTuple):
     radius: Matrix
 
 
+def names_in(expression: Expression) -> Iterator[str]:
+    if isinstance(expression, tuple):
+        yield from (name for side in expression[1:] for name in names_in(side))
+    elif isinstance(expression, str):
+        yield expression
+
+
 def evaluate(expression: Expression, values: dict[str, Enclosure]) -> Enclosure:
     if isinstance(expression, str):
         return values[expression]
@@ -88,6 +95,7 @@ def sampled(loop: Loop, cell: Sequence[Range]) -> Sampled:
     centre = [list(row) for row in nominal]
     radius, *slopes = ([[ZERO] * len(row) for row in nominal] for _ in range(1 + len(cell)))
     for i, row in enumerate(rows):
+        centre[i] = [ZERO] * len(centre[i])
         for j, entry in row.items():
             radius[i][j] = Fraction(entry.radius, UNIT)
             for table, value in zip((centre, *slopes), (entry.centre, *entry.slopes)):
@@ -145,7 +153,11 @@ def at_point(loop: Loop, point: Vector) -> Loop:
     assert loop.family
     if len(point) != len(loop.family.box) or not all(map(Range.holds, loop.family.box, point)):
         raise Rejected("the run's parameters are not within their ranges")
-    rows = sampled(loop, [Range(value, value) for value in point]).centre
+    rows, _, radii = sampled(loop, [Range(value, value) for value in point])
+    for row, radius in zip(rows, radii):
+        floor = max(ONE, *map(abs, row)) / 10**20
+        if any(lost > abs(entry) / 10**15 + floor for entry, lost in zip(row, radius)):
+            raise Rejected("the plant's matrices cannot be computed closely enough at this point")
     return replace(loop, family=None, plant=split_columns(rows, len(loop.A), len(loop.inputs)))
 
 

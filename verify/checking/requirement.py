@@ -1,7 +1,7 @@
 """What `check --require safe` demands of a proof that holds."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -10,10 +10,12 @@ from typing import Any, get_args
 from ...models import InputError, Model, NoiseMode
 from ...proofs import CheckResult, Proof, ProofFormatError, Rejected
 from ...proofs.kernel.claims import Safe
-from ...proofs.kernel.exact import ZERO, Range, axes
+from ...proofs.kernel.exact import FREE, ZERO, Range, Vector, axes
 from ...proofs.kernel.loop import Limit, Loop
 from ...proofs.kernel.replay import Run, stealthy_states
+from ...proofs.robust.family import at_point
 from ...proofs.wording import number, overrides_text
+from ..attacks.schedule import on_schedule
 from ..engine import Budget
 from ..exact_loop import exact_loop
 from ..options import MODEL_OPTIONS, certifying_engine, choice, confidence, horizon_of, overridden
@@ -103,9 +105,9 @@ def _without_alarm_free_run(loop: Loop, steps: int, budget: Budget) -> str | Non
     A certificate can rest on every run alarming and not say so. Only a run shows that it does not.
     """
     if loop.family:
-        # Some plant's silent run shows that the claim is not empty. The nominal one is the likeliest.
+        # Any plant's silent run shows that the claim is not empty.
         loop = at_point(loop, tuple(each.range.clip(each.value) for each in loop.family.parameters))
-    if not loop.diagram.tests or _rests(loop) or _is_silent(loop, _quietest(loop, steps)):
+    if not loop.diagram.tests or _rests(loop) or _raises_no_alarm(loop, _quietest(loop, steps)):
         return None
     asked = replace(loop, safe=(Limit(loop.states[0], axes(len(loop.states))[0], _NOWHERE),))
     found = certifying_engine(loop).decide(asked, steps, budget, steps)
@@ -118,30 +120,23 @@ def _without_alarm_free_run(loop: Loop, steps: int, budget: Budget) -> str | Non
 
 def _rests(loop: Loop) -> bool:
     """Whether the run that stays at zero is allowed. It raises no alarm, for all time."""
-    ranges = [*loop.initial, *(loop.initial_error or ()), *loop.input_limits, *loop.output_limits]
-    ranges += [*loop.sensor_attack, *loop.actuator_attack, *(e.range for e in loop.initial_limits)]
-    plain = not (loop.controller or loop.policy or loop.envelope)
+    ranges = [*loop.diagram.ranges, *loop.output_limits, *(e.range for e in loop.initial_limits)]
+    plain = not (loop.diagram.has_network or loop.envelope)
     return plain and all(each.holds(ZERO) for each in ranges)
 
 
 def _quietest(loop: Loop, steps: int) -> Run:
     """No noise, and everything else as near to zero as its range allows."""
-    x0, error, sensor, actuator = (
-        tuple(each.clip(ZERO) for each in ranges)
-        for ranges in (
-            loop.initial,
-            loop.initial_error or loop.initial,
-            loop.sensor_attack,
-            loop.actuator_attack,
-        )
-    )
-    noise = loop.noise
-    widths = (
-        (len(noise.G[0]), len(noise.H[0])) if noise.mode == "gaussian" else (len(x0), len(sensor))
-    )
-    process, measurement = (((ZERO,) * width,) * steps for width in widths)
-    xhat0 = tuple(x - e for x, e in zip(x0, error))
-    return Run(x0, xhat0, (sensor,) * steps, (actuator,) * steps, process, measurement)
+
+    def nearest(ranges: Sequence[Range | None]) -> Vector:
+        return tuple((each or FREE).clip(ZERO) for each in ranges)
+
+    x0, error = nearest(loop.initial), nearest(loop.initial_error or loop.initial)
+    tables: dict[str, Any] = {
+        name: on_schedule(loop, name, (nearest(ranges),) * steps)
+        for name, ranges in loop.diagram.inputs.items()
+    }
+    return Run(x0, tuple(x - e for x, e in zip(x0, error)), **tables)
 
 
 def _raises_no_alarm(loop: Loop, run: Run) -> bool:

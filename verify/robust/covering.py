@@ -45,6 +45,10 @@ class _Part:
     alarm_by: int | None = None
 
 
+def places_of(cell: Cell) -> list[int]:
+    return [row.index(Fraction(1)) for row in cell.watched]
+
+
 class Coverer:
     """Bounds `rows` on cells. Neighbouring loops need nearly the same multipliers, so each row's
     last ones are tried before the solver is."""
@@ -65,7 +69,7 @@ class Coverer:
         whole: bool,
     ) -> Covered:
         """Unless `whole`, it stops at the first corner where a row passes its limit."""
-        places = [row.index(Fraction(1)) for row in cell.watched]
+        places = places_of(cell)
         levels = [guess.get(place, 0.0) for place in places]
         corners = sorted(cell.corners, key=lambda c: -sum(a * b for a, b in zip(c, first or ())))
         for _ in range(ROUNDS):
@@ -82,7 +86,9 @@ class Coverer:
                 passes = any(max(bounds) > most for bounds, most in zip(part.upper, limits))
                 failing = failing or (corner if passes or not part.certificate else None)
                 if failing and not (whole and part.certificate):
-                    return Covered(dict(zip(places, levels)), failing=failing)
+                    measured = [ROOM * max(need, 0.0) for need in part.needs]
+                    kept = measured if part.certificate else levels
+                    return Covered(dict(zip(places, kept)), failing=failing)
             else:
                 return _joined(cell, exact, parts, failing)
             if grown and not all(map(math.isfinite, levels)):

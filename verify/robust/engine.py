@@ -19,7 +19,7 @@ from ...proofs.robust.family import at_point
 from ..conic import ConicEngine, supervise
 from ..conic.search import first_open
 from ..engine import Budget, Decision, Engine, Extent
-from .covering import Corner, Covered, Coverer, Levels
+from .covering import Corner, Covered, Coverer, Levels, places_of
 from .settings import FINEST, LOOPS_FOR_QUICKEST, MEASURED_STEPS, REACH_LOOPS, REACH_TOLERANCE
 
 
@@ -95,47 +95,45 @@ class _Tree:
         self._exact_corners = with_sensors_held(loop) == loop
         self._reason = ""
 
-    def _cover(
-        self, node: _Node, horizon: int, limits: Sequence[Extended], whole: bool
-    ) -> Cell | None:
+    def _cover(self, node: _Node, horizon: int, limits: Sequence[Extended], whole: bool) -> None:
         try:
             cell = Cell(self._loop, node.box, node.vertices)
-        except Rejected as rejection:
-            self._reason, node.covered = str(rejection), Covered(node.guess)
-            return None
+        except Rejected:  # It is too wide to enclose.
+            node.covered = Covered(node.guess)
+            return
         node.covered = self._coverer.cover(cell, horizon, limits, node.guess, node.first, whole)
-        return cell
 
-    def _halve(self, node: _Node, cell: Cell | None) -> Sequence[_Node]:
+    def _halve(self, node: _Node) -> Sequence[_Node]:
+        """Along the parameter that leaves the halves the least to enclose."""
         assert node.covered
-        shares = [(b - a) / ((d - c) or 1) for (a, b), (c, d) in zip(node.box, self._family.box)]
-        weights = cell.sensitivities(node.covered.levels) if cell else []
-        weights = (
-            weights
-            if any(weights) and all(map(math.isfinite, weights))
-            else list(map(float, shares))
-        )
-        i = max(range(len(shares)), key=weights.__getitem__)
-        if shares[i] < FINEST:
+        levels, options = node.covered.levels, []
+        for i, ((low, high), whole) in enumerate(zip(node.box, self._family.box)):
+            if low < high and (share := (high - low) / (whole.high - whole.low)) >= FINEST:
+                cut = Cut(i, self._middle(i, Fraction(low), Fraction(high)))
+                sides = Range(low, cut.at), Range(cut.at, high)
+                boxes = [(*node.box[:i], side, *node.box[i + 1 :]) for side in sides]
+                error = sum(self._left_out(box, node.vertices, levels) for box in boxes)
+                options.append((error, -share, cut, boxes))
+        if not options:
             return ()
-        # The deviation's own states shrink with the cell.
-        shrunk, n = 1 - weights[i] / (2 * sum(weights)), len(self._loop.A)
-        own = range(
-            n, cell.size - len(self._loop.inputs) - len(self._loop.disturbance) if cell else n
-        )
-        guess = {j: level * (shrunk if j in own else 1) for j, level in node.covered.levels.items()}
-        low, high = node.box[i]
-        node.cut = Cut(i, Fraction(low + high) / 2)
-        node.halves = [
-            _Node(
-                (*node.box[:i], side, *node.box[i + 1 :]),
-                node.vertices,
-                guess,
-                node.covered.failing,
-            )
-            for side in (Range(low, node.cut.at), Range(node.cut.at, high))
-        ]
+        _, _, node.cut, boxes = min(options)
+        node.halves = [_Node(box, node.vertices, levels, node.covered.failing) for box in boxes]
         return node.halves
+
+    def _middle(self, parameter: int, low: Fraction, high: Fraction) -> Fraction:
+        """The sampled plant has a kink where a delay is a whole number of steps."""
+        middle, dt = (low + high) / 2, self._loop.dt
+        name, kink = self._family.parameters[parameter].name, round(middle / dt) * dt
+        is_delay = any(path.delay == name for path in self._family.paths)
+        return kink if is_delay and low < kink < high else middle
+
+    def _left_out(self, box: Sequence[Range], vertices: bool, levels: Levels) -> float:
+        try:
+            cell = Cell(self._loop, box, vertices)
+        except Rejected:
+            return math.inf
+        sizes = [levels.get(place, 0.0 if levels else 1.0) for place in places_of(cell)]
+        return sum(float(gain) * size for row in cell.gains for gain, size in zip(row, sizes))
 
     def _certificate(self) -> tuple[RobustCertificate, int | None]:
         nodes, steps = zip(*self._root.nodes())
@@ -184,7 +182,7 @@ class _Verdict(_Tree):
                 self._reason = "a quicker attack on some other plant of the ranges is not ruled out"
                 return
             node, done = waiting.popleft(), done + 1
-            cell = self._cover(node, self._last, levels, whole=node is self._root)
+            self._cover(node, self._last, levels, whole=node is self._root)
             assert node.covered
             if node.covered.leaf and not node.covered.failing:
                 continue
@@ -198,7 +196,7 @@ class _Verdict(_Tree):
             ):
                 node.vertices, node.guess = False, {}
                 waiting.appendleft(node)
-            elif halves := self._halve(node, cell):
+            elif halves := self._halve(node):
                 waiting += halves
             else:
                 names = (
@@ -266,12 +264,12 @@ class _Reach(_Tree):
         while waiting and (self._coverer.loops < REACH_LOOPS or self._root.upper() is None):
             self._budget.report("covering the parameters", done, done + len(waiting))
             node, done = waiting.popleft(), done + 1
-            cell = self._cover(node, self._horizon, self._limits(), whole=True)
+            self._cover(node, self._horizon, self._limits(), whole=True)
             assert node.covered
             if node.covered.leaf and not node.covered.failing:
                 continue
             self._look(_point(node.box, (0,) * len(box)))
-            if not (halves := self._halve(node, cell)):
+            if not (halves := self._halve(node)):
                 return
             waiting += halves
 
