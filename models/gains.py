@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import expm, solve_discrete_are
+from scipy.linalg import expm, null_space, solve_discrete_are
 
 from .linalg import (
     EPS,
@@ -37,6 +37,29 @@ def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
 def lqr(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """K such that u = -K x minimises the sum of x' Q x + u' R u: K = (R + B' X B)^-1 B' X A."""
     return _gain(A, B, R, riccati(A, B, Q, R))
+
+
+def lqr_with_loads(A: Array, B: Array, Q: Array, R: Array, W: Array) -> Array:
+    """The limit of the finite-horizon gain, where no input moves the marginal modes W x.
+
+    The cost is then infinite, but the gain is not: the LQR of the other states, and a feedforward
+    from the loads through X12 = (A11 - B1 K1)' (X11 A12 + X12 A22) + Q12.
+    """
+    moved = null_space(W / np.abs(W).max(axis=1, keepdims=True))
+    if not (k := moved.shape[1]):
+        return np.zeros_like(B.T)
+    T = np.hstack([moved, null_space(moved.T)])
+    A, B, Q = T.T @ A @ T, moved.T @ B, symmetric(T.T @ Q @ T)
+    X = riccati(A[:k, :k], B, Q[:k, :k], R)
+    K = _gain(A[:k, :k], B, R, X)
+    left, right = (A[:k, :k] - B @ K).T, A[k:, k:]
+    cross = left @ X @ A[:k, k:] + Q[:k, k:]
+    for _ in range(MAX_DOUBLINGS):
+        cross, left, right = cross + left @ cross @ right, left @ left, right @ right
+        if np.abs(left).max() < EPS**2:
+            break
+    ahead = solve_definite(R + B.T @ X @ B, B.T @ (X @ A[:k, k:] + cross @ A[k:, k:]))
+    return np.hstack([K, ahead]) @ T.T
 
 
 def kalman_filter_gain(A: Array, C: Array, W: Array, V: Array) -> Array:

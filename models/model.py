@@ -118,7 +118,7 @@ class Model:
     setpoint : tuple of Range
         One for each output, or empty if all stay at the operating point.
     rates, durations : tuple
-        The limits on how fast an attack, a disturbance or a set-point changes, and how long it acts.
+        How fast an attack, a disturbance or a set-point may change, and how long an attack acts.
     K, L, M : ndarray
         The state-feedback gain, the observer's predictor gain, and its filter gain or None.
     W, V, S : ndarray or None

@@ -15,7 +15,7 @@ from ..model import Constraint, Model, Range, Recovery
 from ..overrides import with_authentication
 from ..size_limits import MAX_HORIZON
 from ..values import interval, vector, whole_number
-from .closed_loop import doubts, require_well_posed
+from .closed_loop import doubts, read_outputs, require_well_posed
 from .compensator import read_compensator
 from .matrices import Dynamics, read_bound
 from .operating_point import Point, deviation, dot, read_point
@@ -86,7 +86,7 @@ def _build(file: ModelFile, source: str) -> Model:
     attack = read_lines(file.attack, "attack", inputs + outputs, "a commanded input or an output")
     setpoints, signals = read_lines(file.setpoint, "setpoint", outputs, "an output"), Signals()
     compensator, controller_states = (
-        read_compensator(file.controller, inputs, outputs, plant.dt)
+        read_compensator(file.controller, inputs, outputs, plant.dt, loop.Ki)
         if file.controller
         else (None, ())
     )
@@ -95,12 +95,25 @@ def _build(file: ModelFile, source: str) -> Model:
             "setpoint: nothing reads it, as a gain K steers to the operating point. Add integral "
             "action or a PID to [controller], or move [operating_point]."
         )
+    for name in setpoints:
+        if outputs.index(name) not in read_outputs(compensator):
+            raise InputError(
+                f"setpoint.{name}: the controller does not act on this output's error. Name one "
+                "that it measures, or remove the line."
+            )
+    if compensator:
+        loop.notes += require_well_posed(plant, loop.K, compensator, controller_states)
     safe, on_outputs = _split(file.safe, "safe", plant, x, y)
     constraints = (*on_outputs, *_constraints(file.constraint, plant, x, on_outputs))
     start, from_zero = _start(file, states)
     detectors = build_detectors(file.detector, loop.residues, outputs)
 
     def box(table: Mapping[str, Any], field: str, default: Range, at: Point | None) -> Any:
+        if table and not states:
+            raise InputError(
+                f"{field}.{next(iter(table))}: a transfer function has no states, and starts at "
+                "rest. Remove the line, or give the plant as A, B and C."
+            )
         own = _ranges(table, field, states, "a state", default, at)
         return (*own, *[default] * (len(plant.states) - len(states)))
 
@@ -160,7 +173,6 @@ def _build(file: ModelFile, source: str) -> Model:
         drift=plant.drift,
         family=plant.family,
     )
-    require_well_posed(model, controller_states)
     for name, table in file.authentication.items():
         model = with_authentication(model, name, table.steps, table.period, "authentication")
     model = replace(model, doubts=tuple(doubts(plant, model)))
@@ -174,11 +186,23 @@ def _operating_point(file: ModelFile, plant: Plant) -> tuple[Point, Point, Point
     n, p = plant.declared, len(plant.inputs)
     names = {"state": plant.states[:n], "input": plant.inputs + plant.disturbances}
     x, u, y = read_point(file.operating_point, names | {"output": plant.outputs}, *plant.static)
-    whole = [*x, *[Fraction(0)] * (len(plant.states) - n)]
+    whole = (*x, *[Fraction(0)] * (len(plant.states) - n))
+    # Gaussian elimination: each output uses up one direction, which the earlier ones do not see.
+    size = len(whole)
+    free = [
+        tuple(Fraction(i == j) for i in range(size)) for j in range(n, size) if any(y) or any(x)
+    ]
     for row, value in zip(plant.typed["C"], y):
-        if ours := [j for j in range(n, len(whole)) if row[j]]:
-            whole[ours[0]] += (value - dot(row, tuple(whole))) / row[ours[0]]
-    return tuple(whole), u[:p], y, u[p:]
+        if moving := next((each for each in free if dot(row, each)), None):
+            free.remove(moving)
+            slope = dot(row, moving)
+            whole = _along(whole, moving, (value - dot(row, whole)) / slope)
+            free = [_along(each, moving, -dot(row, each) / slope) for each in free]
+    return whole, u[:p], y, u[p:]
+
+
+def _along(start: Point, direction: Point, length: Fraction) -> Point:
+    return tuple(a + length * b for a, b in zip(start, direction)) if length else start
 
 
 def _split(
@@ -215,7 +239,7 @@ def _preferred(table: Mapping[str, Any], plant: Plant, x: Point, y: Point) -> tu
         if others:
             raise InputError(
                 f"preferred.{name}: is a sum of several states, and the preferred region is a box. "
-                "Name the states."
+                "Name the states" + ("." if plant.declared else ", with the plant as A, B and C.")
             )
         box[j] = box[j].meet(Range(*sorted((low / row[j], high / row[j]))))
     return tuple(box)
@@ -224,12 +248,15 @@ def _preferred(table: Mapping[str, Any], plant: Plant, x: Point, y: Point) -> tu
 def _start(file: ModelFile, states: Sequence[str]) -> tuple[dict[str, Any], bool]:
     """The ranges in [initial], and whether the estimate starts at zero."""
     table = dict(file.initial)
-    is_word = isinstance(table.get("estimate"), str) and table["estimate"] in ("zero", "exact")
+    word = table.get("estimate")
+    choice = word.strip().casefold() if isinstance(word, str) else None
+    is_word = choice in ("zero", "exact")
     if "estimate" not in table or ("estimate" in states and not is_word):
         return table, False
-    if (choice := table.pop("estimate")) not in ("zero", "exact"):
+    del table["estimate"]
+    if not is_word:
         raise InputError(
-            f'initial.estimate: found {describe(choice)}. Write "zero", or leave it out.'
+            f'initial.estimate: found {describe(word)}. Write "zero", or leave it out.'
         )
     if file.initial_error:
         raise InputError("initial.estimate: found together with [initial_error]. Give one of them.")
@@ -277,13 +304,14 @@ def _recovery(table: RecoveryTable, plant: Plant, u: Point, x: Point) -> Recover
     keys = ("age", "alarm_step", "length")
     steps = (whole_number(getattr(table, key), f"recovery.{key}", most=10_000) for key in keys)
     age, alarm_step, length = steps
+    error = read_bound(table.error, "recovery.error", plant.own, "state")
     return Recovery(
         _ranges(table.inputs, "recovery.inputs", inputs, "an input", FREE, u),
         age,
         alarm_step,
         length,
         _ranges(table.start, "recovery.start", states, "a state", FREE, x) if table.start else None,
-        read_bound(table.error, "recovery.error", len(states), "state"),
+        error and (*error, *[Fraction(0)] * (len(states) - plant.own)),
     )
 
 
@@ -294,7 +322,8 @@ def _constraints(
     states, taken = plant.states[: plant.declared], {*plant.states, *(c.name for c in others)}
     if tables and not states:
         raise InputError(
-            "constraint: weighs states, and a transfer function has none. Limit its outputs in [safe]."
+            "constraint: weighs states, and a transfer function has none. "
+            "Limit its outputs in [safe]."
         )
     for i, table in enumerate(tables, 1):
         field = f"constraint[{i}]"

@@ -1,11 +1,14 @@
 """The parts of [controller] that act on the error: PID loops, integral action, or any matrices."""
 
+import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ...proofs.kernel.blocks import Compensator
 from ..errors import InputError, describe, suggest
+from ..linalg import Array
+from ..size_limits import check_size
 from ..values import ExactMatrix, items_of, matrix, number, positive
 from .schema import ControllerTable, PidTable
 from .shapes import as_rows
@@ -24,9 +27,13 @@ class _State(NamedTuple):
 
 
 def read_compensator(
-    table: ControllerTable, inputs: Sequence[str], outputs: Sequence[str], dt: Fraction
+    table: ControllerTable,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    dt: Fraction,
+    Ki: Array | None = None,
 ) -> tuple[Compensator | None, tuple[str, ...]]:
-    """The compensator, and a name for each of its states."""
+    """The compensator, and a name for each of its states. `Ki` is a designed integral gain."""
     p, m = len(inputs), len(outputs)
     if matrices := [key for key in "ABCD" if getattr(table, key) is not None]:
         for key in ("pid", "integrate", "Ki", "K", "Q", "R"):
@@ -36,7 +43,10 @@ def read_compensator(
                     "one form."
                 )
         return _matrices(table, p, m)
-    states = _integrators(table, outputs, p, dt)
+    if table.pid == []:
+        raise InputError("controller.pid: is empty. Add a [[controller.pid]], or remove it.")
+    check_size(len(table.pid or ()), "controller.pid", "loops")
+    states = _integrators(table, table.Ki if Ki is None else Ki, outputs, p, dt)
     direct = [[ZERO] * m for _ in inputs]
     for number_, pid in enumerate(table.pid or (), 1):
         field = f"controller.pid[{number_}]"
@@ -69,12 +79,13 @@ def _pid(pid: PidTable, field: str, i: int, j: int, dt: Fraction) -> tuple[Fract
                 f"{field}.{gain}: found together with {time}. Give one: each decides the other."
             )
     kp = number(pid.kp, f"{field}.kp")
-    ki = (
-        number(pid.ki or 0, f"{field}.ki")
-        if pid.ti is None
-        else kp / positive(pid.ti, f"{field}.ti")
-    )
-    kd = number(pid.kd or 0, f"{field}.kd") if pid.td is None else kp * _time(pid.td, f"{field}.td")
+    ki = ZERO if pid.ki is None else number(pid.ki, f"{field}.ki")
+    # An infinite integral time is the usual way to switch the integral off.
+    if pid.ti is not None and not (items_of(pid.ti) is None and pid.ti == math.inf):
+        ki = kp / positive(pid.ti, f"{field}.ti")
+    kd = ZERO if pid.kd is None else number(pid.kd, f"{field}.kd")
+    if pid.td is not None:
+        kd = kp * _time(pid.td, f"{field}.td")
     tf, states = _time(pid.tf, f"{field}.tf"), []
     tracking = ZERO if pid.tt is None else dt / positive(pid.tt, f"{field}.tt")
     if tracking >= 2:
@@ -95,23 +106,30 @@ def _pid(pid: PidTable, field: str, i: int, j: int, dt: Fraction) -> tuple[Fract
     return kp + slope, states
 
 
-def _integrators(
-    table: ControllerTable, outputs: Sequence[str], p: int, dt: Fraction
-) -> list[_State]:
-    if table.integrate is None and table.Ki is None:
+def integrated(table: ControllerTable, outputs: Sequence[str]) -> list[int]:
+    """The outputs that `integrate` names."""
+    if table.integrate is None:
         return []
-    if table.integrate is None or table.Ki is None:
-        raise InputError(
-            f"controller.{'Ki' if table.Ki is None else 'integrate'}: missing. Integral action needs "
-            "integrate, a list of outputs, and Ki, for u = -K xhat + Ki xi."
-        )
-    names = [table.integrate] if isinstance(table.integrate, str) else items_of(table.integrate)
-    places = [
-        _place(name, outputs, "controller.integrate", "an output") for name in names or [None]
-    ]
+    names = items_of(table.integrate) or [table.integrate]
+    places = [_place(name, outputs, "controller.integrate", "an output") for name in names]
     if len(set(places)) < len(places):
         raise InputError("controller.integrate: names an output twice. Give each once.")
-    Ki = _matrix(table.Ki, "controller.Ki", (p, len(places)), ("inputs", "integrated outputs"))
+    return places
+
+
+def _integrators(
+    table: ControllerTable, gain: object, outputs: Sequence[str], p: int, dt: Fraction
+) -> list[_State]:
+    places = integrated(table, outputs)
+    if not places and gain is None:
+        return []
+    if not places or gain is None:
+        raise InputError(
+            f"controller.{'Ki' if places else 'integrate'}: missing. Integral action needs "
+            "integrate, a list of outputs, and Ki, for u = -K xhat + Ki xi. Q and R can design "
+            "both gains."
+        )
+    Ki = _matrix(gain, "controller.Ki", (p, len(places)), ("inputs", "integrated outputs"))
     return [
         _State(f"the integral of {outputs[i]}", ONE, {i: dt}, dict(enumerate(column)))
         for i, column in zip(places, zip(*Ki))
@@ -120,7 +138,7 @@ def _integrators(
 
 def _matrices(table: ControllerTable, p: int, m: int) -> tuple[Compensator, tuple[str, ...]]:
     D = ((ZERO,) * m,) * p
-    if table.D is not None and not (isinstance(table.D, int) and table.D == 0):
+    if table.D is not None and not (items_of(table.D) is None and table.D == 0):
         D = _matrix(table.D, "controller.D", (p, m), ("commanded inputs", "outputs"))
     missing = [key for key in "ABC" if getattr(table, key) is None]
     if len(missing) == 3:
@@ -154,7 +172,9 @@ def _time(value: object, field: str) -> Fraction:
 def _place(name: object, names: Sequence[str], field: str, what: str) -> int:
     if name is None and len(names) == 1:
         return 0
-    if name not in names:
+    if not isinstance(name, str) or name not in names:
         found = "missing" if name is None else f"found {describe(name)}, which is not {what}"
-        raise InputError(f"{field}: {found}. {suggest(str(name or ''), names)}")
-    return names.index(str(name))
+        raise InputError(
+            f"{field}: {found}. {suggest(name if isinstance(name, str) else '', names)}"
+        )
+    return names.index(name)

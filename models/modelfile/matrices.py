@@ -13,11 +13,13 @@ from ..linalg import Array, is_definite, is_stable, symmetric
 from ..model import InputNoise
 from ..stats.residuals import ResidualLaw
 from ..values import doubles, matrix, vector
+from .compensator import integrated
 from .covariance import mended, semidefinite
+from .modes import uncontrollable
 from .plant import Plant
 from .schema import ControllerTable, ModelFile
 from .shapes import as_rows, as_vector, as_weight
-from .stability import unstable_mode
+from .stability import CIRCLE, unstable_mode
 
 _CONTINUOUS = 'continuous-time matrices (time = "continuous" samples A and B, but never a gain)'
 
@@ -33,7 +35,9 @@ class Dynamics:
         self.A, self.B, self.C, self.D = plant.A, plant.B, plant.C, plant.D
         self.sizes = {"states": plant.own, "inputs": len(plant.inputs), "outputs": len(plant.C)}
         self.sizes["inputs and disturbances"] = len(plant.order)
-        self.notes: list[str] = []
+        self.notes = list(plant.notes)
+        self.Ki: Array | None = None
+        """The integral gain, where it is designed together with K."""
         self.W = self._padded(
             self._semidefinite("W", file.noise.process, "noise.process", "states"), 0, 1
         )
@@ -47,6 +51,8 @@ class Dynamics:
         self.K = self._controller(controller) if file.controller else np.zeros_like(self.B.T)
         self.L, self.M = self._observer(file, controller)
         self.residues = self._residues()
+        if "W" in self.typed and (plant.own < len(self.A) or file.noise.input is not None):
+            self.typed["W_typed"] = self.typed.pop("W")
         for key in "KLM" if plant.own < len(self.A) else ():
             if key in self.typed:
                 self.typed[f"{key}_typed"] = self.typed.pop(key)
@@ -108,7 +114,9 @@ class Dynamics:
         return X
 
     def _controller(self, controller: ControllerTable) -> Array:
-        dynamic = any(getattr(controller, key) is not None for key in ("pid", "Ki", *"ABCD"))
+        dynamic = any(
+            getattr(controller, key) is not None for key in ("pid", "integrate", "Ki", *"ABCD")
+        )
         if controller.K is None:
             idle = dynamic and controller.Q is None and controller.R is None
             return np.zeros_like(self.B.T) if idle else self._lqr(controller)
@@ -127,26 +135,39 @@ class Dynamics:
         return K
 
     def _lqr(self, controller: ControllerTable) -> Array:
-        Q = self._semidefinite("Q", controller.Q, "controller.Q", "states")
+        plant, size = self._plant, "states"
+        summed = integrated(controller, plant.outputs) if controller.Ki is None else []
+        if summed:
+            self.sizes[size := "states and integrals"] = plant.own + len(summed)
+        try:
+            Q = self._semidefinite("Q", controller.Q, "controller.Q", size)
+        except InputError as error:
+            why = " With integrate and no Ki, Q weighs the states and then the integrals."
+            raise InputError(f"{error}{why if summed else ''}") from None
         R = self._semidefinite("R", controller.R, "controller.R", "inputs")
         if Q is None or R is None:
             missing = "R" if Q is not None else "Q" if R is not None else "K"
             raise InputError(
-                f"controller.{missing}: missing. Give K, or give both Q and R; or a [[controller.pid]]."
+                f"controller.{missing}: missing. Give K, or give both Q and R; or a "
+                "[[controller.pid]]."
             )
         if not is_definite(R):
             raise InputError("controller.R: singular. Give every input a positive cost.")
+        # An estimated disturbance serves the residual alone, so it gets no gain.
+        n, q = len(self.A) - len(plant.estimated), len(summed)
+        dt, weighed = float(plant.dt), [*range(plant.own), *range(n, n + q)]
+        A = np.block([[self.A[:n, :n], np.zeros((n, q))], [-dt * self.C[summed, :n], np.eye(q)]])
+        B, weight = np.vstack([self.B[:n], -dt * self.D[summed]]), np.zeros_like(A)
+        weight[np.ix_(weighed, weighed)] = Q
         try:
-            # No command moves an estimated disturbance, so it gets no gain.
-            n = len(self.A) - len(self._plant.estimated)
-            weight = np.pad(Q, (0, n - len(Q)))
-            K = gains.lqr(self.A[:n, :n], self.B[:n], weight, R)
-            return np.pad(K, [(0, 0), (0, len(self.A) - n)])
+            K = _regulator(A, B, weight, R)
+            self.Ki = -K[:, n:] if summed else None
+            return np.pad(K[:, :n], [(0, 0), (0, len(self.A) - n)])
         except LinAlgError:
             raise InputError(
                 "controller.Q, controller.R: the Riccati equation for K has no stabilising "
-                "solution. Check that B can move every unstable mode of A and that Q weighs every "
-                "mode on the unit circle, or give K."
+                f"solution. {self._open_loop()}Check that B can move every unstable mode of A and "
+                "that Q weighs every mode on the unit circle, or give K."
             ) from None
 
     def _observer(self, file: ModelFile, controller: ControllerTable) -> tuple[Array, Array | None]:
@@ -212,8 +233,9 @@ class Dynamics:
                 ) from None
             raise InputError(
                 "observer.L: the Riccati equation for the Kalman gain has no stabilising solution. "
-                f"{self._open_loop()}Check that C sees every unstable mode of A and that noise.process excites every "
-                "mode on the unit circle, or give L."
+                f"{self._open_loop()}Check that C sees every unstable mode of A and that "
+                "noise.process excites every mode on the unit circle, or give L."
+                + self._plant.shared_pole_advice
             ) from None
 
     def _open_loop(self) -> str:
@@ -234,6 +256,16 @@ class Dynamics:
                 "combination of the readings has no noise. Give every sensor noise of its own."
             )
         return residues
+
+
+def _regulator(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    try:
+        return gains.lqr(A, B, Q, R)
+    except LinAlgError:
+        loads, F = uncontrollable(A, B)
+        if not len(loads) or np.abs(np.linalg.eigvals(F)).max() > 1 + CIRCLE:
+            raise
+        return gains.lqr_with_loads(A, B, Q, R, loads)
 
 
 def read_bound(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...] | None:

@@ -17,9 +17,10 @@ from ..size_limits import MAX_MODEL_BYTES, MAX_SIZE, check_size
 
 _REFERENCE = re.compile(r"([^\n]{1,1000}\.(csv|tsv|txt|dat|npy|mat))(?::([\w.]+))?", re.IGNORECASE)
 _MATRICES = {
-    "plant": ("A", "B", "C", "D"),
-    "noise": ("process", "sensor", "process_bound", "sensor_bound"),
-    "controller": ("K", "Q", "R"),
+    "plant": ("A", "B", "C", "D", "num", "den", "delay", "output_delay"),
+    "noise": ("process", "sensor", "process_bound", "sensor_bound", "input", "input_bound"),
+    "controller": ("K", "Q", "R", "Ki", "A", "B", "C", "D"),
+    "detector": ("taps", "A", "B", "C", "D"),
     "observer": ("L",),
 }
 
@@ -32,15 +33,13 @@ def inline_files(data: dict[str, Any], folder: Path) -> bool:
     """Put each file's numbers in place of its name, in MATLAB's notation. True if there was one."""
     found = False
     for name, keys in _MATRICES.items():
-        table = data.get(name)
-        for key in keys if isinstance(table, dict) else ():
-            if isinstance(value := data[name].get(key), str) and (
-                to := _REFERENCE.fullmatch(value)
-            ):
+        tables = data[name] if isinstance(data.get(name), list) else [data.get(name)]
+        for table, key in ((t, key) for t in tables if isinstance(t, dict) for key in keys):
+            if isinstance(value := table.get(key), str) and (to := _REFERENCE.fullmatch(value)):
                 with located(f"{name}.{key}: {to[1]}"):
                     path = folder / system_name(to[1].replace("\\", "/"))
                     rows = _read(path, to[2].lower(), to[3], key)
-                data[name][key], found = f"[{'; '.join(' '.join(row) for row in rows)}]", True
+                table[key], found = f"[{'; '.join(' '.join(row) for row in rows)}]", True
     return found
 
 

@@ -26,8 +26,10 @@ class Plant:
         table, self.parameters = file.plant, Parameters(file.parameters)
         self.dt, self.continuous = _sampling_time(table), table.time == "continuous"
         real = realise(table, self.parameters)
-        self.own, self.declared = len(real.A), 0 if real.owners else len(real.A)
-        named = () if real.owners else read_names(table.states, "states", "x", self.own, "row of A")
+        self.declared = 0 if real.owners else len(real.A)
+        named = (
+            () if real.owners else read_names(table.states, "states", "x", len(real.A), "row of A")
+        )
         per = ("column of num", "row of num") if real.owners else ("column of B", "row of C")
         channels = read_names(table.inputs, "inputs", "u", real.inputs, per[0])
         self.outputs = read_names(table.outputs, "outputs", "y", len(real.C), per[1])
@@ -57,12 +59,25 @@ class Plant:
             table.output_delay,
             list(drifts),
         )
-        self.family, self.estimated = sampled.family, sampled.estimated
+        self.own, self.family, self.estimated = sampled.own, sampled.family, sampled.estimated
+        self.notes = [
+            f"the unstable pole at z = {z:.6g} is shared or cancelled in num and den, so one copy "
+            "of it is left out"
+            for z in sampled.cancelled
+            if abs(z) > 1 + 1e-4
+        ]
+        self.shared_pole_advice = (
+            " With ranges, entries of num and den that share such a pole each keep a copy of it: "
+            "give the plant as A, B and C."
+            if real.owners and self.family and len(real.routes) > 1
+            else ""
+        )
         ours = [f"{self.outputs[i]} part {k + 1}" for k, i in enumerate(real.owners or ())]
         ours += [f"{driven[j]}[k-{k}]" for j, k in sampled.past_inputs]
         ours += [f"{self.outputs[i]}[k-{k}]" for i, k in sampled.past_outputs]
         ours += [f"{driven[j]} estimate" for j in drifts]
-        self.states = (*named, *(_unused(name, named) for name in ours))
+        states = (*named, *(_unused(name, named) for name in ours))
+        self.states = tuple(states[i] for i in sampled.kept)
 
         n, p = sampled.size, len(self.inputs)
         parts = (slice(n), slice(n, n + p), slice(n + p, None))
@@ -79,7 +94,6 @@ class Plant:
 
         self._own_A = sampled.nominal(real.A)
         self._own_B = tuple(zip(*sampled.nominal([each.column for each in real.routes])))
-        self._own_C = real.C
         direct = [[Fraction(0)] * len(driven) for _ in real.C]
         for route in real.routes:
             for row, entry in zip(direct, route.direct):
@@ -100,8 +114,9 @@ class Plant:
     def integrators(self) -> Iterator[tuple[int, list[int]]]:
         """Each declared state that only adds up some outputs, with those."""
         if self.declared:
-            own = (doubles(each) for each in (self._own_A, self._own_B, self._own_C))
-            yield from integrators(*own, self.continuous)
+            p = len(self.inputs)
+            A, B, C, D = map(doubles, (self._own_A, self._own_B, *self.static))
+            yield from integrators(A, B[:, self.order[:p]], C, D[:, :p], self.continuous)
 
     def refuse_hidden_integrator(self) -> None:
         """No observer can follow a sum that no sensor reads."""
@@ -109,8 +124,8 @@ class Plant:
             if not self.C[:, i].any():
                 name, summed = self.states[i], [self.outputs[j] for j in outputs]
                 raise InputError(
-                    f"plant.A: the state {name} only adds up {', '.join(summed)}, and no output sees "
-                    f"it, so no observer is stable. {integrator_advice(name, summed)}."
+                    f"plant.A: the state {name} only adds up {', '.join(summed)}, and no output "
+                    f"sees it, so no observer is stable. {integrator_advice(name, summed)}."
                 )
 
 

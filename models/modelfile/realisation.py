@@ -1,25 +1,31 @@
 """The [plant] table as a state-space system with dead times, in expressions of its parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
+from itertools import product
 from typing import Any, NamedTuple
 
 from ...proofs.robust.family import Expression
 from ..errors import InputError, describe
 from ..fileio.notation import parse_matrix
 from ..size_limits import check_size
-from ..values import ExactMatrix, items_of, matrix
+from ..values import ExactMatrix, items_of, matrix, number
 from .expressions import Parameters, apply, names_in
+from .matrix_files import names_file
 from .schema import PlantTable
-from .shapes import as_rows
+from .shapes import as_list, as_rows, as_vector
 
 ZERO, ONE = Fraction(0), Fraction(1)
 Rows = tuple[tuple[Expression, ...], ...]
+Ratio = tuple[list[Expression], list[Expression]]
+_MOST_MERGED = 8
+"""The degree up to which denominators are multiplied out. Beyond it, rounding moves the roots."""
 
 
 class Route(NamedTuple):
-    """An input, after a delay, drives the states through `column` and the outputs through `direct`."""
+    """A delayed input drives the states through `column`, and the outputs through `direct`."""
 
     input: int
     delay: Expression
@@ -93,9 +99,13 @@ def _set_aside(value: Any, field: str, parameters: Parameters) -> tuple[Any, dic
             return value, {}
         try:
             return parse_matrix(value, field) and value, {}
-        except InputError:
-            if value.lstrip().startswith("["):
-                raise
+        except InputError as error:
+            if names_file(value):
+                return value, {}
+            if _is_matrix(value):
+                raise InputError(
+                    f'{error} To use parameters, quote each entry, as in [["-1 / tau", 0], [1, 0]].'
+                ) from None
             value = [value]
     items = items_of(value) if isinstance(value, list | tuple) else None
     rows = [each if isinstance(each, list | tuple) else [each] for each in items or ()]
@@ -115,6 +125,11 @@ def _set_aside(value: Any, field: str, parameters: Parameters) -> tuple[Any, dic
     return plain, texts
 
 
+def _is_matrix(value: object) -> bool:
+    """Whether it is text that stands for several numbers, and not for one expression."""
+    return isinstance(value, str) and (value.lstrip().startswith("[") or names_file(value))
+
+
 def _certain(rows: Rows, field: str) -> ExactMatrix:
     for name in (
         name for row in rows for e in row if not isinstance(e, Fraction) for name in names_in(e)
@@ -132,6 +147,8 @@ def _delays(
 ) -> list[list[Expression]]:
     """[output][input]. With no `outputs`, one row that serves them all."""
     field, height = "plant.delay", outputs or 1
+    if _is_matrix(value):
+        value = as_list(value, field) if outputs and outputs > 1 else as_vector(value, field)
     items = items_of(value)
     if items is None:
         rows = [[0 if value is None else value] * inputs] * height
@@ -150,8 +167,8 @@ def _delays(
 
 def _transfer_function(plant: PlantTable, parameters: Parameters) -> Realisation:
     """Each output sums one observable canonical form for each different denominator in its row."""
-    num = _polynomials(plant.num, "plant.num", parameters)
     den = _polynomials(plant.den, "plant.den", parameters)
+    num = _polynomials(_gains(plant.num, len(den), len(den[0])), "plant.num", parameters)
     m, p = len(num), len(num[0])
     if (len(den), len(den[0])) == (1, 1):
         den = [den[0] * p] * m
@@ -163,13 +180,18 @@ def _transfer_function(plant: PlantTable, parameters: Parameters) -> Realisation
     blocks: dict[tuple[int, tuple[Expression, ...]], int] = {}
     owners: list[int] = []
     entries: list[tuple[int, int, int, list[Expression], Expression]] = []
-    for i, j in ((i, j) for i in range(m) for j in range(p)):
-        place = "" if m == p == 1 else f", output {i + 1}, input {j + 1}"
-        top, bottom = _monic(num[i][j], den[i][j], place, parameters)
-        if any(each != 0 for each in top):
+    for i in range(m):
+        places = ["" if m == p == 1 else f", output {i + 1}, input {j + 1}" for j in range(p)]
+        row = {j: _monic(num[i][j], den[i][j], places[j], parameters) for j in range(p)}
+        row = {j: each for j, each in row.items() if any(b != 0 for b in each[0])}
+        if plant.time == "continuous":
+            row |= _with_one_integrator(row)
+        for j, (top, bottom) in row.items():
             first = blocks.setdefault((i, tuple(bottom)), len(owners))
             owners += [i] * len(bottom) if first == len(owners) else []
             rest = [apply("-", b, apply("*", a, top[0])) for a, b in zip(bottom, top[1:])]
+            for each in (*bottom, *rest, top[0]):
+                number(parameters.nominal(each), f"plant.den{places[j]}, scaled to start with 1")
             entries.append((i, j, first, rest, top[0]))
     # A plant of gains and delays alone gets one idle state.
     n = max(len(owners), 1)
@@ -188,9 +210,7 @@ def _transfer_function(plant: PlantTable, parameters: Parameters) -> Realisation
         Route(
             j,
             delays[i][j],
-            (*[ZERO] * n,)
-            if not rest
-            else (*[ZERO] * first, *rest, *[ZERO] * (n - first - len(rest))),
+            (*[ZERO] * first, *rest, *[ZERO] * (n - first - len(rest))),
             _certain((tuple(direct if k == i else ZERO for k in range(m)),), "plant.num")[0],
         )
         for i, j, first, rest, direct in entries
@@ -202,14 +222,51 @@ def _transfer_function(plant: PlantTable, parameters: Parameters) -> Realisation
     )
 
 
+def _with_one_integrator(row: Mapping[int, Ratio]) -> dict[int, Ratio]:
+    """One output's entries with a pole at 0, over a common denominator. Apart, each would have an
+    integrator of its own, and the output would not tell them apart."""
+    split: dict[int, tuple[tuple[Expression, ...], int]] = {}
+    for j, (_, bottom) in row.items():
+        last = max((k for k, a in enumerate(bottom, 1) if a != 0), default=0)
+        if last < len(bottom):
+            split[j] = (ONE, *bottom[:last]), len(bottom) - last
+    factors = list(dict.fromkeys(factor for factor, _ in split.values()))
+    if len(set(split.values())) < 2 or sum(len(each) - 1 for each in factors) > _MOST_MERGED:
+        return {}
+    most = max(count for _, count in split.values())
+    common = [*reduce(_product, factors)[1:], *[ZERO] * most]
+    merged: dict[int, Ratio] = {}
+    for j, (own, count) in split.items():
+        top = reduce(_product, (each for each in factors if each != own), tuple(row[j][0]))
+        merged[j] = [*top, *[ZERO] * (most - count)], common
+    return merged
+
+
+def _product(one: Sequence[Expression], other: Sequence[Expression]) -> tuple[Expression, ...]:
+    total: list[Expression] = [ZERO] * (len(one) + len(other) - 1)
+    for (i, a), (j, b) in product(enumerate(one), enumerate(other)):
+        total[i + j] = apply("+", total[i + j], apply("*", a, b))
+    return tuple(total)
+
+
+def _gains(num: Any, outputs: int, inputs: int) -> Any:
+    """Beside a matrix of denominators, a matrix of numbers of that size has one for each."""
+    if outputs * inputs == 1:
+        return num
+    rows = parse_matrix(num, "plant.num") if _is_matrix(num) else items_of(num) or []
+    if len(rows) != outputs or any(len(items_of(row) or ()) != inputs for row in rows):
+        return num
+    return [[[each] if items_of(each) is None else each for each in row] for row in rows]
+
+
 def _polynomials(value: Any, field: str, parameters: Parameters) -> list[list[list[Expression]]]:
     """[output][input][coefficient]."""
 
     def depth(each: Any) -> int:
         return 1 + max(map(depth, items), default=0) if (items := items_of(each)) is not None else 0
 
-    if isinstance(value, str) and value.lstrip().startswith("["):
-        value = [each for row in parse_matrix(value, field) for each in row]
+    if _is_matrix(value):
+        value = as_vector(value, field)
     if depth(value) < 2:
         value = [[value]]
     elif depth(value) == 2 and len(value) == 1:
@@ -233,7 +290,7 @@ def _polynomials(value: Any, field: str, parameters: Parameters) -> list[list[li
 
 def _monic(
     num: Sequence[Expression], den: Sequence[Expression], place: str, parameters: Parameters
-) -> tuple[list[Expression], list[Expression]]:
+) -> Ratio:
     """b_0..b_n and a_1..a_n, for (b_0 s^n + ... + b_n) / (s^n + a_1 s^(n-1) + ... + a_n)."""
     num, den = (
         each[next((k for k, c in enumerate(each) if c != 0), len(each)) :] for each in (num, den)

@@ -19,6 +19,7 @@ from ..linalg import Array
 from ..size_limits import MAX_DELAY, check_size
 from ..values import ExactMatrix, doubles, vector
 from .expressions import Parameters, names_in
+from .modes import StateSpace, without_hidden_modes
 from .realisation import ZERO, Realisation, Route
 from .shapes import as_vector
 
@@ -93,6 +94,25 @@ class SampledPlant:
         used = {name for e in entries if not isinstance(e, Fraction) for name in names_in(e)}
         ranged = tuple(each for name, each in parameters.ranged.items() if name in used)
         self.family = Family(ranged, continuous, plant.A, paths) if ranged else None
+        self.kept = list(range(n))
+        self.cancelled: Array = np.zeros(0)
+        """The poles that a minimal realisation does not have."""
+        if plant.owners and not ranged:
+            self._make_minimal()
+
+    def _make_minimal(self) -> None:
+        # To the rest, an estimated disturbance is one more input.
+        n = self.size - len(self.estimated)
+        step, read = doubles(self.step), doubles(self.read)
+        whole = StateSpace(step[:n, :n], step[:n, n:], read[:, :n])
+        (A, B, C), kept, self.cancelled = without_hidden_modes(whole, self.own)
+        if dropped := n - len(kept):
+            self.kept = [*kept, *self.estimated]
+            below = (row[dropped:] for row in self.step[n:])
+            self.step = (*map(_exact, np.hstack([A, B])), *below)
+            self.read = tuple((*_exact(c), *row[n:]) for c, row in zip(C, self.read))
+            self.own, self.size = self.own - dropped, self.size - dropped
+            self.estimated = [place - dropped for place in self.estimated]
 
     def nominal(self, rows: Sequence[Sequence[Expression]]) -> ExactMatrix:
         value = self._parameters.nominal
@@ -128,7 +148,7 @@ class SampledPlant:
     def _sampled(
         self, routes: Sequence[Route], continuous: bool
     ) -> tuple[ExactMatrix, list[list[tuple[int, Sequence[Fraction]]]]]:
-        """The sampled A; and for each route, the columns by which inputs of some steps before act."""
+        """The sampled A; and for each route, the column of each past input that acts."""
         A, B = self.nominal(self._plant.A), self.nominal([each.column for each in routes])
         delays = [divmod(self._parameters.nominal(each.delay), self._dt) for each in routes]
         if not continuous:

@@ -1,8 +1,8 @@
 """Saving a model as a file that reads back as the same model."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,12 @@ from ..errors import InputError
 from ..fileio.files import write_atomically
 from ..fileio.toml_text import toml_text
 from ..model import Model, Range
-from ..values import doubles
-from .build import FREE, ZERO
+from .build import ZERO
 from .load import parse_model
-from .operating_point import Point, dot, physical
-from .schema import FORMAT
+from .tables import model_tables
 
 # S follows from the rest, and the others are no part of the loop.
-_NOT_COMPARED = ("source", "origin", "typed", "S")
+_NOT_COMPARED = ("source", "origin", "typed", "S", "doubts")
 
 
 def save_model(model: Model, path: str | Path, overwrite: bool = False) -> Path:
@@ -41,7 +39,7 @@ def save_model(model: Model, path: str | Path, overwrite: bool = False) -> Path:
     Raises
     ------
     InputError
-        If the file exists, or the model holds a network, which a model file cannot.
+        If the file exists, or no model file gives this model, as when it holds a network.
 
     Examples
     --------
@@ -74,13 +72,14 @@ def _text(model: Model) -> str:
                 f"{model.source}: {key}: a model file cannot hold a network or a shield. "
                 "Save the model without it."
             )
+    model = _without_idle_limits(model)
     with suppress(InputError, TypeError):
         if not _differences(model, parse_model(model.text)):
             return model.text
     # A derived value is written as its source, such as Q and R, for as long as that still gives it.
     explicit: set[str] = set()
     while True:
-        text = toml_text(_tables(model, explicit))
+        text = toml_text(model_tables(model, explicit))
         try:
             changed = _differences(model, parse_model(text, model.source))
         except InputError:
@@ -96,6 +95,19 @@ def _text(model: Model) -> str:
                 "others. Build the changed model with model_from_dict."
             )
         explicit.update(changed)
+
+
+def _without_idle_limits(model: Model) -> Model:
+    """A protected channel's rate and duration say nothing, and a file would lose them."""
+
+    def ends(limit: Any) -> Range:
+        return Range(*getattr(model, limit[0])[limit[1]])
+
+    return replace(
+        model,
+        rates=tuple(each for each in model.rates if ends(each).low < ends(each).high),
+        durations=tuple(each for each in model.durations if ends(each) != ZERO),
+    )
 
 
 def _differences(model: Model, other: Model) -> list[str]:
@@ -118,88 +130,3 @@ def _same(a: Any, b: Any) -> bool:
         # No decimal equals 1/3, so a file has it to 200 digits.
         return a == b or (10**600 % a.denominator > 0 and abs(a - b) * 10**150 <= abs(a))
     return float(b) == a if isinstance(a, float) and isinstance(b, Fraction) else bool(a == b)
-
-
-def _tables(model: Model, explicit: set[str]) -> dict[str, Any]:
-    typed = model.typed
-
-    def matrix(key: str) -> Any:
-        value = getattr(model, key)
-        return typed[key] if key in typed and np.array_equal(doubles(typed[key]), value) else value
-
-    plant = {"time": "discrete", "dt": model.dt} | {key: matrix(key) for key in "ABCD"}
-    if "A_continuous" in typed and not explicit & {"A", "B"}:
-        plant |= {"time": "continuous", "A": typed["A_continuous"], "B": typed["B_continuous"]}
-    lqr = "Q" in typed and "K" not in explicit
-    controller = {"Q": typed["Q"], "R": typed["R"]} if lqr else {"K": matrix("K")}
-    observer: dict[str, Any] = {}
-    if "filter_gain" in typed and not explicit & {"L", "M"}:
-        observer = {"L": typed["filter_gain"], "form": "filter"}
-    elif "L" in typed or explicit & {"L", "M"}:
-        from_M = model.M is not None and np.array_equal(model.A @ model.M, model.L)
-        observer = {"L": matrix("M"), "form": "filter"} if from_M else {"L": matrix("L")}
-    detector: dict[str, Any] = {"kind": "none"}
-    if own := model.detector:
-        stated = own.far is not None and "detector" not in explicit
-        level = {"far": own.far} if stated else {"threshold": own.threshold}
-        detector = {"kind": own.kind, **own.parameters, **level}
-    return {
-        "format": FORMAT,
-        "name": model.name,
-        "horizon": model.horizon,
-        "plant": plant | {"states": model.states, "inputs": model.inputs, "outputs": model.outputs},
-        "noise": {
-            "process": matrix("W"),
-            "sensor": matrix("V"),
-            "process_bound": model.process_bound,
-            "sensor_bound": model.sensor_bound,
-        },
-        "controller": controller | {"estimate": "predicted" if model.M is None else "filtered"},
-        "observer": observer or None,
-        "detector": detector,
-        **{key: table for key, table in _limits(model).items() if table},
-        "preferred": model.preferred
-        and _ranges(model.states, model.preferred, FREE, model.operating_point.get("states")),
-    }
-
-
-def _limits(model: Model) -> dict[str, Any]:
-    x, u, y = (model.operating_point.get(kind) for kind in ("states", "inputs", "outputs"))
-    states, inputs, outputs, recovery = model.states, model.inputs, model.outputs, model.recovery
-    point: dict[str, dict[str, Fraction]] = {}
-    for kind, names, values in (("state", states, x), ("input", inputs, u), ("output", outputs, y)):
-        for name, value in zip(names, values or ()):
-            point.setdefault(name, {})[kind] = value
-    return {
-        "operating_point": point,
-        "units": dict(model.units),
-        "attack": _ranges(inputs + outputs, model.actuator_attack + model.sensor_attack, ZERO),
-        "authentication": {
-            outputs[sensor]: {"steps": steps, "period": period}
-            for sensor, steps, period in model.authentication
-        },
-        "limits": _ranges(inputs, model.input_limits, FREE, u)
-        | _ranges(outputs, model.output_limits, FREE, y),
-        "safe": _ranges(states, model.safe, FREE, x),
-        "constraint": [
-            {"name": name, "row": row, "range": physical([ends], x and (dot(row, x),))[0]}
-            for name, row, ends in model.constraints
-        ],
-        "initial": _ranges(states, model.initial, ZERO, x),
-        "initial_error": _ranges(states, model.initial_error, ZERO),
-        "recovery": recovery
-        and recovery._asdict()
-        | {
-            "inputs": _ranges(inputs, recovery.inputs, FREE, u),
-            "start": recovery.start and _ranges(states, recovery.start, None, x),
-        },
-    }
-
-
-def _ranges(
-    names: Sequence[str], ranges: Iterable[Range], default: Range | None, at: Point | None = None
-) -> dict[str, Range]:
-    own = [Range(*each) for each in ranges]
-    return {
-        name: ends for name, each, ends in zip(names, own, physical(own, at)) if each != default
-    }

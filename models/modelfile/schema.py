@@ -167,7 +167,8 @@ def _explain(error: ErrorDetails) -> str:
     table = PidTable if path[:2] == ("controller", "pid") and len(path) > 3 else table
     key = str(path[-1]) if path else ""
     if kind == "extra_forbidden":
-        return f"{field}: unknown key. {(table is not PidTable and _home(key)) or suggest(key, table.model_fields)}"
+        home = None if table is PidTable else _home(key)
+        return f"{field}: unknown key. {home or suggest(key, table.model_fields)}"
     if kind == "missing":
         return f"{field}: missing. {_IF_MISSING.get(field, 'Add it. Is the file cut off?')}"
     if kind == "literal_error":

@@ -8,7 +8,7 @@ from ...proofs.kernel.blocks import Duration, Rate
 from ...proofs.kernel.exact import NOTHING, Range
 from ..errors import InputError, describe, suggest
 from ..size_limits import MAX_HORIZON
-from ..values import interval, number, positive, whole_number
+from ..values import interval, items_of, number, positive, whole_number
 from .operating_point import deviation
 from .shapes import as_range
 
@@ -33,12 +33,8 @@ def read_lines(
 
 def _line(value: Any, field: str, extra: str | None) -> Line:
     if not isinstance(value, Mapping):
-        # A set-point that is one number is known, and constant.
-        if (
-            extra is None
-            and not isinstance(value, str | list | tuple)
-            and not hasattr(value, "shape")
-        ):
+        # A set-point or a disturbance that is one number is constant.
+        if extra != "steps" and not isinstance(value, str) and items_of(value) is None:
             value = [value, value]
         return Line(Range(*interval(as_range(value, field), field)))
     keys = ["range", "rate", *filter(None, [extra])]

@@ -84,10 +84,31 @@ def _signals(data: dict[str, Any], constraints: list[str]) -> None:
         if isinstance(table := data.get(name), Mapping):
             keys = ("range", "rate", "steps", "drift", "value")
             data[name] = {key: _keys(each, keys, f"{name}.{key}.") for key, each in table.items()}
+    controller = data["controller"] if isinstance(data.get("controller"), dict) else {}
+    _values(controller, integrate=y)
+    _values(controller.get("pid"), measures=y, drives=u)
+    _values(data.get("detector"), sensors=y)
     if isinstance(recovery := data.get("recovery"), dict):
         for key, known in (("inputs", u), ("start", x)):
             if key in recovery:
                 recovery[key] = _keys(recovery[key], known, f"recovery.{key}.")
+
+
+def _values(tables: Any, **known: list[str]) -> None:
+    """Respell the names that these keys hold, alone or in a list, in one table or in each."""
+
+    def spelt(name: Any, names: list[str]) -> Any:
+        if not isinstance(name, str) or name in names:
+            return name
+        fits = [each for each in names if _fold(each) == _fold(name[:MAX_NAME])]
+        return fits[0] if len(fits) == 1 else name
+
+    for table in tables[:MAX_SIZE] if isinstance(tables, list) else [tables]:
+        for key in known.keys() & table.keys() if isinstance(table, dict) else ():
+            if isinstance(value := table[key], list) and len(value) <= MAX_SIZE:
+                table[key] = [spelt(each, known[key]) for each in value]
+            else:
+                table[key] = spelt(value, known[key])
 
 
 def _names(plant: dict[str, Any], key: str, letter: str) -> list[str]:

@@ -6,10 +6,13 @@ import numpy as np
 from scipy.linalg import eig
 
 from ..linalg import Array, balance, is_stable
+from .modes import uncontrollable
 
 CIRCLE = 1e-7
-"""How near the unit circle a mode counts as on it. A double integrator's poles are found this well."""
+"""How near the unit circle a mode counts as on it. A double pole is found this well."""
 _MOST_NAMES = 5
+_TRAPEZOID = 0.02
+"""How closely the trapezoidal rule must give an integral that was sampled with its plant."""
 
 
 def unstable_mode(
@@ -24,7 +27,7 @@ def unstable_mode(
         return None
     if not np.isfinite(closed).all():
         return "its numbers overflow"
-    outside = [] if A is None or B is None else list(_uncontrollable(A, B))
+    outside = [] if A is None or B is None else _marginal(uncontrollable(A, B)[1])
     values, left, right = eig(balance(closed)[0], left=True)  # pyright: ignore[reportAssignmentType]
     for i in np.argsort(-np.abs(values), kind="stable"):
         if abs(z := values[i]) < 1 - 1e-12:
@@ -44,33 +47,40 @@ def unstable_mode(
     return None
 
 
-def _uncontrollable(A: Array, B: Array) -> Iterator[complex]:
-    """The modes on the unit circle of the states that no chain of non-zero entries links to B."""
-    moved = B.any(axis=1)
-    while ((reached := moved | A[:, moved].any(axis=1)) != moved).any():
-        moved = reached
-    apart = A[np.ix_(~moved, ~moved)]
-    return (z for z in np.linalg.eigvals(apart) if abs(abs(z) - 1) < CIRCLE)
+def _marginal(F: Array) -> list[complex]:
+    return [z for z in np.linalg.eigvals(F) if abs(abs(z) - 1) < CIRCLE]
 
 
-def integrators(A: Array, B: Array, C: Array, continuous: bool) -> Iterator[tuple[int, list[int]]]:
-    """Each state that only adds up other outputs, with those outputs. A and B are as typed.
+def integrators(
+    A: Array, B: Array, C: Array, D: Array, continuous: bool
+) -> Iterator[tuple[int, list[int]]]:
+    """Each state that only adds up other outputs, with those outputs. The matrices are as typed.
 
-    That is how a textbook augments a plant for integral action, though a position does it too.
+    That is how a textbook augments a plant for integral action, though a position does it too. A
+    discrete sum may take this step's output, the next one's, or something between the two.
     """
-    A = A if continuous else A - np.eye(len(A))
-    for i in np.flatnonzero(~A.any(axis=0) & A.any(axis=1) & ~B.any(axis=1)).tolist():
-        if len(others := np.flatnonzero(C[:, i] == 0)):
-            weights = np.linalg.lstsq(C[others].T, A[i], rcond=None)[0]
-            if np.abs(weights @ C[others] - A[i]).max() <= 1e-9 * np.abs(A[i]).max():
-                yield i, others[np.abs(weights) > 1e-9 * np.abs(weights).max()].tolist()
+    change = np.hstack([A if continuous else A - np.eye(len(A)), B])
+    for i in np.flatnonzero(~change[:, : len(A)].any(axis=0) & A.any(axis=1)).tolist():
+        if not (change[i, : len(A)].any() and len(others := np.flatnonzero(C[:, i] == 0))):
+            continue
+        now = np.hstack([C, D])[others]
+        rules = [(now, 1e-9)]
+        if not continuous:
+            step = C[others] @ change
+            rules += [(now + step, 1e-9), (now + step / 2, _TRAPEZOID)]
+        for rows, tolerance in rules:
+            weights = np.linalg.lstsq(rows.T, change[i], rcond=None)[0]
+            parts = np.abs(weights) * np.abs(rows).max(axis=1)
+            if np.abs(weights @ rows - change[i]).max() <= tolerance * np.abs(change[i]).max():
+                yield i, others[parts > tolerance * parts.max()].tolist()
+                break
 
 
 def integrator_advice(state: str, outputs: Sequence[str]) -> str:
     listed = ", ".join(f'"{name}"' for name in outputs)
     return (
-        f"If {state} is the controller's integral of {', '.join(outputs)}, it does not belong in the "
-        "plant: a real controller adds up the forged reading, not the true value. Take it out of "
-        f"[plant], and add integrate = [{listed}] and Ki to [controller], or write the controller "
-        "as [[controller.pid]] with measures, drives, kp and ti"
+        f"If {state} is the controller's integral of {', '.join(outputs)}, it does not belong in "
+        "the plant: a real controller adds up the forged reading, not the true value. Take it out "
+        f"of [plant], and add integrate = [{listed}] and Ki to [controller], or write the "
+        "controller as [[controller.pid]] with measures, drives, kp and ti"
     )
