@@ -37,9 +37,15 @@ def import_(
     observer: Annotated[
         str | None, _option("--observer", "predictor|filter", "The form of the file's L.")
     ] = None,
-    no_gains: Annotated[bool, Option("--no-gains", help="Leave out the file's K and L.")] = False,
+    no_gains: Annotated[bool, Option("--no-gains", help="Leave out K, L and a PID.")] = False,
     name: Annotated[
         str | None, _option("--name", "NAME", "The model's name. Default: the file's.")
+    ] = None,
+    controller: Annotated[
+        str | None, _option("--controller", "NAME", "The pid, tf or ss that is the controller.")
+    ] = None,
+    delay_unit: Annotated[
+        str | None, _option("--delay-unit", "steps|time", "What a discrete plant's delay counts.")
     ] = None,
     **options: Any,
 ) -> Outcome:
@@ -56,6 +62,8 @@ def import_(
         observer=observer,
         gains=not no_gains,
         name=name,
+        controller=controller,
+        delay_unit=delay_unit,
         **options,
     )
     return Outcome(result.as_dict, lambda: text.imported(result))

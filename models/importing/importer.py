@@ -13,13 +13,19 @@ from ..fileio.files import name_from, write_new
 from ..fileio.matlab import is_matlab, read_variables
 from ..fileio.toml_tables import check_text
 from ..linalg import Array
+from ..modelfile.expressions import Parameters
+from ..modelfile.realisation import realise
+from ..modelfile.schema import PlantTable
 from ..size_limits import MAX_NAME
 from ..values import positive
 from . import loop
+from .controller import find_controller, only_pid, read_controller
+from .dead_time import read_delays
+from .draft import Draft
 from .npz import read_arrays
 from .plant import read_plant
 from .scopes import shape
-from .search import choose
+from .search import choose, listed, systems
 from .template import left_to_fill, model_text
 from .timing import in_files_unit, read_time, to_seconds
 
@@ -37,9 +43,9 @@ class ImportResult:
     time : {"continuous", "discrete"}
     dt : float or None
         The sample time in seconds.
-    A, B : ndarray
+    A, B : ndarray or None
         As read, so never sampled. For a descriptor plant, they are E^-1 A and E^-1 B. Internal
-        delays of zero are closed, and time is in seconds.
+        delays of zero are closed, and time is in seconds. None for a transfer function.
     C, D : ndarray or None
         None where the file has no C.
     found, assumed : tuple of str
@@ -48,6 +54,12 @@ class ImportResult:
         The numeric variables beside the plant that were not taken.
     to_fill : mapping
         Each key or table that is missing, and what it is for.
+    num, den : list or None
+        A transfer function's coefficients, [output][input], highest power first.
+    delay, output_delay : list or None
+        The dead times in seconds, as the model file has them.
+    controller : str or None
+        The variable that was taken as the controller, where that is not a gain K.
 
     Examples
     --------
@@ -64,14 +76,19 @@ class ImportResult:
     variable: str
     time: str
     dt: float | None
-    A: Array
-    B: Array
+    A: Array | None
+    B: Array | None
     C: Array | None
     D: Array | None
     found: tuple[str, ...]
     assumed: tuple[str, ...]
     unused: tuple[str, ...]
     to_fill: Mapping[str, str]
+    num: list[Any] | None = None
+    den: list[Any] | None = None
+    delay: list[Any] | None = None
+    output_delay: list[float] | None = None
+    controller: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         matrices = {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
@@ -86,6 +103,7 @@ class ImportResult:
             "assumed": list(self.assumed),
             "unused": list(self.unused),
             "to_fill": dict(self.to_fill),
+            **{k: getattr(self, k) for k in ("num", "den", "delay", "output_delay", "controller")},
         }
 
 
@@ -101,10 +119,13 @@ def import_plant(
     gains: bool = True,
     name: str | None = None,
     out: str | Path = "stealthbound-out",
+    controller: str | None = None,
+    delay_unit: str | None = None,
 ) -> ImportResult:
-    """Write a model file for a state-space plant (A, B, C, D) saved from MATLAB or numpy.
+    """Write a model file for a plant saved from MATLAB or numpy: matrices, or a transfer function.
 
-    Gains and covariances beside the plant are taken too. What is missing is left as comments.
+    Its delays, and a controller, gains and covariances beside it, are taken too. What is missing is
+    left as comments.
 
     Parameters
     ----------
@@ -119,15 +140,20 @@ def import_plant(
     descriptor : {"solve", "ignore"}, optional
         Whether a matrix E is that of E x' = A x + B u, or something else.
     feedback : {"negative", "positive"}, optional
-        Whether the file's gain means u = -K xhat or u = +K xhat.
+        Whether the file's gain means u = -K xhat or u = +K xhat; or its controller C means
+        u = C (setpoint - y) or u = +C y.
     observer : {"predictor", "filter"}, optional
         The form of the file's observer gain L.
     gains : bool
-        False leaves out the file's K and L.
+        False leaves out the file's K, L and PID.
     name : str, optional
         The model's name. Default: the file's.
     out : str or Path
         The folder to write into. Nothing is overwritten.
+    controller : str, optional
+        The pid, pidstd, tf, zpk or ss that is the controller. Default: the file's only PID.
+    delay_unit : {"steps", "time"}, optional
+        What a delay beside a discrete plant's matrices counts.
 
     Returns
     -------
@@ -150,6 +176,9 @@ def import_plant(
     _one_of("--descriptor", descriptor, "solve", "ignore")
     _one_of("--feedback", feedback, "negative", "positive")
     _one_of("--observer", observer, "predictor", "filter")
+    _one_of("--delay-unit", delay_unit, "steps", "time")
+    if controller is not None and not gains:
+        raise InputError("--controller: found together with --no-gains. Give one of them.")
     dt = None if dt is None else float(positive(dt, "--dt"))
     if name is not None and not (name.strip() and name.isprintable() and len(name) <= MAX_NAME):
         raise InputError(
@@ -157,18 +186,33 @@ def import_plant(
         )
     path = Path(file)
     with located(str(file)), np.errstate(all="ignore"):
-        plant = choose(_variables(path), variable, time, dt is not None)
+        variables = _variables(path)
+        own = None if controller is None else find_controller(variables, controller)
+        plant = choose(variables, variable, time, dt is not None, controller)
         draft = read_plant(plant, descriptor)
         read_time(draft, dt)
         loop.read_covariances(draft)
         if gains:
-            loop.read_gains(draft)
+            loop.read_gains(draft, with_K=own is None)
+            own = own or only_pid(draft, variables)
         loop.resolve_time(draft, time, in_files_unit(draft, dt))
-        loop.resolve_gains(draft, feedback, observer)
-        if draft.doubts or draft.time is None:
-            doubts = (f"  {each}" for each in draft.doubts)
-            raise InputError("\n".join([f"found {'; '.join(draft.found)}.", *doubts]))
+        read_delays(draft, delay_unit)
+        loop.resolve_gains(draft, None if own else feedback, observer)
+        _require_settled(draft)
         to_seconds(draft)
+        if draft.transfer:
+            realise(PlantTable(**draft.plant_table()), Parameters({}))
+        if own:
+            read_controller(draft, own, feedback)
+            _require_settled(draft)
+        taken = (plant.name, own and own.name)
+        others = [e.name for e in systems(variables)[0] if e.transfer and e.name not in taken]
+        if others:
+            draft.assumed.append(
+                f"{plant.name} is the plant, and {listed(others)} no part of the loop. "
+                "--variable and --controller choose otherwise"
+            )
+    assert draft.time
     beside = [s.label(k) for s in draft.homes for k, value in s.variables.items() if shape(value)]
     name = name or name_from(path, "plant")
     with located(f"{file}, as a model file"):
@@ -179,15 +223,24 @@ def import_plant(
         plant.name,
         draft.time,
         draft.dt,
-        draft.A,
-        draft.B,
+        None if draft.transfer else draft.A,
+        None if draft.transfer else draft.B,
         draft.C,
         draft.D,
         tuple(draft.found),
         tuple(draft.assumed),
         tuple(label for label in beside if label not in draft.used),
         left_to_fill(draft),
+        *(draft.transfer or (None, None)),
+        *(each and np.array(each, float).tolist() for each in (draft.delay, draft.output_delay)),
+        controller=own.name if own else None,
     )
+
+
+def _require_settled(draft: Draft) -> None:
+    if draft.doubts or draft.time is None:
+        doubts = (f"  {each}" for each in draft.doubts)
+        raise InputError("\n".join([f"found {'; '.join(draft.found)}.", *doubts]))
 
 
 def _one_of(flag: str, value: str | None, *choices: str) -> None:

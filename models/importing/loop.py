@@ -18,7 +18,7 @@ _LEAVE_OUT = "--no-gains to leave the gains out"
 def _look_up(draft: Draft, names: str, rows: int, columns: int) -> tuple[str, Array] | None:
     for scope in draft.homes:
         for name in names.split():
-            key = scope.find(name, like="A" if draft.plant.scope.is_ss else draft.plant.A)
+            key = scope.find(name, like="A" if draft.plant.scope.is_object else draft.plant.A)
             if key and fitted(scope.variables[key], rows, columns):
                 return scope.label(key), scope.matrix(key, rows, columns)
     return None
@@ -42,9 +42,9 @@ def read_covariances(draft: Draft) -> None:
         return
 
 
-def read_gains(draft: Draft) -> None:
+def read_gains(draft: Draft, with_K: bool) -> None:
     n, p, m = draft.plant.sizes
-    K = _look_up(draft, "Kd K K_lqr Klqr", p, n)
+    K = _look_up(draft, "Kd K K_lqr Klqr", p, n) if with_K else None
     L = _look_up(draft, "Ld L", n, m) if m else None
     draft.K, draft.L = K[1] if K else None, L[1] if L else None
     for gain, whose in ((K, "controller"), (L, "observer")):
@@ -110,6 +110,8 @@ def resolve_gains(draft: Draft, feedback: str | None, observer: str | None) -> N
             raise InputError(f"--{flag}: found no such gain to apply it to. Leave it out.")
     if draft.time is None or (draft.K is None and draft.L is None):
         return
+    if draft.delay or draft.output_delay:
+        draft.assumed.append("the gains' sign and form are judged on the plant without its delays")
     A, B = draft.A, draft.B
     if draft.time == "continuous":
         if draft.dt is None:

@@ -5,10 +5,11 @@ import numpy as np
 from ..errors import InputError
 from ..linalg import Array
 from ..size_limits import MAX_NAME, MAX_SIZE
-from .delays import closed, internal_channels, refuse_delays
 from .draft import Draft
+from .internal_delays import closed, internal_channels, refuse_internal_delays
 from .scopes import Scope, fitted
 from .search import FoundPlant
+from .transfer import read_transfer
 
 _LONGEST_UNIT = 40
 _IF_NOT_E = "If {} is something else, add --descriptor ignore."
@@ -16,7 +17,9 @@ _IF_NOT_E = "If {} is something else, add --descriptor ignore."
 
 def read_plant(plant: FoundPlant, descriptor: str | None) -> Draft:
     scope, (n, p, m) = plant.scope, plant.sizes
-    refuse_delays(scope)
+    refuse_internal_delays(scope)
+    if plant.transfer:
+        return _transfer_function(plant, plant.transfer)
     hidden = internal_channels(scope)
     p, m = p + hidden, m and m + hidden
     E = scope.find("E" + plant.A[1:], "E", like=plant.A)
@@ -38,7 +41,7 @@ def read_plant(plant: FoundPlant, descriptor: str | None) -> Draft:
         matrices = closed(scope, hidden, draft.A, draft.B, draft.C, draft.D)
         draft.A, draft.B, draft.C, draft.D = matrices
         draft.found.append("internal delays of zero, whose channels are closed into the matrices")
-    if scope.is_ss:
+    if scope.is_object:
         offsets = (scope.find(name) for name in ("dx0", "x0", "u0", "y0"))
         if keys := [key for key in offsets if key and scope.matrix(key).any()]:
             draft.assumed.append(
@@ -46,6 +49,19 @@ def read_plant(plant: FoundPlant, descriptor: str | None) -> Draft:
             )
     if E:
         _descriptor(draft, E, descriptor)
+    _names(draft)
+    return draft
+
+
+def _transfer_function(plant: FoundPlant, keys: tuple[str, ...]) -> Draft:
+    empty, scope = np.zeros((0, 0)), plant.scope
+    draft = Draft(plant, empty, empty, None, None, transfer=read_transfer(scope, keys))
+    draft.found.append(plant.summary)
+    draft.used |= set(map(scope.label, keys))
+    if not scope.is_object:
+        draft.assumed.append(
+            f"{keys[0]} and {keys[1]} are polynomials with the highest power first"
+        )
     _names(draft)
     return draft
 

@@ -1,4 +1,4 @@
-"""The places in a file where a plant may be: its top level, its structs and its ss objects."""
+"""The places in a file where a plant may be: its top level, its structs and its LTI objects."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from ..values import MAX_EXPONENT
 
 MAX_DEPTH = 8
 MAX_SCOPES = 10_000
+PIDS = ("pid", "pidstd")
+_SYSTEMS = ("ss", "tf", "zpk", *PIDS)
 _OCTAVE = {"tsam": "Ts", "stname": "StateName", "inname": "InputName", "outname": "OutputName"}
 
 
@@ -24,7 +26,12 @@ class Scope:
     """As MATLAB would write it. Empty for the top level."""
     variables: Mapping[str, Any]
     parent: "Scope | None" = None
-    is_ss: bool = False
+    kind: str = ""
+    """The class of an LTI object."""
+
+    @property
+    def is_object(self) -> bool:
+        return bool(self.kind)
 
     def label(self, key: str) -> str:
         return f"{self.path}.{key}" if self.path else key
@@ -111,15 +118,15 @@ def scopes(variables: Mapping[str, Any]) -> list[Scope]:
 def _walk(value: Any, path: str, parent: Scope | None, depth: int) -> Iterator[Scope]:
     if depth > MAX_DEPTH:
         return
-    if class_of(value) == "ss":
-        own = _fields(value)
+    if (kind := class_of(value)) in _SYSTEMS:
+        own = fields_of(value)
         data = own.get("Data_")
         parts = list(data.ravel(order="F")) if isinstance(data, np.ndarray) else [data]
         for i, part in enumerate(parts, 1):
             # Octave, like MATLAB of old, keeps the sample time and the names in a parent object.
-            fields = _with_delays(_fields(own.get("lti")) | own | _fields(part))
+            fields = _with_delays(fields_of(own.get("lti")) | own | fields_of(part))
             fields = {_OCTAVE.get(key, key): each for key, each in fields.items()}
-            yield Scope(f"{path}({i})" if len(parts) > 1 else path, fields, parent, is_ss=True)
+            yield Scope(f"{path}({i})" if len(parts) > 1 else path, fields, parent, kind)
     elif isinstance(value, Mapping):
         yield (scope := Scope(path, _with_delays(value), parent))
         for key, each in value.items():
@@ -130,10 +137,10 @@ def _walk(value: Any, path: str, parent: Scope | None, depth: int) -> Iterator[S
 
 
 def _with_delays(fields: Mapping[str, Any]) -> dict[str, Any]:
-    return {**fields, **{f"{k}Delay": v for k, v in _fields(fields.get("Delay")).items()}}
+    return {**fields, **{f"{k}Delay": v for k, v in fields_of(fields.get("Delay")).items()}}
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def fields_of(value: Any) -> dict[str, Any]:
     if isinstance(value, np.ndarray | np.void) and value.dtype.names and value.size == 1:
         return {name: np.ravel(value)[0][name] for name in value.dtype.names}
     properties = getattr(value, "properties", value)

@@ -7,8 +7,9 @@ from importlib.util import find_spec
 from typing import Any
 
 from ..errors import InputError, suggest
-from .delays import internal_channels
-from .scopes import Scope, class_of, fitted, scopes, shape, size_text
+from .internal_delays import internal_channels
+from .scopes import PIDS, Scope, class_of, fitted, scopes, shape, size_text
+from .transfer import read_transfer, transfer_keys
 
 # Names of A, B, C and D, and the kind of time that they state.
 _FAMILIES: list[tuple[str, str, str, str, str | None]] = [
@@ -20,7 +21,7 @@ _FAMILIES: list[tuple[str, str, str, str, str | None]] = [
     ("Phi", "Gamma Gam", "C H", "D J", "discrete"),
     ("F", "G", "C H", "D J", None),
 ]
-_OTHER_SYSTEMS = ("tf", "zpk", "frd", "idss", "idtf", "genss", "uss", "sparss", "mechss", "pid")
+_OTHER_SYSTEMS = ("frd", "idss", "idtf", "idproc", "genss", "uss", "sparss", "mechss")
 _MOST_LISTED = 12
 
 
@@ -35,10 +36,12 @@ class FoundPlant:
     D: str | None
     time: str | None
     sizes: tuple[int, int, int | None]
+    transfer: tuple[str, ...] | None = None
+    """For a transfer function: num and den, or z, p and k. A and B are then the first two."""
 
     @property
     def name(self) -> str:
-        return self.scope.path if self.scope.is_ss else self.scope.label(self.A)
+        return self.scope.path if self.scope.is_object else self.scope.label(self.A)
 
     @property
     def summary(self) -> str:
@@ -48,12 +51,12 @@ class FoundPlant:
             for size, word in zip(self.sizes, ("state", "input", "output"))
             if size
         )
-        return f"{f'the ss object {self.name}' if self.scope.is_ss else keys} ({sizes})"
+        kind = self.scope.kind
+        return f"{f'the {kind} object {self.name}' if kind else keys} ({sizes})"
 
 
-def choose(
-    variables: Mapping[str, Any], variable: str | None, time: str | None, sampled: bool
-) -> FoundPlant:
+def systems(variables: Mapping[str, Any]) -> tuple[list[FoundPlant], list[str]]:
+    """All that could be a plant, and why some others could not."""
     plants: list[FoundPlant] = []
     misfits: list[str] = []
     for scope in scopes(variables):
@@ -62,6 +65,18 @@ def choose(
                 plants.append(each)
             else:
                 misfits.append(each)
+    return plants, misfits
+
+
+def choose(
+    variables: Mapping[str, Any],
+    variable: str | None,
+    time: str | None,
+    sampled: bool,
+    controller: str | None = None,
+) -> FoundPlant:
+    plants, misfits = systems(variables)
+    plants = [each for each in plants if each.name != controller]
     if not plants:
         raise InputError(f"found no plant. {_cause(variables, misfits)}")
     if variable is not None:
@@ -76,6 +91,12 @@ def choose(
                 " ".join([f"--variable: {variable} is no plant.", *misfits[:3], advice])
             )
         plants = named
+    # Matrices win over a transfer function, and an object over loose coefficients.
+    plants = (
+        [each for each in plants if not each.transfer]
+        or [each for each in plants if each.scope.is_object]
+        or plants
+    )
     # A and Ad side by side are one plant before and after sampling: the kind of time picks one.
     twins = len(plants) == 2 and plants[0].scope is plants[1].scope
     if twins and (time or sampled) and sum(each.time == "discrete" for each in plants) == 1:
@@ -86,12 +107,18 @@ def choose(
             + (f", {each.time}" if each.time else "")
             for each in plants[:_MOST_LISTED]
         ]
+        if not controller and any(each.scope.is_object for each in plants):
+            lines.append("If one is the controller, name it with --controller.")
         raise InputError("\n".join([f"found {len(plants)} plants. Choose one:", *lines]))
     return plants[0]
 
 
 def _candidates(scope: Scope) -> Iterator[FoundPlant | str]:
     """Each plant, or why matrices with a plant's names are not one."""
+    if scope.kind in PIDS:
+        return
+    if keys := transfer_keys(scope):
+        yield _transfer_function(scope, keys)
     before = 0
     for a, b, c, d, time in _FAMILIES:
         for A in [key for key in scope.variables if key.casefold() == a.casefold()]:
@@ -102,8 +129,23 @@ def _candidates(scope: Scope) -> Iterator[FoundPlant | str]:
             each = _fit(scope, A, B, C, D, time)
             before += isinstance(each, FoundPlant)
             yield each
-    if scope.is_ss and not scope.find("A"):
+    if scope.kind == "ss" and not scope.find("A"):
         yield f"The ss object {scope.path} has no states."
+
+
+def _transfer_function(scope: Scope, keys: tuple[str, ...]) -> FoundPlant | str:
+    try:
+        num, _ = read_transfer(scope, keys)
+    except InputError as error:
+        return str(error).removesuffix(" Correct it.")
+    sizes = (0, len(num[0]), len(num))
+    return FoundPlant(scope, keys[0], keys[1], None, None, _own_time(scope), sizes, keys)
+
+
+def _own_time(scope: Scope) -> str | None:
+    if scope.is_object and (key := scope.find("Ts")):
+        return "discrete" if scope.matrix(key, 1, 1).item() else "continuous"
+    return None
 
 
 def _fit(
@@ -123,8 +165,7 @@ def _fit(
     hidden = internal_channels(scope)
     if hidden and min(inputs[1], outputs[0] if outputs else 0) <= hidden:
         return f"{first}, but it has no inputs or no outputs beside those of its internal delays."
-    if scope.is_ss and (key := scope.find("Ts")):
-        time = "discrete" if scope.matrix(key, 1, 1).item() else "continuous"
+    time = _own_time(scope) or time
     sizes = (n, inputs[1] - hidden, outputs[0] - hidden if outputs else None)
     return FoundPlant(scope, A, B, C, D, time, sizes)
 
@@ -149,7 +190,7 @@ def _cause(variables: Mapping[str, Any], misfits: list[str]) -> str:
         f"{name[:40]} ({size_text(value)})" if shape(value) else name[:40]
         for name, value in variables.items()
     ]
-    return f"It holds {listed(held)}. Save matrices named A, B and C, or an ss object."
+    return f"It holds {listed(held)}. Save matrices named A, B and C, or an ss or tf object."
 
 
 def listed(names: list[str]) -> str:

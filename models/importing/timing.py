@@ -1,10 +1,12 @@
 """What a file says of time: its kind, its unit and the sample time."""
 
+from decimal import Decimal
 from fractions import Fraction
 
 from ..errors import InputError, suggest
 from .draft import Draft
 from .scopes import Scope, fitted, plain_key
+from .transfer import in_seconds
 
 _SAMPLE_TIMES = ("Ts", "dt", "T_s", "sample_time", "SampleTime", "sampling_time", "tsam")
 _DAY = Fraction(86400)
@@ -28,9 +30,9 @@ def read_time(draft: Draft, dt: float | None) -> None:
     plant = draft.plant
     draft.time = plant.time
     if plant.time:
-        why = "its Ts" if plant.scope.is_ss else f"the name {plant.A}"
+        why = "its Ts" if plant.scope.is_object else f"the name {plant.A}"
         draft.found.append(f"{plant.time} time, from {why}")
-    places = [plant.scope] if plant.scope.is_ss else draft.homes
+    places = [plant.scope] if plant.scope.is_object else draft.homes
     _read_unit(draft, places)
     # Elsewhere than beside a sampled plant, h is as likely to be a height.
     weak = ("h",) if plant.scope.find("Ad", "A_d", "Phi") else ()
@@ -100,13 +102,21 @@ def to_seconds(draft: Draft) -> None:
     if draft.dt:
         own, draft.dt = draft.dt, _seconds(draft.dt, draft.unit)
         draft.assumed.append(f"dt is written in seconds: {own!r} {draft.unit} are {draft.dt!r} s")
-    if draft.time == "continuous":
+    if draft.time == "continuous" and draft.transfer:
+        draft.transfer = in_seconds(*draft.transfer, float(_UNITS[draft.unit][0]))
+        draft.assumed.append(f"num and den are converted from {draft.unit} to seconds")
+    elif draft.time == "continuous":
         length = float(_UNITS[draft.unit][0])
         draft.A, draft.B = draft.A / length, draft.B / length
         draft.assumed.append(
             f"A and B are divided by {length:.10g}, from a rate per {draft.unit[:-1]} to one per "
             "second. States and signals keep their units"
         )
+
+
+def unit_length(unit: str) -> Decimal:
+    """In seconds."""
+    return Decimal(_UNITS[unit][0].numerator) / _UNITS[unit][0].denominator
 
 
 def _seconds(value: float, unit: str) -> float:

@@ -1,16 +1,20 @@
 """A model from a python-control or scipy system, or from arrays. Neither library is imported."""
 
+import logging
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, describe
+from ..errors import InputError, describe, printable
 from ..model import Model
 from ..size_limits import MAX_SIZE
 from ..values import positive
 from .build import model_from_dict
+from .controllers import controller_table
 from .schema import FORMAT
 
 
@@ -23,16 +27,20 @@ def model_from_system(
     states: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
+    delay: Any = None,
+    output_delay: Any = None,
     **tables: Any,
 ) -> Model:
-    """Build a model around a state-space system from python-control or scipy, or around arrays.
+    """Build a model around a system from python-control or scipy, or around arrays.
 
-        x' = A x + B u,    y = C x + D u
+        x' = A x + B u,    y = C x + D u,    or    y = (num / den) u
 
     Parameters
     ----------
     system : object or tuple
-        Anything that has A, B, C and D; or (A, B, C), or (A, B, C, D).
+        Anything that has A, B, C and D, or num and den; or (A, B, C), (A, B, C, D) or (num, den).
+        A transfer function has no states to name, unless `states`, K or Q asks for them: it then
+        gets those of its library's `to_ss`.
     time : {"continuous", "discrete"}, optional
         Needed where the system does not say, as with arrays.
     dt : float, optional
@@ -40,9 +48,12 @@ def model_from_system(
     name : str
     states, inputs, outputs : sequence of str, optional
         Default: the system's own labels, or else x1, u1, y1 and so on.
+    delay, output_delay : float or array_like, optional
+        Dead time in the unit of `dt`, as in a model file.
     **tables
         The other keys and tables of a model file: `horizon`, `noise`, `controller`, `observer`,
-        `detector`, `attack`, `safe`, `initial` and so on.
+        `detector`, `attack`, `safe`, `initial` and so on. `controller` may also be a system, from
+        setpoint - y to u. A continuous one is discretised by Tustin's method, and a note says so.
 
     Returns
     -------
@@ -65,17 +76,16 @@ def model_from_system(
     """
     if "plant" in tables:
         raise InputError("plant: the system is the plant. Give time, dt and names as keywords.")
-    if not hasattr(system, "A") and hasattr(system, "to_ss"):
-        system = system.to_ss()
-    if isinstance(system, tuple | list) and len(system) in (3, 4):
-        plant = _matrices(*system)
-    elif all(hasattr(system, key) for key in "ABCD"):
-        plant = _matrices(*(getattr(system, key) for key in "ABCD"))
-    else:
-        raise InputError(
-            f"system: found {describe(system)}. Give a state-space system, or (A, B, C, D)."
-        )
-    plant |= _timing(system, time, dt)
+    controller = tables.get("controller")
+    gains = isinstance(controller, Mapping) and {"K", "Q"} & {str(k).upper() for k in controller}
+    if (gains or states is not None) and not hasattr(system, "A") and hasattr(system, "to_ss"):
+        # Without Slycot, python-control cannot do it for several inputs or outputs.
+        with suppress(NotImplementedError):
+            system = system.to_ss()
+    plant = _dynamics(system, "system") | _timing(system, time, dt)
+    plant |= {k: v for k, v in (("delay", delay), ("output_delay", output_delay)) if v is not None}
+    if controller is not None and not isinstance(controller, Mapping):
+        tables["controller"] = _controller(controller, plant, name)
     for kind, given in (("state", states), ("input", inputs), ("output", outputs)):
         labels = getattr(system, f"{kind}_labels", None) or []
         if given is not None:
@@ -83,6 +93,60 @@ def model_from_system(
         elif not all(re.fullmatch(r"[xuy]\[\d+\]", each) for each in labels):
             plant[f"{kind}s"] = list(labels)
     return model_from_dict({"format": FORMAT, "name": name, "plant": plant, **tables}, name)
+
+
+def _dynamics(system: Any, field: str) -> dict[str, Any]:
+    if isinstance(system, tuple | list) and len(system) in (3, 4):
+        return _matrices(*system)
+    if isinstance(system, tuple | list) and len(system) == 2:
+        return {"num": system[0], "den": system[1]}
+    if all(hasattr(system, key) for key in "ABCD"):
+        return _matrices(*(getattr(system, key) for key in "ABCD"))
+    if not hasattr(system, "num") and hasattr(system, "gain") and hasattr(system, "to_tf"):
+        system = system.to_tf()
+    if not (hasattr(system, "num") and hasattr(system, "den")):
+        raise InputError(
+            f"{field}: found {describe(system)}. Give a state-space system, a transfer function, "
+            "(A, B, C, D) or (num, den)."
+        )
+    return {"num": _nested(system.num), "den": _nested(system.den)}
+
+
+def _nested(polynomials: Any) -> list[list[list[Any]]]:
+    """[output][input], as python-control has them. scipy's have one input."""
+    if isinstance(polynomials, np.ndarray) and polynomials.dtype != object:
+        polynomials = [[row] for row in np.atleast_2d(polynomials)]
+    return [[np.asarray(each).tolist() for each in row] for row in polynomials]
+
+
+def _controller(system: Any, plant: dict[str, Any], name: str) -> dict[str, Any]:
+    """A plant with no sample time takes a discrete controller's."""
+    dynamics = _dynamics(system, "controller")
+    if "A" in dynamics and not np.size(dynamics["A"]):
+        return {"D": dynamics.get("D", 0)}
+    # python-control gives a plain gain no kind of time.
+    entries = (e for key in ("num", "den") for row in dynamics.get(key, ()) for e in row)
+    static = hasattr(system, "num") and "num" in dynamics and all(len(e) == 1 for e in entries)
+    try:
+        timing = {"time": "discrete"} if static else _timing(system, None, None)
+    except InputError:
+        raise InputError(
+            "controller: does not say whether it is continuous or discrete. Give a system that "
+            "does, or the [controller] table as a dict."
+        ) from None
+    if "dt" in timing:
+        dt = float(positive(plant.setdefault("dt", timing["dt"]), "dt"))
+        if not math.isclose(dt, timing["dt"], rel_tol=1e-9):
+            raise InputError(
+                f"controller: is sampled at {timing['dt']}, and the plant at {dt}. A loop has one "
+                "sample time: resample one of them."
+            )
+    dt = float(positive(plant["dt"], "dt")) if "dt" in plant else None
+    table, how = controller_table(dynamics | {"time": timing["time"]}, dt)
+    if how:
+        note = "note: %s: the continuous controller is discretised %s."
+        logging.getLogger("stealthbound").warning(note, printable(name), how)
+    return table
 
 
 def _matrices(A: Any, B: Any, C: Any, D: Any = None) -> dict[str, Any]:

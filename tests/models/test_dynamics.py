@@ -117,7 +117,7 @@ def test_a_pid_follows_its_recursion_through_saturation(gains, tt):
     pid = {"kp": 1.5, "tf": 0.3, "tt": tt} | gains
     limits = {"limits": {"u1": [-0.5, 1]}, "setpoint": {"y1": [-2, 2]}}
     model = build(LAG, controller={"pid": [pid]}, **limits)
-    target = np.r_[np.full(10, 2.0), np.full(20, 0.2)]
+    target = np.r_[np.full(10, 2.0), np.full(20, -1.0)]
     run = simulate(model, 30, noise="none", setpoint=target[:, None], sensor_attack=0.1)
     integral = derivative = before = 0
     for error, u in zip(target - run.y[0, :, 0], run.u[0, :, 0]):
@@ -168,5 +168,5 @@ def test_a_constant_load_as_a_state_in_any_coordinates(T):
     for _ in range(300):
         K = np.linalg.solve(1 + G.T @ X @ G, G.T @ X @ F)
         X = np.eye(2) + F.T @ X @ (F - G @ K)
-    assert build(plant, noise=noise, controller={"Q": 1, "R": 1}).K == pytest.approx(K)
-    assert build(plant, noise=noise, controller={"K": K}).K == pytest.approx(K)
+    assert pytest.approx(K) == build(plant, noise=noise, controller={"Q": 1, "R": 1}).K
+    assert pytest.approx(K) == build(plant, noise=noise, controller={"K": K}).K

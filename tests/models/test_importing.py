@@ -174,7 +174,7 @@ def test_names_stay_text():
         ({"B": B.T}, "B is 1 x 3"),
         ({"D": D.T}, "D: wanted 2 x 1"),
         ({"E": np.ones((3, 3))}, "rank 1 of 3"),
-        ({"InputDelay": 0.5}, "delay"),
+        ({"InternalDelay": 0.5}, "delay"),
         ({"Ts": 0.2}, "already sampled at 0.2"),
         ({"K": np.full((1, 3), 50)}, "unstable either way"),
         (
@@ -222,6 +222,31 @@ def test_python_control():
     assert (model.inputs, model.outputs, model.dt) == (("force",), ("y1", "y2"), 1)
     with pytest.raises(InputError, match="time: missing"):
         model_from_system(control.ss(A, B, C, D, None), **LOOP)
+
+
+def test_transfer_functions_and_controllers_from_python(caplog):
+    from scipy import signal
+
+    control = pytest.importorskip("control")
+    tables = {"noise": {"input": 1, "sensor": 0.01}, "detector": {"kind": "none"}, "delay": 17}
+    pi, heater = control.tf([480, 4], [120, 0]), load_model("heater")
+    wanted = control.c2d(pi, 5, "tustin")
+    for plant in (control.tf(0.7, [147, 1]), signal.lti([], [-1 / 147], 0.7 / 147)):
+        for controller in (pi, control.ss(pi), wanted, signal.lti([480, 4], [120, 0])):
+            model = model_from_system(plant, dt=5, controller=controller, **tables)
+            assert model.declared == 0 and pytest.approx(heater.A) == model.A
+            found = control.ss(*(np.array(each, float) for each in model.compensator[:4]), 5)
+            assert found(0.3 + 1j) == pytest.approx(wanted(0.3 + 1j))
+    assert "discretised by Tustin's method" in caplog.text
+    lag = control.tf(0.7, [147, 1])
+    for controller, direct in ((control.tf([5, 4, 0.01], [1, 0]), 5), (control.tf(3, 1), 3)):
+        model = model_from_system(lag, dt=5, controller=controller, **tables)
+        assert ((direct,),) == model.compensator.D
+    with pytest.raises(InputError, match="one sample time"):
+        model_from_system(lag, dt=1, controller=wanted, **tables)
+    pair = control.tf([[[1], [2]]], [[[1, 1], [2, 1]]])
+    assert model_from_system(pair, dt=5, controller={"Q": 1, "R": 1}, **tables).B.shape == (10, 2)
+    assert model_from_system(lag, dt=5, controller={"K": 0}, **tables).states[0] == "x1"
 
 
 @pytest.mark.parametrize("name", bundled_models())

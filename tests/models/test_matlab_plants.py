@@ -1,4 +1,4 @@
-"""Delays, units of time, and the files that Octave writes."""
+"""Transfer functions, delays, controllers, units of time, and the files that Octave writes."""
 
 import io
 import struct
@@ -11,7 +11,7 @@ from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 from scipy.linalg import expm
 
-from stealthbound.models import InputError, import_plant
+from stealthbound.models import InputError, import_plant, load_model, parse_model
 from stealthbound.models.fileio import matlab
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -66,19 +66,145 @@ def test_a_singular_algebraic_loop_is_refused(gain):
         import_plant(ss(A, np.eye(2), np.eye(2), np.diag([0, gain]), Internal=0.0))
 
 
-@pytest.mark.parametrize("kind", ["Input", "Output", "IO", "Internal"])
-def test_an_objects_delay_is_refused(kind):
-    delays = {"Internal": np.zeros(2)} | {kind: np.array([0, 2.0])}
-    with pytest.raises(InputError, match=f"sys.{kind}Delay: found a time delay"):
-        import_plant(ss(A, np.ones((2, 4)), np.ones((4, 2)), **delays))
+def test_an_internal_delay_is_refused():
+    with pytest.raises(InputError, match=r"sys\.InternalDelay: found a time delay"):
+        import_plant(ss(A, np.ones((2, 4)), np.ones((4, 2)), Internal=np.array([0, 2.0])))
+
+
+def test_a_discrete_objects_delays_count_steps():
+    plant = written(import_plant(ss(A, np.eye(2), C, Input=np.array([[0], [3.0]]), Output=7.0)))
+    assert (plant["delay"], plant["output_delay"]) == ([0, 0.3], [0.7])
+
+
+def test_a_fraction_of_an_outputs_delay_moves_to_the_inputs():
+    file = ss(A, B, np.eye(2), Ts=0.0, unit="minutes", Input=0.1, Output=np.array([0.25, 1.25]))
+    result = import_plant(file, dt=0.5)
+    assert (result.delay, result.output_delay) == ([21], [0, 60])
+    assert "moved to the inputs" in " ".join(result.assumed)
+    with pytest.raises(InputError, match="differ by a fraction of a step"):
+        import_plant(file, dt=0.3)
+
+
+@pytest.mark.parametrize("name", ["ioDelay", "input_delay", "dead_time"])
+def test_a_delay_beside_matrices(name):
+    file = saved(A=A, B=B, C=C, **{name: 2})
+    assert import_plant(file, dt=0.5).delay == [2]
+    with pytest.raises(InputError, match="may count steps or time"):
+        import_plant(file, dt=0.5, time="discrete")
+    for unit, delay in (("steps", 1), ("time", 2)):
+        assert import_plant(file, dt=0.5, time="discrete", delay_unit=unit).delay == [delay]
+    with pytest.raises(InputError, match="not a whole number of steps"):
+        import_plant(file, dt=0.3, time="discrete", delay_unit="time")
+
+
+def cells(rows):
+    array = np.empty((len(rows), len(rows[0])), object)
+    for i, j in np.ndindex(array.shape):
+        array[i, j] = np.array(rows[i][j])
+    return array
+
+
+def lti(kind, Ts=0.0, unit="", delay=None, **data):
+    fields = data | {"Ts": Ts, "Delay": {"Input": 0.0, "Output": 0.0} | (delay or {})}
+    return instance(kind, Data_=fields, TimeUnit_=unit)
+
+
+def tf(num, den, **others):
+    return lti("tf", num=cells([[num]]), den=cells([[den]]), **others)
+
+
+def completed(result):
+    text = result.model.read_text(encoding="utf-8")
+    text = text.replace("[noise]", "[noise]\ninput = 1\nsensor = 1")
+    return parse_model(text.replace("[detector]", '[detector]\nkind = "none"'))
+
+
+def gain_at(model, z):
+    A, B, C, D = (np.array(each, float) for each in model.compensator[:4])
+    return (C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D).item()
+
+
+HEATER = tf([0, 0.7], [147, 1], delay={"IO": 17.0})
+Z = 0.6 + 0.9j
 
 
 @pytest.mark.parametrize(
-    "delay", [{"ioDelay": 1}, {"input_delay": 0.2}, {"dead_time": 3}, {"Delay": {"Output": 1}}]
+    ("plant", "controller"),
+    [
+        (HEATER, lti("pidstd", Kp=4.0, Ti=120.0, Td=0.0, N=np.inf)),
+        (
+            lti("zpk", z=cells([[[]]]), p=cells([[[-1 / 147]]]), k=0.7 / 147, delay={"Input": 17}),
+            lti("pid", unit="minutes", Kp=4.0, Ki=2.0, Kd=0.0, Tf=0.0),
+        ),
+    ],
 )
-def test_a_delay_beside_matrices_is_refused(delay):
-    with pytest.raises(InputError, match="found a time delay"):
-        import_plant(saved(A=A, B=B, C=C, **delay), dt=1)
+def test_the_heater_from_objects(plant, controller):
+    result = import_plant(saved(G=plant, C=controller), dt=5)
+    model, wanted = completed(result), load_model("heater")
+    assert pytest.approx(wanted.A) == model.A and pytest.approx(wanted.B) == model.B
+    assert gain_at(model, Z) == pytest.approx(gain_at(wanted, Z))
+    assert result.as_dict()["controller"] == "C" and "forward Euler" in " ".join(result.assumed)
+
+
+def test_a_transfer_matrix_in_minutes():
+    num, den = [[[1], [2], [3]], [[4], [5], [6, 1]]], [[[2, 1]] * 3, [[1, 3, 1]] * 3]
+    delay = {"IO": np.array([[1, 0, 0], [0, 2, 0.0]]), "Output": np.array([[0.5], [0]])}
+    file = saved(G=lti("tf", unit="minutes", num=cells(num), den=cells(den), delay=delay))
+    plant = written(import_plant(file, dt=1))
+    assert plant["delay"] == [[90, 30, 30], [0, 120, 0]]
+    for i, j in np.ndindex(2, 3):
+        found = np.polyval(plant["num"][i][j], Z / 60) / np.polyval(plant["den"][i][j], Z / 60)
+        assert found == pytest.approx(np.polyval(num[i][j], Z) / np.polyval(den[i][j], Z))
+
+
+@pytest.mark.parametrize("formulas", ["FF", "BB", "TT", "BF"])
+@pytest.mark.parametrize("Tf", [4.0, 9.0])
+def test_a_discrete_pid_keeps_its_transfer_function(formulas, Tf):
+    gains = {"Kp": 2.0, "Ki": 0.01, "Kd": 3.0, "Tf": Tf}
+    pid = lti("pid", Ts=5.0, IFormula=formulas[0], DFormula=formulas[1], **gains)
+    sums = {"F": 5 / (Z - 1), "B": 5 * Z / (Z - 1), "T": 2.5 * (Z + 1) / (Z - 1)}
+    wanted = 2 + 0.01 * sums[formulas[0]] + 3 / (Tf + sums[formulas[1]])
+    assert gain_at(completed(import_plant(saved(G=HEATER, C=pid))), Z) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize(
+    "controller", [tf([480, 4], [120, 0]), lti("ss", a=0.0, b=1.0, c=1 / 30, d=4.0)]
+)
+def test_a_continuous_controller_is_discretised_by_tustin(controller):
+    result = import_plant(saved(G=HEATER, C=controller), dt=5, controller="C")
+    assert gain_at(completed(result), Z) == pytest.approx(4 + 2.5 * (Z + 1) / (Z - 1) / 30)
+    assert "C is discretised by Tustin's method" in result.assumed
+
+
+def test_nothing_about_a_controller_is_guessed():
+    file = saved(G=HEATER, C=tf([-480, -4], [120, 0]), slow=tf([1], [1, 0], Ts=7.0))
+    for options, message in (
+        ({"dt": 5}, "name it with --controller"),
+        ({"dt": 5, "variable": "G", "controller": "C"}, "stable with --feedback positive"),
+        ({"variable": "G", "controller": "C"}, "needs a sample time"),
+        ({"dt": 5, "variable": "G", "controller": "slow"}, "one sample time"),
+        ({"controller": "K"}, "K is no system"),
+    ):
+        with pytest.raises(InputError, match=message):
+            import_plant(file, **options)
+    result = import_plant(file, dt=5, variable="G", controller="C", feedback="positive")
+    assert gain_at(completed(result), -1) == pytest.approx(4)
+    assert "slow no part of the loop" in " ".join(result.assumed)
+
+
+def test_loose_coefficients():
+    np.savez("plant.npz", num=[2], den=[3, 1], delay=0.4)
+    assert written(import_plant("plant.npz", dt=1))["den"] == [3, 1]
+    with pytest.raises(InputError, match="improper"):
+        import_plant(saved(num=[1, 2, 3], den=[3, 1]), dt=1)
+
+
+def test_octaves_tf():
+    num, den = (instance("tfpoly", poly=np.array([each])) for each in ([2.0], [3.0, 1]))
+    cell = np.empty((2, 1, 1), object)
+    cell[0, 0, 0], cell[1, 0, 0] = num, den
+    system = instance("tf", num=cell[0], den=cell[1], lti=instance("lti", tsam=0.0))
+    assert import_plant(saved(G=system)).den == [[[3, 1]]]
 
 
 UNITS = {

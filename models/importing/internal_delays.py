@@ -1,4 +1,4 @@
-"""Time delays. A model has none, so each is either zero or refused."""
+"""Internal delays. A model has none, so each is either zero or refused."""
 
 import numpy as np
 
@@ -6,17 +6,16 @@ from ..errors import InputError
 from ..linalg import Array
 from .scopes import Scope, plain_key, shape
 
-_MATLABS = ("inputdelay", "outputdelay", "internaldelay", "iodelay", "iodelaymatrix")
-_OTHERS = ("delay", "delays", "timedelay", "transportdelay", "deadtime")
 
-
-def refuse_delays(scope: Scope) -> None:
+def refuse_internal_delays(scope: Scope) -> None:
     for key, value in scope.variables.items():
-        if plain_key(key) in _MATLABS + _OTHERS and shape(value) and abs(value).max() != 0:
-            other = "" if scope.is_ss else " If it is no part of the plant, save the rest alone."
+        if plain_key(key) == "internaldelay" and shape(value) and abs(value).max() != 0:
+            other = (
+                "" if scope.is_object else " If it is no part of the plant, save the rest alone."
+            )
             raise InputError(
-                f"{scope.label(key)}: found a time delay, which a model cannot hold. In MATLAB, "
-                f"turn it into states: absorbDelay(c2d(sys, Ts)).{other}"
+                f"{scope.label(key)}: found a time delay inside the plant, which a model cannot "
+                f"hold. In MATLAB, turn it into states: absorbDelay(c2d(sys, Ts)).{other}"
             )
 
 
