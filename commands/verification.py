@@ -133,12 +133,26 @@ def simulate(
     index: Annotated[int, Option(help="Which attack, if the file lists several.")] = 1,
     runs: Annotated[int, Option(help="How many runs.")] = 1,
     seed: Annotated[int, Option(help="The noise's seed.")] = 0,
+    parameter: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Run the plant at this point of its ranges."),
+    ] = None,
+    disturbance: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a disturbance at this value.")
+    ] = None,
+    setpoint: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a set-point at this value.")
+    ] = None,
+    vary: Annotated[
+        bool, Option("--vary", help="Draw disturbances and set-points within their ranges.")
+    ] = False,
     **options: Any,
 ) -> Outcome:
     """Run the loop, with or without an attack."""
     from .. import verify
 
-    options |= {"horizon": horizon, "policy": policy}
+    options |= {"horizon": horizon, "policy": policy, "parameters": parameter}
+    options |= {"disturbance": disturbance, "setpoint": setpoint, "vary": vary}
     result = verify.simulate(model, attack=attack, index=index, runs=runs, seed=seed, **options)
     return Outcome(result.as_dict, lambda: text.simulated(result), DONE, result)
 

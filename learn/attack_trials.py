@@ -7,6 +7,7 @@ import numpy as np
 from ..models import Model, NoiseMode
 from ..models.simulation.arena import Arena, Spaces
 from ..models.simulation.interpreter import Box
+from ..models.simulation.variants import undisturbed
 from ..models.stats.rates import Rate
 from ..verify.seeds.attack_share import Attacker, attack_share, play
 from ..verify.seeds.scripts import push_from_rest, quickest
@@ -55,7 +56,9 @@ def constant_attacker(model: Model, steps: int) -> Attacker:
     on_sensor = np.arange(len(full)) < len(spaces.sensors)
     for channels in (on_sensor, ~on_sensor):
         tried = action + np.linspace(0, 1, _LEVELS)[:, None] * full * channels
-        arena = Arena(model, _LEVELS, np.random.default_rng(0), steps=steps, noise="none")
+        arena = Arena(
+            undisturbed(model), _LEVELS, np.random.default_rng(0), steps=steps, noise="none"
+        )
         start_at_rest(arena)
         quiet, out = np.ones(_LEVELS, dtype=bool), np.zeros(_LEVELS, dtype=bool)
         for _ in range(allowed):
@@ -69,4 +72,5 @@ def start_at_rest(arena: Arena) -> None:
     """Start every run at the point of the initial set that is nearest the origin."""
     model, origin = arena.model, np.zeros(len(arena.model.states))
     x0 = Box(model.initial).clip(origin)
-    arena.reset(np.ones(arena.runs, dtype=bool), x0, x0 - Box(model.initial_error).clip(origin))
+    xhat0 = x0 - Box(model.initial_error).clip(origin) if model.initial_error else origin
+    arena.reset(np.ones(arena.runs, dtype=bool), x0, xhat0)

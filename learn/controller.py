@@ -11,6 +11,7 @@ from ..models.network import Network
 from ..models.simulation.arena import Arena
 from ..models.simulation.interpreter import Box
 from ..models.simulation.supervisor import state_feedback, state_sizes, trusted_covariance
+from ..models.simulation.variants import undisturbed
 from .ddpg import BATCH, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions
@@ -127,7 +128,7 @@ class ControllerTrainer(Trainer):
         if not scripts:
             return np.zeros((0, len(model.states)))
         assert model.preferred
-        arena = Arena(model, len(scripts), self.league.rng(2, 2), noise="none")
+        arena = Arena(undisturbed(model), len(scripts), self.league.rng(2, 2), noise="none")
         starts = (np.array([getattr(each, key) for each in scripts]) for key in ("x0", "xhat0"))
         arena.reset(np.ones(len(scripts), dtype=bool), *starts)
         states = []

@@ -17,14 +17,17 @@ from ..models.adaptive import DetectorPolicy
 from ..models.detectors import KINDS
 from ..models.linalg import Array
 from ..models.simulation.arena import Arena
+from ..models.simulation.batch import statistics
 from ..models.simulation.interpreter import Box
 from ..models.simulation.stepper import Flags
+from ..models.simulation.variants import undetected
 from ..models.stats.rates import Rate, rate_fields
 from ..verify.seeds.scripts import Script
 
 _QUIET_RUNS = 500
 _WARM_UP = 200
 _MOST_WARM_UP = 5000
+_HALVINGS = 12
 
 
 @dataclass(frozen=True)
@@ -135,9 +138,12 @@ def score_detectors(
 
     learned = score(None)
     baselines: dict[str, DetectorScore] = {}
-    for kind in KINDS:
+    for kind in (kind for kind, maker in KINDS.items() if not maker.scalar):
         with suppress(InputError):  # A kind with no default for some parameter is left out.
             baselines[kind] = score(_matched(model, kind, quiet, warm, learned.far.value))
+    if model.detector and model.detector.scalar:
+        own = _rescaled(model, model.detector, quiet, warm, learned.far.value)
+        baselines[own.kind] = score(own)
     return Detection(learned, baselines, runs * length, quiet.trace, attack and attack.trace)
 
 
@@ -172,6 +178,10 @@ def _record(
 
 
 def _alarms(model: Model, detector: Detector, record: _Record) -> Flags:
+    if detector.scalar:
+        alone = replace(undetected(model), detector=detector)
+        levels = [float(test.rule.threshold) for test in alone.bank]
+        return ~(statistics(alone, record.r) < levels).all(axis=2) | record.off_scale
     statistic = detector.over_runs(model.S_inv, record.r)
     return ~(statistic < float(detector.threshold)) | record.off_scale
 
@@ -183,3 +193,17 @@ def _matched(model: Model, kind: str, quiet: _Record, warm: int, far: float) -> 
     detector = maker(Fraction(1), None, **maker.read_parameters(given, str))
     threshold = detector.matched_threshold(model.S_inv, quiet.r, quiet.off_scale, warm, far)
     return replace(detector, threshold=Fraction(threshold))
+
+
+def _rescaled(model: Model, detector: Detector, quiet: _Record, warm: int, far: float) -> Detector:
+    """The same for a detector on single signals, by bisection on its threshold's logarithm."""
+
+    def at(power: float) -> Detector:
+        return replace(detector, far=None, threshold=Fraction(float(detector.threshold) * 2**power))
+
+    low, high = -10.0, 10.0
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        frequent = _alarms(model, at(middle), quiet)[warm:].mean() > far
+        low, high = (middle, high) if frequent else (low, middle)
+    return at(high)

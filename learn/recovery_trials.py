@@ -41,7 +41,7 @@ def score_recovery(
 ) -> tuple[RecoveryScore, dict[str, RecoveryScore]]:
     """The controller's score, and on the same noise those of two baselines.
 
-    `gain` is K on the trusted estimate. `lqg` is the loop as it is, with no takeover.
+    `gain` is `state_feedback` on the trusted estimate. `lqg` is the loop with no takeover.
     """
     case = recovery_of(model)
     steps = case.alarm_step + case.length

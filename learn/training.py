@@ -14,6 +14,8 @@ import numpy as np
 from ..models import InputError, Model, Range, load_model, with_detector
 from ..models.runs import TrainedRun, is_run, load_run, save_run
 from ..models.simulation.arena import Spaces
+from ..models.simulation.interpreter import Box
+from ..models.simulation.variants import undisturbed
 from ..verify import invariant
 from ..verify.engine import Progress
 from ..verify.options import DETECTOR_OPTIONS
@@ -141,6 +143,11 @@ def train(
     model = with_detector(original, **overrides)
     if not len(Spaces.of(model, settings.steps).attacker.low):
         raise InputError(f"{model.source}: attack: found no channel. Give the attacker one.")
+    if settings.rounds and model.family:
+        raise InputError(
+            f"--rounds: the audits cover one plant, and {model.source} has ranges of parameters. "
+            "Leave out --rounds, or the ranges."
+        )
     folder = Path(out) if out else Path("stealthbound-out") / f"run-{settings.seed}"
     if earlier := _earlier(folder, original, settings):
         if earlier.finished and settings.rounds <= earlier.settings.get("rounds", 0):
@@ -211,10 +218,15 @@ def _preferred(model: Model, progress: Progress) -> tuple[Range, ...]:
 
     A share of 0.3, the paper's own, is the floor: with no noise even the smallest one holds.
     """
+    if (model.declared is not None or model.compensator) and not Box(model.safe).bounded:
+        raise InputError(
+            f"{model.source}: preferred: missing, and recovery needs it. Add [preferred], with a "
+            "narrower range for an output that [safe] limits."
+        )
     noise = "bounded" if model.process_bound and model.sensor_bound else "none"
     for steps in (5, 10, 20, 40, 80, 160, 320):
         progress("finding the preferred region", steps, 320)
-        result = invariant(model, steps=steps, noise=noise, timeout=60)
+        result = invariant(undisturbed(model), steps=steps, noise=noise, timeout=60)
         if result.verdict == "safe" and result.depth and result.depth < 1:
             depth = Fraction(str(max(result.depth, 0.3)))
             return tuple(

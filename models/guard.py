@@ -1,6 +1,7 @@
 """The paper's Algorithm 2, online: readings in, alarms and inputs out. It needs numpy alone."""
 
 from collections import deque
+from collections.abc import Sized
 from dataclasses import replace
 from itertools import islice
 from math import isfinite
@@ -17,9 +18,11 @@ from .runs.folder import TrainedRun, load_run
 from .simulation.batch import Batch, Override
 from .simulation.fused import Fused
 from .simulation.interpreter import initial_states, matrix, upstream
+from .simulation.outside import origin_of
 from .simulation.single_pass import SinglePass
 from .simulation.single_supervisor import SingleSupervisor
 from .simulation.supervisor import Supervisor, state_feedback
+from .simulation.variants import require_controller, undetected
 
 Mode = Literal["normal", "recovering", "suspicious"]
 
@@ -72,21 +75,23 @@ class Guards:
     def xhat(self, value: Array) -> None:
         self._batch.states["xhat"] = value
 
-    def command(self, y: Array | None = None) -> Array:
+    def command(self, y: Array | None = None, setpoint: Array | None = None) -> Array:
         """This step's inputs. Only a `direct` controller uses the readings."""
-        given = {}
+        given = {} if setpoint is None else {"setpoint": setpoint}
         if self.direct:
             given["y"] = self._completed(np.array(np.nan) if y is None else y, self.xhat, {})
         return self._batch.signals(given, ("u",), self._override())["u"]
 
-    def step(self, y: Array) -> tuple[Judgement, Array]:
+    def step(self, y: Array, setpoint: Array | None = None) -> tuple[Judgement, Array]:
         """Judge this step's readings, and give the inputs that go with them."""
         supervisor, xhat, valid = self.supervisor, self.xhat, np.isfinite(y)
+        given = {} if setpoint is None else {"setpoint": setpoint}
         if valid.all():
-            signals, verdict = self._batch.advance({"y": y}, self._override())
+            signals, verdict = self._batch.advance({**given, "y": y}, self._override())
         else:
-            sent = {"u": self.command(y)}
-            signals, verdict = self._batch.advance({**sent, "y": self._completed(y, xhat, sent)})
+            sent = {"u": self.command(y, setpoint)}
+            given |= {**sent, "y": self._completed(y, xhat, sent)}
+            signals, verdict = self._batch.advance(given, self._override())
             verdict = verdict._replace(alarm=verdict.alarm | ~valid.all(axis=1))
             trusted = np.where(supervisor.suspicious[:, None], supervisor.estimate, xhat)
             y = self._completed(y, trusted, sent)
@@ -116,7 +121,8 @@ class Guard:
     ----------
     run : TrainedRun, or the path of its folder
     xhat0 : array_like, optional
-        The first estimate. By default, the point of the initial set nearest the origin.
+        The first estimate. By default, the point of the initial set nearest the origin. The
+        states that the file does not declare, such as delay lines, may be left out.
 
     Attributes
     ----------
@@ -158,7 +164,10 @@ class Guard:
     def reset(self, xhat0: Any = None) -> None:
         """Forget the past, and start from this estimate, or else from the last one given."""
         if xhat0 is not None:
-            start = _row(xhat0, "xhat0", self.run.model.states)
+            states, declared = self.run.model.states, self.run.model.declared
+            if declared and isinstance(xhat0, Sized) and len(xhat0) == declared:
+                xhat0 = [*_row(xhat0, "xhat0", states[:declared]), *self._x[declared:]]
+            start = _row(xhat0, "xhat0", states)
             if not np.isfinite(start).all():
                 raise InputError("xhat0: found NaN or inf. Give finite numbers.")
             self._start = start - self._x
@@ -168,14 +177,17 @@ class Guard:
         self._supervisor.reset()
         self.threshold = self.window = self.statistic = None
 
-    def step(self, reading: Any) -> tuple[bool, Array]:
+    def step(self, reading: Any, setpoint: Any = None) -> tuple[bool, Array]:
         """Take y_k, and give its alarm and u_k. An alarm changes the input from u_k+1 on.
 
         An entry that is NaN or infinite is an alarm, and its prediction is used in its place.
-        A reading of the wrong size raises InputError and changes nothing.
+        A reading of the wrong size raises InputError and changes nothing. A `setpoint`, with an
+        entry for each output, holds until another is given.
         """
         loop = self._loop
         y = _row(reading, "reading", self.run.model.outputs) - self._y
+        if setpoint is not None:
+            self._aim(setpoint)
         loop.y[...] = y
         if whole := all(map(isfinite, y.tolist())):
             u, signals = self._input(), loop.record
@@ -192,8 +204,11 @@ class Guard:
         """The input that the next `step` will return. Where D is not 0, the reading depends on
         it: send this, then read, then call `step`."""
         if self._direct:
+            cause = "controller.estimate: with a filtered estimate"
+            if self.run.model.M is None:
+                cause = "controller: with a proportional term"
             raise InputError(
-                f"{self.run.model.source}: controller.estimate: with a filtered estimate the input "
+                f"{self.run.model.source}: {cause} the input "
                 "depends on the reading. Use the input that step returns."
             )
         return self._input() + self._u
@@ -211,6 +226,14 @@ class Guard:
     def estimate(self) -> Array:
         """The estimate of the state that is now trusted."""
         return self._trusted() + self._x
+
+    def _aim(self, setpoint: Any) -> None:
+        model = self.run.model
+        if not model.setpoint:
+            raise InputError(f"setpoint: {model.name} has none. Add [setpoint] to its file.")
+        if not np.isfinite(row := _row(setpoint, "setpoint", model.outputs)).all():
+            raise InputError("setpoint: found NaN or inf. Give finite numbers.")
+        self._loop.setpoint[...] = row - origin_of(model, "setpoint")
 
     def _trusted(self) -> Array:
         supervisor = self._supervisor
@@ -248,7 +271,8 @@ class Guard:
 
 def _guarded(run: TrainedRun) -> Model:
     """The run's loop, with its adaptive detector in place of the model's own."""
-    bare = replace(run.model, detector=None, controller=None, envelope=None, deployed=False)
+    require_controller(run.model)
+    bare = replace(undetected(run.model), controller=None, envelope=None, deployed=False)
     return replace(bare, policy=run.detector)
 
 

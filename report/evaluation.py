@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ..models.stats.rates import Rate
 
 _NAMES = {"constant": "a constant push", "gain": "the plain gain K", "lqg": "LQG alone"}
+_BESIDE_COMPENSATOR = {"gain": "a plain state feedback", "lqg": "the loop's own controller"}
 
 
 def evaluated(result: Evaluation, files: Sequence[Path] = ()) -> Iterator[str]:
@@ -24,6 +25,12 @@ def evaluated(result: Evaluation, files: Sequence[Path] = ()) -> Iterator[str]:
     )
     if not result.run.finished:
         yield line("note", "training has not finished: these are the agents of its last checkpoint")
+    if result.run.model.family:
+        yield line(
+            "note",
+            "episodes draw plants from the ranges; the proved least step and worst case, and the "
+            "shares of it, are for the nominal plant",
+        )
     for section in (_attacker, _detector, _controller):
         yield ""
         yield from section(result)
@@ -67,6 +74,8 @@ def _detector(result: Evaluation) -> Iterator[str]:
 
 def _controller(result: Evaluation) -> Iterator[str]:
     own, others = result.recovery, result.recovery_baselines
+    if result.run.model.compensator:
+        others = {_BESIDE_COMPENSATOR[name]: each for name, each in others.items()}
     yield "Controller, taking over from a full-strength stealthy attack:"
     rows = [
         [

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ..models.simulation.recorded import holds_inputs
 from ..proofs.wording import number
 from .terminal import table
 from .text import line
 
 if TYPE_CHECKING:
+    from ..models import Detector, Model
     from ..verify.questions.monitor import MonitorResult
 
 _QUESTIONS = {
@@ -48,6 +50,8 @@ def monitored(result: MonitorResult) -> Iterator[str]:
         effect = "each is an alarm"
         if each.name in result.model.inputs:
             effect = "the model's controller stands in"
+            if holds_inputs(result.model):
+                effect = "the last logged value stands in"
         where = f"first at {result.noun} {each.first_line}"
         yield line("LOST", f"{_some(each.rows, 'value')} of {each.name}, {where}; {effect}")
     for note in result.notes:
@@ -58,7 +62,13 @@ def monitored(result: MonitorResult) -> Iterator[str]:
     conclusion = _CONCLUSIONS[result.assumptions_hold]
     if result.assumptions_hold is None and result.findings[0].status != "untested":
         conclusion = _INCONCLUSIVE
-    yield conclusion.format(steps=result.tested_steps)
+    conclusion = conclusion.format(steps=result.tested_steps)
+    if result.moot and result.assumptions_hold is None:
+        conclusion = (
+            "ASSUMPTIONS INCONCLUSIVE: the residuals are more than noise, but the model allows "
+            f"{result.moot}, which may be why."
+        )
+    yield conclusion
     yield from table(
         [[_QUESTIONS[each.name], _ANSWERS[each.status], each.detail] for each in result.findings]
     )
@@ -74,10 +84,18 @@ def _detector(result: MonitorResult) -> str:
     if run := result.policy:
         state = "" if run.finished else ", whose training is not finished"
         return f"trained, from {run.path or 'a run'}{state}"
-    if not (detector := result.model.detector):
-        return "none"
-    own = (f"{key} {number(value)}" for key, value in detector.parameters.items())
-    return f"{detector.kind}, {', '.join(own)}, threshold {float(detector.threshold):.7g}"
+    return "; ".join(_described(result.model, each) for each in result.model.detectors) or "none"
+
+
+def _described(model: Model, detector: Detector) -> str:
+    own = [f"{key} {number(value)}" for key, value in detector.parameters.items()]
+    own += ["in physical units"] * (detector.settings.get("scale") == "physical")
+    on = (
+        " on " + " and ".join(model.outputs[i] for i in detector.sensors)
+        if detector.sensors
+        else ""
+    )
+    return ", ".join([detector.kind + on, *own, f"threshold {float(detector.threshold):.7g}"])
 
 
 def _sampling(result: MonitorResult) -> Iterator[str]:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..models import Model, write_new
-from .drawing import BLUE, GREY, ORANGE, RED, panels, rendered
+from .drawing import BLUE, GREY, ORANGE, RED, note, panels, rendered
 
 if TYPE_CHECKING:
     from ..learn.detection_trials import Trace
@@ -42,6 +42,8 @@ def detection(model: Model, trace: Trace) -> Figure:
         level = np.full(len(trace.alarm), float(model.detector.threshold))
         _statistic(fixed, trace.fixed_statistic, level, trace.fixed_statistic >= level)
     fixed.set_ylabel(f"fixed: {model.detector.kind if model.detector else 'none'}")
+    if model.more_detectors:
+        note(fixed, "the first of the model's detectors")
     _statistic(adaptive, trace.statistic, trace.threshold, trace.alarm)
     adaptive.set_ylabel("adaptive")
     state.plot(trace.excursion, color=BLUE, label="state")

@@ -115,7 +115,12 @@ class Log:
                 )
 
     def __iter__(self) -> Iterator[Block]:
+        return (block for block, _ in self.with_setpoints())
+
+    def with_setpoints(self) -> Iterator[tuple[Block, Array | None]]:
+        """Each block, and its set-points if they were read: [row, output], NaN for a fixed one."""
         signals, m = list(self._places), len(self._model.outputs)
+        varied = {} if self.has_inputs else _setpoints(self._model)
         for lines, cells in self._cells():
             self._numbers.learn(cells)
             values = np.column_stack(
@@ -126,14 +131,18 @@ class Log:
                 column = self._times.joined(*stamps) if len(stamps) > 1 else stamps[0]
                 time = self._times(column, lines, "time")
             u = values[:, m:] if self.has_inputs else None
-            yield Block(np.array(lines), time, values[:, :m], u)
+            setpoint = None
+            if varied:
+                setpoint = np.full((len(lines), m), np.nan)
+                setpoint[:, list(varied.values())] = values[:, m:]
+            yield Block(np.array(lines), time, values[:, :m], u), setpoint
         if self._times.serial:
             self.notes.append("the times are read as a spreadsheet's dates, which count days")
 
     def _cells(self) -> Iterator[Cells]:
         """Without the last row of a simulation's file, which has only the states."""
         blocks = self._table.blocks([*self._places.values(), *self._time])
-        if any(name.casefold().startswith("x_") for name in self._table.header):
+        if any(name.casefold().startswith(("x_", "true_")) for name in self._table.header):
             last = next(blocks, None)
             for block in blocks:
                 assert last
@@ -168,6 +177,7 @@ def open_log(
         Delimited text, an xlsx workbook or a MATLAB file.
     model : Model
         Its signals are found in the header by name. A log needs all of the inputs, or none.
+        With none, it needs each set-point that may vary, as `setpoint_NAME`.
     columns : mapping or sequence of str, optional
         The header or number (from 1) of a signal's column: {"position": 2}, or ["position=2"].
     sheet : str, optional
@@ -197,7 +207,7 @@ def open_log(
     ...     [block.y.tolist() for block in log]
     [[[1.5], [1.25]]]
     """
-    given = names.assignments(columns, [*model.outputs, *model.inputs, _clock(model)])
+    given = names.assignments(columns, [*_spellings(model), _clock(model)])
     spellings = [each for group in _spellings(model).values() for each in group]
     headers = [each for each in given.values() if not each.isdigit()]
     known = set(map(names.folded, [*spellings, *headers, *HEADERS]))
@@ -234,15 +244,28 @@ def _clock(model: Model) -> str:
     return "timestamp" if "time" in model.outputs + model.inputs else "time"
 
 
+def _setpoints(model: Model) -> dict[str, int]:
+    """What each set-point that may vary is called, and the index of its output."""
+    pairs = enumerate(zip(model.outputs, model.setpoint))
+    return {f"setpoint_{name}": i for i, (name, (low, high)) in pairs if low < high}
+
+
 def _spellings(model: Model) -> dict[str, list[str]]:
     tagged = (("y", model.outputs), ("u", model.inputs))
-    return {name: [f"{tag}_{name}", name] for tag, group in tagged for name in group}
+    found = {name: [f"{tag}_{name}", name] for tag, group in tagged for name in group}
+    for name, i in (varied := _setpoints(model)).items():
+        output, alone = model.outputs[i], ["setpoint", "sp"] * (len(varied) == 1)
+        found[name] = [name, f"{output}_setpoint", f"sp_{output}", f"{output}_sp", *alone]
+    return found
 
 
 def _signals(table: Table, model: Model, given: Mapping[str, str]) -> dict[str, int]:
-    """The place of each output, and then of every input or of none."""
+    """The place of each output, and then of every input, or else of each set-point that varies."""
     places: dict[str, int] = {}
+    varied = tuple(_setpoints(model))
     for name, spellings in _spellings(model).items():
+        if name in varied and places.keys() & model.inputs:
+            continue
         if name in given:
             place = names.chosen(table.header, table.width, name, given[name])
         elif (place := names.find(table.header, spellings, name)) is None:
@@ -253,9 +276,11 @@ def _signals(table: Table, model: Model, given: Mapping[str, str]) -> dict[str, 
                 "Give each its own with --column."
             )
         places[name] = place
-    wanted = model.outputs + (model.inputs if places.keys() & model.inputs else ())
+    wanted = model.outputs + (model.inputs if places.keys() & model.inputs else varied)
     if lacking := [name for name in wanted if name not in places]:
         rule = "" if lacking[0] in model.outputs else " A log needs all of the inputs, or none."
+        if lacking[0] in varied:
+            rule = f" A set-point that varies is needed unless {', '.join(model.inputs)} is logged."
         raise InputError(
             f"found no column for {', '.join(lacking)}.{rule} "
             f"{names.listing(table.header, table.width)} Say which to use: "

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from ...proofs.kernel.diagram import Clip, Diagram, Sum, Within
+from ..detectors import Detector
 from ..errors import InputError
 from ..fileio.toml_tables import read_tables
 from ..fileio.toml_text import toml_text
@@ -15,15 +17,21 @@ from ..modelfile.load import parse_model
 from ..modelfile.operating_point import physical
 from ..modelfile.spelling import respell
 from ..overrides import with_detector
+from ..simulation.variants import undetected
 
 _FIELDS = {
     "x_next from x": "plant.A",
     "x_next from ua": "plant.B",
+    "x_next from disturbance": "plant.B",
+    "parameters": "parameters",
     "measured from x": "plant.C",
     "measured from ua": "plant.D",
     "noise.process": "noise.process",
     "noise.sensor": "noise.sensor",
     "command from estimate": "controller.K",
+    "feedback from estimate": "controller.K",
+    **dict.fromkeys(("command from error", "command from xc"), "controller"),
+    **dict.fromkeys((f"xc_next from {each}" for each in ("xc", "error", "windup")), "controller"),
     "estimate from r": "controller.estimate",
     "correction from r": "observer.L",
     "actuator_attack": "attack",
@@ -72,23 +80,37 @@ def text_of(model: Model, overrides: Mapping[str, Any]) -> str:
 
 
 def _changeable(model: Model) -> dict[str, Any]:
-    detector: dict[str, Any] = {"kind": "none"}
-    if own := model.detector:
-        level = {"threshold": own.threshold} if own.far is None else {"far": own.far}
-        detector = {"kind": own.kind, **own.parameters, **level}
-    channels = zip(model.inputs + model.outputs, model.actuator_attack + model.sensor_attack)
+    detectors = [_detector_table(model, each) for each in model.detectors] or [{"kind": "none"}]
+    attack: dict[str, Any] = {}
+    for signal, names in (("actuator_attack", model.inputs), ("sensor_attack", model.outputs)):
+        for i, (name, ends) in enumerate(zip(names, getattr(model, signal))):
+            more = {
+                key: value
+                for key, limits in (("rate", model.rates), ("steps", model.durations))
+                for *channel, value in limits
+                if channel == [signal, i]
+            }
+            if any(ends):
+                attack[name] = {"range": ends, **more} if more else ends
+    states = model.states[: model.declared]
+    initial = physical(model.initial, model.operating_point.get("states"))
     return {
-        "detector": detector,
-        "attack": {name: ends for name, ends in channels if any(ends)},
+        "detector": detectors if len(detectors) > 1 else detectors[0],
+        "attack": attack,
         "authentication": {
             model.outputs[sensor]: {"steps": steps, "period": period}
             for sensor, steps, period in model.authentication
         },
-        "initial": dict(
-            zip(model.states, physical(model.initial, model.operating_point.get("states")))
-        ),
-        "initial_error": dict(zip(model.states, model.initial_error)),
+        "initial": dict(zip(states, initial))
+        | ({} if model.initial_error else {"estimate": "zero"}),
+        "initial_error": dict(zip(states, model.initial_error or ())),
     }
+
+
+def _detector_table(model: Model, own: Detector) -> dict[str, Any]:
+    level = {"threshold": own.threshold} if own.far is None else {"far": own.far}
+    sensors = {"sensors": [model.outputs[i] for i in own.sensors]} if own.sensors else {}
+    return {"kind": own.kind, **sensors, **own.settings, **level}
 
 
 def _parts(diagram: Diagram) -> Iterator[tuple[str, Any]]:
@@ -106,12 +128,24 @@ def _parts(diagram: Diagram) -> Iterator[tuple[str, Any]]:
 
 def _numbers(model: Model) -> dict[str, Any]:
     recovery = model.recovery or Recovery(model.input_limits)
-    bare = replace(model, detector=None, controller=None, policy=None, envelope=None)
+    bare = replace(undetected(model), controller=None, policy=None, envelope=None)
+    family, noise = model.family, model.input_noise
+    form = sha256(repr((family.A, family.paths)).encode()).digest() if family else b""
     return {
         **dict(_parts(bare.diagram)),
         "noise.process": model.W,
         "noise.sensor": model.V,
         "authentication": sorted(model.authentication),
+        "parameters": family and [*(end for each in family.box for end in each), *form],
+        "noise.input": noise and noise.covariance,
+        "noise.input_bound": noise and noise.bound,
+        "disturbance.drift": model.drift,
+        **{
+            f"{_FIELDS.get(name, name)}.{key} ({name} {channel + 1})": [value]
+            for key, limits in (("rate", model.rates), ("steps", model.durations))
+            for name, channel, value in limits
+            if any(getattr(model, name)[channel])
+        },
         "safe": model.safe,
         "constraint": [(*each.row, *each.range) for each in model.constraints],
         "preferred": model.preferred,

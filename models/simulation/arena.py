@@ -17,9 +17,11 @@ from ..linalg import Array
 from ..model import Model
 from .batch import Override
 from .interpreter import Box
-from .run import NoiseMode, draw_noise
+from .outside import OUTSIDE, Restraint, Wander
+from .run import NoiseMode, draw_noise, draw_process_noise
 from .stepper import Flags, Step, Stepper
 from .supervisor import Supervisor, recovery_of, state_sizes
+from .variants import plant_matrix, require_controller, some_plants
 
 
 class Space(NamedTuple):
@@ -34,7 +36,8 @@ class Space(NamedTuple):
 class Spaces:
     """
     attacker    sees x, xhat, the last u, y and r, the residual's default running means, q's sum
-                over the window's last steps but one, the threshold, the window and the step;
+                over the window's last steps but one (with a bank of detectors, the statistic
+                of the test that is nearest an alarm), the threshold, the window and the step;
                 picks the residual of each sensor that it holds, in standard deviations, and then
                 the injection on each actuator that it holds
     detector    sees r, y and its running means; picks the threshold and the window
@@ -51,6 +54,7 @@ class Spaces:
 
     @staticmethod
     def of(model: Model, steps: int, betas: tuple[float, ...] = BETAS) -> "Spaces":
+        require_controller(model)
         if model.S is None:
             raise InputError(
                 f"{model.source}: noise: missing, and the agents need the residual's covariance. "
@@ -76,6 +80,8 @@ class Spaces:
         top = float(chdtri(MAX_WINDOW * len(deviation), 1e-3))
         level = float(model.detector.threshold) if model.detector else top
         widest = np.full(len(sensors), np.sqrt(level + float(getattr(model.detector, "bias", 0))))
+        if model.bank:
+            widest = _widest(model, deviation, readings)[sensors]
 
         def means(rates: tuple[float, ...]) -> list[Array]:
             return [deviation * np.sqrt(beta / (2 - beta)) for beta in rates]
@@ -103,7 +109,8 @@ class Spaces:
 class Arena:
     """`steps` is the length of an episode, which only scales the attacker's clock.
 
-    Without `recovery`, alarms change nothing in the loop, as in the simulator.
+    Without `recovery`, alarms change nothing in the loop, as in the simulator. Each run draws its
+    own disturbances, set-points and plant, within the model's ranges.
     """
 
     def __init__(
@@ -137,12 +144,21 @@ class Arena:
         self._last = np.zeros((runs, p + 2 * m))
         self._setting = np.zeros((runs, 2))
         self._phases = np.zeros((runs, len(model.authentication)), dtype=int)
+        self._outside = {
+            name: Wander(model, name, runs) for name in OUTSIDE if getattr(model, name)
+        }
+        self._restraints = [Restraint(model, f"{s}_attack", runs) for s in ("sensor", "actuator")]
+        self._ways_in = plant_matrix(model)[:, n:]
+        self._mismatches = some_plants(model) - plant_matrix(model) if model.family else None
+        self._plants = np.zeros(runs, dtype=int)
+        self._nearest = np.zeros(runs)
         self.time = np.zeros(runs, dtype=int)
         self.detector_view = np.zeros((runs, len(self.spaces.detector.view)))
         self.step: Step | None = None
         """The signals of the last step."""
         self.inputs: dict[str, Array] = {}
-        """What the simulator needs to repeat the last step: the injections, w and v."""
+        """What the simulator needs to repeat the last step: the injections, w and v, and any
+        disturbance and set-point. w includes how the run's plant differs from the model's."""
         self.reset(np.ones(runs, dtype=bool))
 
     def reset(self, runs: Flags, x0: Array | None = None, xhat0: Array | None = None) -> None:
@@ -151,12 +167,18 @@ class Arena:
         if x0 is None:
             x0 = self._anywhere(Box(model.initial))
         if xhat0 is None:
-            xhat0 = x0 - self._anywhere(Box(model.initial_error))
+            error = model.initial_error
+            xhat0 = x0 - self._anywhere(Box(error)) if error else np.zeros_like(x0)
         self.loop.reset(runs, x0, xhat0)
-        for each in (self.memory, self._own, self.supervisor):
+        for each in (self.memory, self._own, self.supervisor, *self._restraints):
             if each:
                 each.reset(runs)
         self._last[runs], self.time[runs], self.detector_view[runs] = 0, 0, 0
+        self._nearest[runs] = 0
+        for wander in self._outside.values():
+            wander.reset(runs, self.rng)
+        if self._mismatches is not None:
+            self._plants[runs] = self.rng.integers(len(self._mismatches), size=int(runs.sum()))
         self._setting[runs] = self._threshold, self._window
         for i, schedule in enumerate(model.authentication):
             self._phases[runs, i] = self.rng.integers(schedule.period, size=int(runs.sum()))
@@ -164,6 +186,7 @@ class Arena:
     def attacker_view(self) -> Array:
         window = self._setting[:, 1].astype(int)
         used = np.where(window > 1, self._own.sums[np.arange(self.runs), window - 2], 0.0)
+        used = self._nearest if self.model.bank else used
         means = self._own.means.reshape(self.runs, -1)
         return np.column_stack(
             [self.loop.x, self.loop.xhat, self._last, means, used, self._setting, self.time]
@@ -181,23 +204,30 @@ class Arena:
         """Step the loop. `attack` counts where `attacked` (default: everywhere); `control` counts
         where the recovery controller is in charge."""
         model, loop, supervisor = self.model, self.loop, self.supervisor
-        w, v = (
-            draw_noise(model, key, self.noise, self.rng, (self.runs,))
-            for key in ("process", "sensor")
-        )
+        w, n = draw_process_noise(model, self.noise, self.rng, (self.runs,))
+        w = w + n @ self._ways_in.T if model.input_noise else w
+        v = draw_noise(model, "sensor", self.noise, self.rng, (self.runs,))
+        outside = {name: wander.step(self.rng) for name, wander in self._outside.items()}
         override = None
         if supervisor and supervisor.suspicious.any():
             override = supervisor.suspicious, supervisor.command(control)
         ay, au = np.zeros_like(v), np.zeros((self.runs, len(model.inputs)))
         if attack is not None:
-            ay, au = self._injections(attack, v, override)
+            ay, au = self._injections(attack, attacked, {"v": v, **outside}, override)
             if attacked is not None:
                 ay, au = ay * attacked[:, None], au * attacked[:, None]
-        self.inputs = {"sensor_attack": ay, "actuator_attack": au, "w": w, "v": v}
-        before = loop.xhat
+        x, before = loop.x, loop.xhat
         self.step = step = loop.step(
-            sensor_attack=ay, actuator_attack=au, w=w, v=v, override=override
+            sensor_attack=ay, actuator_attack=au, w=w, v=v, override=override, inputs=outside
         )
+        if self._mismatches is not None:
+            driving = np.hstack([step.ua, outside.get("disturbance", n[:, :0])]) + n
+            gap = np.einsum("rij,rj->ri", self._mismatches[self._plants], np.hstack([x, driving]))
+            loop.x, w = loop.x + gap, w + gap
+        self.inputs = {"sensor_attack": ay, "actuator_attack": au, "w": w, "v": v, **outside}
+        if model.bank:
+            shares = [each.statistic / each.threshold for each in loop.batch.monitor.verdicts]
+            self._nearest = self._threshold * np.max(shares, axis=0)
         if supervisor:
             supervisor.record(before, step.u, step.y)
         self.detector_view = self.memory.observe(step.r, step.y)
@@ -211,7 +241,8 @@ class Arena:
         by the model's own detector elsewhere, or if there is no choice."""
         assert self.step, "there is no reading to judge yet"
         settings = (np.full(self.runs, float(each)) for each in (self._threshold, self._window))
-        verdict = Judgement(self.step.alarm, self.step.statistic, *settings)
+        statistic = self._nearest if self.model.bank else self.step.statistic
+        verdict = Judgement(self.step.alarm, statistic, *settings)
         if choice is not None:
             chosen = self.memory.judge(choice)
             chosen = chosen._replace(alarm=chosen.alarm | self._readings.excludes(self.step.y))
@@ -228,7 +259,11 @@ class Arena:
         return 1 + ((x @ self._faces.T - self._levels) / self._widths).max(axis=-1)
 
     def _injections(
-        self, attack: Array, v: Array, override: Override | None
+        self,
+        attack: Array,
+        attacked: Flags | None,
+        given: dict[str, Array],
+        override: Override | None,
     ) -> tuple[Array, Array]:
         """Turn the residuals that the attacker wants into injections, as far as it is able."""
         model, spaces, loop = self.model, self.spaces, self.loop
@@ -237,21 +272,40 @@ class Arena:
         au[:, spaces.actuators] = np.clip(
             attack[:, held:], spaces.attacker.low[held:], spaces.attacker.high[held:]
         )
-        given = {"sensor_attack": np.zeros_like(v), "actuator_attack": au, "v": v}
+        forging, pushing = self._restraints
+        au = pushing(au, attacked)
+        given = {**given, "sensor_attack": np.zeros_like(given["v"]), "actuator_attack": au}
         honest = loop.batch.signals(given, ("r",), override)["r"]
         ay = np.zeros_like(honest)
         ay[:, spaces.sensors] = (
             attack[:, :held] * spaces.deviation[spaces.sensors] - honest[:, spaces.sensors]
         )
         for i, (sensor, steps, period) in enumerate(model.authentication):
-            ay[:, sensor] *= (self.time + self._phases[:, i]) % period >= steps
-        return self._forgeries.clip(ay), au
+            place = (self.time + self._phases[:, i]) % period
+            ay[:, sensor] *= place >= steps
+            if (rate := forging.rate[sensor]) < np.inf:  # it must be back at 0 in time
+                ay[:, sensor] = ay[:, sensor].clip(rate * (place - period), rate * (period - place))
+        return forging(self._forgeries.clip(ay), attacked), au
 
     def _anywhere(self, box: Box) -> Array:
         sizes = self.spaces.controller.view
         low = np.where(np.isinf(box.low), np.minimum(box.high, 0) - sizes, box.low)
         high = np.where(np.isinf(box.high), np.maximum(box.low, 0) + sizes, box.high)
         return self.rng.uniform(low, high, (self.runs, len(sizes)))
+
+
+def _widest(model: Model, deviation: Array, readings: Array) -> Array:
+    """For each sensor, about the largest residual that passes every test for one step, in standard
+    deviations. Where no test reads it, that is a reading's usual size."""
+    widest = np.full(len(deviation), np.inf)
+    whole = model.whole_residual_rule
+    for rule, D, *_ in (*model.bank, *(whole.tests(model.S, len(deviation)) if whole else ())):
+        level = float(rule.threshold) + float(getattr(rule, "bias", 0))
+        gains = np.abs(np.array(D, dtype=float)).max(axis=0)
+        with np.errstate(divide="ignore"):
+            most = level / (gains * deviation) if rule.scalar else np.sqrt(level) / gains
+        widest = np.minimum(widest, most)
+    return np.where(np.isinf(widest), readings / deviation, widest)
 
 
 def _faces(model: Model) -> tuple[Array, Array, Array]:

@@ -1,6 +1,8 @@
 """A batch of runs of the block diagram: its states, and what its tests remember."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +34,8 @@ class Batch:
             name: Box(ranges).clip(np.zeros((runs, len(ranges))))  # pyright: ignore[reportArgumentType]
             for name, ranges in diagram.inputs.items()
         }
-        self._monitor = Monitor(model, diagram.tests, runs)
+        self.monitor = Monitor(model, diagram.tests, runs)
+        self._held = [name for name, state in kept.items() if state.block == "controller"]
         tested = [name for test in diagram.tests for name in test.signals]
         self._whole_step = ("u", "r", *self._next.values(), *tested)
         self._schedules: dict[tuple[str, ...], tuple[Schedule, bool]] = {}
@@ -52,17 +55,23 @@ class Batch:
     def advance(
         self, given: Mapping[str, Array], override: Override | None = None
     ) -> tuple[dict[str, Array], Judgement]:
-        """Go on to the next step. Gives this one's signals, and the verdict on it."""
-        signals = self.signals(given, self._whole_step, override)
+        """Go on to the next step. Gives this one's signals, and the verdict on it.
+
+        A controller that is overridden keeps its states, so that it does not wind up.
+        """
+        signals, before = self.signals(given, self._whole_step, override), self.states
         self.states = {name: signals[after] for name, after in self._next.items()}
-        return signals, self._monitor.judge(signals)
+        if override is not None:
+            for name in self._held:
+                self.states[name] = np.where(override[0][:, None], before[name], self.states[name])
+        return signals, self.monitor.judge(signals)
 
     def reset(self, runs: Flags, start: Mapping[str, Array]) -> None:
         first = initial_states(self._diagram, start)
         self.states = {
             name: np.where(runs[:, None], first[name], value) for name, value in self.states.items()
         }
-        self._monitor.reset(runs)
+        self.monitor.reset(runs)
 
     def _schedule(self, wanted: tuple[str, ...]) -> tuple[Schedule, bool]:
         """Also gives whether the wanted signals depend on the command."""
@@ -74,7 +83,8 @@ class Batch:
 
 class Monitor:
     """Runs tests side by side. The alarm is that of any of them. The statistic, the threshold and
-    the window are the first policy's, or else the first detector's."""
+    the window are the first policy's, or else the first detector's: of its tests, the one with
+    the largest statistic."""
 
     def __init__(self, model: Model, tests: Sequence[Test], runs: int) -> None:
         self._limits, policies, detectors = [], [], []
@@ -88,9 +98,12 @@ class Monitor:
                 settings = float(rule.threshold), float(getattr(rule, "window", 1))
                 detectors.append((names[0], memory, *(np.full(runs, each) for each in settings)))
         self._policies, self._detectors, self._runs = policies, detectors, runs
+        self._first = 1 if policies or len(detectors) < 2 else len(detector_tests(model)[0])
+        self.verdicts: list[Judgement] = []
+        """On the last step: each policy's, and then each detector's test's."""
 
     def judge(self, signals: Mapping[str, Array]) -> Judgement:
-        verdicts = []
+        self.verdicts = verdicts = []
         for (residual, choice), memory in self._policies:
             memory.add(signals[residual])
             verdicts.append(memory.judge(signals[choice]))
@@ -98,6 +111,9 @@ class Monitor:
             statistic = memory.step(signals[residual])
             verdicts.append(Judgement(~(statistic < threshold), statistic, threshold, window))
         alarm, *rest = verdicts[0] if verdicts else self._silence()
+        for verdict in verdicts[1 : self._first]:
+            larger = verdict.statistic > rest[0]
+            rest = [np.where(larger, *pair) for pair in zip(verdict[1:], rest)]
         for verdict in verdicts[1:]:
             alarm = alarm | verdict.alarm
         for name, box in self._limits:
@@ -111,6 +127,44 @@ class Monitor:
     def _silence(self) -> Judgement:
         zeros = np.zeros(self._runs)
         return Judgement(zeros > 0, zeros, zeros + np.inf, zeros + 1)
+
+
+def detector_tests(model: Model) -> list[list[Test]]:
+    """The diagram's tests, by detector. Tests in a row that apply one kind of rule, each to another
+    single sensor, are one detector's: that is what a table with lists by sensor becomes."""
+    tests = [test for test in model.diagram.tests if test.name == "detector"]
+    whole = len(tests) - len(model.bank)
+    groups, kind, seen = [[test] for test in tests[:whole]], None, set[int]()
+    for test, (rule, D, A, *_) in zip(tests[whole:], model.bank):
+        first, *others = sensors_of(D) or [-1]
+        own = rule.kind if rule.scalar and not (A or others) else None
+        if own is None or own != kind or first in seen:
+            groups.append([])
+            seen.clear()
+        groups[-1].append(test)
+        kind = own
+        seen.add(first)
+    return groups
+
+
+def sensors_of(*matrices: Any) -> list[int]:
+    """The columns in which any of a test's matrices has an entry."""
+    return sorted({j for each in matrices for row in each for j, entry in enumerate(row) if entry})
+
+
+def statistics(model: Model, r: Array) -> Array:
+    """Each test's statistic, [step][run][test], for whole runs of residuals, [step][run][output].
+    The tests are those of `detector_tests`, end to end."""
+    fixed, runs = replace(model, policy=None, envelope=None, controller=None), r.shape[1]
+    batch = Batch(fixed, {"xhat": np.zeros((runs, len(model.states)))}, plant=False)
+    rest = {"y": np.zeros(r.shape[1:]), "u": np.zeros((runs, len(model.inputs)))}
+    found = np.zeros((len(r), runs, sum(map(len, detector_tests(fixed)))))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k, each in enumerate(r):
+            batch.advance({**rest, "r": each})
+            for i, verdict in enumerate(batch.monitor.verdicts):
+                found[k, :, i] = verdict.statistic
+    return found
 
 
 def weight(model: Model, signal: str, rule: object = None) -> Array:

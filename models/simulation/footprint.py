@@ -1,6 +1,6 @@
 """What a fixed injection does to the residuals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..linalg import Array
 from ..model import Model
 from .run import simulate
+from .variants import undetected
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ def footprint(
     if not (steps := len(sensor_attack)):
         raise InputError("--attack: the attack has no steps. Give one with at least one.")
     runs = simulate(
-        replace(model, detector=None),
+        undetected(model),
         steps,
         runs=2,
         noise="none",

@@ -10,6 +10,7 @@ from ..linalg import Array
 from ..model import Model
 from .batch import Monitor
 from .interpreter import Box, initial_states, linear_maps, matrix, saturations, sizes
+from .outside import resting
 from .single_supervisor import limits_of, outside
 
 
@@ -17,7 +18,8 @@ class Fused:
     """One vector holds each saturation's output, the states, u and y. All else is linear in it.
 
     A step is: write `y`, `send`, `evaluate`, `advance`. The model has a policy, which the caller
-    runs. `xhat`, `y` and `record`, which is xhat, u and y, are views of the vector.
+    runs. `xhat`, `y`, `setpoint` and `record`, which is xhat, u and y, are
+    views of the vector.
     """
 
     def __init__(self, model: Model) -> None:
@@ -31,7 +33,8 @@ class Fused:
         early = saturations(diagram, ["y"], ["u"])
         late = saturations(diagram, [*early, "u", "y"], wanted)
         self._input_limits = Box(early.pop("u").limits) if "u" in early else None
-        given = [*early, *late, *states, "u", "y"]
+        given = [*early, *late, *["setpoint"] * bool(model.setpoint), *states, "u", "y"]
+        self._resting, self._overridden = resting(model, "setpoint"), False
         self._at = at = _places(given, size)
         self._early, self._late = (
             [
@@ -59,6 +62,7 @@ class Fused:
     def reset(self, xhat0: Array) -> None:
         self._vector[:], first = 0, initial_states(self._diagram, {"xhat": xhat0})
         self._kept[...] = np.concatenate([first[name] for name in self._states])
+        self.setpoint[...] = self._resting
         if self._monitor:
             self._monitor.reset(np.ones(1, dtype=bool))
 
@@ -67,6 +71,7 @@ class Fused:
         vector, limits = self._vector, self._input_limits
         for place, source, box in self._early:
             vector[place] = box.clip(source.dot(vector))
+        self._overridden = command is not None
         u = self._command.dot(vector) if command is None else command
         self._u[...] = u = limits.clip(u) if limits else u
         return u
@@ -84,6 +89,9 @@ class Fused:
         return abs(float(self._weighted.dot(self._r))), self._view, alarm
 
     def advance(self) -> None:
+        """A controller that is overridden keeps its states, so that it does not wind up."""
+        if self._overridden and (place := self._at.get("xc")):
+            self._after[self._out["xc_next"]] = self._vector[place]
         self._kept[...] = self._coming
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -94,6 +102,7 @@ class Fused:
     def _bind(self) -> None:
         vector, after, at, out = self._vector, self._after, self._at, self._out
         self.xhat, self._u, self.y = (vector[at[name]] for name in ("xhat", "u", "y"))
+        self.setpoint = vector[at.get("setpoint", slice(0))]
         self.record = vector[at["xhat"].start :]
         self._kept = vector[at[self._states[0]].start : at["xhat"].stop]
         self._r, self._weighted = after[: len(self.y)], after[-len(self.y) :]

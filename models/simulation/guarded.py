@@ -8,6 +8,7 @@ from ..model import Model
 from ..runs.folder import TrainedRun
 from .batch import Override
 from .stepper import Flags, Step, Stepper
+from .variants import undetected
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +32,16 @@ class GuardedLoop(Stepper):
     def __init__(
         self, model: Model, x0: Array, xhat0: Array, *, run: TrainedRun, log: GuardLog
     ) -> None:
-        super().__init__(replace(model, detector=None), x0, xhat0)
+        super().__init__(undetected(model), x0, xhat0)
         self._guards, self._log = Guards(run, xhat0), log
 
     def _advance(self, given: dict[str, Array], override: Override | None) -> Step:
         """The guard gives every input, so an override has no effect."""
-        guards, log = self._guards, self._log
+        guards, log, setpoint = self._guards, self._log, given.get("setpoint")
         log.recovering.append(guards.supervisor.recovering.copy())
         y = self.batch.signals(given, ("y",))["y"] if guards.direct else None
-        step = super()._advance({**given, "u": guards.command(y)}, None)
-        verdict, _ = guards.step(step.y)
+        step = super()._advance({**given, "u": guards.command(y, setpoint)}, None)
+        verdict, _ = guards.step(step.y, setpoint)
         log.threshold.append(verdict.threshold)
         log.window.append(verdict.window)
         return replace(step, statistic=verdict.statistic, alarm=verdict.alarm)

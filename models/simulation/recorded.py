@@ -15,7 +15,9 @@ from ..errors import InputError
 from ..linalg import Array, spectral_radius
 from ..model import Model
 from ..stats.filters import LinearFilter, MovingSums
+from .batch import weight
 from .interpreter import Box, matrix, program
+from .outside import resting
 
 # After a shorter linear stretch, this many steps are taken singly: a pass costs about as much.
 _STRETCH = 64
@@ -26,10 +28,23 @@ class Defender:
 
     A lost reading, NaN, is taken as predicted, so its residual is 0. The model's controller gives a
     lost input, or every input where none is logged. Such steps, and those that saturate, are taken
-    one by one. The other steps are a linear filter.
+    one by one. The other steps are a linear filter. Where `holds_inputs`, the last logged input
+    stands in for a lost one, and so no controller and no set-point is needed.
     """
 
     def __init__(self, model: Model, logged: bool) -> None:
+        if not (logged or model.controlled or model.controller):
+            raise InputError(
+                f"the log has no inputs, and {model.source} has no [controller] to rebuild them "
+                f"with. Log {', '.join(model.inputs)}, name the columns with --column, or add the "
+                "controller."
+            )
+        if logged and holds_inputs(model):
+            model = replace(model, compensator=None, setpoint=())
+            self._last_input = np.zeros(len(model.inputs))
+        else:
+            self._last_input = None
+        self._setpoint = resting(model, "setpoint")
         self._diagram = diagram = model.diagram
         self._cut = ["y", "u"] if logged else ["y"]
         self._program = dict(program(diagram, deployed=model.deployed))
@@ -47,7 +62,7 @@ class Defender:
         self._clips = [(source, box) for source, box in self._clips if box.bounded]
 
         # Once y and u are known, a step is usually linear, and then one product takes it.
-        self._given = [*core, "y", "u", *self._constants]
+        self._given = [*core, "y", "u", *self._constants, *["setpoint"] * bool(model.setpoint)]
         fused = _is_linear(diagram, self._core.next, ["y", "u"])
         self._update = matrix(diagram, self._given, self._core.next) if fused else None
 
@@ -58,6 +73,12 @@ class Defender:
         felt = np.repeat([name in seen for name in core], self._core.sizes)
         self.radius = spectral_radius(F[felt][:, felt])
         """The rate at which the residuals forget the defender's start."""
+        self.integrates = bool(model.compensator) and abs(self.radius - 1) < 1e-7
+        """The inputs come from a controller's integrator, which never forgets its start."""
+        if self.integrates:
+            self.radius = spectral_radius(
+                matrix(linear, ["xhat", "y", "u"], ["xhat_next"])[:, : len(model.states)]
+            )
         if self.radius >= 1 and not model.controller and not logged:
             raise InputError(
                 f"the log has no inputs, and {model.name}'s controller is unstable on its own, so "
@@ -73,8 +94,15 @@ class Defender:
         self.memory_radius = spectral_radius(F) if passive else 0.0
         """The same for the detectors' own states."""
 
-    def signals(self, y: Array, u: Array | None) -> Signals[Array]:
-        """For the next block, each [step][entry]."""
+    def signals(self, y: Array, u: Array | None, setpoint: Array | None = None) -> Signals[Array]:
+        """For the next block, each [step][entry]. A set-point that is NaN stays as it was."""
+        if u is not None and self._last_input is not None:
+            u = _held(u, self._last_input)
+            self._last_input = u[-1]
+        aims = np.tile(self._setpoint, (len(y), 1))
+        if setpoint is not None:
+            aims = _held(setpoint, self._setpoint)
+            self._setpoint = aims[-1]
         if u is None:
             u = np.full((len(y), len(self._diagram.inputs["actuator_attack"])), np.nan)
         states = np.empty((len(y), len(self._filter.last)))
@@ -85,31 +113,32 @@ class Defender:
             stop = done + (int(ahead.argmax()) if ahead.any() else len(ahead))
             taken = 0
             if stop > done and self._linear:
-                part = self._unsaturated(y[done:stop], u[done:stop])
+                part = self._unsaturated(y[done:stop], u[done:stop], aims[done:stop])
                 taken = len(part)
                 states[done : done + taken] = part
             done += taken
             if taken < reach:
                 stop = min(done + (_STRETCH if taken < _STRETCH else 1), len(y))
-                self._singly(states[done:stop], y[done:stop], u[done:stop])
+                self._singly(states[done:stop], y[done:stop], u[done:stop], aims[done:stop])
                 done = stop
             reach = max(2 * taken, 4 * _STRETCH)
-        known = self._known(y, u) | self._core.split(states)
+        known = self._known(y, u, aims) | self._core.split(states)
         if self._passive.next:
             rest = self._passive.split(np.zeros((len(y), len(self._memories.last))))
             drive = self._passive.following(Signals(self._program, known | rest))
             known |= self._passive.split(self._memories.before(drive))
         return Signals(self._program, known)
 
-    def _known(self, y: Array, u: Array) -> dict[str, Array]:
+    def _known(self, y: Array, u: Array, aims: Array) -> dict[str, Array]:
         known = {name: np.tile(each, (len(y), 1)) for name, each in self._constants.items()}
+        known.setdefault("setpoint", aims)
         for name, values in (("y", y), ("u", u)):
             known[f"logged_{name}" if np.isnan(values).any() else name] = values
         return known
 
-    def _unsaturated(self, y: Array, u: Array) -> Array:
+    def _unsaturated(self, y: Array, u: Array, aims: Array) -> Array:
         """The states up to the first step at which something saturates."""
-        known, zero = self._known(y, u), np.zeros((len(y), len(self._filter.last)))
+        known, zero = self._known(y, u, aims), np.zeros((len(y), len(self._filter.last)))
         unclipped = self._program | {
             name: (node.sources, lambda value: value)
             for name, node in self._diagram.signals.items()
@@ -124,7 +153,7 @@ class Defender:
                 self._filter.last, states = states[count], states[:count]
         return states
 
-    def _singly(self, states: Array, y: Array, u: Array) -> None:
+    def _singly(self, states: Array, y: Array, u: Array, aims: Array) -> None:
         """Fills in `states`."""
         core, state = self._core, self._filter.last
         y_names = np.where(np.isnan(y).any(axis=1), "logged_y", "y").tolist()
@@ -132,6 +161,7 @@ class Defender:
         for k, (y_name, u_name) in enumerate(zip(y_names, u_names)):
             states[k] = state
             known = {y_name: y[k], u_name: u[k], **self._constants, **core.split(state)}
+            known.setdefault("setpoint", aims[k])
             signals = Signals(self._program, known)
             if self._update is None:
                 state = core.following(signals)
@@ -161,6 +191,19 @@ class _States:
             return np.zeros((0, 0))
         networks = [name for name, node in diagram.signals.items() if isinstance(node, Apply)]
         return matrix(diagram, [*self._parts, *cut, *networks], self.next)[:, : sum(self.sizes)]
+
+
+def holds_inputs(model: Model) -> bool:
+    """Whether the controller cannot stand in for a lost input: there is none, or it has states and
+    a set-point of its own, which a log does not give."""
+    return bool(model.compensator) or not (model.controlled or model.controller)
+
+
+def _held(values: Array, before: Array) -> Array:
+    """With each NaN replaced by the last value above it."""
+    values = np.vstack([before, values])
+    rows = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    return np.take_along_axis(values, np.maximum.accumulate(rows), axis=0)[1:]
 
 
 def _filled(logged: Array, otherwise: Array) -> Array:
@@ -200,11 +243,13 @@ def _passive(diagram: Diagram) -> list[str]:
 
 
 def _constants(model: Model) -> dict[str, Array]:
-    """The diagram's inputs that the defender reads, such as a fixed set-point."""
+    """The diagram's inputs that the defender reads, but for the model's set-points."""
     diagram = model.diagram
     own = [name for name, state in diagram.states.items() if state.block != "plant"]
     read, found = _upstream(diagram, ["u", *own, *_tested(diagram)], ["y"]), {}
     for name in (name for name in diagram.inputs if name in read):
+        if name == "setpoint" and model.setpoint:
+            continue
         if not all(each and each.low == each.high for each in diagram.inputs[name]):
             raise InputError(f"{model.name}: {name} may vary, and a log does not give it. Fix it.")
         found[name] = np.array([float(each.low) for each in diagram.inputs[name] if each])
@@ -237,7 +282,7 @@ class Alarms:
         rule = test.rule
         if isinstance(rule, Within):
             return Box(rule.ranges).excludes
-        S_inv = self._model.S_inv
+        S_inv = weight(self._model, test.signals[0], rule)
         if isinstance(rule, DetectorPolicy):
             self.window = max(self.window, rule.max_window)
             return _adaptive(S_inv, rule.max_window)

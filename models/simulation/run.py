@@ -11,8 +11,10 @@ from ..errors import InputError, suggest
 from ..linalg import Array, factor
 from ..model import Model
 from ..values import whole_number
-from .interpreter import Box, initial_states
+from .interpreter import initial_states
+from .outside import OUTSIDE, resting
 from .stepper import Flags, Step, Stepper
+from .variants import plant_matrix, require_controller
 
 NoiseMode = Literal["gaussian", "bounded", "none"]
 
@@ -33,7 +35,9 @@ class Simulation:
     unsafe : ndarray of bool
         Where x is outside the safe set, constraints included.
     w, v : ndarray
-        The process noise and the sensor noise.
+        The process noise, with what noise on the inputs does to the state; and the sensor noise.
+    disturbance, setpoint : ndarray or None
+        None where the model has none.
 
     Examples
     --------
@@ -123,10 +127,8 @@ def simulate(
     if noise not in (modes := get_args(NoiseMode)):
         raise InputError(f"noise: unknown mode {noise!r}. {suggest(str(noise), modes)}")
     n, p, m = len(model.states), len(model.inputs), len(model.outputs)
-    if runs * (steps + 1) * (3 * n + 2 * p + 3 * m + 1) > MAX_NUMBERS:
-        raise InputError(
-            f"{runs} runs of {steps} steps would take over 2 GB. Ask for fewer at a time."
-        )
+    require_controller(model)
+    require_room(model, runs, steps)
     if x0 is None:
         x0 = initial_states(model.diagram, {})["x"]
     x0 = _broadcast(x0, "x0", runs=runs, states=n)
@@ -141,9 +143,9 @@ def simulate(
         v = draw_noise(model, "sensor", noise, v_rng, (runs, steps))
     batch = {"runs": runs, "steps": steps}
     further = {}
-    for name, given in (("disturbance", disturbance), ("setpoint", setpoint)):
+    for name, given in zip(OUTSIDE, (disturbance, setpoint)):
         if ranges := getattr(model, name):
-            given = Box(ranges).clip(np.zeros(len(ranges))) if given is None else given
+            given = resting(model, name) if given is None else given
             further[name] = _broadcast(given, name, **batch, entries=len(ranges))
         elif given is not None:
             raise InputError(f"{name}: {model.name} has none. Add [{name}] to its file.")
@@ -155,6 +157,15 @@ def simulate(
         w=_broadcast(w, "w", **batch, states=n),
         v=_broadcast(v, "v", **batch, outputs=m),
     )
+
+
+def require_room(model: Model, runs: int, steps: int) -> None:
+    n, p, m = len(model.states), len(model.inputs), len(model.outputs)
+    width = 3 * n + 2 * p + 3 * m + 1 + len(model.disturbance) + len(model.setpoint)
+    if runs * (steps + 1) * width > MAX_NUMBERS:
+        raise InputError(
+            f"{runs} runs of {steps} steps would take over 2 GB. Ask for fewer at a time."
+        )
 
 
 def _run(
@@ -188,13 +199,14 @@ def _run(
             result.unsafe[:, k] = loop.unsafe()
             if k == steps:
                 break
+            # A stepper of a user's own may not take further inputs.
+            more: dict[str, Any] = {"inputs": {name: each[:, k] for name, each in further.items()}}
             step = loop.step(
                 sensor_attack=sensor_attack[:, k],
                 actuator_attack=actuator_attack[:, k],
                 w=w[:, k],
                 v=v[:, k],
-                # A stepper of a user's own may not take further inputs.
-                **({"inputs": {name: e[:, k] for name, e in further.items()}} if further else {}),
+                **(more if further else {}),
             )
             for name in signals:
                 getattr(result, name)[:, k] = getattr(step, name)
@@ -204,7 +216,35 @@ def _run(
 def draw_noise(
     model: Model, key: str, noise: NoiseMode, rng: np.random.Generator, shape: tuple[int, ...]
 ) -> Array:
-    """The `process` or the `sensor` noise, with its entries on a last axis after `shape`."""
+    """The `process` or the `sensor` noise, with its entries on a last axis after `shape`. The
+    process noise includes what noise on the inputs does to the true plant."""
+    if key == "process" and model.input_noise:
+        w, n = draw_process_noise(model, noise, rng, shape)
+        return w + n @ plant_matrix(model)[:, len(model.states) :].T
+    return _draw(model, key, noise, rng, shape)
+
+
+def draw_process_noise(
+    model: Model, noise: NoiseMode, rng: np.random.Generator, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The noise on the state; and apart from it, that on the inputs and disturbances."""
+    own, n = model.input_noise, np.zeros((*shape, len(model.inputs) + len(model.disturbance)))
+    if own and noise == "gaussian" and own.covariance is not None:
+        rest = np.zeros_like(model.A) if own.process is None else own.process
+        return _gaussian(factor(rest), rng, shape), _gaussian(factor(own.covariance), rng, shape)
+    w = _draw(model, "process", noise, rng, shape)
+    if own and noise == "bounded" and own.bound:
+        n = rng.uniform(-1, 1, n.shape) * np.array(own.bound, dtype=float)
+    return w, n
+
+
+def _gaussian(G: Array, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    return rng.standard_normal((*shape, G.shape[1])) @ G.T
+
+
+def _draw(
+    model: Model, key: str, noise: NoiseMode, rng: np.random.Generator, shape: tuple[int, ...]
+) -> Array:
     if noise == "none":
         return np.zeros((*shape, len(model.states if key == "process" else model.outputs)))
     covariance = model.W if key == "process" else model.V
@@ -212,7 +252,7 @@ def draw_noise(
     if noise == "gaussian" and covariance is not None:
         both = model.W is not None and model.V is not None
         G = model.noise_factors[key != "process"] if both else factor(covariance)
-        return rng.standard_normal((*shape, G.shape[1])) @ G.T
+        return _gaussian(G, rng, shape)
     if noise == "bounded" and bound is not None:
         return rng.uniform(-1, 1, (*shape, len(bound))) * np.array(bound, dtype=float)
     missing = key if noise == "gaussian" else f"{key}_bound"

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from ...proofs.kernel.diagram import Diagram
 from ..adaptive import Flags
 from ..errors import InputError
-from ..linalg import Array
+from ..linalg import Array, spectral_radius
 from ..model import Model, Range, Recovery
+from .fallback import regulator
 from .interpreter import Box, Schedule, matrix
 
 HAND_BACK = 0.9
@@ -30,8 +31,12 @@ def nominal(model: Model) -> Diagram:
 
 @lru_cache(maxsize=8)
 def state_feedback(model: Model) -> Array:
-    """The linear controller's gain from the estimate to the command, with its sign."""
-    return matrix(nominal(model), ["estimate"], ["command"])
+    """The linear controller's gain from the estimate to the command, with its sign. Beside a
+    compensator, K may not hold the plant by itself, and then an LQR stands in."""
+    gain = matrix(nominal(model), ["estimate"], ["command"])
+    if model.compensator and not (gain.any() and spectral_radius(model.A + model.B @ gain) < 1):
+        return -regulator(model)
+    return gain
 
 
 def recovery_of(model: Model) -> Recovery:
@@ -99,7 +104,11 @@ def state_sizes(model: Model) -> Array:
             sizes[i] = sizes[i] or (level / abs(float(entry)) if entry else 0.0)
     if model.S is not None:
         noise = 10 * np.sqrt(np.diag(model.residues.P))
-        moved = np.abs(model.A + model.B @ state_feedback(model)) @ sizes
+        closed = np.abs(model.A + model.B @ state_feedback(model))
+        moved = closed @ sizes
+        # A size takes a step for each place in a delay line.
+        for _ in model.states[model.declared :] if model.declared is not None else ():
+            moved = np.where(moved > 0, moved, closed @ np.where(sizes > 0, sizes, moved))
         sizes = np.where(sizes > 0, sizes, np.maximum(noise, moved))
     return np.where(sizes > 0, sizes, 1.0)
 

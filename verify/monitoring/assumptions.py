@@ -1,7 +1,7 @@
 """Tests of what a certificate assumes about the residuals, from sums gathered block by block."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -48,6 +48,24 @@ def _judged(
         status = "inconclusive"
         detail += "; the log is too short or too erratic to rule out a large departure"
     return Finding(name, status, detail, float(value), float(p))
+
+
+def excuse(model: Model) -> str | None:
+    """What the model allows, beside its noise, that moves the residuals with no fault or attack."""
+    loads = [name for name, ends in zip(model.disturbances, model.disturbance) if any(ends)]
+    ranged = [each.name for each in model.family.parameters] if model.family else []
+    causes = {"disturbances that nobody measures": loads, "ranges of parameters": ranged}
+    found = [f"{what} ({', '.join(names)})" for what, names in causes.items() if names]
+    return " and ".join(found) or None
+
+
+def excused(finding: Finding) -> Finding:
+    """The finding for a model with an `excuse`. That adds to the residuals, so it does not explain
+    a variance that is too small."""
+    quiet = finding.name == "covariance" and (finding.value or 0) < 1
+    if finding.status != "violated" or quiet:
+        return finding
+    return replace(finding, status="inconclusive", detail=f"{finding.detail}; not by noise alone")
 
 
 class ResidualTests:
@@ -168,7 +186,7 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
     if model.policy or model.envelope:
         why = "a trained detector has no designed rate; compare with what evaluate measures"
         return Finding("alarm_rate", "untested", why, alarms / steps if steps else None)
-    if model.detector is None:
+    if not model.detectors:
         return Finding("alarm_rate", "untested", "there is no detector")
     if steps < LEAST_STEPS:
         why = f"{steps} steps are left once the detector has settled, and it takes {LEAST_STEPS}"
@@ -192,7 +210,7 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
 
 def _cluster(model: Model) -> float:
     """About the most by which correlation between alarms widens the variance of their count."""
-    memory = model.detector.correlation_time if model.detector else 1.0
+    memory = max((each.correlation_time for each in model.detectors), default=1.0)
     if model.white:
         return memory
     m = len(model.outputs)

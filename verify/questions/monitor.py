@@ -12,7 +12,8 @@ from ...models.errors import located
 from ...models.logs import Log, Sampling, SamplingReport, open_log
 from ...models.runs import TrainedRun
 from ...models.simulation.recorded import Alarms, Defender
-from ..monitoring.assumptions import Finding, ResidualTests, alarm_rate
+from ...models.simulation.variants import undetected
+from ..monitoring.assumptions import Finding, ResidualTests, alarm_rate, excuse, excused
 from ..monitoring.transients import TransientMask
 from .simulate import policy_for
 
@@ -61,6 +62,8 @@ class MonitorResult:
         How the log was read, and what it lacks.
     noun : str
         What the file's places are called: `line` or `row`.
+    moot : str or None
+        Set if a test failed in a way that the model's disturbances or ranges may explain: those.
 
     Examples
     --------
@@ -88,12 +91,15 @@ class MonitorResult:
     notes: tuple[str, ...]
     noun: str
     policy: TrainedRun | None = None
+    moot: str | None = None
 
     @property
     def assumptions_hold(self) -> bool | None:
         """False if a test fails, and None if the log is not enough to judge the residuals."""
         if any(each.status == "violated" for each in self.findings):
             return False
+        if self.moot:
+            return None
         residuals = (each for each in self.findings if each.name != "alarm_rate")
         return all(each.status == "consistent" for each in residuals) or None
 
@@ -116,6 +122,7 @@ class MonitorResult:
             "start_up": self.start_up,
             "tested_steps": self.tested_steps,
             "assumptions_hold": self.assumptions_hold,
+            "moot": self.moot,
             "assumptions": {
                 each.name: {key: value for key, value in asdict(each).items() if key != "name"}
                 for each in self.findings
@@ -147,7 +154,7 @@ def monitor(
     policy : TrainedRun, str or Path, optional
         A training run whose detector takes the place of the model's.
     columns : mapping or sequence, optional
-        A header, or a number from 1, for an input, an output or `time`.
+        A header, or a number from 1, for an input, an output, `setpoint_OUTPUT` or `time`.
     sheet, decimal, time_unit, dates : str, optional
         How to read the file, where that cannot be told from it. They are the command's flags.
     **detector
@@ -170,7 +177,7 @@ def monitor(
         model = with_detector(model, **detector)
     else:
         run = policy_for(policy, model, detector)
-        model = replace(model, detector=None, policy=run.detector)
+        model = replace(undetected(model), policy=run.detector)
     options = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
     with (
         located(str(log)),
@@ -188,19 +195,34 @@ def _watch(model: Model, log: Log, path: str, run: TrainedRun | None) -> Monitor
     memory = TransientMask(
         max(radius, defender.memory_radius, detector.radius), n, detector.window - 1
     )
-    for lines, time, y, u in log:
+    gaps, varied = 0, [i for i, (low, high) in enumerate(model.setpoint) if low < high]
+    for (lines, time, y, u), setpoint in log.with_setpoints():
         y = _deviation(y, model.offset("outputs"))
         u = None if u is None else _deviation(u, model.offset("inputs"))
         lost, blind = np.isnan(y if u is None else np.hstack([y, u])), np.isnan(y)
         upset = np.asarray(lost.any(axis=1))
         if time is not None:
             upset |= sampling.add(time, lines)
-        signals = defender.signals(y, u)
+        if setpoint is not None:
+            setpoint = _deviation(setpoint, model.offset("outputs"))
+            gaps += int(np.isnan(setpoint[:, varied]).any(axis=1).sum())
+            upset |= np.isnan(setpoint[:, varied]).any(axis=1)
+        signals = defender.signals(y, u, setpoint)
         causes, z = detector(signals, blind), tests.whitened(signals["r"])
         tests.add(z, estimate(z, upset))
         tally.add(lines, time, causes, lost, memory(z, upset))
     if not tally.steps:
         raise InputError("found no samples. Give a table with a row for each.")
+    if gaps == tally.steps:
+        raise InputError("no row has a value for every set-point. Choose columns with --column.")
+    notes = [*log.notes, *[f"{gaps} rows lack a set-point; the last one stands in"] * bool(gaps)]
+    if defender.integrates:
+        notes.append(
+            "the controller's integral is taken to start at the operating point; if it did not, "
+            "the residuals keep an offset. Log the inputs to be sure"
+        )
+    findings = (*tests.findings(), alarm_rate(model, tally.settled_alarms, tally.settled))
+    why = excuse(model) if any(each.status == "violated" for each in findings) else None
     return MonitorResult(
         model=model,
         log=path,
@@ -215,8 +237,9 @@ def _watch(model: Model, log: Log, path: str, run: TrainedRun | None) -> Monitor
         lost=tally.lost(),
         start_up=tally.start_up,
         tested_steps=tests.steps,
-        findings=(*tests.findings(), alarm_rate(model, tally.settled_alarms, tally.settled)),
-        notes=tuple(log.notes),
+        findings=tuple(map(excused, findings)) if why else findings,
+        moot=why if any(excused(each) != each for each in findings) else None,
+        notes=tuple(notes),
         noun=log.noun,
         policy=run,
     )

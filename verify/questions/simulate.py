@@ -1,6 +1,7 @@
 """Monte Carlo simulation of the loop, with or without an attack from a file."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,20 @@ import numpy as np
 
 from ... import models
 from ...models import InputError, Model, NoiseMode, Simulation, load_model, with_detector, write_new
+from ...models.errors import describe, suggest
 from ...models.runs import TrainedRun, load_run, require_same_loop
 from ...models.simulation.guarded import GuardedLoop, GuardLog
-from ...models.values import whole_number
-from ..attacks.files import attack_csv, first_run, read_attack
+from ...models.simulation.outside import OUTSIDE, draw_signal, names_of, origin_of, resting
+from ...models.simulation.run import require_room
+from ...models.simulation.variants import parameter_values, plant_at, require_controller
+from ...models.values import number, whole_number
+from ..attacks.files import attack_csv, first_run, read_attack, true_outputs
 from ..attacks.witness import Inputs
 from ..display import Displayed
 from ..results import finite
+
+Values = Mapping[str, Any] | Sequence[str] | None
+"""Numbers by name, or texts of the form NAME=VALUE."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +43,8 @@ class SimulateResult(Displayed):
     policy : TrainedRun or None
     guard : GuardLog or None
         What the policy chose at each step.
+    parameters : mapping
+        Those of the plant that was run, where the model has ranges.
 
     Examples
     --------
@@ -50,6 +60,7 @@ class SimulateResult(Displayed):
     csv: Path | None = None
     policy: TrainedRun | None = None
     guard: GuardLog | None = None
+    parameters: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def stealthy_unsafe(self) -> np.ndarray:
@@ -66,7 +77,7 @@ class SimulateResult(Displayed):
             self._guarded()
             | {
                 "model": self.model.name,
-                "states": list(self.model.states),
+                "states": list(self.model.states[: self.model.declared]),
                 "units": dict(self.model.units),
                 "steps": steps,
                 "runs": runs,
@@ -79,10 +90,16 @@ class SimulateResult(Displayed):
                 "alarms": np.flatnonzero(played.alarm[0]).tolist(),
                 "csv": self.csv and str(self.csv),
                 "statistic": finite(played.statistic[0].tolist()),
+                "outputs": {
+                    name: finite(values.tolist())
+                    for name, values in true_outputs(self.model, played).items()
+                },
+                "parameters": dict(self.parameters),
             }
             | {
                 name: [finite(row) for row in first_run(self.model, played, name).tolist()]
-                for name in ("x", "xhat", "u", "y", "r")
+                for name in ("x", "xhat", "u", "y", "r", *OUTSIDE)
+                if getattr(played, name) is not None
             }
         )
 
@@ -108,6 +125,10 @@ def simulate(
     runs: int = 1,
     seed: int = 0,
     out: str | Path | None = None,
+    parameters: Values = None,
+    disturbance: Values = None,
+    setpoint: Values = None,
+    vary: bool = False,
     **detector: Any,
 ) -> SimulateResult:
     """Monte Carlo simulation of the closed loop, with or without a given attack. It proves nothing.
@@ -119,8 +140,8 @@ def simulate(
     model : Model, str or Path
         The loop: a `Model`, a model file, or a bundled name such as "ttc".
     attack : Attack, str or Path, optional
-        An attack, or its proof, JSON or CSV file. It brings its own initial state and noise. Past
-        its end, nothing is injected.
+        An attack, or its proof, JSON or CSV file. It brings its own initial state, noise, plant,
+        disturbances and set-points. Past its end nothing is injected, and the last two are held.
     policy : TrainedRun, str or Path, optional
         A training run, whose learned detector and recovery controller then guard the loop.
     index : int
@@ -134,6 +155,13 @@ def simulate(
     seed : int
     out : str or Path, optional
         A folder that gets the first run as CSV.
+    parameters : mapping, or sequence of "NAME=VALUE", optional
+        The true plant, within the model's ranges. Default: the attack's, or else the nominal one.
+    disturbance, setpoint : mapping, or sequence of "NAME=VALUE", optional
+        Constant physical values, within their ranges. Default: the attack's, or else the point of
+        each range that is nearest the operating point.
+    vary : bool
+        Draw the other disturbances and set-points at random, within their ranges and rates.
     **detector
         `detector`, `window`, `threshold`, `far`, `bias` and `beta`, as in `Options`.
 
@@ -154,6 +182,7 @@ def simulate(
         policy, log = policy_for(policy, model, detector), GuardLog()
         stepper = partial(GuardedLoop, run=policy, log=log)
     model = with_detector(load_model(model), **detector)
+    require_controller(model)
     if attack is not None and not isinstance(attack, Inputs):
         attack = read_attack(attack, model, whole_number(index, "--index"))
     if horizon is None and (horizon := attack.step if attack else model.horizon) is None:
@@ -165,6 +194,21 @@ def simulate(
         return np.pad(table, ((0, steps - len(table)), (0, 0)))
 
     n, p, m = len(model.states), len(model.inputs), len(model.outputs)
+    runs, seed = whole_number(runs, "runs"), whole_number(seed, "seed", least=0, most=2**128)
+    require_room(model, runs, steps)
+    chosen = {**(attack.parameters if attack else {}), **_named(parameters, "--parameter")}
+    point = parameter_values(model, chosen, "--parameter")
+    if plant := plant_at(model, point) if chosen else attack and attack.plant:
+        model = replace(model, plant=plant)
+    shown = {name: float(value) for name, value in point.items() if chosen or not model.plant}
+    if vary and not (model.disturbance or model.setpoint):
+        raise InputError(f"--vary: {model.name} has no [disturbance] or [setpoint]. Leave it out.")
+    # The noise has the seed's first two streams.
+    streams = np.random.default_rng(seed).spawn(4)[2:] if vary else (None, None)
+    outside: dict[str, Any] = {
+        key: _outside(model, key, attack, _named(given, f"--{key}"), rng, runs, steps)
+        for key, given, rng in zip(OUTSIDE, (disturbance, setpoint), streams)
+    }
     recorded = attack is not None and noise is None
     sensor, actuator = padded("sensor_attack", m), padded("actuator_attack", p)
     played = models.simulate(
@@ -180,16 +224,76 @@ def simulate(
         w=padded("w", n) if recorded else None,
         v=padded("v", m) if recorded else None,
         stepper=stepper,
+        **outside,
     )
     path = None
     if out is not None:
         first = Inputs(
-            played.x[0, 0], played.xhat[0, 0], sensor, actuator, played.w[0], played.v[0]
+            played.x[0, 0],
+            played.xhat[0, 0],
+            sensor,
+            actuator,
+            played.w[0],
+            played.v[0],
+            parameters=shown,
         )
         table = attack_csv(model, first, played, log.first_run() if log else None)
         path = write_new(out, f"{model.name}-run.csv", table)
     label = "recorded" if recorded else noise or "gaussian"
-    return SimulateResult(model, played, label, attack is not None, path, policy, log)
+    return SimulateResult(model, played, label, attack is not None, path, policy, log, shown)
+
+
+def _named(given: Values, flag: str) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return dict(given)
+    values: dict[str, Any] = {}
+    for text in [given] if isinstance(given, str) else given or ():
+        name, _, value = (part.strip() for part in str(text).rpartition("="))
+        try:
+            if not name or name in values:
+                raise ValueError
+            values[name] = float(value)
+        except ValueError:
+            raise InputError(
+                f"{flag}: found {describe(text)}. Write NAME=NUMBER, once for each name."
+            ) from None
+    return values
+
+
+def _outside(
+    model: Model,
+    key: str,
+    attack: Inputs | None,
+    held: Mapping[str, Any],
+    rng: np.random.Generator | None,
+    runs: int,
+    steps: int,
+) -> np.ndarray | None:
+    """The disturbances or the set-points, in a shape that broadcasts to [run][step][entry]."""
+    names, recorded = names_of(model, key), getattr(attack, key, None)
+    if not names:
+        if held:
+            raise InputError(f"--{key}: {model.name} has none. Add [{key}] to its file.")
+        return recorded
+    if rng:
+        values = draw_signal(model, key, rng, runs, steps)
+    elif recorded is not None and len(recorded):
+        values = recorded[np.minimum(np.arange(steps), len(recorded) - 1)]
+    else:
+        values = resting(model, key)
+    for name, typed in held.items():
+        if name not in names:
+            raise InputError(f"--{key}: found {describe(name)}. {suggest(str(name), names)}")
+        i, value = names.index(name), float(number(typed, f"--{key} {name}"))
+        origin = origin_of(model, key)[i]
+        low, high = (float(end) + origin for end in getattr(model, key)[i])
+        if not low - 1e-12 * abs(origin) <= value <= high + 1e-12 * abs(origin):
+            raise InputError(
+                f"--{key} {name}: found {value:g}. Give a value within its range, "
+                f"[{low:g}, {high:g}], or widen that."
+            )
+        values[..., i] = value - origin
+    return values
 
 
 def policy_for(policy: TrainedRun | str | Path, model: Model, flags: dict[str, Any]) -> TrainedRun:

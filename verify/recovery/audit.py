@@ -22,7 +22,7 @@ from ..engine import Budget, OutOfTime
 from ..results import Evidence, Verdict
 from .cells import Partition, Rehearsal
 from .failures import RecoveryBeam, suspects
-from .loop import hands_back_inside, recovery_loop, target_of
+from .loop import covered_part, hands_back_inside, recovery_loop, target_of, uncovered
 
 RECOVERY_CLAIMS = (Recovers.kind, FailsToRecover.kind)
 _ROUNDS = 10
@@ -175,6 +175,8 @@ def audit_recovery(
     >>> audit.failure
     'late'
     """
+    if reason := uncovered(model):
+        model = covered_part(model)
     loop, target = recovery_loop(model, controller, start, error), target_of(model)
     length = recovery_of(model).length
     steps = length if steps is None else whole_number(steps, "steps", most=10_000)
@@ -192,6 +194,8 @@ def audit_recovery(
         else None,
         failures=np.zeros((0, len(loop.states))),
     )
+    if reason:
+        return replace(audit, reason=f"{reason}; `evaluate` measures the controller with them")
     with np.errstate(all="ignore"):
         audit = _decide(audit, model, budget)
     if audit.evidence and out is not None:

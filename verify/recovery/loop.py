@@ -10,6 +10,7 @@ from ...models import InputError, Model
 from ...models.errors import suggest
 from ...models.network import Network
 from ...models.simulation.supervisor import HAND_BACK, home_of, recovery_of, state_sizes
+from ...models.simulation.variants import undetected
 from ...models.values import interval, vector
 from ...proofs.kernel.diagram import Noise
 from ...proofs.kernel.exact import FREE, NOTHING, ZERO, Range, axes, decimal
@@ -28,6 +29,26 @@ def target_of(model: Model) -> tuple[Range, ...]:
     return tuple(map(_exact, model.preferred))
 
 
+def uncovered(model: Model) -> str | None:
+    """What acts on the model's plant, and has no place in the recovery's loop."""
+    bound = model.input_noise.bound if model.input_noise else None
+    causes = {
+        "disturbances": any(map(any, model.disturbance)),
+        "bounded noise on its inputs": any(bound or ()),
+        "ranges of parameters": model.family,
+        "a plant that is not the nominal one": model.plant,
+    }
+    if found := [cause for cause, present in causes.items() if present]:
+        return f"{model.name} has {' and '.join(found)}, which a recovery's proof does not cover"
+    return None
+
+
+def covered_part(model: Model) -> Model:
+    """The model without what `uncovered` names."""
+    calm = (NOTHING,) * len(model.disturbance)
+    return replace(model, disturbance=calm, input_noise=None, family=None, plant=None)
+
+
 def recovery_loop(
     model: Model,
     controller: Network | None,
@@ -35,13 +56,15 @@ def recovery_loop(
     error: Sequence[Any] | None = None,
 ) -> Loop:
     """With C = M = I the controller acts on x + v, so the sensor noise is the estimate's error."""
+    if reason := uncovered(model):
+        raise InputError(f"{model.source}: {reason}. Use a model without them.")
     n, p = model.B.shape
     if controller and (controller.inputs, controller.outputs) != (n, p):
         raise InputError(
             f"controller: wanted {n} inputs and {p} outputs for {model.name}, found "
             f"{controller.inputs} and {controller.outputs}. Use a network made for this model."
         )
-    plant = exact_loop(replace(model, detector=None, controller=None, policy=None, envelope=None))
+    plant = exact_loop(replace(undetected(model), controller=None, policy=None, envelope=None))
     identity, zeros = tuple(axes(n)), (ZERO,) * n
     return Loop(
         name=model.name,

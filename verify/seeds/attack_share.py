@@ -11,6 +11,8 @@ from ...models.linalg import Array
 from ...models.simulation.arena import Arena
 from ...models.simulation.interpreter import Box
 from ...models.simulation.stepper import Flags
+from ...models.simulation.variants import nominal_plant
+from ...proofs.kernel.exact import NOTHING
 from ...proofs.kernel.limits import pause
 from ..engine import Budget, OutOfTime
 from .scripts import worst_excursion
@@ -28,8 +30,8 @@ def attack_share(
     budget: Budget | None = None,
 ) -> float | None:
     """Its best noise-free stealthy excursion over the proved worst. None if that has no bound, or
-    the budget runs out."""
-    calm = Arena(model, _STARTS, rng, steps=steps, noise="none")
+    the budget runs out. With ranges of parameters, both are for the nominal plant."""
+    calm = Arena(nominal_plant(model), _STARTS, rng, steps=steps, noise="none")
     _start_at_corners(calm)
     try:
         with (budget or Budget()).searching():
@@ -56,7 +58,8 @@ def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
 def _start_at_corners(arena: Arena) -> None:
     """Move up to half of the runs to corners of the initial set: to all, if there are few."""
     model, x, n = arena.model, arena.loop.x, len(arena.model.states)
-    box, starts = Box([*model.initial, *model.initial_error]), np.hstack([x, x - arena.loop.xhat])
+    errors = model.initial_error or (NOTHING,) * n
+    box, starts = Box([*model.initial, *errors]), np.hstack([x, x - arena.loop.xhat])
     wide = np.flatnonzero(box.low < box.high)
     if 2 ** len(wide) <= arena.runs // 2:
         upper = np.array(list(product((False, True), repeat=len(wide))), dtype=bool)
@@ -65,4 +68,5 @@ def _start_at_corners(arena: Arena) -> None:
     ends = np.where(upper, box.high[wide], box.low[wide])
     starts[: len(ends), wide] = np.where(np.isfinite(ends), ends, starts[: len(ends), wide])
     starts[-1] = box.clip(np.zeros(2 * n))
-    arena.reset(np.ones(arena.runs, dtype=bool), starts[:, :n], starts[:, :n] - starts[:, n:])
+    xhat0 = starts[:, :n] - starts[:, n:] if model.initial_error else None
+    arena.reset(np.ones(arena.runs, dtype=bool), starts[:, :n], xhat0)

@@ -13,13 +13,16 @@ from functools import lru_cache
 import numpy as np
 
 from ...models import InputError, Model
+from ...models.detectors import KINDS
 from ...models.linalg import Array
 from ...models.simulation.arena import Spaces
 from ...models.simulation.interpreter import Box
 from ...models.simulation.supervisor import state_sizes
+from ...models.simulation.variants import nominal_plant, undisturbed
 from ...proofs.kernel.exact import ZERO, Range, decimal
 from ...proofs.kernel.loop import Face, Limit, Loop
 from ...proofs.kernel.replay import Run
+from ...proofs.kernel.rules import Rule
 from ..attacks.witness import Inputs, confirmed, shortened
 from ..conic import ConicEngine
 from ..engine import Budget, Decision, Progress
@@ -60,8 +63,10 @@ def solver_scripts(
     """Up to `count` attacks of at most `horizon` steps, the quickest first.
 
     The others differ in face, start, length and strength, and a third start from rest. Where there
-    is no attack, at all or from rest, the hardest push stands in, with `crosses` false.
+    is no attack, at all or from rest, the hardest push stands in, with `crosses` false. They are
+    for the nominal plant, with its disturbances and set-points at rest.
     """
+    model = undisturbed(model)
     loop, best = exact_loop(model), quickest(model, horizon).run
     if count < 1 or horizon < 1:
         return []
@@ -89,12 +94,14 @@ def solver_scripts(
 
 @lru_cache(maxsize=8)
 def quickest(model: Model, horizon: int) -> Decision:
-    """The quickest noise-free attack on the model's own detector, or a proof that there is none."""
-    return ConicEngine().decide(exact_loop(model), horizon, Budget(DEFAULT_TIMEOUT))
+    """The quickest noise-free attack on the model's own detector, or a proof that there is none.
+    With ranges of parameters, it is about the nominal plant."""
+    return ConicEngine().decide(exact_loop(nominal_plant(model)), horizon, Budget(DEFAULT_TIMEOUT))
 
 
 def push_from_rest(model: Model, steps: int) -> Script | None:
     """The full-strength push from rest that is furthest out after `steps` steps, all of them."""
+    model = undisturbed(model)
     loop = _at_rest(exact_loop(model))
     pushes = [(face, found) for face in loop.faces if (found := push(loop, face, steps))]
     pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
@@ -109,8 +116,10 @@ def worst_excursion(model: Model, horizon: int, budget: Budget | None = None) ->
     """A proved bound on `Arena.excursion` over the noise-free stealthy runs; inf if there is none.
 
     It is tight to 0.1%. Only the furthest face matters, so the quick way is to move every face
-    just past the hardest push found, and to prove that set safe.
+    just past the hardest push found, and to prove that set safe. With ranges of parameters, it is
+    about the nominal plant.
     """
+    model = nominal_plant(model)
     loop, engine, budget = exact_loop(model), ConicEngine(), budget or Budget(DEFAULT_TIMEOUT)
     pushes = [(face, found) for face in loop.faces if (found := push(loop, face, horizon))]
     if pushes:
@@ -173,13 +182,15 @@ def _varied(
         found = push(narrow, face, step)
         return found if found and found.value > face.level else None
 
-    boxes, sizes = Box([*model.initial, *model.initial_error]), np.tile(state_sizes(model), 2)
+    boxes = Box([*model.initial, *(model.initial_error or ())])
+    sizes = np.resize(state_sizes(model), len(boxes.low))
     low = np.where(np.isinf(boxes.low), np.minimum(boxes.high, 0) - sizes, boxes.low)
     high = np.where(np.isinf(boxes.high), np.maximum(boxes.low, 0) + sizes, boxes.high)
     start, step = rng.uniform(low, high), int(rng.integers(least, last + 1))
     slack = 1.0 if rng.random() < 0.3 else rng.random() ** 2
     # A start from which the face is out of reach is moved towards the best one.
-    starts = [start + share * (best.solution.origin - start) for share in (0, 0.5, 0.8, 0.95)]
+    origin = best.solution.origin[: len(start)]
+    starts = [start + share * (origin - start) for share in (0, 0.5, 0.8, 0.95)]
     narrows = [_at_rest(loop)] if rest else [_from(loop, each) for each in starts]
     tries = [(narrow, k) for narrow in narrows for k in sorted({step, last})]
     attacks = ((*each, found) for each in tries if (found := crossing(*each)))
@@ -254,7 +265,7 @@ def _from(loop: Loop, origin: Array) -> Loop:
     n, allowed = len(loop.states), (*loop.initial, *(loop.initial_error or ()))
     points = (each.clip(decimal(value)) for each, value in zip(allowed, origin.tolist()))
     ranges = tuple(Range(point, point) for point in points)
-    return replace(loop, initial=ranges[:n], initial_error=ranges[n:])
+    return replace(loop, initial=ranges[:n], initial_error=ranges[n:] or None)
 
 
 def _at_rest(loop: Loop) -> Loop:
@@ -267,8 +278,17 @@ def _weaker(loop: Loop, strength: float) -> Loop:
     return replace(
         loop,
         detector=detector and replace(detector, threshold=detector.threshold * share**2),
+        bank=tuple(test._replace(rule=_tighter(test.rule, share)) for test in loop.bank),
         actuator_attack=tuple(
             Range(each.low * share, each.high * share) if each.holds(ZERO) else each
             for each in loop.actuator_attack
         ),
     )
+
+
+def _tighter(rule: Rule, share: Fraction) -> Rule:
+    """A sum of magnitudes lets through its bias at every step, so that shrinks too."""
+    if not KINDS[rule.kind].scalar:
+        return replace(rule, threshold=rule.threshold * share**2)
+    levels = [name for name in ("threshold", "bias") if hasattr(rule, name)]
+    return replace(rule, **{name: getattr(rule, name) * share for name in levels})
