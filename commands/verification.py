@@ -37,7 +37,7 @@ def certify(model: ModelArgument, **options: Any) -> Outcome:
 
 @flags(*QUESTION, *NETWORKS, *PLOT)
 def reach(model: ModelArgument, **options: Any) -> Outcome:
-    """Bound how far a stealthy attacker can push each state."""
+    """Bound how far a stealthy attacker can push each state and output."""
     from .. import verify
 
     result = verify.reach(model, **options)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import assumptions, number
-from .headlines import caveat, headline
+from .headlines import caveat, headline, warnings
 from .terminal import table
 from .text import line, span
 
@@ -25,7 +25,8 @@ def explained(result: ChannelsResult) -> Iterator[str]:
     trials = [each.certification for each in result.protections]
     unattacked = next(filter(None, (each.without_attacker for each in trials)), None)
     alarm_by = result.best.certification.every_run_alarms_by if result.best else None
-    yield headline("CHANNELS", caveat(result.model, unattacked, alarm_by), _advice(result))
+    first, warned = caveat(result.model, unattacked, alarm_by), next(map(warnings, trials), "")
+    yield headline("CHANNELS", first, warned, _advice(result))
     yield from _own(result)
     yield ""
     yield "Smallest sets that no threshold stops, were their injections unlimited (float analysis):"
@@ -49,6 +50,8 @@ def _advice(result: ChannelsResult) -> str:
 def _own(result: ChannelsResult) -> Iterator[str]:
     own = result.attack
     yield from _wrapped("attacked", _names(own.channels))
+    if own.structure.unwatched:
+        yield from _wrapped("blind", f"no detector watches {_names(own.structure.unwatched)}")
     if not own.channels:
         return
     causes = own.structure.causes()
@@ -98,7 +101,8 @@ def _finding(found: AttackSet) -> str:
     structure = found.structure
     if structure.undetectable:
         basis = "by the graph and the numbers" if found.generic else "by these numbers only"
-        return f"{'an undetectable' if structure.honest else 'a covert'} attack, {basis}"
+        kind = "an undetectable" if structure.honest or structure.unwatched else "a covert"
+        return f"{kind} attack, {basis}"
     if not structure.grows:
         return "injections that cancel unseen, by the graph, but move no state"
     motion = (*structure.hidden_modes, *structure.zeros)[0]

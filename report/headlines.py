@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import number
@@ -9,9 +10,11 @@ from ..proofs.wording import number
 if TYPE_CHECKING:
     from ..verify import CertifyResult
     from ..verify.questions.caveats import Unattacked
+    from ..verify.results import Result
 
 EMPTY = "EMPTY CLAIM"
 BY_ALARM = "SAFE ONLY BY ALARM"
+IN_DOUBT = "SAFE WITH A WARNING"
 
 
 def headline(word: str, *clauses: str) -> str:
@@ -33,14 +36,38 @@ def caveat(name: str, unattacked: Unattacked | None, alarm_by: int | None) -> st
     return "; ".join(clauses)
 
 
+def warnings(result: Result) -> str:
+    """What is suspected of the model, but not proved. Empty if there is nothing."""
+    clauses = [each.partition(". ")[0] for each in result.doubts]
+    if (weak := result.weak_plants) and weak.unstable:
+        clauses.append(f"the loop is unstable{on_plant(weak.unstable)}")
+    if weak and weak.alarming:
+        clauses.append(
+            f"the loop alarms at step {weak.alarm_step} with no attacker and no noise"
+            + on_plant(weak.alarming)
+        )
+    return "; ".join(clauses)
+
+
+def on_plant(parameters: Mapping[str, float]) -> str:
+    values = ", ".join(f"{name} = {number(value, 6)}" for name, value in parameters.items())
+    return f", on the plant with {values}" if values else ""
+
+
 def no_attacker(name: str, found: Unattacked) -> str:
+    run = found.statement.run
+    assert run
+    drives = {"a disturbance": run.disturbance, "a set-point": run.setpoint}
+    used = [text for text, table in drives.items() if any(map(any, table))]
+    helped = f"noise, with {' and '.join(used)}," if used else "noise alone"
     when = f"at step {found.step} ({number(found.crossing.time, 6)} s)"
     what = {
         "start": f"{name} can start outside its safe set, at step 0",
         "transient": f"its own transient takes {name} out of its safe set {when}, with no noise",
-        "noise": f"noise alone takes {name} out of its safe set {when}",
+        "noise": f"{helped} takes {name} out of its safe set {when}",
     }
-    return f"with no attacker at all, {what[found.cause]}"
+    driven = f"{' with '.join(used)} takes {name} out of its safe set {when}, with no noise"
+    return f"with no attacker at all, {what.get(found.cause, driven)}{on_plant(found.parameters)}"
 
 
 def left_open(question: str, reason: str | None) -> str:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from ..models import Model, Range
 from ..models.linalg import Array
+from ..proofs.kernel.exact import FREE
 from .drawing import RED, drawable, name_axis
 
 MOST_PANELS = 6
@@ -26,7 +27,7 @@ class Quantity:
     low: float
     high: float
     state: int | None
-    """Its index, if it is a state."""
+    """Its index, if it is a declared state."""
 
     @property
     def limited(self) -> bool:
@@ -56,8 +57,8 @@ class Quantity:
 
 
 def quantities(model: Model) -> list[Quantity]:
-    """Everything that has a limit; and the free states, if they are few or nothing else is."""
-    origin, units = model.offset("states"), np.eye(len(model.states))
+    """All that has a limit; and the free states and outputs, if they are few or nothing has."""
+    origin, units = model.offset("states"), np.eye(len(model.states))[: model.declared]
 
     def made(name: str, row: Array, allowed: Range) -> Quantity:
         offset = float(row @ origin)
@@ -68,17 +69,26 @@ def quantities(model: Model) -> list[Quantity]:
 
     rows = [made(name, np.array(row, dtype=float), ends) for name, row, ends in model.constraints]
     states = list(map(made, model.states, units, model.safe))
+    if model.declared is not None:
+        direct = np.hstack([model.D, *([] if model.F is None else [model.F])]).any(axis=1)
+        outputs = (made(name, row, FREE) for name, row in zip(model.outputs, model.C))
+        named = {each.name for each in (*states, *rows)}
+        states += (
+            each
+            for each, at_once in zip(outputs, direct)
+            if each.state is None and each.name not in named and not at_once
+        )
     limited = [each for each in (*states, *rows) if each.limited]
     if limited and len(states) > _FEW_STATES:
         return limited
-    seen = {each.state for each in limited}
+    seen = {each.state for each in limited} - {None}
     return limited + [each for each in states if each.state not in seen]
 
 
 def limited_states(model: Model) -> list[Quantity]:
-    """Without the constraints. If only they have limits, every state."""
+    """Without the constraints and outputs. If only they have limits, every declared state."""
     found = [each for each in quantities(model) if each.state is not None]
-    return found or quantities(replace(model, constraints=()))
+    return found or [e for e in quantities(replace(model, constraints=())) if e.state is not None]
 
 
 def chosen(

@@ -9,7 +9,7 @@ from .. import verify
 from ..models import InputError
 from ..models.errors import printable
 from . import audit, design, text
-from .headlines import BY_ALARM, EMPTY
+from .headlines import BY_ALARM, EMPTY, IN_DOUBT
 
 _LINES: dict[type, Callable[[Any], Iterator[str]]] = {
     verify.CertifyResult: text.certified,
@@ -26,7 +26,7 @@ _HEADLINE = re.compile(r"([A-Z][A-Z ]*): (.*)")
 _TONES: dict[str, str] = dict.fromkeys(("SAFE", "HOLDS", "DESIGN", "INVARIANT", "RECOVERS"), "good")
 _TONES |= dict.fromkeys(("UNSAFE", "FAILS", "NO DESIGN", "REJECTED"), "bad")
 _TONES |= dict.fromkeys(("NOT INVARIANT", "FAILS TO RECOVER"), "bad")
-_TONES |= dict.fromkeys(("UNKNOWN", "INCOMPLETE", EMPTY, BY_ALARM), "open")
+_TONES |= dict.fromkeys(("UNKNOWN", "INCOMPLETE", EMPTY, BY_ALARM, IN_DOUBT), "open")
 
 
 @dataclass(frozen=True)

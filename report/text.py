@@ -7,7 +7,18 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import assumptions, noise_text, number, unit
-from .headlines import EMPTY, caveat, headline, hollow, left_open, no_attacker, so_far
+from .headlines import (
+    EMPTY,
+    IN_DOUBT,
+    caveat,
+    headline,
+    hollow,
+    left_open,
+    no_attacker,
+    on_plant,
+    so_far,
+    warnings,
+)
 from .terminal import table
 
 if TYPE_CHECKING:
@@ -38,15 +49,17 @@ def line(label: str, text: str) -> str:
 def certified(result: CertifyResult) -> Iterator[str]:
     name, closest = result.statement.loop.name, result.closest
     unattacked, alarm_by = result.without_attacker, result.every_run_alarms_by
-    first = caveat(name, unattacked, alarm_by)
+    first, warned = caveat(name, unattacked, alarm_by), warnings(result)
+    attack = f"at {_when(closest)}{on_plant(result.parameters)}" if closest else ""
     if result.verdict == "unsafe":
         assert closest
         if unattacked:
-            yield f"UNSAFE: {no_attacker(name, unattacked)}."
+            yield headline("UNSAFE", no_attacker(name, unattacked), warned)
             yield from honest_run(unattacked)
-            yield line("attack", f"a stealthy attack takes it out at {_when(closest)}")
+            yield line("attack", f"a stealthy attack takes it out {attack}")
         else:
-            yield f"UNSAFE: a stealthy attack takes {name} out of its safe set at {_when(closest)}."
+            said = f"a stealthy attack takes {name} out of its safe set {attack}"
+            yield headline("UNSAFE", said, warned)
         yield line("limit", _against(closest))
         yield line("sooner", _sooner(result))
         if result.statement.loop.noise.mode != "none":
@@ -57,22 +70,25 @@ def certified(result: CertifyResult) -> Iterator[str]:
         if result.covert:
             yield line(
                 "note",
-                "with every sensor in hand, the attacker can hide what it does to an actuator. "
+                f"with every {'watched ' * bool(result.statement.loop.bank)}sensor in hand, the "
+                "attacker can hide what it does to an actuator. "
                 "No residual detector helps; only ranges limit it",
             )
     elif result.verdict == "safe":
         if first:
             said = f"no run leaves the safe set before an alarm, {span(result)}"
-            yield headline(hollow(alarm_by), first, said)
+            yield headline(hollow(alarm_by), first, warned, said)
             yield from honest_run(unattacked)
         else:
-            yield f"SAFE: no stealthy attack takes {name} out of its safe set, {span(result)}."
+            said = f"no stealthy attack takes {name} out of its safe set, {span(result)}"
+            said += ", on any plant within the ranges" * bool(result.statement.loop.family)
+            yield headline(IN_DOUBT if warned else "SAFE", warned, said)
         loop = result.statement.loop
         if not any(low or high for low, high in (*loop.sensor_attack, *loop.actuator_attack)):
             yield line("note", "the attacker holds no channel: see [attack] in the model")
     else:
         said = f"{name} is neither proved safe nor broken {span(result)}"
-        yield headline("UNKNOWN", first, left_open(said, result.reason), so_far(result))
+        yield headline("UNKNOWN", first, warned, left_open(said, result.reason), so_far(result))
         yield from honest_run(unattacked)
     if closest and result.verdict != "unsafe":
         yield line("closest", f"{_against(closest, bound=True)}, at {_when(closest)}")
@@ -102,29 +118,33 @@ def reached(result: ReachResult) -> Iterator[str]:
     said = f"the stealthy runs of {loop.name} {span(result)}"
     if result.complete:
         word = "REACH" if result.every_run_alarms_by is None else EMPTY
-        yield headline(word, first, f"proved bounds on {said}")
+        yield headline(word, first, warnings(result), f"proved bounds on {said}")
     else:
         through = -1 if result.horizon == math.inf else result.bounded_through
         proved = f"bounds are proved up to step {through}" if through >= 0 else ""
         said = left_open(f"not every bound on {said} was settled", result.reason)
-        yield headline("INCOMPLETE", first, said, proved)
+        yield headline("INCOMPLETE", first, warnings(result), said, proved)
     yield from honest_run(result.without_attacker)
 
     def ends(low: float, high: float) -> str:
         return "no run" if low > high else f"[{number(low, 6)}, {number(high, 6)}]"
 
-    names = [f"{name} [{loop.units[name]}]" if name in loop.units else name for name in loop.states]
+    bands = result.bands
+    names = [f"{name} [{loop.units[name]}]" if name in loop.units else name for name in bands]
+    kind = "state" if len(bands) == result.lower.shape[1] else "quantity"
 
-    overall = list(map(ends, result.lower.min(axis=0), result.upper.max(axis=0)))
+    def at(step: int) -> list[str]:
+        return [ends(low[step], high[step]) for low, high in bands.values()]
+
+    overall = [ends(low.min(), high.max()) for low, high in bands.values()]
     if result.horizon == math.inf:
-        yield from table([["state", "all steps"], *zip(names, overall)])
-    elif len(loop.states) <= _MOST_COLUMNS:
+        yield from table([[kind, "all steps"], *zip(names, overall)])
+    elif len(bands) <= _MOST_COLUMNS:
         steps = sorted({round(horizon * tenth / 10) for tenth in range(11)})
-        rows = [[str(k), *map(ends, result.lower[k], result.upper[k])] for k in steps]
+        rows = [[str(k), *at(k)] for k in steps]
         yield from table([["step", *names], *rows, ["all", *overall]])
     else:
-        last = map(ends, result.lower[-1], result.upper[-1])
-        yield from table([["state", "all steps", f"step {horizon}"], *zip(names, overall, last)])
+        yield from table([[kind, "all steps", f"step {horizon}"], *zip(names, overall, at(-1))])
     for state, step in result.unbounded:
         yield line("no bound", f"{state} is unbounded from step {step}: no signal sees the push")
     if result.growth:
@@ -211,8 +231,14 @@ def footer(result: Result, assumed: list[str] | None = None, reason: bool = True
     """Without `reason` where the headline has given it."""
     if reason and result.reason:
         yield line("open", result.reason)
+    loop = result.statement.loop
     for note in result.notes:
-        yield line("import", note)
+        imported = (loop.controller or loop.policy) and note not in result.doubts
+        yield line("import" if imported else "note", note)
+    if result.weak_plants:
+        yield line(
+            "plants", "what is said of single plants with no attacker is float analysis on a grid"
+        )
     yield line("assumes", "; ".join(assumed or assumptions(result.statement)))
     if result.evidence:
         yield line("evidence", _EVIDENCE[result.evidence])

@@ -39,6 +39,10 @@ NETWORK_OPTIONS = ("controller", "detector_policy", "shield")
 SCALING_OPTIONS = {"controller": "scaling", "detector_policy": "detector_scaling"}
 _OURS = ("run", "arrays")
 """Networks that are in the model's units by definition."""
+_SMT_OVER_RANGES = (
+    "with ranges of parameters, the smt engine only looks for attacks on single plants; every "
+    "bound is the conic engine's"
+)
 MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
 
 
@@ -143,6 +147,7 @@ class Setting:
         Under Gaussian noise exactly one is set; see `Options`.
     engine : Engine
     engine_name : {"conic", "smt"}
+        The one that proves the bounds.
     budget : Budget
         The time limit, which is already running.
     overrides : mapping
@@ -152,7 +157,7 @@ class Setting:
     smtlib : bool
         Whether to write the question there too.
     notes : tuple of str
-        What was assumed in reading a network.
+        The model's doubts, and what was assumed in reading a network.
     forever : bool
         The question is about all time. `horizon` is then set by the search.
 
@@ -218,12 +223,16 @@ class Setting:
         return exact_loop(self.model, self.noise, self.sigmas or Fraction(1))
 
     def _count(self, loop: Loop, count: int | None) -> int:
-        rows = len(loop.faces)
+        return self.dual_bounds(len(loop.faces)) if count is None else count
+
+    def dual_bounds(self, rows: int) -> int:
+        """How many a proof about so many rows is expected to rest on."""
+        loop = self._exact
         if loop.family:
             # Each corner of a cell also bounds both sides of the states and inputs that it watches.
             watched = 2 * len(loop.family.A) + sum(len(path.taps) for path in loop.family.paths)
             rows = (rows + 2 * watched) * 2 ** len(loop.family.box)
-        return rows * self.horizon * len(loop.phases) if count is None else count
+        return rows * self.horizon * len(loop.phases)
 
 
 def resolve_options(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
@@ -273,6 +282,13 @@ def resolve_options(model: Model | str | Path, **options: Unpack[Options]) -> Se
             "--horizon inf: needs --noise none or bounded, as Gaussian noise passes any limit in "
             "the end, and works with neither --engine smt nor --smtlib."
         )
+    if model.family and given.get("smtlib"):
+        raise InputError(
+            f"--smtlib: {model.source} has ranges of parameters, and a query is about one plant. "
+            "Take the ranges out of [parameters], or leave --smtlib out."
+        )
+    if model.family and name == "smt":
+        notes.append(_SMT_OVER_RANGES)
     overrides: dict[str, Any] = {}
     if horizon != model.horizon:
         overrides["horizon"] = "inf" if forever else horizon
@@ -284,13 +300,13 @@ def resolve_options(model: Model | str | Path, **options: Unpack[Options]) -> Se
         risk=risk,
         sigmas=sigmas,
         engine=_engine(name, given.get("solver"), model),
-        engine_name="smt" if name == "smt" else "conic",
+        engine_name="smt" if name == "smt" and not model.family else "conic",
         budget=budget,
         overrides=overrides | networks,
         out=Path(given["out"]) if "out" in given else None,
         smtlib=bool(given.get("smtlib")),
         forever=forever,
-        notes=tuple(notes),
+        notes=(*model.doubts, *notes),
     )
 
 
@@ -364,7 +380,7 @@ def with_networks(
                 )
             scaling = given.get("detector_scaling")
             policy, imported = import_detector_policy(given["detector_policy"], model, scaling)
-            model = replace(model, detector=None, policy=policy)
+            model = replace(model, detector=None, more_detectors=(), policy=policy)
             if imported.format not in _OURS:
                 notes.append(f"{imported.source}: {imported.comparison}")
             if imported.format not in _OURS or scaling:
@@ -524,7 +540,7 @@ def _engine(name: str, solver: str | None, model: Model) -> Engine:
 
 
 def certifying_engine(loop: Model | Loop) -> Any:
-    """The engine whose `safe` comes with a certificate. But for a policy's, it also covers all time."""
+    """The engine whose `safe` comes with a certificate. With no policy, it covers all time too."""
     if loop.policy:
         from .policy.engine import PolicyEngine
 
@@ -539,8 +555,8 @@ def _over_ranges(engine: Engine, loop: Model | Loop) -> Engine:
         return engine
     if loop.controller or loop.policy:
         raise InputError(
-            f"{loop.name}: parameters: have ranges, and a proof over them does not cover a network. "
-            "Take the ranges out to audit it on one plant."
+            f"{loop.name}: parameters: have ranges, and a proof over them does not cover a "
+            "network. Take the ranges out to audit it on one plant."
         )
     from .robust.engine import RobustEngine
 

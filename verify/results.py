@@ -18,6 +18,7 @@ from ..proofs.kernel.loop import Loop
 from .display import Displayed
 from .engine import OutOfTime
 from .options import Setting
+from .structure.weak_plants import WeakPlants
 
 Outcome = TypeVar("Outcome")
 
@@ -86,7 +87,11 @@ class Result(Displayed):
     proof, smtlib : Path or None
         The proof file and the SMT-LIB query, where they were written.
     notes : tuple of str
-        What was assumed in reading a network, and how it was compared with the original.
+        The `doubts`; what was assumed in reading a network, and how it compares with the original.
+    doubts : tuple of str
+        Signs that the model file is about another loop than its author means.
+    weak_plants : WeakPlants or None
+        With ranges of parameters: plants on which the loop is unstable, or alarms with no attacker.
     """
 
     statement: Proof
@@ -96,6 +101,8 @@ class Result(Displayed):
     proof: Path | None = None
     smtlib: Path | None = None
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    weak_plants: WeakPlants | None = None
 
     @property
     def horizon(self) -> float:
@@ -114,7 +121,7 @@ class Result(Displayed):
         return {
             "headline": self.headline,
             "model": statement.loop.name,
-            "states": list(statement.loop.states),
+            "states": list(statement.loop.states[: statement.loop.declared]),
             "units": dict(statement.loop.units),
             "operating_point": plain(dict(statement.loop.operating_point)),
             "horizon": "inf" if self.horizon == math.inf else self.horizon,
@@ -125,6 +132,8 @@ class Result(Displayed):
             "overrides": plain(dict(statement.overrides)),
             "engine": self.engine,
             "notes": list(self.notes),
+            "doubts": list(self.doubts),
+            "weak_plants": self.weak_plants and self.weak_plants.as_dict(),
             "evidence": self.evidence,
             "reason": self.reason,
             "proof": self.proof and str(self.proof),

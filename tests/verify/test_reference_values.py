@@ -2,15 +2,21 @@
 
 import functools
 import tomllib
+from fractions import Fraction
 
 import numpy as np
 import pytest
 from loops import model
 
 from stealthbound.models import catalogue, load_model
+from stealthbound.proofs.robust.family import at_point
 from stealthbound.verify import certify, check, invariant, reach
+from stealthbound.verify.conic import ConicEngine
+from stealthbound.verify.engine import Budget
+from stealthbound.verify.exact_loop import exact_loop
 
 TTC, TWO = (tomllib.loads(catalogue(name).text) for name in ("ttc", "two-sensor"))
+HEATER = tomllib.loads(catalogue("heater").text)
 
 
 def assert_bounds(result, step, expected, decimals=5):
@@ -51,6 +57,49 @@ def test_ttc_first_unsafe_step(noise, step):
     assert (result.needs_noise, result.step_without_noise) == (noise != "none", 31)
     assert result.kappa == (pytest.approx(5.84717, abs=1e-5) if noise == "gaussian" else None)
     assert check(result.statement, model="ttc").valid
+
+
+def largest(name, limit, sign, steps):
+    """The conic engine's bound on one side of a limit, solved for at just these steps."""
+    loop = exact_loop(load_model(name))
+    row = next(face.row for face in loop.faces if (face.name, face.sign) == (limit, sign))
+    found = [ConicEngine().extent(loop, [row], k, Budget(60), peaks=True) for k in steps]
+    assert not any(each.reason for each in found)
+    return [sign * float(each.upper[0][-1]) for each in found]
+
+
+def test_heater_worst_values():
+    expected = [0.4054894, 0.7550039, 0.8958999, 0.9221445]
+    assert largest("heater", "T", 1, (20, 50, 100, 200)) == pytest.approx(expected, rel=1e-5)
+    assert certify("heater", noise="none").first_unsafe_step == 26
+
+
+@pytest.mark.parametrize(
+    ("gain", "tau", "expected"),
+    [("0.77", "132.3", 1.0219546), ("0.77", "161.7", 1.0074110), ("0.63", "161.7", 0.8242453)],
+)
+def test_heater_off_its_nominal_plant(gain, tau, expected):
+    ranges = {
+        "gain": {"value": 0.7, "range": [0.63, 0.77]},
+        "tau": {"value": 147, "range": [132.3, 161.7]},
+    }
+    loop = at_point(exact_loop(model(HEATER, parameters=ranges)), (Fraction(gain), Fraction(tau)))
+    found = ConicEngine().extent(loop, [loop.faces[0].row], 200, Budget(60), peaks=True)
+    assert float(found.upper[0][200]) == pytest.approx(expected, rel=1e-5)
+
+
+def test_heater_is_safe_for_all_time_for_a_limit_of_1():
+    result = certify(model(HEATER, safe={"T": [-1, 1]}), noise="none", horizon="inf")
+    assert (result.verdict, result.evidence) == ("safe", "certificate")
+    assert 0.9221445 <= abs(result.closest.value) <= 1
+
+
+@pytest.mark.parametrize(
+    ("sign", "expected"),
+    [(1, [0.00403487, 0.00508433, 0.00511825]), (-1, [-0.00502872, -0.00569320, -0.00574748])],
+)
+def test_two_area_worst_values(sign, expected):
+    assert largest("two-area", "tie", sign, (20, 60, 120)) == pytest.approx(expected, rel=1e-5)
 
 
 def test_ttc_with_noise():

@@ -5,10 +5,13 @@ the diagram's states s, s+ = F s + G d and p_j = (F')^j c, the most that c . s_k
 
     max p_k . s_0 + sum over j < k of max p_j . G d.
 
-That needs no solver. With clips or a network, the worst runs of a few linear loops are tried on the
-true one, so a run can be missed. Either way a run counts only once it is replayed exactly.
+That needs no solver, but for a small linear program where a load or a set-point has a rate. With
+clips or a network, the worst runs of a few linear loops are tried on the true one; and with ranges
+of parameters, the nominal plant and the corners. So a run can be missed. Either way a run counts
+only once it is replayed exactly.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -21,17 +24,21 @@ from ...models import Model
 from ...models.linalg import Array
 from ...models.simulation.stepper import Stepper
 from ...proofs.kernel.diagram import Apply, Node, Signals, Sum
-from ...proofs.kernel.exact import FREE, NOTHING, ZERO, Matrix, decimal
+from ...proofs.kernel.exact import FREE, NOTHING, ZERO, Matrix, Rejected, Vector, decimal
 from ...proofs.kernel.limits import pause
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
+from ...proofs.robust.family import at_point
 from ..exact_loop import float_network
+from ..structure.weak_plants import grid
+from .schedule import on_schedule
 from .witness import Inputs, confirmed, float_model, shortened
 
+_DRIVES = ("disturbance", "setpoint")
 _INSIDE = 1 - 1e-9
 """The share of the noise's ball that a run uses, so that rounding leaves it inside."""
 _FAR_OUT = 1e12
-"""Stands for the open end of an initial range."""
+"""Stands for the open end of a range."""
 _DECAYED = 1e-13
 """A costate this far below its peak adds nothing that doubles can hold."""
 _MOST_TRIES = 4
@@ -52,11 +59,11 @@ def without_attacker(loop: Loop) -> Loop:
 
 def without_alarms(loop: Loop) -> Loop:
     free = (FREE,) * len(loop.outputs)
-    return replace(loop, detector=None, policy=None, envelope=None, output_limits=free)
+    return replace(loop, detector=None, bank=(), policy=None, envelope=None, output_limits=free)
 
 
 def uses_noise(run: Run) -> bool:
-    return any(map(any, (*run.process, *run.sensor)))
+    return any(map(any, (*run.process, *run.sensor, *run.input_noise)))
 
 
 def honest_exit(loop: Loop, horizon: int) -> Run | None:
@@ -66,11 +73,22 @@ def honest_exit(loop: Loop, horizon: int) -> Run | None:
     loop = without_alarms(without_attacker(loop))
     with np.errstate(all="ignore"):
         for noisy in (False, True) if loop.noise.mode != "none" else (False,):
-            runs = _nonlinear if loop.saturates else _linear
-            for run in islice(runs(loop, horizon, noisy), _MOST_TRIES):
-                if confirmed(loop, run):
-                    return run
+            found = None
+            for point in grid(loop) if loop.family else [()]:
+                last = found.steps - 1 if found else horizon
+                found = (_exit_at(loop, point, last, noisy) if last >= 0 else None) or found
+            if found:
+                return found
     return None
+
+
+def _exit_at(loop: Loop, point: Vector, horizon: int, noisy: bool) -> Run | None:
+    try:
+        loop = at_point(loop, point) if loop.family else loop
+    except Rejected:
+        return None
+    runs = islice((_nonlinear if loop.saturates else _linear)(loop, horizon, noisy), _MOST_TRIES)
+    return next((replace(run, parameters=point) for run in runs if confirmed(loop, run)), None)
 
 
 def stripped(loop: Loop, attack: Run) -> Run | None:
@@ -125,12 +143,20 @@ class _Linear:
         signals = Signals(diagram.program(lambda *key: partial(self._signal, *key)), known)
         update = np.vstack([signals[state.next] for state in diagram.states.values()])
         self._F, self._G = np.hsplit(update, [size])
-        self._w, self._v = signals["w"][:, size:], signals["v"][:, size:]
+        roles = np.array([name for name, ranges in diagram.inputs.items() for _ in ranges])
+        self._w = self._G[: len(loop.states)] * np.isin(roles, ("process", "input_noise"))
+        self._v = signals["v"][:, size:]
+        self._drives = {name: np.flatnonzero(roles == name) for name in _DRIVES if name in sizes}
+        self.rates = {
+            int(self._drives[name][channel]): float(most)
+            for name, channel, most in loop.rates
+            if name in _DRIVES
+        }
         self._ball = np.array([each is None for each in self._ranges])
         self._kappa = float(loop.noise.kappa) * _INSIDE * noisy
-        self._low, self._high = np.array([each or NOTHING for each in self._ranges], dtype=float).T
-        if not noisy:
-            self._low = self._high = np.clip(0.0, self._low, self._high)
+        ends = np.array([each or NOTHING for each in self._ranges], dtype=float).T
+        ends = np.nan_to_num(ends, posinf=_FAR_OUT, neginf=-_FAR_OUT)
+        self._low, self._high = np.where(np.isin(roles, _DRIVES) | noisy, ends, np.clip(0.0, *ends))
         rows = np.array([face.row for face in loop.faces], dtype=float)
         self._rows = np.pad(rows, ((0, 0), (0, size - rows.shape[1])))
         self._levels = np.array([face.level for face in loop.faces], dtype=float)
@@ -154,7 +180,8 @@ class _Linear:
         return self._share * value if name == "command" else value
 
     def excesses(self, horizon: int) -> Iterator[Array]:
-        """For each step, how far past its limit each face can be, as a share of that limit."""
+        """For each step, how far past its limit each face can be, as a share of that limit. Rates
+        are left out."""
         # A face and its opposite share their costates.
         signs = np.sign(self._rows[np.arange(len(self._rows)), np.abs(self._rows).argmax(axis=1)])
         p, places = np.unique(self._rows * signs[:, None] + 0.0, axis=0, return_inverse=True)
@@ -177,13 +204,30 @@ class _Linear:
 
     def worst(self, face: int, step: int) -> tuple[Array, Array]:
         """The origin, and the inputs [step][entry], that go furthest towards the face."""
+        return self._worst(face, step)[:2]
+
+    def crosses(self, face: int, step: int) -> bool:
+        level = self._levels[face]
+        return self._worst(face, step)[2] > level + 1e-12 * (abs(level) or 1)
+
+    def _worst(self, face: int, step: int) -> tuple[Array, Array, float]:
         p, gains = self._rows[face], np.zeros((step, self._G.shape[1]))
         for k in reversed(range(step)):
             pause()
             gains[k], p = p @ self._G, p @ self._F
         inputs, pull = _best_ends(gains, self._low, self._high), gains[:, self._ball]
         inputs[:, self._ball] = pull * (self._kappa / (np.linalg.norm(pull) or 1.0))
-        return self.start.best(p), inputs
+        for j, most in self.rates.items():
+            inputs[:, j] = _best_ramps(gains[:, j], self._low[j], self._high[j], most)
+        origin = self.start.best(p)
+        return origin, inputs, p @ self.start.matrix @ origin + (gains * inputs).sum()
+
+    def extended(self, inputs: Array, steps: int) -> Array:
+        """With no more noise, and the loads and set-points where they are."""
+        later = np.clip(0.0, self._low, self._high)
+        for columns in self._drives.values() if len(inputs) else ():
+            later[columns] = inputs[-1, columns]
+        return np.vstack([inputs, np.tile(later, (steps - len(inputs), 1))])
 
     def first_exits(self, model: Model, origins: Array, noises: Array) -> Array:
         """Play the true loop until a run leaves the safe set: that step for those, else inf."""
@@ -194,7 +238,8 @@ class _Linear:
             if np.isfinite(firsts).any():
                 break
             pause()
-            stepper.step(w=noise @ self._w.T, v=noise @ self._v.T)
+            drives = {name: noise[:, columns] for name, columns in self._drives.items()}
+            stepper.step(w=noise @ self._w.T, v=noise @ self._v.T, inputs=drives)
             firsts[stepper.unsafe()] = k
         return firsts
 
@@ -207,7 +252,8 @@ class _Linear:
             for allowed, column in zip(self._ranges, noise.T.tolist())
         )
         tables = {
-            name: tuple(zip(*islice(columns, len(spans))))
+            name: on_schedule(loop, name, tuple(zip(*islice(columns, len(spans)))))
+            or ((),) * len(noise)
             for name, spans in loop.diagram.inputs.items()
         }
         xhat0 = tuple(x - e for x, e in zip(exact, exact[n:])) or (ZERO,) * n
@@ -216,10 +262,40 @@ class _Linear:
 
 def _linear(loop: Loop, horizon: int, noisy: bool) -> Iterator[Run]:
     linear = _Linear(loop, 1.0, noisy)
+    if linear.rates:
+        yield from _with_rates(linear, horizon)
+        return
     for step, excess in enumerate(linear.excesses(horizon)):
         # A run that only touches the limit is safe, and rounding must not use up the tries on it.
         if excess.max() > 1e-12:
             yield linear.run(*linear.worst(int(excess.argmax()), step))
+
+
+def _with_rates(linear: _Linear, horizon: int) -> Iterator[Run]:
+    """Of the steps at which a face could be crossed but for the rates, a few are tried."""
+    table, exits = np.array(list(linear.excesses(horizon))), []
+    for face in np.argsort(-table.max(axis=0))[:_MOST_FACES].tolist():
+        steps, crosses = (
+            np.flatnonzero(table[:, face] > 1e-12).tolist(),
+            partial(linear.crosses, face),
+        )
+        ends = sorted({min(4**power, len(steps)) - 1 for power in range(len(steps).bit_length())})
+        if (end := next((i for i in ends if crosses(steps[i])), None)) is not None:
+            exits.append((steps[bisect_left(steps, True, hi=end, key=crosses)], face))
+    return (linear.run(*linear.worst(face, step)) for step, face in sorted(exits))
+
+
+def _best_ramps(worth: Array, low: float, high: float, rate: float) -> Array:
+    """The signal in the range, and within the rate, that has the most worth."""
+    if len(worth) < 2 or not rate or not (worth.any() and np.isfinite(worth).all()):
+        return np.full(len(worth), _best_ends(worth.sum(), np.array(low), np.array(high)))
+    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse import eye
+
+    changes = eye(len(worth) - 1, len(worth), 1) - eye(len(worth) - 1, len(worth))
+    limits, box = LinearConstraint(changes, -1, 1), Bounds(low / rate, high / rate)
+    best = milp(-worth / np.abs(worth).max(), constraints=limits, bounds=box).x
+    return _best_ramps(worth, low, high, 0.0) if best is None else rate * best
 
 
 def _nonlinear(loop: Loop, horizon: int, noisy: bool) -> Iterator[Run]:
@@ -236,7 +312,7 @@ def _nonlinear(loop: Loop, horizon: int, noisy: bool) -> Iterator[Run]:
             for step in {end, int(table[: end + 1, face].argmax())}
         ]
         origins = np.array([origin for origin, _ in tries])
-        noises = np.array([np.pad(d, ((0, end - len(d)), (0, 0))) for _, d in tries])
+        noises = np.array([linears[0].extended(d, end) for _, d in tries])
         noises = np.nan_to_num(noises, posinf=0.0, neginf=0.0)
         firsts = linears[0].first_exits(model, origins, noises)
         if firsts[best := firsts.argmin()] <= end:

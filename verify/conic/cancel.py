@@ -31,6 +31,10 @@ class CancellingGains:
         self._coefficients = coefficient_forms(system, z)
         self._starts = transpose(system.start, len(system.origin))
         self._free = np.isinf(floats.input_ranges).all(axis=1) & ~floats.gaussian
+        timed = {each[:2] for each in system.loop.durations}
+        self._lapsing = {
+            f"rate{i}" for i, each in enumerate(system.loop.rates) if each[:2] in timed
+        }
         self._unseen = [self._start(np.isinf(floats.origin_ranges).sum(axis=1) == 2)]
         self.gains: list[Gain] = []
         """For the inputs that have no limit on either side; grows as later steps are asked for."""
@@ -107,8 +111,11 @@ class CancellingGains:
         return gain, left
 
     def _merit(self, variable: int, coefficient: Fraction) -> Fraction:
-        """How cheaply this multiplier takes up an error. A one-sided one comes last."""
+        """How cheaply this multiplier takes up an error. A one-sided one comes last, and so does
+        that of a rate which ends with its attack."""
         width = float(self._floats.signal_sizes[variable - self._size])
+        if self._floats.system.signals[variable - self._size].role in self._lapsing:
+            width = np.inf
         return Fraction(0) if np.isinf(width) else abs(coefficient) / Fraction(width or 1e-300)
 
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from ...proofs.kernel.exact import Vector
@@ -10,10 +11,31 @@ from ...proofs.kernel.loop import Loop
 from ..engine import Budget, Decision, Extent
 from .induction import close_induction
 from .search import ExtentSearch, Saturates, VerdictSearch
-from .settings import LONGEST_PARTIAL_STRIDE, LONGEST_SPLIT_STRIDE, STRIDES, TIGHT_FOR_ALL_TIME
+from .settings import (
+    LONGEST_PARTIAL_STRIDE,
+    LONGEST_SPLIT_STRIDE,
+    LONGEST_TIMED_STRIDE,
+    STRIDES,
+    TIGHT_FOR_ALL_TIME,
+)
 from .split_search import SplitVerdict
 
 _SATURATES = "a proof for all time needs inputs that never saturate, and these may"
+_NO_CLOCK = "a proof for all time cannot use the end of an attack with `steps`"
+
+
+def _long_after(loop: Loop, stride: int) -> bool:
+    """Whether some attack ends, and the stride goes well past every end."""
+    ends = [2 * each.steps for each in loop.durations]
+    return bool(ends) and stride >= max(LONGEST_TIMED_STRIDE, *ends)
+
+
+def _breaks_with_no_end(loop: Loop, stride: int, budget: Budget) -> bool:
+    """Whether the attack would succeed if it went on. Then no induction can close."""
+    search = VerdictSearch(replace(loop, durations=()), 4 * stride, budget, 0, goes_on=True)
+    with suppress(Saturates):
+        search.work()
+    return search.run is not None
 
 
 class EndlessVerdict:
@@ -42,6 +64,11 @@ class EndlessVerdict:
             if not (isinstance(search, VerdictSearch) and search.ledger):
                 self._state = stride, replace(decision, reason=_SATURATES)
                 if stride >= LONGEST_SPLIT_STRIDE:
+                    return
+            elif loop.durations and _breaks_with_no_end(loop, stride, self._budget):
+                reason = f"{_NO_CLOCK}, and this one succeeds if it goes on. Give a --horizon"
+                self._state = stride, replace(decision, reason=reason)
+                if _long_after(loop, stride):
                     return
             elif not self._grows or stride <= LONGEST_PARTIAL_STRIDE:
                 rows = [face.row for face in loop.faces]
@@ -96,6 +123,12 @@ class EndlessExtent:
                 if tight:
                     return
                 self._budget.keep_back(time.monotonic() - began)
+            if _long_after(self._loop, stride):
+                opening = self._state[1].reason or "the bounds may be loose"
+                reason = opening if _NO_CLOCK in opening else f"{opening}: {_NO_CLOCK}"
+                self._state = self._state[0], replace(self._state[1], reason=reason)
+                if self._state[1].certificate or _long_after(self._loop, stride // 4):
+                    return
 
     def result(self, stopped: str) -> tuple[int, Extent]:
         """The stride, and one bound for each row."""

@@ -32,8 +32,12 @@ def close_induction(
     # An entry that is always zero still needs room for the checker's rounding.
     floor = 1e-15 * min((size for size in sizes if size > 0), default=1.0)
     sizes = [max(2 * size, floor) for size in sizes]
+    # The value that a rate remembers may start anywhere. The box can do without it.
+    unlimited = {j for j, each in enumerate(system.origin) if not each.bounded}
+    own = range(2 * len(system.loop.states), system.size)
+    spared = {i for i in own if unlimited & system.start[i].keys()}
     for round_ in range(BOX_ROUNDS + (system.size if partial else 0)):
-        if not partial and math.inf in sizes:
+        if not partial and any(s == math.inf and i not in spared for i, s in enumerate(sizes)):
             return None
         box = [FREE if size == math.inf else Range(-decimal(size), decimal(size)) for size in sizes]
         later = Ledger(Prover(system.warmed(box), stride, early.prover.budget))

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -74,15 +73,16 @@ class Prover:
         """Leave the checker the time to do again what took this long here."""
         self.budget.keep_back(CHECK_FACTOR * seconds)
 
-    @cached_property
+    @property
     def _only_weights(self) -> bool:
         """Whether the gains leave no multiplier to choose but the detectors' weights."""
         self._cancelling.escapes(self.nothing, 1)
         system = self.system
         plain = not (system.start_limits or system.gates or self.loop.authentication)
-        return plain and len(self._cancelling.gains[0]) == len(system.signals)
+        # A start with no limits takes up multipliers at the first steps that are free later on.
+        return plain and all(len(gain) == len(system.signals) for gain in self._cancelling.gains)
 
-    @cached_property
+    @property
     def needs_no_solver(self) -> bool:
         """Whether there are no weights to choose either: one pass is tight at every step."""
         return self._only_weights and not any(d.needs_weights for d, _ in self.floats.detectors)
@@ -181,11 +181,13 @@ class Prover:
     def silence_ends(self, step: int, phase: Phase) -> Pass | None:
         """A proof that no run is stealthy up to this step, if there is one."""
         system = self.system
+        facts = system.facts(self.nothing, step, phase, {})
         limited = (*system.start_limits, *system.inputs, *system.signals)
         ranges = [*system.origin, *(each.range for each in limited)]
+        ranges += (each for known in facts.values() for each in known.values())
         if all(each is None or each.holds(ZERO) for each in ranges):
             return None  # the run that stays at zero is stealthy
-        return self.bound(self.nothing, step, system.facts(self.nothing, step, phase, {})).empty
+        return self.bound(self.nothing, step, facts).empty
 
     def solve(self, row: Vector, step: int, facts: Facts, scales: Scales | None = None) -> Solution:
         program = self.program(step, facts, scales)

@@ -107,6 +107,8 @@ LONGEST_PARTIAL_STRIDE = 32
 """Where the reach is known to grow, only short strides are tried, for the states that it spares."""
 LONGEST_SPLIT_STRIDE = 128
 """No induction closes where inputs may saturate, so an attack is sought only this far."""
+LONGEST_TIMED_STRIDE = 64
+"""The same where an attack ends, which no induction can use; but at least twice its duration."""
 TIGHT_FOR_ALL_TIME = 1e-3
 """A longer stride is not worth its time once late steps add only this share to the bound."""
 BOX_ROUNDS = 4

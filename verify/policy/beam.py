@@ -224,13 +224,21 @@ def _make_feasible(
     floats: FloatSystem, points: Array, ranges: Array, columns: dict[int, int]
 ) -> None:
     """Move each residual as its injection's range demands, and apply the gates."""
+    loop = floats.system.loop
+    timed = {
+        f"{kind}{i}": each.channel
+        for kind, limits in (("duration", loop.durations), ("rate", loop.rates))
+        for i, each in enumerate(limits)
+        if each.input == "sensor_attack"
+    }
     for _ in range(2 if floats.system.gates else 1):
         for gate in floats.system.gates:
             points[:, floats.size + gate.input] = value(gate, points @ floats.watched[gate.signal])
         for signal, form, (low, high) in zip(floats.system.signals, floats.watched, ranges):
-            if signal.role == "injection" and signal.channel in columns:
+            sensor = signal.channel if signal.role == "injection" else timed.get(signal.role, -1)
+            if sensor in columns:
                 inset, wanted = _MARGIN * min(high - low, _MARGIN), points @ form
                 allowed = np.clip(wanted, low + inset, high - inset)
-                points[:, columns[signal.channel]] += allowed - wanted
+                points[:, columns[sensor]] += allowed - wanted
     for gate in floats.system.gates:
         points[:, floats.size + gate.input] = value(gate, points @ floats.watched[gate.signal])

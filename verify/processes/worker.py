@@ -17,11 +17,16 @@ import queue
 import signal
 import sys
 import threading
+import time
 from fractions import Fraction
 from typing import Any
 
 Reply = dict[str, Any]
 _PR_SET_PDEATHSIG = 1
+
+_REGULARISATIONS = (1e-8, 1e-7, 1e-6)
+"""Clarabel factorises without pivoting, and long chains of equations, such as those of a loop with
+integrators, can break that down at its default, which is the first. More costs accuracy."""
 
 
 def ask_z3(script: str, names: list[str], maximize: str | None) -> Reply:
@@ -82,13 +87,23 @@ def run_clarabel(
     rows, columns, values, sides, cost = arrays
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.time_limit = seconds  # looked at between iterations only
     settings.presolve_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
     A = sparse.csc_matrix((values, (rows, columns)), shape=(len(sides), len(cost)))
     P = sparse.csc_matrix((len(cost), len(cost)))
     kinds = [getattr(clarabel, kind)(size) for kind, size in cones]
-    result = clarabel.DefaultSolver(P, cost, A, sides, kinds, settings).solve()
+
+    def solve(regularisation: float) -> Any:
+        settings.static_regularization_constant = regularisation
+        settings.time_limit = max(end - time.monotonic(), 0.0)  # looked at between iterations only
+        return clarabel.DefaultSolver(P, cost, A, sides, kinds, settings).solve()
+
+    end = time.monotonic() + seconds
+    result = solve(_REGULARISATIONS[0])
+    for more in _REGULARISATIONS[1:]:
+        if str(result.status) == "NumericalError":
+            again = solve(more)
+            result = again if "Solved" in str(again.status) or result.iterations < 2 else result
     vectors = (result.x, result.z, result.s)
     return str(result.status), [np.array(each, dtype=float) for each in vectors]
 

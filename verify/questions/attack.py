@@ -34,6 +34,15 @@ class Attack(Inputs):
         [step, channel]: the injections ay and au.
     w, v : ndarray
         [step, entry]: the process noise and the sensor noise.
+    disturbance, setpoint : ndarray or None
+        [step, entry]: deviations from `disturbance_point` and `setpoint_point`, where the loop has
+        such inputs.
+    disturbance_point, setpoint_point : ndarray or float
+        Their values at the operating point.
+    parameters : mapping
+        The plant, where its parameters have ranges.
+    plant : TruePlant or None
+        Its matrices.
     crossing : Approach
         The limit that is crossed.
     phases : tuple of int
@@ -53,14 +62,23 @@ class Attack(Inputs):
     phases: tuple[int, ...] = ()
     proof: Path | None = None
     csv: Path | None = None
+    disturbance_point: Array | float = 0.0
+    setpoint_point: Array | float = 0.0
 
     def as_dict(self, offsets: Array) -> dict[str, Any]:
-        """With the states' operating point added to x0 and xhat0."""
+        """In physical values. `offsets` is the operating point of the states that are listed."""
+
+        def physical(table: Array | None, point: Array | float) -> list[list[float]] | None:
+            return None if table is None else (table + point).tolist()
+
         arrays = ("sensor_attack", "actuator_attack", "w", "v")
         return {
             "step": self.step,
-            "x0": (self.x0 + offsets).tolist(),
-            "xhat0": (self.xhat0 + offsets).tolist(),
+            "x0": (self.x0[: len(offsets)] + offsets).tolist(),
+            "xhat0": (self.xhat0[: len(offsets)] + offsets).tolist(),
+            "disturbance": physical(self.disturbance, self.disturbance_point),
+            "setpoint": physical(self.setpoint, self.setpoint_point),
+            "parameters": dict(self.parameters),
             "phases": list(self.phases),
             "crossing": self.crossing.as_dict(),
             "proof": self.proof and str(self.proof),
@@ -98,7 +116,8 @@ class AttackResult(Displayed):
         return self.certification.verdict
 
     def as_dict(self) -> dict[str, Any]:
-        offsets = np.array(self.certification.statement.loop.offsets("states"), dtype=float)
+        loop = self.certification.statement.loop
+        offsets = np.array(loop.offsets("states")[: loop.declared], dtype=float)
         return self.certification.as_dict() | {
             "attacks": [a.as_dict(offsets) for a in self.attacks]
         }
@@ -164,6 +183,8 @@ def _described(setting: Setting, proof: Proof, crossing: Approach, path: Path | 
         **vars(inputs),
         crossing=crossing,
         phases=phases_of(proof.loop, proof.run),
+        disturbance_point=np.array(setting.model.disturbance_point or 0, dtype=float),
+        setpoint_point=setting.model.offset("outputs"),
     )
     if path is None:
         return result

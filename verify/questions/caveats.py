@@ -15,8 +15,10 @@ from ..engine import Budget, OutOfTime
 from ..exact_loop import exact_ranges
 from ..options import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, Setting
 from ..results import through_checker
+from ..structure.weak_plants import WeakPlants, named, weak_plants
 from .approach import Approach
 
+Cause = Literal["start", "transient", "disturbance", "setpoint", "noise"]
 _SHARE_OF_TIME = 1 / 3
 """Of the time limit, so that most is left for the question itself."""
 _LONGEST = 16_384
@@ -27,8 +29,9 @@ _LONGEST = 16_384
 class Unattacked:
     """A run with no injection that leaves the safe set. It was replayed exactly."""
 
-    cause: Literal["start", "transient", "noise"]
-    """It is outside at step 0; or it leaves with no noise; or it needs the noise."""
+    cause: Cause
+    """It is outside at step 0; or it leaves with no noise: by itself, under a disturbance, or after
+    a set-point alone; or it needs the noise."""
     crossing: Approach
     alarms_first: bool
     """This run raises an alarm before it leaves. No attacker is there to be caught."""
@@ -40,11 +43,18 @@ class Unattacked:
     def step(self) -> int:
         return self.crossing.step
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The plant, where its parameters have ranges."""
+        assert self.statement.run
+        return named(self.statement.loop, self.statement.run.parameters)
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "cause": self.cause,
             "step": self.step,
             "crossing": self.crossing.as_dict(),
+            "parameters": self.parameters,
             "alarms_first": self.alarms_first,
             "proof": self.proof and str(self.proof),
         }
@@ -57,6 +67,10 @@ def caveat_fields(unattacked: Unattacked | None, alarm_by: int | None) -> dict[s
         "unsafe_without_attacker": unattacked is not None,
         "without_attacker": unattacked and unattacked.as_dict(),
     }
+
+
+def find_weak_plants(setting: Setting) -> WeakPlants | None:
+    return weak_plants(setting.loop(), None if setting.forever else setting.horizon, setting.budget)
 
 
 def find_unattacked(setting: Setting, loop: Loop) -> Unattacked | None:
@@ -89,7 +103,7 @@ def unattacked_by(question: Proof, run: Run, budget: Budget) -> Unattacked | Non
     if alarms := not succeeds(loop, run):
         gone = (*DETECTOR_OPTIONS, "detector_policy", "shield")
         overrides = {k: v for k, v in overrides.items() if k not in gone} | {"detector": "none"}
-        sources = {key: value for key, value in loop.sources.items() if key != "far"}
+        sources = {key: value for key, value in loop.sources.items() if not key.startswith("far")}
         loop = replace(without_alarms(loop), output_limits=loop.output_limits, sources=sources)
         if not succeeds(loop, run):
             loop = without_alarms(loop)
@@ -101,8 +115,15 @@ def unattacked_by(question: Proof, run: Run, budget: Budget) -> Unattacked | Non
         return None
     assert findings.crossing
     face, value = findings.crossing
-    cause = "noise" if uses_noise(run) else "transient" if run.steps else "start"
-    return Unattacked(cause, Approach.of(loop, face, run.steps, value), alarms, proof)
+    return Unattacked(_cause(run), Approach.of(loop, face, run.steps, value), alarms, proof)
+
+
+def _cause(run: Run) -> Cause:
+    if uses_noise(run):
+        return "noise"
+    if any(map(any, run.disturbance)):
+        return "disturbance"
+    return "setpoint" if any(map(any, run.setpoint)) else "transient" if run.steps else "start"
 
 
 def written(setting: Setting, found: Unattacked | None) -> Unattacked | None:

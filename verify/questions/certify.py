@@ -12,7 +12,7 @@ from ...proofs.checker import TooRisky
 from ...proofs.formats.write import float_up
 from ...proofs.kernel.claims import Attack, Safe
 from ...proofs.kernel.diagram import Noise
-from ...proofs.kernel.exact import NOTHING, ZERO
+from ...proofs.kernel.exact import ZERO
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
 from ..attacks.unattacked import stripped
@@ -32,9 +32,17 @@ from ..results import (
     with_enough_kappa,
     write_query,
 )
-from ..structure.analysis import growth_within
+from ..structure.analysis import growth_within, is_covert
+from ..structure.weak_plants import named
 from .approach import Approach
-from .caveats import Unattacked, caveat_fields, find_unattacked, unattacked_by, written
+from .caveats import (
+    Unattacked,
+    caveat_fields,
+    find_unattacked,
+    find_weak_plants,
+    unattacked_by,
+    written,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +69,7 @@ class CertifyResult(Result):
     every_run_alarms_by : int or None
         Set if no run gets past this step without an alarm, so that later steps are vacuously safe.
     covert : bool
-        The attacker holds every sensor and some actuator, so no residual detector can help.
+        The attacker holds every watched sensor and some actuator, so no residual detector can help.
     replays_deployed : bool or None
         With networks: whether the attack also succeeds in their own precision.
     growth : str or None
@@ -70,7 +78,9 @@ class CertifyResult(Result):
         [face][step]: the proved upper bounds on the rows of `statement.loop.faces`.
     without_attacker : Unattacked or None
         Set if a run with no injection was found that leaves the safe set, alarms or not.
-    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes
+    parameters : dict
+        With ranges of parameters: the plant that the attack is on. Otherwise empty.
+    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes, doubts, weak_plants
         As in every `Result`: the question, what backs the answer, what is left open, the files.
 
     Examples
@@ -96,6 +106,11 @@ class CertifyResult(Result):
     bounds: tuple[tuple[float, ...], ...] = ()
     without_attacker: Unattacked | None = None
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        run = self.statement.run
+        return named(self.statement.loop, run.parameters) if run else {}
+
     def as_dict(self) -> dict[str, Any]:
         names = ("safe_through", "first_unsafe_step", "attack_step", "needs_noise")
         names += (
@@ -105,6 +120,7 @@ class CertifyResult(Result):
             "covert",
             "growth",
             "replays_deployed",
+            "parameters",
         )
         data = {"verdict": self.verdict} | super().as_dict()
         data |= {name: getattr(self, name) for name in names}
@@ -187,7 +203,8 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
             "Add the range of a state to [safe], or a [[constraint]]."
         )
     query, cause = write_query(setting, loop), None
-    unattacked = find_unattacked(setting, loop) if explain and not loop.family else None
+    unattacked = find_unattacked(setting, loop) if explain else None
+    weak = find_weak_plants(setting) if explain else None
     if setting.forever:
         cause = growth_within(setting.model, setting.budget)
         stride, decision = certifying_engine(loop).decide_forever(
@@ -210,6 +227,8 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
         statement=setting.statement(loop, Safe()),
         engine=setting.engine_name,
         notes=setting.notes,
+        doubts=setting.model.doubts,
+        weak_plants=weak,
         smtlib=query,
         verdict=Verdict.UNKNOWN,
         reason=decision.reason or None,
@@ -218,9 +237,7 @@ def _decide(setting: Setting, explain: bool, count: int | None) -> CertifyResult
         closest=_closest(loop, decision),
         every_run_alarms_by=decision.alarm_by,
         growth=cause,
-        covert=NOTHING not in loop.sensor_attack
-        and not loop.authentication
-        and set(loop.actuator_attack) != {NOTHING},
+        covert=is_covert(setting.model),
         bounds=tuple(
             physical_row(values, loop.offset(face.row))
             for face, values in zip(loop.faces, decision.upper)
@@ -276,7 +293,7 @@ def _unsafe(
         result = replace(result, needs_noise=False, step_without_noise=run.steps)
     elif explain:
         result, run = _without_noise(setting, result, run)
-    if explain and not loop.family:
+    if explain:
         result = replace(result, without_attacker=_better_witness(setting, result, run))
     quickest = decision.safe_through == run.steps - 1
     proof = bare = attack_proof(setting, loop, run)

@@ -60,7 +60,7 @@ class ChannelsResult:
     attack : AttackSet
         The model's own attack set, with its invariant zeros and unobservable modes.
     limited : tuple of str
-        Its channels that have a range, limits or authentication.
+        Its channels that have a range, a rate, a duration, limits or authentication.
     minimal : tuple of AttackSet
         Over all channels, the sets that are generically undetectable, or undetectable, or allow
         unbounded growth, where no smaller part of them does the same.

@@ -204,17 +204,15 @@ def audit_detector(setting: Setting) -> DetectorAudit:
     )
 
 
-def _along(reach: ReachResult, face: Face) -> Array:
-    """The most that the face's row can be at each step, by the box around the states."""
-    row = np.array(face.row, dtype=float)
-    return np.where(row < 0, *reach.deviations)[:, row != 0] @ row[row != 0]
-
-
 def _proved(setting: Setting, reach: ReachResult) -> list[float]:
     """A limit on several states gets a bound of its own, which the box would leave loose."""
     loop, n = reach.statement.loop, len(setting.model.states)
-    values = {face: float(_along(reach, face).max()) for face in loop.faces}
-    if slanted := [face for face in loop.faces if face.row not in axes(n) + axes(n, -1)]:
+    values = {face: float(reach.most(face.row).max()) for face in loop.faces}
+    if slanted := [
+        face
+        for face in loop.faces
+        if face.row not in axes(n)[: loop.declared] + axes(n, -1)[: loop.declared]
+    ]:
         rows = [face.row for face in slanted]
         extent = PolicyEngine().extent(loop, rows, setting.horizon, setting.budget, True)
         values |= {face: float_up(max(row)) for face, row in zip(slanted, extent.upper)}
@@ -223,7 +221,7 @@ def _proved(setting: Setting, reach: ReachResult) -> list[float]:
 
 def _peaks(reach: ReachResult, face: Face) -> list[int]:
     """The steps to aim at: where the bound is highest, and the last."""
-    bounds = _along(reach, face)
+    bounds = reach.most(face.row)
     last = len(bounds) - 1
     peak = min(max(int(bounds.argmax()), 1), last)  # a run of one step holds its start too
     return [k for k in {peak if bounds.max() > 1.01 * bounds[last] else last, last} if k]
@@ -259,7 +257,7 @@ def _baselines(setting: Setting, loop: Loop, far: float) -> Iterator[Baseline]:
     """Of each kind's baselines, the one that a search in doubles finds best."""
     if not (0 < far < 1 and loop.faces and setting.horizon):
         return
-    plain = replace(setting.model, detector=None, policy=None, envelope=None)
+    plain = replace(setting.model, detector=None, more_detectors=(), policy=None, envelope=None)
 
     def fixed(**choice: Any) -> list[Model]:
         setting.budget.left()

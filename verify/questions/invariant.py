@@ -127,6 +127,7 @@ def invariant(
     """
     options["horizon"] = whole_number(steps, "--steps", most=MOST_STEPS)
     setting = resolve_options(model, **options)
+    _require_plain(setting.model)
     estimate = choice(estimate, "--estimate", ("zero", "exact"))
     spacing = _share(grid, "--grid") if depth is None else _share(depth, "--depth")
     return with_enough_kappa(
@@ -246,6 +247,23 @@ def _share(value: float, flag: str) -> Fraction:
     if not 1e-12 <= share <= 1:
         raise InputError(f"{flag}: found {value}. Give a share of the safe set, from 1e-12 to 1.")
     return share
+
+
+def _require_plain(model: Model) -> None:
+    """A run is back in the region only if all that the loop remembers is."""
+    if model.family:
+        found, advice = "parameters: have ranges", "Take the ranges out"
+    elif model.compensator:
+        found, advice = "controller: is a PID or another compensator", "Use a gain K, or Q and R"
+    elif model.declared is not None:
+        found = "plant: has a delay, a transfer function or an estimated disturbance"
+        advice = "State it by A, B and C alone"
+    else:
+        return
+    raise InputError(
+        f"{model.source}: {found}, and a region in the declared states does not say where the rest "
+        f"of such a loop is. {advice}; or use `reach --horizon inf`, which bounds it for all time."
+    )
 
 
 def _require_box(setting: Setting, loop: Loop) -> None:

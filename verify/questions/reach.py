@@ -1,11 +1,11 @@
 """The reachable set under stealthy attacks, bounded by a box at each step."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from operator import neg
 from pathlib import Path
-from typing import Any, Unpack, cast
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from ...models.simulation.stepper import Flags
 from ...proofs import Rejected
 from ...proofs.checker import TooRisky
 from ...proofs.kernel.claims import Reach
-from ...proofs.kernel.exact import Range, Vector, axes
+from ...proofs.kernel.exact import ZERO, Extended, Range, Vector, axes
 from ...proofs.kernel.loop import Limit, Loop
 from ..conic import ConicEngine
 from ..engine import Extent, OutOfTime
-from ..options import Options, Setting, resolve_options
+from ..options import Options, Setting, certifying_engine, resolve_options
 from ..results import (
     NO_RISK_BOUND,
     Evidence,
@@ -34,10 +34,18 @@ from ..results import (
     write_query,
 )
 from ..structure.analysis import growth_within
-from .caveats import Unattacked, caveat_fields, find_unattacked, written
+from .caveats import Unattacked, caveat_fields, find_unattacked, find_weak_plants, written
+from .reported import Reported, multiple_of
 
 _MOST_ENTRIES = 2_000_000
 """Each bound is an exact number in memory and in the proof file."""
+
+
+class Band(NamedTuple):
+    """Proved bounds on one quantity at each step, in physical units."""
+
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,18 +57,21 @@ class ReachResult(Result):
     lower, upper : ndarray
         [step, state]: proved bounds in physical units, infinite where there is none. Where no run
         is stealthy for that long, lower is inf and upper is -inf. With no horizon there is one
-        row, for all time.
+        row, for all time. Only the states that the model declares are listed.
+    outputs : mapping of str to (ndarray, ndarray)
+        The same for each output's true value, with no noise and no injection: its `lower` and
+        `upper` by step. An output that an input reaches at once is left out.
     complete : bool
         The search ended, and every infinite bound is the truth.
     unbounded : tuple of (str, int)
-        Each state that can be pushed without limit, with the first step at which it can.
+        Each state or output that can be pushed without limit, with the first step at which it can.
     every_run_alarms_by : int or None
         Set if no run gets past this step without an alarm.
     growth : str or None
         With no horizon: why the reachable set grows without bound, if it does.
     without_attacker : Unattacked or None
         Set if a run with no injection was found that leaves the safe set, alarms or not.
-    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes
+    statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes, doubts, weak_plants
         As in every `Result`: the question, what backs the answer, what is left open, the files.
 
     Examples
@@ -78,21 +89,48 @@ class ReachResult(Result):
     every_run_alarms_by: int | None = None
     growth: str | None = None
     without_attacker: Unattacked | None = None
+    outputs: Mapping[str, Band] = field(default_factory=dict)
+
+    @property
+    def bands(self) -> dict[str, Band]:
+        """The bounds by name: of the declared states, then of the other outputs."""
+        loop = self.statement.loop
+        bands = dict(zip(loop.states, map(Band, self.lower.T, self.upper.T)))
+        states, rows = axes(len(loop.states))[: loop.declared], loop.true_outputs
+        others = (name for name in self.outputs if rows[name] not in states)
+        return bands | {f"{n} (output)" if n in bands else n: self.outputs[n] for n in others}
 
     @property
     def bounded_through(self) -> int:
-        """Up to this step, no state lacks a bound that it could have. -1 if one does at step 0."""
-        firsts, states = dict(self.unbounded), self.statement.loop.states
-        ends = np.array([firsts.get(name, math.inf) for name in states])
-        lacking = (self.upper == math.inf) | (self.lower == -math.inf)
+        """Up to this step, nothing lacks a bound that it could have. -1 if something does at 0."""
+        firsts, reported = dict(self.unbounded), Reported.of(self.statement.loop)
+        bands = [*map(Band, self.lower.T, self.upper.T)]
+        bands += (self.outputs[n] for n in reported.names[len(bands) :] if n in self.outputs)
+        ends = np.array([firsts.get(name, math.inf) for name in reported.names[: len(bands)]])
+        lacking = np.array([(high == math.inf) | (low == -math.inf) for low, high in bands]).T
         steps = np.flatnonzero((lacking & (np.arange(len(lacking))[:, None] < ends)).any(axis=1))
         return int(steps[0] if len(steps) else len(lacking)) - 1
 
     @property
     def deviations(self) -> tuple[Array, Array]:
         """The lower and upper bounds, less the operating point."""
-        offsets = np.array(self.statement.loop.offsets("states"), dtype=float)
+        loop = self.statement.loop
+        offsets = np.array(loop.offsets("states")[: loop.declared], dtype=float)
         return self.lower - offsets, self.upper - offsets
+
+    def most(self, row: Vector) -> Array:
+        """For each step, the most that row . x can be, as a deviation. It is an output's bound if
+        the row is a multiple of one, and otherwise what the box around the states allows."""
+        loop, names = self.statement.loop, list(self.outputs)
+        n, rows = self.lower.shape[1], loop.true_outputs
+        if any(row) and (found := multiple_of([rows[name] for name in names], row)):
+            name, factor = names[found[0]], float(found[1])
+            offset = float(loop.offsets("outputs")[loop.outputs.index(name)])
+            return factor * (self.outputs[name][factor > 0] - offset)
+        if any(row[n:]):
+            return np.full(len(self.upper), math.inf)
+        weights = np.array(row[:n], dtype=float)
+        return np.where(weights < 0, *self.deviations)[:, weights != 0] @ weights[weights != 0]
 
     def as_dict(self) -> dict[str, Any]:
         data = super().as_dict() | caveat_fields(self.without_attacker, self.every_run_alarms_by)
@@ -104,6 +142,10 @@ class ReachResult(Result):
             "every_run_alarms_by": self.every_run_alarms_by,
             "lower": [finite(row) for row in self.lower.tolist()],
             "upper": [finite(row) for row in self.upper.tolist()],
+            "outputs": {
+                name: {"lower": finite(low.tolist()), "upper": finite(high.tolist())}
+                for name, (low, high) in self.outputs.items()
+            },
         }
 
 
@@ -135,26 +177,38 @@ def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
     """
     setting = resolve_options(model, **options)
     unattacked = find_unattacked(setting, setting.loop())
-    return replace(bound_states(setting), without_attacker=written(setting, unattacked))
+    weak = find_weak_plants(setting)
+    result = bound_states(setting)
+    return replace(result, without_attacker=written(setting, unattacked), weak_plants=weak)
 
 
 def bound_states(setting: Setting, peaks: bool = False) -> ReachResult:
-    """With `peaks`, only each state's extremes over all steps need to be tight."""
+    """With `peaks`, only each state's extremes over all steps need to be tight, and a loop
+    that declares all its states gets no bounds for the outputs' sake alone."""
     return with_enough_kappa(lambda count: _bound_states(setting, peaks, count))
 
 
 def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResult:
-    n, loop, cause = len(setting.model.states), setting.loop(), None
+    loop, cause = setting.loop(), None
+    reported = Reported.of(loop, not peaks or loop.declared is not None)
+    if not (n := len(reported.rows)):
+        raise InputError(
+            f"{setting.model.source}: plant: declares no state, and an input reaches every output "
+            "at once, so there is nothing to bound. Give the plant a delay or a small lag."
+        )
+    declared = len(loop.states[: loop.declared])
+    own = None if n == declared == len(loop.states) else reported.rows
     if (entries := 2 * n * (setting.horizon + 1) * len(loop.phases)) > _MOST_ENTRIES:
         raise InputError(
             f"--horizon: {setting.horizon} steps make a table of {entries} bounds; the limit is "
             f"{_MOST_ENTRIES}. Shorten it, or use `certify`, which needs no table."
         )
-    count = count or max(2 * n, len(loop.faces)) * setting.horizon * len(loop.phases)
-    loop, rows = setting.loop(count), axes(n) + axes(n, -1)
+    count = count or setting.dual_bounds(max(2 * n, len(loop.faces)))
+    loop, rows = setting.loop(count), [*reported.rows, *(tuple(map(neg, r)) for r in reported.rows)]
     if setting.forever:
         cause = growth_within(setting.model, setting.budget)
-        stride, extent = ConicEngine().extent_forever(loop, rows, setting.budget, cause is not None)
+        engine = certifying_engine(loop)
+        stride, extent = engine.extent_forever(loop, rows, setting.budget, cause is not None)
         setting = replace(setting, horizon=stride)
     elif peaks and setting.engine_name == "conic":
         extent = cast(ConicEngine, setting.engine).extent(
@@ -169,40 +223,44 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
     table, unbounded = np.full(shape, math.inf), np.zeros(shape, dtype=bool)
     for cell in extent.unbounded:
         unbounded[cell] = True
-    claim = Reach([(-math.inf,) * n] * shape[1], [(math.inf,) * n] * shape[1])
+    claim = Reach([(-math.inf,) * n] * shape[1], [(math.inf,) * n] * shape[1], own)
+    outputs = _outputs(loop, reported, table.tolist())
     proof, path, evidence, alarm_by = setting.statement(loop, claim, count), None, None, None
     reason = extent.reason
     try:
         if not cut_short or any(values.count(math.inf) < len(values) for values in extent.upper):
             with setting.budget.checking():
-                claim, bounds = _tabled(loop, extent, rows)
+                claim, bounds = _tabled(loop, extent, rows, own)
+                bands = _outputs(loop, reported, extent.upper)
             found = replace(proof, claim=claim, certificate=extent.certificate)
             if extent.certificate:
                 found, _, path = checked(setting, found, "reach")
                 evidence = Evidence.CERTIFICATE
             elif setting.engine_name == "smt":
                 evidence = Evidence.SOLVER
-            proof, table, alarm_by = found, bounds, extent.alarm_by
+            proof, table, outputs, alarm_by = found, bounds, bands, extent.alarm_by
         missing = (table == math.inf) & ~unbounded
         if missing.any() and not cause:
-            reason = _why_missing(loop, extent, missing, setting.forever)
+            reason = _why_missing(reported.names, extent, missing, setting.forever)
     except TooRisky:
         raise
     except (Rejected, OutOfTime) as error:
         missing, reason, cut_short = ~unbounded, unchecked(error), True
     first: dict[str, int] = {}
     for row, step in sorted(extent.unbounded, key=lambda pair: (pair[1], pair[0] % n)):
-        first.setdefault(loop.states[row % n], step)
+        first.setdefault(reported.names[row % n], step)
     return ReachResult(
         statement=proof,
         engine=setting.engine_name,
         notes=setting.notes,
+        doubts=setting.model.doubts,
         evidence=evidence,
         reason=reason or None,
         proof=path,
-        smtlib=write_query(setting, _envelope(loop, claim)) if setting.smtlib else None,
-        lower=-table[n:].T + 0.0,
-        upper=table[:n].T,
+        smtlib=write_query(setting, _envelope(loop, reported, claim)) if setting.smtlib else None,
+        lower=-table[n : n + declared].T + 0.0,
+        upper=table[:declared].T,
+        outputs=outputs,
         growth=cause if missing.any() else None,
         complete=(not missing.any() or cause is not None) and not cut_short,
         unbounded=tuple(first.items()),
@@ -210,26 +268,44 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
     )
 
 
-def _tabled(loop: Loop, extent: Extent, rows: Sequence[Vector]) -> tuple[Reach, Array]:
+def _tabled(
+    loop: Loop, extent: Extent, rows: Sequence[Vector], own: Sequence[Vector] | None
+) -> tuple[Reach, Array]:
     """The claim, and the physical bounds [row][step]."""
-    n, claimed = len(loop.states), [list(map(stated, values)) for values in extent.upper]
+    n, claimed = len(rows) // 2, [list(map(stated, values)) for values in extent.upper]
     lower = zip(*(map(neg, values) for values in claimed[n:]))
     table = np.array(list(map(physical_row, extent.upper, map(loop.offset, rows))))
-    return Reach(list(lower), list(zip(*claimed[:n]))), table
+    return Reach(list(lower), list(zip(*claimed[:n])), own), table
 
 
-def _why_missing(loop: Loop, extent: Extent, missing: Flags, forever: bool) -> str:
+def _outputs(
+    loop: Loop, reported: Reported, upper: Sequence[Sequence[Extended]]
+) -> dict[str, Band]:
+    """From upper bounds [row][step] on the reported rows, and then on their negatives."""
+    offsets, n = dict(zip(loop.outputs, loop.offsets("outputs"))), len(reported.rows)
+
+    def side(name: str, sign: int) -> Array:
+        i, factor = reported.outputs[name]
+        bounds = upper[i if sign * factor > 0 else n + i]
+        if abs(factor) != 1:
+            bounds = [abs(factor) * each if factor else ZERO for each in bounds]
+        return sign * np.array(physical_row(bounds, sign * offsets[name])) + 0.0
+
+    return {name: Band(side(name, -1), side(name, 1)) for name in reported.outputs}
+
+
+def _why_missing(names: Sequence[str], extent: Extent, missing: Flags, forever: bool) -> str:
     """Why the first bound that is missing is. `missing` is indexed [row][step]."""
     step = int(missing.any(axis=0).argmax())
     row = int(missing[:, step].argmax())
     where = "" if forever else f" at step {step}"
-    name = loop.states[row % len(loop.states)]
+    name = names[row % len(names)]
     if extent.upper[row][step] != math.inf:
         return f"the bound on {name} outgrows doubles{where}"
     return extent.reason or f"the search found no bound on {name}{where}"
 
 
-def _envelope(loop: Loop, claim: Reach) -> Loop:
+def _envelope(loop: Loop, reported: Reported, claim: Reach) -> Loop:
     """The loop whose safe set is the box around all the bounds."""
     ranges = map(Range, map(min, zip(*claim.lower)), map(max, zip(*claim.upper)))
-    return replace(loop, safe=tuple(map(Limit, loop.states, axes(len(loop.states)), ranges)))
+    return replace(loop, safe=tuple(map(Limit, reported.names, reported.rows, ranges)))

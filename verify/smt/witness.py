@@ -11,6 +11,7 @@ from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.networks.network import ExactLayer
 from ...proofs.networks.policy import Policy
+from ..attacks.schedule import on_schedule
 from ..symbolic.encoding import Encoding
 
 
@@ -43,7 +44,8 @@ def tightened(loop: Loop, margin: Fraction) -> Encoding:
     }
     limits = (each._replace(range=_inside(each.range, margin)) for each in loop.initial_limits)
     noise = replace(loop.noise, kappa=loop.noise.kappa * keep)
-    loop = replace(loop, noise=noise, initial_limits=tuple(limits))
+    rates = tuple(each._replace(most=each.most * keep) for each in loop.rates)
+    loop = replace(loop, noise=noise, initial_limits=tuple(limits), rates=rates)
     return Encoding(loop, Diagram(states, inputs, signals, tests))
 
 
@@ -54,7 +56,7 @@ def rounded(loop: Loop, run: Run) -> Run:
         errors = (span.clip(x - xhat) for x, xhat, span in zip(x0, xhat0, loop.initial_error))
         xhat0 = tuple(x - error for x, error in zip(x0, errors))
     tables = {
-        name: tuple(_vector(row, ranges) for row in getattr(run, name))
+        name: on_schedule(loop, name, tuple(_vector(row, ranges) for row in getattr(run, name)))
         for name, ranges in loop.diagram.inputs.items()
     }
     return Run(x0=x0, xhat0=xhat0, **tables)

@@ -10,7 +10,11 @@ loses column rank at some |z| >= 1: at an invariant zero, or at every z if the s
 left-invertible. The observer is stable too, so no such z is cancelled between the injections and
 the residual: the attacker can always excite it, from rest, with as small a residual as it likes.
 
-This is float analysis. It explains verdicts, and never gives one.
+A compensator changes none of this, since the loop with r = 0 is stable, and a delay is more states.
+A sensor that no detector watches has a residual with no bound. If it is honest, its correction is a
+part of A and B above; if it is held, its residual is one more input, which enters through L.
+
+This is float analysis, of the nominal plant. It explains verdicts, and never gives one.
 """
 
 import math
@@ -23,6 +27,7 @@ import numpy as np
 from ...models import Model
 from ...models.simulation.interpreter import matrix, saturations
 from ...models.simulation.supervisor import nominal
+from ...proofs.kernel.exact import FREE
 from ..engine import Budget, OutOfTime
 from .zeros import CIRCLE, Pencil, Root
 
@@ -70,13 +75,15 @@ class Structure:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     honest: tuple[str, ...]
-    """The other sensors."""
+    """The other sensors, where a detector watches them."""
     undetectable: bool
     """Not left-invertible: some attack moves the state and leaves every residual as it was."""
     hidden_modes: tuple[Motion, ...]
     """The undetectable modes: those of A with |z| >= 1 that are unobservable from `honest`."""
     zeros: tuple[Motion, ...]
     """The other invariant zeros, |z| >= 1, from `inputs` to `honest`. Empty if `undetectable`."""
+    unwatched: tuple[str, ...] = ()
+    """The sensors that no detector watches, in a loop that has a detector."""
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -89,7 +96,16 @@ class Structure:
     def causes(self) -> list[str]:
         """Each way to an unbounded reach, as a sentence with no full stop. The worst is first."""
         inputs, outputs, causes = listed(self.inputs), listed(self.outputs), []
-        if self.undetectable:
+        subject = "the plant"
+        if self.unwatched:
+            subject = f"with no detector on {listed(self.unwatched)}, the loop"
+            inputs = listed([*self.inputs, *(n for n in self.outputs if n in self.unwatched)])
+        if self.undetectable and self.unwatched:
+            causes.append(
+                f"no detector watches {listed(self.unwatched)}, so the attacker can push through "
+                f"{inputs} as hard as it likes, and no residual that is watched changes at all"
+            )
+        elif self.undetectable:
             how = (
                 f"can move the plant through {inputs} in a way that does not show on "
                 f"{listed(self.honest)}"
@@ -104,12 +120,12 @@ class Structure:
         for mode in self.hidden_modes:
             kind, verb = ("a marginal", "drift") if mode.marginal else ("an unstable", "diverge")
             causes.append(
-                f"the plant has {kind} mode at {mode}, that no honest sensor sees: small lies on "
+                f"{subject} has {kind} mode at {mode}, that no honest sensor sees: small lies on "
                 f"{outputs} add up and make it {verb}, and no threshold stops that"
             )
         for zero in self.zeros:
             causes.append(
-                f"from {inputs} to {listed(self.honest)} the plant has "
+                f"from {inputs} to {listed(self.honest)}{',' * bool(self.unwatched)} {subject} has "
                 f"{'a marginal' if zero.marginal else 'an unstable'} zero at {zero}: an injection "
                 "that follows these zero dynamics grows, and the state with it, while the residual "
                 "stays as small as the attacker likes"
@@ -120,15 +136,22 @@ class Structure:
 def analyse(model: Model, held: Collection[str]) -> Structure:
     """The structure of an attack on the inputs and outputs with these names."""
     inputs = [j for j, name in enumerate(model.inputs) if name in held]
-    honest = [i for i, name in enumerate(model.outputs) if name not in held]
-    pencil = Pencil(model.A, model.B[:, inputs], model.C[honest], model.D[honest][:, inputs])
+    true = [i for i, name in enumerate(model.outputs) if name not in held]
+    seen = watched(model) or set(range(len(model.outputs)))
+    seen |= {i for i in true if not _is_free(model.output_limits[i])}
+    blind = [i for i in range(len(model.outputs)) if i not in seen]
+    honest, trusted = [i for i in true if i in seen], [i for i in true if i not in seen]
+    forged, L, D = [i for i in blind if i not in true], model.L, model.D[:, inputs]
+    A = model.A - L[:, trusted] @ model.C[trusted]
+    B = np.hstack([model.B[:, inputs] - L[:, trusted] @ D[trusted], L[:, forged]])
+    pencil = Pencil(A, B, model.C[honest], np.pad(D[honest], ((0, 0), (0, len(forged)))))
     # With every sensor honest nothing is hidden, or the observer would not be stable.
-    modes = pencil.hidden_modes() if len(honest) < len(model.outputs) else []
-    zeros = pencil.zeros() if inputs else []
+    modes = pencil.hidden_modes() if len(true) < len(model.outputs) else []
+    zeros = pencil.zeros() if inputs or forged else []
 
     def motion(root: Root) -> Motion:
         s = complex(np.log(root.z)) / float(model.dt)
-        return Motion(root.z, s, tuple(model.states[i] for i in root.states))
+        return Motion(root.z, s, _names(model, root.states))
 
     def is_mode(root: Root) -> bool:
         return any(abs(root.z - mode.z) < 1e-8 * abs(mode.z) for mode in modes)
@@ -140,7 +163,35 @@ def analyse(model: Model, held: Collection[str]) -> Structure:
         undetectable=zeros is None,
         hidden_modes=tuple(map(motion, modes)),
         zeros=tuple(motion(root) for root in zeros or [] if not is_mode(root)),
+        unwatched=tuple(model.outputs[i] for i in blind),
     )
+
+
+def _names(model: Model, states: Sequence[int]) -> tuple[str, ...]:
+    """A state that the user did not declare goes by the outputs that show it."""
+    declared = len(model.states[: model.declared])
+    shown = model.C[:, [i for i in states if i >= declared]].any(axis=1)
+    names = [model.states[i] for i in states if i < declared]
+    names += (model.outputs[i] for i in np.flatnonzero(shown))
+    return tuple(dict.fromkeys(names or (model.states[i] for i in states)))
+
+
+def watched(model: Model) -> set[int]:
+    """The sensors whose residuals some detector reads."""
+    if model.whole_residual_rule or model.policy:
+        return set(range(len(model.outputs)))
+    rows = (row for test in model.bank for row in (*test.D, *test.B))
+    return {i for row in rows for i, entry in enumerate(row) if entry}
+
+
+def is_covert(model: Model) -> bool:
+    """Whether the attacker has an actuator, and can forge every watched sensor at every step."""
+    seen = watched(model) or set(range(len(model.outputs)))
+    timed = (*model.rates, *model.durations)
+    hampered = {each.channel for each in timed if each.input == "sensor_attack"}
+    hampered |= {each.sensor for each in model.authentication}
+    forged = all(any(model.sensor_attack[i]) and i not in hampered for i in seen)
+    return forged and any(map(any, model.actuator_attack))
 
 
 def attacked(model: Model) -> tuple[str, ...]:
@@ -150,20 +201,26 @@ def attacked(model: Model) -> tuple[str, ...]:
 
 
 def unlimited(model: Model) -> tuple[str, ...]:
-    """The attacked channels with no range, no saturation and no authentication.
+    """The attacked channels with no range, rate, duration, saturation or authentication.
 
-    A limit on a reading stops no drift, because the forged reading stays near zero.
+    A limit on a reading stops no drift, because the forged reading stays near zero. It does limit
+    what is done to a sensor that no detector watches.
     """
-    authentic = {model.outputs[each.sensor] for each in model.authentication}
+    names = {"actuator_attack": model.inputs, "sensor_attack": model.outputs}
+    timed = (each for each in (*model.rates, *model.durations) if each.input in names)
+    hampered = {names[each.input][each.channel] for each in timed}
+    hampered |= {model.outputs[each.sensor] for each in model.authentication}
+    seen = watched(model)
+    readings = (FREE if i in seen else each for i, each in enumerate(model.output_limits))
     rows = zip(
         model.inputs + model.outputs,
         model.actuator_attack + model.sensor_attack,
-        model.input_limits + (model.sensor_attack if model.detector else model.output_limits),
+        (*model.input_limits, *readings),
     )
     return tuple(
         name
         for name, attack, limits in rows
-        if _is_free(attack) and _is_free(limits) and name not in authentic
+        if _is_free(attack) and _is_free(limits) and name not in hampered
     )
 
 
@@ -174,7 +231,7 @@ def growth_cause(model: Model) -> str | None:
     """
     if not (held := unlimited(model)):
         return None
-    if model.detector is None and (pushed := _unwatched(model, held)):
+    if not watched(model) and (pushed := _unwatched(model, held)):
         return f"there is no detector, and nothing limits the injection on {listed(pushed)}"
     return next(iter(analyse(model, held).causes()), None)
 

@@ -20,14 +20,14 @@ class LoopGraph:
 
         self._model = model
         A, B = model.A != 0, model.B != 0
-        if "A_continuous" in model.typed:
+        if "A_continuous" in model.typed and model.declared is None:
             # Sampling joins whatever a path joins. The sampled numbers may have underflowed.
             flow, push = (np.array(model.typed[f"{key}_continuous"]) != 0 for key in "AB")
             paths = nx.from_numpy_array(flow, create_using=nx.DiGraph)
             A = np.eye(len(A), dtype=bool)
             for i in paths:
                 A[i, list(nx.descendants(paths, i))] = True
-            B = A @ push
+            B = A @ push[:, : len(model.inputs)]
         # A vertex is split into two ends with room for one path between them.
         self._network = network = nx.DiGraph()
         for kind, size in zip("xuy", (len(A), len(model.inputs), len(model.outputs))):

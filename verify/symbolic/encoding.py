@@ -12,7 +12,7 @@ pysmt's operators and shortcuts use its global environment, so formulas are buil
 the private manager, `Encoding.make`.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
@@ -70,7 +70,7 @@ class Step:
     clipping: FNode
     """The clips' equations."""
     allowed: FNode
-    """The injections, and the noise so far, are within their bounds."""
+    """The inputs, and the noise so far, are within their ranges, rates and durations."""
     silent: FNode
     """There is no alarm at this step."""
 
@@ -254,6 +254,9 @@ class Encoding(Algebra):
     def _inputs(self, k: int) -> tuple[dict[str, Terms], FNode]:
         """Step k's inputs, and the formula that keeps them within their bounds."""
         ranges = {name: list(spans) for name, spans in self.diagram.inputs.items()}
+        for name, channel, end in self.loop.durations:
+            if k >= end:
+                ranges[name][channel] = NOTHING
         # A sensor that is authentic in every phase has no injection. In some, it depends on flags.
         forged, sometimes = ranges["sensor_attack"], []
         for i, each in enumerate(self.loop.authentication):
@@ -276,10 +279,19 @@ class Encoding(Algebra):
             for flags, sensor in sometimes
             if forged[sensor] != NOTHING
         )
+        allowed += self._rates(k, inputs) if k else ()
         if squares:
             (self._energy,) = self.define("energy", k + 1, [self.total([self._energy, *squares])])
             allowed.append(self.make.LE(self._energy, self.number(most)))
         return inputs, self.make.And([each for each in allowed if not each.is_true()])
+
+    def _rates(self, k: int, inputs: Mapping[str, Terms]) -> Iterator[FNode]:
+        """Each change from step k-1 is within its rate. The drop at an attack's end is not."""
+        ended = {each[:2] for each in self.loop.durations if k >= each.steps}
+        for name, channel, most in self.loop.rates:
+            pair = inputs[name][channel], self._steps[k - 1].signals[name][channel]
+            if (name, channel) not in ended and not all(each.is_constant() for each in pair):
+                yield self.within([self.dot([1, -1], pair)], [Range(-most, most)])
 
     def _in_phase(self, schedule: int, phases: Iterable[int]) -> FNode:
         # The flags need not exclude each other: a second one only takes runs away.

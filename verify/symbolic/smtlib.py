@@ -75,7 +75,13 @@ def query_text(loop: Loop, horizon: int, first: int = 0) -> str:
         "quiet_k implies that there is no alarm before step k.",
     ]
     if len(loop.diagram.states) > 2:
-        comments.append("loop_NAME is a further state of the loop, such as a running mean.")
+        comments.append(
+            "loop_NAME is a further state of the loop, such as an integral or a filter."
+        )
+    if loop.disturbances:
+        comments.append(_legend("loop_disturbance", loop.disturbances))
+    if loop.setpoint:
+        comments.append(_legend("loop_setpoint", loop.outputs))
     if loop.saturates:
         comments.append("rawu and rawua are u and ua before they are clipped.")
     if loop.controller or loop.policy:
