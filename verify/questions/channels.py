@@ -45,6 +45,7 @@ class AttackSet:
             "undetectable": structure.undetectable,
             "hidden_modes": [each.as_dict() for each in structure.hidden_modes],
             "zeros": [each.as_dict() for each in structure.zeros],
+            "unwatched": list(structure.unwatched),
             "causes": structure.causes(),
         }
 
