@@ -70,13 +70,13 @@ def quantities(model: Model) -> list[Quantity]:
     rows = [made(name, np.array(row, dtype=float), ends) for name, row, ends in model.constraints]
     states = list(map(made, model.states, units, model.safe))
     if model.declared is not None:
-        direct = np.hstack([model.D, *([] if model.F is None else [model.F])]).any(axis=1)
+        direct = np.hstack([model.D, *([] if model.F is None else [model.F])])
         outputs = (made(name, row, FREE) for name, row in zip(model.outputs, model.C))
         named = {each.name for each in (*states, *rows)}
         states += (
             each
-            for each, at_once in zip(outputs, direct)
-            if each.state is None and each.name not in named and not at_once
+            for each, through in zip(outputs, direct)
+            if each.state is None and each.name not in named and not through.any()
         )
     limited = [each for each in (*states, *rows) if each.limited]
     if limited and len(states) > _FEW_STATES:

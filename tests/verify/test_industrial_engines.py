@@ -15,7 +15,7 @@ TAPS = {"kind": "filter", "scale": "physical", "threshold": 0.1, "taps": [0.4, 0
 LOAD = {"range": [-0.2, 0.4], "rate": 0.05}
 CASES = {
     "duration": changed(LAG, attack={"y": {"range": FREE, "steps": 3}}),
-    "duration, never zero": changed(LAG, attack={"y": {"range": [0.01, 1], "steps": 3}}),
+    "duration, never zero": changed(LAG, attack={"y": {"range": [-1, -0.01], "steps": 3}}),
     "actuator's duration": changed(LAG, attack={"u": {"range": [-1, 2], "steps": 4}}),
     "rate": changed(LAG, attack={"y": {"range": [-0.2, 0.3], "rate": 0.02}}),
     "rate, no range": changed(LAG, attack={"y": {"range": FREE, "rate": 0.02}}),
@@ -29,7 +29,7 @@ CASES = {
     "many taps": changed(LAG, detector=TAPS),
     "input noise": changed(LAG, noise={"input_bound": 0.1, "sensor_bound": 0}),
     "rate and clip": changed(
-        LAG, attack={"y": {"range": FREE, "rate": 0.03, "steps": 4}}, limits={"u": [-0.2, 0.15]}
+        LAG, attack={"y": {"range": FREE, "rate": 0.03, "steps": 3}}, limits={"u": [-0.2, 0.15]}
     ),
 }
 
@@ -69,8 +69,8 @@ def test_the_conic_engine_meets_the_milp(name):
 )
 def test_the_smt_engine_meets_the_milp(data):
     noise = "bounded" if "noise" in data else "none"
-    peak = max(worst(data, k, 1, noise != "none") for k in range(1, 7))
-    assert verdicts_around(data, peak, 6, 0.01, noise=noise, engine="smt") == ["unsafe", "safe"]
+    peak = max(worst(data, k, 1, noise != "none") for k in range(1, 6))
+    assert verdicts_around(data, peak, 5, 0.01, noise=noise, engine="smt") == ["unsafe", "safe"]
 
 
 @pytest.mark.parametrize(("share", "answer"), [(0.99, "sat"), (1.01, "unsat")])

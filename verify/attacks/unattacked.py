@@ -257,7 +257,7 @@ class _Linear:
             for name, spans in loop.diagram.inputs.items()
         }
         xhat0 = tuple(x - e for x, e in zip(exact, exact[n:])) or (ZERO,) * n
-        return Run(x0=tuple(exact[:n]), xhat0=xhat0, **tables)
+        return Run(x0=tuple(exact[:n]), xhat0=xhat0, parameters=(), **tables)
 
 
 def _linear(loop: Loop, horizon: int, noisy: bool) -> Iterator[Run]:

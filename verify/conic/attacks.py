@@ -149,7 +149,7 @@ def run_along(floats: FloatSystem, origin: Array, path: Array, ranges: Array) ->
     exact = {name: _table(tables[name], [s or FREE for s in inputs[name]]) for name in inputs}
     for name in {each.input for each in (*loop.rates, *loop.durations)}:
         exact[name] = on_schedule(loop, name, exact[name])
-    return Run(x0=x0, xhat0=tuple(xhat0), **exact)
+    return Run(x0=x0, xhat0=tuple(xhat0), parameters=(), **exact)
 
 
 def _within(values: Sequence[float], ranges: Sequence[Range]) -> Vector:

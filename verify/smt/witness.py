@@ -59,7 +59,7 @@ def rounded(loop: Loop, run: Run) -> Run:
         name: on_schedule(loop, name, tuple(_vector(row, ranges) for row in getattr(run, name)))
         for name, ranges in loop.diagram.inputs.items()
     }
-    return Run(x0=x0, xhat0=xhat0, **tables)
+    return Run(x0=x0, xhat0=xhat0, parameters=(), **tables)
 
 
 def _stricter(policy: Policy, margin: Fraction) -> Policy:

@@ -34,7 +34,7 @@ from ...proofs.kernel.diagram import (
     Test,
     Within,
 )
-from ...proofs.kernel.exact import FREE, NOTHING, ZERO, Range, Vector
+from ...proofs.kernel.exact import FREE, NOTHING, ONE, ZERO, Range, Vector
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.networks.policy import Policy
@@ -175,7 +175,7 @@ class Encoding(Algebra):
 
         steps, first = self.steps(k), self._states[0]
         tables = {name: tuple(read(s.signals[name]) for s in steps) for name in self.diagram.inputs}
-        return Run(x0=read(first["x"]), xhat0=read(first["xhat"]), **tables)
+        return Run(x0=read(first["x"]), xhat0=read(first["xhat"]), parameters=(), **tables)
 
     def pinned(self, run: Run) -> list[FNode]:
         """Everything that decides a run has this run's value."""
@@ -291,7 +291,7 @@ class Encoding(Algebra):
         for name, channel, most in self.loop.rates:
             pair = inputs[name][channel], self._steps[k - 1].signals[name][channel]
             if (name, channel) not in ended and not all(each.is_constant() for each in pair):
-                yield self.within([self.dot([1, -1], pair)], [Range(-most, most)])
+                yield self.within([self.dot([ONE, -ONE], pair)], [Range(-most, most)])
 
     def _in_phase(self, schedule: int, phases: Iterable[int]) -> FNode:
         # The flags need not exclude each other: a second one only takes runs away.
