@@ -22,7 +22,7 @@ _LINES: dict[type, Callable[[Any], Iterator[str]]] = {
     verify.AuditResult: audit.audited,
 }
 _FACT = re.compile(r"  ([A-Za-z][A-Za-z ]{0,8}): *(.*)")
-_HEADLINE = re.compile(r"([A-Z][A-Z ]*): (.*)")
+_HEADLINE = re.compile(r"([A-Z][A-Z ,-]*): (.*)")
 _TONES: dict[str, str] = dict.fromkeys(("SAFE", "HOLDS", "DESIGN", "INVARIANT", "RECOVERS"), "good")
 _TONES |= dict.fromkeys(("UNSAFE", "FAILS", "NO DESIGN", "REJECTED"), "bad")
 _TONES |= dict.fromkeys(("NOT INVARIANT", "FAILS TO RECOVER"), "bad")
