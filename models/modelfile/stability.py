@@ -30,7 +30,7 @@ def unstable_mode(
     outside = [] if A is None or B is None else _marginal(uncontrollable(A, B)[1])
     values, left, right = eig(balance(closed)[0], left=True)  # pyright: ignore[reportAssignmentType]
     for i in np.argsort(-np.abs(values), kind="stable"):
-        if abs(z := values[i]) < 1 - 1e-12:
+        if abs(z := complex(values[i])) < 1 - 1e-12:
             return None
         if match := [each for each in outside if abs(each - z) < CIRCLE]:
             outside.remove(match[0])
@@ -38,7 +38,9 @@ def unstable_mode(
         # Participation factors do not depend on the units.
         shares = np.abs(left[:, i] * right[:, i])
         shares = shares if shares.max() > 1e-9 else np.abs(right[:, i])
-        taking_part = [names[j] for j in np.argsort(-shares) if shares[j] >= 0.2 * shares.max()]
+        taking_part = [
+            names[int(j)] for j in np.argsort(-shares) if shares[j] >= 0.2 * shares.max()
+        ]
         place = f"{z.real:.6g}" + (f" +- {abs(z.imag):.6g}i" if abs(z.imag) > 1e-12 else "")
         return (
             f"it has a pole of size {abs(z):.6g}, at z = {place}, in "
@@ -48,7 +50,7 @@ def unstable_mode(
 
 
 def _marginal(F: Array) -> list[complex]:
-    return [z for z in np.linalg.eigvals(F) if abs(abs(z) - 1) < CIRCLE]
+    return [complex(z) for z in np.linalg.eigvals(F) if abs(abs(z) - 1) < CIRCLE]
 
 
 def integrators(

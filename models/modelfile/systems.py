@@ -96,10 +96,15 @@ def model_from_system(
 
 
 def _dynamics(system: Any, field: str) -> dict[str, Any]:
-    if isinstance(system, tuple | list) and len(system) in (3, 4):
-        return _matrices(*system)
-    if isinstance(system, tuple | list) and len(system) == 2:
-        return {"num": system[0], "den": system[1]}
+    parts = list(system) if isinstance(system, tuple | list) else []
+    if len(parts) in (3, 4):
+        return _matrices(*parts)
+    if len(parts) == 2:
+        return {"num": parts[0], "den": parts[1]}
+    return _attributes(system, field)
+
+
+def _attributes(system: Any, field: str) -> dict[str, Any]:
     if all(hasattr(system, key) for key in "ABCD"):
         return _matrices(*(getattr(system, key) for key in "ABCD"))
     if not hasattr(system, "num") and hasattr(system, "gain") and hasattr(system, "to_tf"):
@@ -136,7 +141,7 @@ def _controller(system: Any, plant: dict[str, Any], name: str) -> dict[str, Any]
         ) from None
     if "dt" in timing:
         dt = float(positive(plant.setdefault("dt", timing["dt"]), "dt"))
-        if not math.isclose(dt, timing["dt"], rel_tol=1e-9):
+        if not math.isclose(dt, float(timing["dt"]), rel_tol=1e-9):
             raise InputError(
                 f"controller: is sampled at {timing['dt']}, and the plant at {dt}. A loop has one "
                 "sample time: resample one of them."

@@ -16,9 +16,18 @@ FIRST_UNSAFE_STEP = {
     "quadruple-tank": 41,
     "ttc": 23,
 }
+INDUSTRIAL = {"heater": 26, "two-area": None, "water-tank": None}
+"""The first unsafe step with no noise, up to step 30."""
 
 
-@pytest.mark.parametrize("name", bundled_models())
+@pytest.mark.parametrize(("name", "step"), INDUSTRIAL.items())
+def test_an_industrial_loop_gets_a_proof_that_checks(name, step, tmp_path):
+    result = certify(name, noise="none", horizon=30, out=tmp_path)
+    assert (result.verdict, result.first_unsafe_step) == ("unsafe" if step else "safe", step)
+    assert check(result.proof, model=name).valid
+
+
+@pytest.mark.parametrize("name", [name for name in bundled_models() if name not in INDUSTRIAL])
 def test_the_verdict_comes_with_a_proof_that_checks(name, tmp_path):
     result = certify(name, out=tmp_path)
     assert result.verdict != "unknown", result.reason
