@@ -15,18 +15,22 @@ def design(
     period: Annotated[
         bool, Option("--period", help="Find the longest safe period of authentication.")
     ] = False,
+    margin: Annotated[
+        bool, Option("--margin", help="Find how far the parameters' ranges can be widened.")
+    ] = False,
     **options: Any,
 ) -> Outcome:
     """Find the most lenient detector that is still proved safe."""
     from .. import verify
     from ..models import InputError
 
-    if compare and period:
-        raise InputError("--compare, --period: found both. Ask for one at a time.")
+    modes = {"--compare": compare, "--period": period, "--margin": margin}
+    if len(asked := [flag for flag, given in modes.items() if given]) > 1:
+        raise InputError(f"{', '.join(asked[:2])}: found both. Ask for one at a time.")
     if compare:
         table = verify.compare(model, **options)
         return Outcome(table.as_dict, lambda: text.compared(table), DONE, table)
-    result = verify.design(model, period=period, **options)
+    result = verify.design(model, period=period, margin=margin, **options)
     return Outcome(
         result.as_dict, lambda: text.designed(result), EXIT_CODES[result.verdict], result
     )

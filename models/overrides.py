@@ -1,4 +1,4 @@
-"""Changes to a model: another detector, or channels taken from the attacker."""
+"""Changes to a model: another detector, channels taken from the attacker, or wider ranges."""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +7,19 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+from ..proofs.robust.family import Family
 from .detectors import Detector
 from .detectors.bank import scaled
 from .detectors.registry import KINDS, at_joint_rate, build_detector, parameter_names
 from .errors import InputError, suggest
 from .model import AuthenticSteps, Model, Range
+from .modelfile.expressions import Parameters
 from .stats.residuals import ResidualLaw
-from .values import positive, whole_number
+from .values import number, positive, whole_number
 
 MAX_PHASES = 10_000
+_HAIR = Fraction(1, 10**70)
+"""What an enclosure may add to a range by rounding."""
 _LEVELS = {"threshold", "far"}
 
 
@@ -85,11 +89,10 @@ def _with_detectors(model: Model, detectors: Sequence[Detector | None]) -> Model
 def _changed(model: Model, flags: dict[str, Any]) -> Sequence[Detector | None]:
     kind, own, m = flags.get("kind"), model.detectors, len(model.outputs)
     residues = None if model.S is None else model.residues
-    if len(own) == 1 and kind in (None, own[0].kind):
-        # Naming the kind asks for that detector on the whole residual, as in any other model.
-        plain = own[0].sensors is None and getattr(own[0], "scale", "sigma") == "sigma"
-        if kind is None or plain or kind == "filter":
-            return [_reset(own[0], flags, residues, m)]
+    # Naming the kind asks for that detector on every sensor. No flag can give a filter anew.
+    same = len(own) == 1 and kind in (None, own[0].kind)
+    if same and (kind in (None, "filter") or own[0].set_by_flags):
+        return [_reset(own[0], flags, residues, m)]
     if len(own) > 1 and kind is None:
         return _several_changed(model, flags, residues)
     settings: dict[str, Any] = {"kind": "none"}
@@ -217,3 +220,66 @@ def with_authentication(model: Model, name: str, steps: int, period: int, field:
             f"Keep their product to {MAX_PHASES} at most."
         )
     return replace(model, authentication=schedule)
+
+
+def with_margin(model: Model, factor: float | Fraction | Decimal) -> Model:
+    """The model with every parameter's range widened about its nominal value.
+
+    Parameters
+    ----------
+    model : Model
+    factor : float
+        Multiplies the distance from the value to each end. Below 1, it narrows the ranges.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the model has no ranges, a divisor would reach zero, or a delay would leave its line.
+
+    Examples
+    --------
+    >>> from stealthbound.models import load_model, parse_model
+    >>> from stealthbound.models.overrides import with_margin
+    >>> text = load_model("heater").text.replace("= 147", "= 147, range = [140, 150]")
+    >>> [float(end) for end in with_margin(parse_model(text, "heater"), 2).family.box[-1]]
+    [133.0, 153.0]
+    """
+    if model.family is None:
+        raise InputError(
+            f"{model.source}: parameters: found none with a range that the plant uses, so there is "
+            "none to widen. Add one, as in gain = { value = 2, range = [1.8, 2.2] }."
+        )
+    if (exact := number(factor, "margin")) < 0:
+        raise InputError(f"margin: found {float(exact):g}. Give a factor of 0 or more.")
+    widened = tuple(
+        each._replace(range=Range(*(each.value + exact * (end - each.value) for end in each.range)))
+        for each in model.family.parameters
+    )
+    family = replace(model.family, parameters=widened)
+    if exact > 1:
+        _require_defined(family, model.dt, f"margin: at a factor of {float(exact):g},")
+    return replace(model, family=family)
+
+
+def _require_defined(family: Family, dt: Fraction, opening: str) -> None:
+    parameters = Parameters({})
+    parameters.ranged = {each.name: each for each in family.parameters}
+    rows = (*family.A, *((*path.column, path.delay) for path in family.paths))
+    for entry in {entry: None for row in rows for entry in row if not isinstance(entry, Fraction)}:
+        try:
+            parameters.require_defined(entry, f"{opening} the plant")
+        except InputError as error:
+            raise InputError(str(error).removesuffix(" Narrow the range.")) from None
+    for path in family.paths:
+        low, high = parameters.span(path.delay, f"{opening} a delay")
+        if low < -_HAIR * dt:
+            raise InputError(f"{opening} a delay would be negative.")
+        if high > (longest := (len(path.taps) - 1) * dt) + _HAIR * dt:
+            raise InputError(
+                f"{opening} a delay outgrows its delay line, which holds {float(longest):g}. "
+                "To go further, widen that range in the file."
+            )

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import number
+from .detectors import described, how_often, settings
 from .terminal import table
 from .text import line
 
 if TYPE_CHECKING:
+    from ..models import Model
     from ..models.detectors.optimum import Optimum
     from ..verify.questions.tune import AttackRates, TuneResult
 
@@ -18,35 +20,62 @@ _CORRELATED = "L is not the Kalman gain, so residuals are correlated"
 _LAWS = {
     "weighted chi-squared": f"NOT chi-squared: {_CORRELATED}. The rates are from the true law",
     "integral equation": "run lengths from the integral equation; residuals are white",
+    "normal": "the tested signal is normal, and its variance is from the true law",
+    "independent tests": "the tests read independent signals, so their own rates combine exactly",
     "simulation": f"found by seeded SIMULATION: {_CORRELATED}",
 }
 _MOST_ROWS = 12
 
 
 def tuned(result: TuneResult) -> Iterator[str]:
-    own = (f"{key} {number(value)}" for key, value in result.detector.parameters.items())
-    yield (
-        f"{'OPTIMUM' if result.optimum else 'DETECTOR'}: {result.detector.kind} on "
-        f"{result.model.name}, {', '.join(own)}, threshold {result.threshold:.7g}."
-    )
+    model, detector = result.model, result.detector
+    if result.several:
+        yield f"DETECTORS: {len(model.detectors)} on {model.name}; an alarm of any is an alarm."
+    else:
+        sensors = " and ".join(model.outputs[i] for i in detector.sensors or ())
+        where = f"{sensors} of {model.name}" if sensors else model.name
+        said = ", ".join([where, *settings(detector), f"threshold {result.threshold:.7g}"])
+        yield f"{'OPTIMUM' if result.optimum else 'DETECTOR'}: {detector.kind} on {said}."
     error = "" if result.far_error is None else f" (standard error {result.far_error:.2g})"
-    yield line("FAR", f"{result.far:.6g}{error}{_gap(result)}")
+    yield line("FAR", f"{result.far:.6g}{error}: {how_often(result.far, float(model.dt))}")
     if result.scale is not None:
         yield line("run", _run_length(result))
     if result.tpr is not None:
         yield from _detection(result)
     yield line("law", _law(result))
+    yield from _assumed(model)
+    if result.several:
+        yield from _each(result)
     if result.optimum:
         yield from _optimum(result.optimum)
     elif result.attack:
         yield from _steps(result.attack)
 
 
-def _gap(result: TuneResult) -> str:
-    steps, seconds = result.steps_between_false_alarms, result.seconds_between_false_alarms
-    if math.isinf(steps):
-        return ": false alarms are too rare to count"
-    return f": a false alarm every {steps:.6g} steps ({seconds:.6g} s) on average"
+def _assumed(model: Model) -> Iterator[str]:
+    if model.family:
+        yield line("note", "the rates are the nominal plant's; on another one, residuals differ")
+    if model.drift is not None:
+        yield line("note", "the rates take each estimated disturbance as its stated random walk")
+    elif model.disturbances:
+        yield line("note", "the rates are with no disturbance; the observer does not expect one")
+
+
+def _each(result: TuneResult) -> Iterator[str]:
+    model, rows = result.model, [["detector", "threshold", "FAR", "steps between", "time between"]]
+    for each, (far, error, _) in zip(model.detectors, result.own_rates):
+        steps = 1 / far if far else math.inf
+        rows.append(
+            [
+                described(each, model.outputs),
+                number(each.threshold, 7),
+                f"{far:.6g}" + ("" if error is None else f" +- {error:.2g}"),
+                f"{steps:.6g}",
+                f"{steps * float(model.dt):.6g} s",
+            ]
+        )
+    yield ""
+    yield from table(rows)
 
 
 def _run_length(result: TuneResult) -> str:
@@ -57,12 +86,15 @@ def _run_length(result: TuneResult) -> str:
 
 
 def _law(result: TuneResult) -> str:
-    if result.far_method == "weighted chi-squared" and result.model.white:
+    law = result.model.residues.of(None if result.several else result.detector.sensors)
+    if result.far_method == "simulation" and law.white:
+        return "found by seeded SIMULATION: the tests read correlated signals, so alarms coincide"
+    if result.far_method == "weighted chi-squared" and law.white:
         return "NOT quite chi-squared: L is a rounded Kalman gain. The rates are from the true law"
     if result.far_method != "chi-squared":
         return _LAWS[result.far_method]
-    freedom = (result.window or 1) * len(result.model.outputs)
-    return f"chi-squared({freedom}); {'residues are white' if result.model.white else _CORRELATED}"
+    freedom = (result.window or 1) * len(law.S)
+    return f"chi-squared({freedom}); {'residuals are white' if law.white else _CORRELATED}"
 
 
 def _detection(result: TuneResult) -> Iterator[str]:
@@ -73,7 +105,7 @@ def _detection(result: TuneResult) -> Iterator[str]:
             f"({result.noncentrality_per_step:.6g} a step)",
         )
         if result.far_method in ("weighted chi-squared", "simulation"):
-            several = len(result.model.outputs) > 1
+            several = len(result.detector.sensors or result.model.outputs) > 1
             which = "the least over the principal directions" if several else "for a constant one"
             yield line("note", f"TPR depends on the offset's shape too; this is {which}")
         return

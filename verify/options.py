@@ -23,6 +23,7 @@ from ..models.adaptive import DetectorPolicy
 from ..models.detectors.kinds import DETECTOR_OPTIONS
 from ..models.errors import suggest
 from ..models.network import Network
+from ..models.overrides import with_margin
 from ..models.values import positive, whole_number
 from ..proofs.kernel.claims import Claim, Proof
 from ..proofs.kernel.exact import decimal
@@ -43,7 +44,7 @@ _SMT_OVER_RANGES = (
     "with ranges of parameters, the smt engine only looks for attacks on single plants; every "
     "bound is the conic engine's"
 )
-MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate")
+MODEL_OPTIONS = (*DETECTOR_OPTIONS, "protect", "authenticate", "margin")
 
 
 class Options(TypedDict, total=False):
@@ -411,7 +412,7 @@ def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
     model : Model
     changes : mapping
         Of `Options`, it reads `detector`, `window`, `bias`, `beta`, `threshold`, `far`, `protect`
-        and `authenticate`.
+        and `authenticate`. It also reads what `design` records: `threshold_factor` and `margin`.
 
     Returns
     -------
@@ -428,6 +429,7 @@ def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
         model, **{key: changes[key] for key in DETECTOR_OPTIONS if key in changes}
     )
     model = with_protected(model, _texts(changes.get("protect", [])))
+    model = with_margin(model, changes["margin"]) if "margin" in changes else model
     for text in _texts(changes.get("authenticate", [])):
         if not (match := re.fullmatch(r"(.+)=([0-9]{1,9})/([0-9]{1,9})", text)):
             raise InputError(

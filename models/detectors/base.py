@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
@@ -136,6 +136,14 @@ class Detector(ABC):
         """Those that its rule in a proof takes."""
         return self.parameters
 
+    @property
+    def set_by_flags(self) -> bool:
+        """Whether --detector and its parameters' flags give this very detector."""
+        defaults = (
+            getattr(self, each.name) == each.default for each in fields(self) if each.metadata
+        )
+        return self.sensors is None and all(defaults)
+
     def require_fit(self, outputs: int, label: Label) -> None:  # noqa: B027
         """Refuse parameters that do not suit its number of sensors."""
 
@@ -188,6 +196,15 @@ class Detector(ABC):
     @property
     def parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.parameter_names()}
+
+    def as_dict(self, outputs: Sequence[str]) -> dict[str, Any]:
+        """As a table of a model file, with its threshold and its sensors written out."""
+        plain = {
+            key: value if isinstance(value, str | int) else np.array(value, float).tolist()
+            for key, value in self.settings.items()
+        }
+        sensors = [outputs[i] for i in self.sensors or range(len(outputs))]
+        return {"kind": self.kind, "sensors": sensors, **plain, "threshold": float(self.threshold)}
 
     @classmethod
     def flag_defaults(cls, outputs: int) -> dict[str, Any]:

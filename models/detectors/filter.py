@@ -12,7 +12,7 @@ from ..errors import InputError, describe
 from ..linalg import Array, is_stable, spectral_radius
 from ..stats.residuals import ResidualLaw
 from ..values import doubles, items_of, matrix, number
-from .base import FILE_ONLY, Detector, Label
+from .base import FILE_ONLY, Detector, Label, Parameters
 from .bound import Bound
 
 MAX_TAPS = 256
@@ -45,6 +45,11 @@ class Filter(Bound):
             )
         own = _taps(given["taps"], label("taps")) if "taps" in given else _matrices(given, label)
         return own | super().read_parameters(given, label)
+
+    @classmethod
+    def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
+        """None: no filter suits every loop."""
+        return []
 
     def require_fit(self, outputs: int, label: Label) -> None:
         key, count = "taps" if self.taps else "B", len(self.indices(outputs))

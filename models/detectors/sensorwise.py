@@ -15,7 +15,7 @@ from ..errors import InputError, describe, suggest
 from ..linalg import Array, solve_definite
 from ..stats.residuals import ResidualLaw
 from . import bank, sampling
-from .base import FILE_ONLY, AlarmRate, Detector, Label, Method
+from .base import FILE_ONLY, AlarmRate, Detector, Label, Method, Parameters
 
 SCALES = ("sigma", "physical")
 
@@ -42,6 +42,10 @@ class Sensorwise(Detector):
     @classmethod
     def needs_covariance(cls, parameters: Mapping[str, Any]) -> bool:
         return parameters["scale"] == "sigma"
+
+    @classmethod
+    def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
+        return [cls.flag_defaults(outputs) | own]
 
     # Its signals.
 

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy.stats import chi2, multivariate_normal, norm
+
 from stealthbound.models import InputError, model_from_dict, with_detector
 from stealthbound.models.detectors import sampling
 from stealthbound.models.detectors.bank import joint_rate
@@ -143,9 +144,9 @@ def test_flags_on_several_detectors():
     first, second = (tuned := with_detector(bank, far=0.001)).detectors
     assert first.threshold / second.threshold == Fraction(9, 5)
     assert tuned.false_alarm_rate == pytest.approx(0.001)
-    with pytest.raises(InputError, match="--threshold: .* 2 of them have"):
+    with pytest.raises(InputError, match=r"--threshold: .* 2 of them have"):
         with_detector(bank, threshold=3)
-    with pytest.raises(InputError, match="--beta: .* none of them"):
+    with pytest.raises(InputError, match=r"--beta: .* none of them"):
         with_detector(bank, beta=0.5)
 
 

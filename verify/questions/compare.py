@@ -22,6 +22,24 @@ class Candidate:
     detector: Detector
     certification: CertifyResult
     reach: ReachResult
+    more_detectors: tuple[Detector, ...] = ()
+    """Those beside `detector`, where the candidate is the model's own bank."""
+
+    @property
+    def detectors(self) -> tuple[Detector, ...]:
+        return (self.detector, *self.more_detectors)
+
+    @property
+    def worst_outputs(self) -> dict[str, float]:
+        """As `worst`, for the true outputs, of a loop with states that were not declared."""
+        loop = self.reach.statement.loop
+        if loop.declared is None:
+            return {}
+        offsets = dict(zip(loop.outputs, map(float, loop.offsets("outputs"))))
+        return {
+            name: float(max(upper.max() - offsets[name], offsets[name] - lower.min()))
+            for name, (lower, upper) in self.reach.outputs.items()
+        }
 
     @property
     def worst(self) -> list[float]:
@@ -39,13 +57,16 @@ class Candidate:
 
     def as_dict(self) -> dict[str, Any]:
         result = self.certification
-        parameters = self.detector.parameters.items()
+        parameters = () if self.more_detectors else self.detector.parameters.items()
+        outputs = self.worst_outputs
         return {
-            "kind": self.detector.kind,
+            "kind": "bank" if self.more_detectors else self.detector.kind,
             **{key: value if isinstance(value, int) else float(value) for key, value in parameters},
             "threshold": float(self.detector.threshold),
+            "detectors": [each.as_dict(result.statement.loop.outputs) for each in self.detectors],
             "far": float(self.detector.far or 0),
             "worst": finite(self.worst),
+            "worst_outputs": dict(zip(outputs, finite(outputs.values()))),
             "verdict": result.verdict,
             "reason": result.reason or self.reach.reason,
             "every_run_alarms_by": result.every_run_alarms_by,
@@ -88,13 +109,16 @@ class CompareResult(Displayed):
         return self.candidates[0].certification.as_dict() | {
             "headline": self.headline,
             "far": self.far,
-            "comparison": [each.as_dict() for each in self.candidates],
+            "comparison": [each.as_dict() | {"far": self.far} for each in self.candidates],
             "skipped": list(self.skipped),
         }
 
 
 def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareResult:
     """Rank detectors at one false-alarm rate by how long each keeps the loop provably safe.
+
+    The detectors that work sensor by sensor take part if the model has one of them, or a filter.
+    The model's own take part too, where they are several or no flags would give them.
 
     Parameters
     ----------
@@ -117,6 +141,11 @@ def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareRes
     setting = resolve_options(model, **options)
     if far is None and setting.model.detector is None:
         raise InputError(f"{setting.model.source}: detector: found none. Pass --far to compare at.")
+    if setting.model.S is None:
+        raise InputError(
+            f"{setting.model.source}: noise: detectors are compared at one false-alarm rate, which "
+            "needs the covariances process (or input) and sensor. Add them to [noise]."
+        )
     far = far if far is not None else float(f"{setting.model.false_alarm_rate:.6g}")
     candidates: list[Candidate] = []
     skipped: list[str] = []
@@ -133,18 +162,27 @@ def compare(model: Model | str | Path, **options: Unpack[Options]) -> CompareRes
                 raise
             skipped.append(str(error))
             continue
-        assert trial.model.detector
+        first, *others = trial.model.detectors
         certified = replace(decide(trial, explain=False), without_attacker=unattacked)
-        candidates.append(
-            Candidate(trial.model.detector, certified, bound_states(trial, peaks=True))
-        )
-    candidates.sort(key=lambda each: (-each.safe_seconds, sum(np.log1p(each.worst))))
+        reach = bound_states(trial, peaks=True)
+        candidates.append(Candidate(first, certified, reach, tuple(others)))
+    candidates.sort(key=_rank)
     return CompareResult(far, tuple(candidates), tuple(skipped))
 
 
+def _rank(candidate: Candidate) -> tuple[float, float]:
+    worst = [*candidate.worst, *candidate.worst_outputs.values()]
+    return -candidate.safe_seconds, sum(np.log1p(np.maximum(worst, 0.0)))
+
+
 def _choices(model: Model) -> Iterator[dict[str, Any]]:
-    own = model.detector
+    """Options that give each candidate. The model's own detectors need none but the rate."""
+    own = model.detector if model.detector and model.detector.set_by_flags else None
+    own = None if model.more_detectors else own
+    scalar, choices = any(each.scalar for each in model.detectors), []
     for name, kind in KINDS.items():
         parameters = own.parameters if own and own.kind == name else {}
-        for each in kind.candidates(len(model.outputs), parameters):
-            yield {"detector": name, **each}
+        tried = kind.candidates(len(model.outputs), parameters) if scalar or not kind.scalar else []
+        choices += ({"detector": name, **each} for each in tried)
+    # Early, so that a time limit does not leave out the one that the others are measured against.
+    yield from (choices[0], *[{}] * bool(model.detectors and not own), *choices[1:])

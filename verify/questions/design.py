@@ -1,24 +1,22 @@
-"""The most lenient detector, or the rarest authentication, that is still proved safe."""
+"""The most lenient detector, rarest authentication or widest ranges that are still proved safe."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
-from ...models import InputError, Model, write_new
+from ...models import InputError, Model
 from ...models.detectors import KINDS
-from ...proofs import dumps
-from ...proofs.kernel.claims import Safe
-from ...proofs.kernel.loop import Loop
-from ..display import Displayed
+from ...models.overrides import with_margin
 from ..options import Options, Setting, resolve_options
 from ..results import Evidence, Verdict
 from ..structure.analysis import growth_within
-from .caveats import Unattacked, find_unattacked, written
-from .certify import CertifyResult, decide
+from .caveats import Unattacked, find_unattacked, find_weak_plants, written
+from .certify import CertifyResult
+from .margin import largest_margin
+from .trials import DesignResult as DesignResult
+from .trials import Trials, short
 
 PRECISION = Fraction(1002, 1000)
 """The search ends when an unsafe threshold is within this ratio of a safe one."""
@@ -28,58 +26,16 @@ _RANGE = 10**9
 _LONGEST_PERIOD = 1024
 
 
-@dataclass(frozen=True)
-class DesignResult(Displayed):
-    """The most lenient threshold, or the longest authentication period, that is proved safe.
-
-    Attributes
-    ----------
-    verdict : Verdict
-        `safe`: a design was proved. `unsafe`: even the strictest one has an attack, or the loop
-        leaves its safe set with no attacker, which no threshold mends.
-    varied : str
-        `threshold` or `period`.
-    certification : CertifyResult
-        The proof for the design; or the attack on the strictest one.
-    threshold, far, period : float, float, int, or None
-        The design, and its false-alarm rate.
-    fails_at : float or None
-        The nearest more lenient value at which an attack was found.
-    needless : bool
-        The loop is safe with no detector, or with no authentication.
-    reason : str or None
-        Why there is no design, or why a more lenient one may be safe too.
-
-    Examples
-    --------
-    >>> from stealthbound.verify import design
-    >>> design("ttc", horizon=1, noise="none").varied
-    'threshold'
-    """
-
-    verdict: Verdict
-    varied: str
-    certification: CertifyResult
-    threshold: float | None = None
-    far: float | None = None
-    period: int | None = None
-    fails_at: float | None = None
-    needless: bool = False
-    reason: str | None = None
-
-    @property
-    def proof(self) -> Path | None:
-        return self.certification.proof
-
-    def as_dict(self) -> dict[str, Any]:
-        own = {key: value for key, value in vars(self).items() if key != "certification"}
-        return self.certification.as_dict() | own | {"headline": self.headline}
-
-
 def design(
-    model: Model | str | Path, *, period: bool = False, **options: Unpack[Options]
+    model: Model | str | Path,
+    *,
+    period: bool = False,
+    margin: bool = False,
+    **options: Unpack[Options],
 ) -> DesignResult:
     """The largest threshold that is proved safe, with the false-alarm rate that it costs.
+
+    The thresholds of several detectors are all multiplied by one factor.
 
     Parameters
     ----------
@@ -87,6 +43,9 @@ def design(
         A model, its file, or a bundled name.
     period : bool
         Keep the detector, and find the longest safe period for the authenticated sensors.
+    margin : bool
+        Keep the detector, and find the largest factor by which the parameters' ranges can be
+        widened about their nominal values. Below 1, they must be narrowed.
     **options
         The horizon, the noise, the detector and the search: see `Options`.
 
@@ -102,13 +61,43 @@ def design(
     ('safe', True)
     """
     setting = resolve_options(model, **options)
+    if period and margin:
+        raise InputError("--period, --margin: found both. Ask for one at a time.")
+    if margin:
+        return _widest_ranges(setting)
     _require_something_to_design(setting.model, period)
     unattacked = written(setting, find_unattacked(setting, setting.loop()))
     if period:
         result = _longest_period(setting)
     else:
         result = _no_threshold(setting, unattacked) if unattacked else _largest_threshold(setting)
-    return replace(result, certification=replace(result.certification, without_attacker=unattacked))
+    return _with_caveats(result, setting, unattacked)
+
+
+def _with_caveats(
+    result: DesignResult, setting: Setting, unattacked: Unattacked | None
+) -> DesignResult:
+    """Whether a plant alarms with no attacker depends on the thresholds that were chosen."""
+    if result.detectors or (result.needless and result.varied != "period"):
+        first, *others = result.detectors or [None]
+        model = replace(setting.model, detector=first, more_detectors=tuple(others))
+        setting = replace(setting, model=model)
+    found = replace(
+        result.certification,
+        without_attacker=unattacked,
+        weak_plants=find_weak_plants(setting),
+        doubts=setting.model.doubts,
+    )
+    return replace(result, certification=found)
+
+
+def _widest_ranges(setting: Setting) -> DesignResult:
+    with_margin(setting.model, 1)  # It refuses a model with no ranges.
+    result = largest_margin(setting)
+    # The caveats are about the ranges that were proved, and not the file's.
+    proved = setting.changed(margin=result.margin or 0)
+    unattacked = written(proved, find_unattacked(proved, proved.loop()))
+    return _with_caveats(result, proved, unattacked)
 
 
 def _require_something_to_design(model: Model, period: bool) -> None:
@@ -146,63 +135,22 @@ def _no_threshold(setting: Setting, unattacked: Unattacked) -> DesignResult:
     return DesignResult(Verdict.UNSAFE, "threshold", found, reason=reason)
 
 
-class _Trials:
-    """Certifies one design after another, within one time limit, and writes nothing."""
-
-    def __init__(self, setting: Setting, changed: Callable[[Any], Setting]) -> None:
-        self._setting, self._changed = setting, changed
-        self.results: dict[Any, CertifyResult] = {}
-
-    @cached_property
-    def _loop(self) -> Loop:
-        return self._setting.loop()
-
-    def safe(self, value: Any) -> bool:
-        if value not in self.results and self.results and self._setting.budget.spent:
-            self.results[value] = CertifyResult(
-                verdict=Verdict.UNKNOWN,
-                statement=self._setting.statement(self._loop, Safe()),
-                engine=self._setting.engine_name,
-                reason=self._setting.budget.late,
-                safe_through=-1,
-            )
-        if value not in self.results:
-            self._setting.budget.report("trying designs", len(self.results), len(self.results) + 1)
-            trial = replace(self._changed(value), out=None)
-            self.results[value] = decide(trial, explain=False)
-        return self.results[value].verdict is Verdict.SAFE
-
-    def written(self, value: Any) -> CertifyResult:
-        result = self.results[value]
-        out, proof = self._setting.out, result.statement
-        if not (out and (proof.certificate or proof.run)):
-            return result
-        suffix = "design" if result.verdict is Verdict.SAFE else "attack"
-        name = f"{proof.loop.name}-{suffix}.json"
-        return replace(result, proof=write_new(out, name, dumps(proof)))
-
-    def failing_above(self, value: Any) -> Any:
-        unsafe = (v for v, r in self.results.items() if v and r.verdict is Verdict.UNSAFE)
-        return min((v for v in unsafe if v > value), default=None)
-
-    def doubt(self) -> str | None:
-        return next((r.reason for r in self.results.values() if r.verdict is Verdict.UNKNOWN), None)
-
-
 def _largest_threshold(setting: Setting) -> DesignResult:
     model = setting.model
     assert model.detector
 
-    def changed(threshold: Fraction | None) -> Setting:
-        return setting.changed(**({"threshold": threshold} if threshold else {"detector": "none"}))
+    several = bool(model.more_detectors)
+    varied, option = ("factor", "threshold_factor") if several else ("threshold", "threshold")
 
-    trials, start = _Trials(setting, changed), _short(float(model.detector.threshold))
+    def changed(value: Fraction | None) -> Setting:
+        return setting.changed(**({option: value} if value else {"detector": "none"}))
+
+    trials = Trials(setting, changed)
+    start = short(1 if several else float(model.detector.threshold))
     low = high = start
     if trials.safe(start):
         if trials.safe(None):
-            return DesignResult(
-                Verdict.SAFE, "threshold", trials.written(None), far=0.0, needless=True
-            )
+            return DesignResult(Verdict.SAFE, varied, trials.written(None), far=0.0, needless=True)
         while trials.safe(high) and high < start * _RANGE:
             low, high = high, 4 * high
     elif trials.safe(least := start / _RANGE):
@@ -212,44 +160,58 @@ def _largest_threshold(setting: Setting) -> DesignResult:
         result = trials.written(least)
         if result.verdict is Verdict.UNKNOWN and trials.results[start].verdict is Verdict.UNKNOWN:
             result = trials.results[start]  # the steps proved so far mean more at the model's own
-        reason = _why_no_threshold(setting, result) if result.statement.run else result.reason
-        return DesignResult(result.verdict, "threshold", result, reason=reason)
+        reason = (
+            _why_no_threshold(setting, result, least) if result.statement.run else result.reason
+        )
+        return DesignResult(result.verdict, varied, result, reason=reason)
     while high > low * PRECISION and not setting.budget.spent:
-        middle = _short(math.sqrt(low * high))
+        middle = short(math.sqrt(low * high))
         low, high = (middle, high) if trials.safe(middle) else (low, middle)
     if trials.results[high].verdict is Verdict.UNKNOWN:
-        trials.safe(_short(float(high * PRECISION)))
+        trials.safe(short(float(high * PRECISION)))
     fails_at = trials.failing_above(low)
     untried = setting.budget.late if setting.budget.spent else "none larger was tried"
     doubt = trials.doubt() or untried
     sharp = fails_at is not None and fails_at <= low * Fraction(1005, 1000)
+    designed = changed(low).model
     return DesignResult(
         Verdict.SAFE,
-        "threshold",
+        varied,
         trials.written(low),
-        threshold=float(low),
-        far=changed(low).model.false_alarm_rate,
+        threshold=float(designed.detectors[0].threshold),
+        far=_false_alarm_rate(designed),
+        factor=float(low) if several else None,
+        detectors=designed.detectors,
         fails_at=fails_at and float(fails_at),
-        reason=None if sharp else f"a larger threshold may be safe too: {doubt}",
+        reason=None if sharp else f"a larger {varied} may be safe too: {doubt}",
     )
 
 
-def _why_no_threshold(setting: Setting, result: CertifyResult) -> str:
-    detector = result.statement.loop.detector
-    assert detector
-    threshold, step = float(detector.threshold), result.attack_step
-    opening = f"even a threshold of {threshold:.2g} allows an attack at step {step}"
+def _why_no_threshold(setting: Setting, result: CertifyResult, least: Fraction) -> str:
+    model, detectors = setting.model, setting.model.detectors
+    tried = "a factor of {:.2g} on every threshold" if detectors[1:] else "a threshold of {:.2g}"
+    opening = f"even {tried.format(float(least))} allows an attack at step {result.attack_step}"
     if result.attack_step == 0:
         return f"{opening}: the initial set is not inside the safe set"
     if result.covert:
         return f"{opening}: the attacker holds every sensor, and can hide what it does to an input"
-    if advice := KINDS[detector.kind].no_threshold_advice:
+    watched = {i for each in detectors for i in each.sensors or range(len(model.outputs))}
+    held = (i for i, allowed in enumerate(model.sensor_attack) if any(allowed))
+    if unwatched := [model.outputs[i] for i in held if i not in watched]:
+        return (
+            f"{opening}, and no detector reads {' or '.join(unwatched)}, which the attacker holds"
+        )
+    for advice in filter(None, (each.no_threshold_advice for each in detectors)):
         return f"{opening}, and {advice}"
     cause = growth_within(setting.model, setting.budget)
     return (
         f"{opening}: with the residual held near zero, the start, the noise and unseen injections "
         "are enough" + (f"; {cause}" if cause else "")
     )
+
+
+def _false_alarm_rate(model: Model) -> float | None:
+    return None if model.detectors and model.S is None else model.false_alarm_rate
 
 
 def _longest_period(setting: Setting) -> DesignResult:
@@ -259,7 +221,7 @@ def _longest_period(setting: Setting) -> DesignResult:
         texts = [f"{model.outputs[a.sensor]}={a.steps}/{period}" for a in model.authentication]
         return setting.changed(authenticate=texts)
 
-    trials = _Trials(setting, changed)
+    trials = Trials(setting, changed)
     low = shortest = max(each.steps for each in model.authentication)
     # From here on, some phase has no authentic step within the horizon.
     endless = math.inf if setting.forever else setting.horizon + shortest
@@ -284,13 +246,10 @@ def _longest_period(setting: Setting) -> DesignResult:
         "period",
         trials.written(low),
         threshold=float(detector.threshold) if detector else None,
-        far=model.false_alarm_rate,
+        far=_false_alarm_rate(model),
+        detectors=model.detectors,
         period=low,
         fails_at=fails_at,
         needless=needless,
         reason=None if needless or fails_at == low + 1 else f"a longer period may be safe: {doubt}",
     )
-
-
-def _short(value: float) -> Fraction:
-    return Fraction(f"{value:.5g}")

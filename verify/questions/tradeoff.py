@@ -17,7 +17,7 @@ class Point(NamedTuple):
 
 
 def tradeoff(setting: Setting) -> list[Point]:
-    """The detector with only its threshold changed, within one time limit. Nothing is written.
+    """The detectors with only their thresholds changed, within one time limit. Nothing is written.
 
     A rate that the detector cannot have, or that there was no time for, is left out.
     """

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ...models import Detector, InputError, Model, load_model, with_detector
-from ...models.detectors.base import Method
+from ...models.detectors import sampling
+from ...models.detectors.bank import joint_rate
+from ...models.detectors.base import AlarmRate, Method
 from ...models.detectors.optimum import Objective, Optimum, optimum
 from ...models.detectors.quadratic import QuadraticDetector
 from ...models.detectors.registry import KINDS, parameter_names
@@ -48,9 +50,11 @@ class TuneResult:
     Attributes
     ----------
     model, detector : Model, Detector
-        What the figures are about: the optimum, if that was asked for.
+        What the figures are about: the optimum, if that was asked for. Of several, the first.
     far : float
-        The long-run share of steps with an alarm when there is no attack.
+        The long-run share of steps at which any detector alarms when there is no attack.
+    own_rates : tuple of (float, float or None, str)
+        For each of `model.detectors` by itself: that rate, its standard error and its method.
     far_method, far_error : str, float or None
         How that was found, and its standard error if it was simulated.
     tpr : float or None
@@ -83,6 +87,11 @@ class TuneResult:
     optimum: Optimum | None = None
     scale: float | None = None
     run_length: float | None = None
+    own_rates: tuple[AlarmRate, ...] = ()
+
+    @property
+    def several(self) -> bool:
+        return len(self.model.detectors) > 1
 
     @property
     def threshold(self) -> float:
@@ -111,23 +120,28 @@ class TuneResult:
     def tpr_method(self) -> Method | None:
         if self.tpr is None:
             return None
+        if self.several:
+            return "simulation"
         return (
             self.detector.stepwise_method(self.model.residues) if self.attack else self.far_method
         )
 
     def as_dict(self) -> dict[str, Any]:
-        parameters, attack, best = self.detector.parameters, self.attack, self.optimum
+        attack, best, several = self.attack, self.optimum, self.several
+        parameters = {} if several else self.detector.parameters
         return {
             "model": self.model.name,
-            "kind": self.detector.kind,
+            "kind": "bank" if several else self.detector.kind,
             **{key: _finite(parameters.get(key)) for key in parameter_names()},
-            "window": self.window,
-            "threshold": self.threshold,
-            "far": self.far,
-            "far_method": self.far_method,
-            "far_error": self.far_error,
-            "steps_between_false_alarms": _finite(self.steps_between_false_alarms),
-            "seconds_between_false_alarms": _finite(self.seconds_between_false_alarms),
+            "window": parameters.get("window"),
+            "threshold": None if several else self.threshold,
+            **_rate_fields(
+                AlarmRate(self.far, self.far_error, self.far_method), float(self.model.dt)
+            ),
+            "detectors": [
+                each.as_dict(self.model.outputs) | _rate_fields(rate, float(self.model.dt))
+                for each, rate in zip(self.model.detectors, self.own_rates)
+            ],
             "white": self.model.white,
             "chi_squared": self.far_method == "chi-squared",
             "tpr": self.tpr,
@@ -170,6 +184,8 @@ def tune(
 ) -> TuneResult:
     """A detector's false-alarm rate (FAR) and detection rate (TPR), or its best settings.
 
+    With several detectors, the rates are those at which any of them alarms.
+
     Parameters
     ----------
     model : Model, str or Path
@@ -202,10 +218,23 @@ def tune(
     """
     model = with_detector(load_model(model), **detector)
     if model.detector is None:
+        kinds = _kinds(lambda kind: kind.kind != "filter")  # Its taps have no flag.
         raise InputError(
             f"{model.source}: there is no detector to tune. "
-            f"Add --detector {_kinds(lambda _: True)}, with --threshold or --far."
+            f"Add --detector {kinds}, with --threshold or --far."
         )
+    if model.W is None or model.V is None:
+        raise InputError(
+            f"{model.source}: noise: a false-alarm rate needs the covariances process (or input) "
+            "and sensor. Add them to [noise]."
+        )
+    asked = {"--noncentrality": noncentrality, "--optimise": optimise or None, "--scale": scale}
+    for flag in (flag for flag, value in asked.items() if value is not None):
+        if model.more_detectors:
+            raise InputError(
+                f"{flag}: applies to one detector, and {model.source} has {len(model.detectors)}. "
+                "Put one in their place with --detector. --attack works on them all."
+            )
     goal = _goal(optimise, w1=w1, w2=w2, eps=eps, l_max=l_max)
     if scale is not None:
         if not model.detector.has_run_length:
@@ -224,11 +253,10 @@ def tune(
 def _quiet(model: Model, scale: float | None) -> TuneResult:
     detector, residues = model.detector, model.residues
     assert detector
-    far = model.false_alarm_rate
-    result = TuneResult(
-        model, detector, far, detector.rate_method(residues), detector.false_alarm_error(residues)
-    )
-    if not detector.has_run_length:
+    own = tuple(each.own_rate(residues) for each in model.detectors)
+    far, error, method = joint_rate(model.detectors, residues) if own[1:] else own[0]
+    result = TuneResult(model, detector, far, method, error, own_rates=own)
+    if result.several or not detector.has_run_length:
         return result
     scale = scale or 1.0
     return replace(result, scale=scale, run_length=detector.run_length(residues, scale))
@@ -241,7 +269,11 @@ def _detected(quiet: TuneResult, offset: Footprint | float | None) -> TuneResult
     if not isinstance(offset, Footprint):
         tpr = detector.steady_rate(residues, offset)
         return replace(quiet, tpr=tpr, noncentrality=offset)
-    shifts, rates = detector.stepwise_rates(residues, offset.offsets)
+    if quiet.several:
+        shifts = ((offset.offsets @ residues.whitener.T) ** 2).sum(axis=1)
+        rates = sampling.stepwise_rates(quiet.model.detectors, residues, offset.offsets)
+    else:
+        shifts, rates = detector.stepwise_rates(residues, offset.offsets)
     steps = AttackRates(offset.start, tuple(shifts.tolist()), tuple(rates.tolist()), offset.clipped)
     return replace(quiet, tpr=steps.mean_tpr, noncentrality=float(shifts.max()), attack=steps)
 
@@ -313,6 +345,17 @@ def _within(value: object, flag: str, low: float, high: float) -> float:
     if not low <= (found := float(number(value, flag))) <= high:
         raise InputError(f"{flag}: found {found:g}. Give a number from {low:g} to {high:g}.")
     return found
+
+
+def _rate_fields(rate: AlarmRate, dt: float) -> dict[str, Any]:
+    steps = 1 / rate.value if rate.value else math.inf
+    return {
+        "far": rate.value,
+        "far_method": rate.method,
+        "far_error": rate.error,
+        "steps_between_false_alarms": _finite(steps),
+        "seconds_between_false_alarms": _finite(steps * dt),
+    }
 
 
 def _finite(value: Any) -> float | None:
