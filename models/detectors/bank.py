@@ -111,4 +111,5 @@ def _covariance(parts: tuple[Detector, ...], residues: ResidualLaw) -> Array:
     from scipy.linalg import block_diag
 
     A, B, C, D = zip(*(part.realisation(residues.S) for part in parts))
-    return residues.filtered(block_diag(*A), np.vstack(B), block_diag(*C), np.vstack(D))
+    dynamics, output = (np.asarray(block_diag(*each)) for each in (A, C))
+    return residues.filtered(dynamics, np.vstack(B), output, np.vstack(D))

@@ -1,5 +1,6 @@
 """A fixed bound on each residual: the Shewhart chart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -32,6 +33,9 @@ class Bound(Sensorwise):
 
     def stepper(self, S_inv: Array, runs: int) -> Magnitude:
         return Magnitude(self.gains(S_inv))
+
+    def over_blocks(self, S_inv: Array) -> Callable[[Array], Array]:
+        return self.stepper(S_inv, 1).step
 
     def over_runs(self, S_inv: Array, r: Array) -> Array:
         return self.stepper(S_inv, r.shape[1]).step(r)

@@ -1,7 +1,7 @@
 """The CUSUM on each residual's magnitude."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, ClassVar
@@ -74,6 +74,25 @@ class AbsoluteCusum(Sensorwise):
 
     def stepper(self, S_inv: Array, runs: int) -> Sums:
         return Sums(self, self.gains(S_inv), runs)
+
+    def over_blocks(self, S_inv: Array) -> Callable[[Array], Array]:
+        gains, bias, threshold = self.gains(S_inv), float(self.bias), float(self.threshold)
+        last = [[0.0, 0.0] for _ in gains]
+
+        def statistic(r: Array) -> Array:
+            # In plain floats, which is many times quicker than numpy on one number at a time.
+            increments, found = self.increments(r * gains), []
+            for i, (up, down) in enumerate(last):
+                found.append(values := [])
+                for a, b in zip(increments[0, :, i].tolist(), increments[-1, :, i].tolist()):
+                    up, down = max(up + a - bias, 0.0), max(down + b - bias, 0.0)
+                    values.append(value := max(up, down))
+                    if not value < threshold:
+                        up = down = 0.0
+                last[i] = [up, down]
+            return np.max(found, axis=0)
+
+        return statistic
 
     def shifted_rate(self, residues: ResidualLaw, offset: Array) -> AlarmRate:
         law = residues.of(self.sensors)
