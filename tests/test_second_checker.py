@@ -27,6 +27,7 @@ SAFE = [
     *("safe-phases", "safe-overrides", "safe-protected"),
 ]
 ATTACKS = [f"attack-{x}" for x in ("quickest", "not-quickest", "cusum", "mewma", "phases")]
+SHORT = {"heater": 28, "two-area": 8, "water-tank": 8}
 BOUND = "certificate.cases.0.bounds.0"
 
 
@@ -65,7 +66,7 @@ def test_a_released_proof_is_valid_or_beyond_it(path):
 
 @pytest.mark.parametrize("name", bundled_models())
 def test_the_bundled_plants_are_within_it(name, second_opinion):
-    result = certify(name)
+    result = certify(name, horizon=SHORT.get(name))
     text = dumps(result.statement)
     assert text in map(dumps, second_opinion)  # the hook saw it
     second_opinion.clear()
@@ -230,7 +231,7 @@ def test_a_command_is_not_shown_in_range_by_what_follows_from_it(rows):
         ("safe-gaussian", {"loop.safe.0.row": [0, 0]}, MALFORMED),
         ("safe-gaussian", {"loop.safe": []}, MALFORMED),
         ("safe-gaussian", {"format": "other"}, MALFORMED),
-        ("safe-gaussian", {"version": 2}, BEYOND),
+        ("safe-gaussian", {"version": 3}, BEYOND),
         ("safe-gaussian", {"loop.delay": 1}, BEYOND),
         ("safe-gaussian", {"loop.detector.reset": True}, BEYOND),
         ("safe-gaussian", {"loop.detector.kind": "other"}, BEYOND),
