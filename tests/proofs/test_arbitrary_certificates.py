@@ -11,9 +11,10 @@ from fractions import Fraction
 from pathlib import Path
 
 import pytest
+from cells import CELL_RULES
 from certificates import RULES
 from enumeration import Runs
-from tiny_loops import FEATURES
+from tiny_loops import EXTENSIONS, FEATURES
 from trials import play, seeds, verdict
 
 QUICK = 7
@@ -22,7 +23,7 @@ ROUNDS = int(os.environ.get("FUZZ_ROUNDS", QUICK))
 TRIAL = os.environ.get("FUZZ_TRIAL")
 FALSE_CLAIMS = sorted(Path(__file__).with_name("false_claims").glob("*.json"))
 
-CLAIMS = ("reach", "safe", "quickest", "invariant", "forever", "recovers")
+CLAIMS = ("reach", "safe", "quickest", "invariant", "forever", "recovers", "combination")
 MIXES = ("linear with cases", "shift with cases", "shift with gates")
 # The least counts are set for the quick run. Another seed needs more rounds to be sure of them.
 whole_run = pytest.mark.skipif(
@@ -39,7 +40,7 @@ def tally():
     for name, count in sorted(tally.written.items()):
         print(f"{name:20}{count:9}{tally.accepted[name]:9}{tally.tight[name]:9}")
     print("false claims put:", dict(tally.false_claims))
-    print("accepted by the second checker:", tally.seconded)
+    print("accepted by the second checker:", dict(tally.seconded))
     return tally
 
 
@@ -53,13 +54,16 @@ def test_nothing_false_is_accepted(tally, tmp_path):
 
 @whole_run
 def test_every_feature_is_in_certificates_that_are_accepted(tally):
-    wanted = {*FEATURES, *RULES, *CLAIMS, "alarm_by", "stride"} - {"mixed"}
+    wanted = {*FEATURES, *EXTENSIONS, *RULES, *CELL_RULES, *CLAIMS, "alarm_by", "stride"} - {
+        "mixed"
+    }
     assert {name: tally.accepted[name] for name in wanted if tally.accepted[name] < 5} == {}
 
 
 @whole_run
 def test_many_bounds_are_tight_enough_for_a_small_error_to_show(tally):
     wanted = ("reach", "invariant", "shift", "linear", "sensor_attack", "chi2", "cusum", "mewma")
+    wanted += ("bound", "cusum_abs", "cusum_signed", "compensator", "durations")
     assert {name: tally.tight[name] for name in wanted if tally.tight[name] < 3} == {}
 
 
@@ -81,8 +85,15 @@ def test_certificates_that_mix_the_two_families_are_written_and_refused(tally):
 
 
 @whole_run
+@pytest.mark.parametrize("name", ["cell left out", "corner left out"])
+def test_certificates_that_cover_too_few_plants_are_written_and_refused(tally, name):
+    assert tally.written[name] >= 3 and tally.accepted[name] == 0
+
+
+@whole_run
 def test_the_second_checker_accepts_some_of_the_proofs(tally):
-    assert tally.seconded >= 10
+    assert tally.seconded["all"] >= 20
+    assert all(tally.seconded[name] for name in ("bound", "compensator", "rates", "durations"))
 
 
 def exact(data):

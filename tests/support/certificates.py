@@ -8,8 +8,8 @@ import math
 from fractions import Fraction
 
 from enumeration import phases
-from multipliers import Layout
-from tiny_loops import FREE, HALF, random_envelope
+from multipliers import Layout, origin_of
+from tiny_loops import FREE, HALF, detectors, random_envelope
 
 RULES = {
     "linear": 0.4,
@@ -170,7 +170,7 @@ class Author:
             return {"gate": rng.randrange(gates), "step": rng.randrange(self._horizon), "at": at}
         if not self._in_family("split_start", gated=True):
             return None
-        origin = self._box or [*loop["initial"], *(loop["initial_error"] or ())]
+        origin = self._box or origin_of(loop)
         entry = rng.randrange(len(origin))
         low, high = (end or 0 for end in origin[entry])
         at = low + (high - low) * rng.choice((HALF, HALF, Fraction(1, 4), 0, 1, 2, -1))
@@ -222,13 +222,24 @@ class Author:
         return bound | {"exact": not self.uses("rounded")}, value
 
     def _weights(self, given):
-        detector = self._loop["detector"]
-        if detector["kind"] not in ("chi2", "cusum") or not given or not self.uses("weights"):
+        rules = detectors(self._loop)
+        weighs = any(rule["kind"] not in ("mewma", "bound") for rule in rules)
+        if not (weighs and given and self.uses("weights")):
             return []
+        # The bank's tests have a signal each, after the whole residual's.
+        shift = (len(self._loop["outputs"]) - 1) * (self._loop["detector"]["kind"] != "none")
+        columns = [[z[i and i + shift] for z in given] for i in range(len(rules))]
+        return [weight for each in map(self._own_weights, rules, columns) for weight in each]
+
+    def _own_weights(self, rule, multipliers):
+        if "S_inv" not in rule:
+            # None, or those that level the prices.
+            top = max(map(abs, multipliers)) * self._rng.choice((0, 0, 0.5, 1))
+            return [max(top - abs(z), 0) for z in multipliers]
         # The weights that are best for a window of one step, and for one that holds all steps.
-        own = [abs(z[0]) / (2 * math.sqrt(detector["threshold"])) for z in given]
+        own = [abs(z) / (2 * math.sqrt(rule["threshold"])) for z in multipliers]
         shared = math.hypot(*own)
-        small = [self._rng.choice((0, 0.25, 1)) for _ in given]
+        small = [self._rng.choice((0, 0.25, 1)) for _ in own]
         return self._rng.choice(
             (own, own, [*[0] * (len(own) - 1), shared], [shared] * len(own), small)
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from enumeration import authentic_sensors
-from tiny_loops import FREE, NOTHING
+from tiny_loops import FREE, NOTHING, own_plant
 
 SMALL = (1, -1, 1, -1, 0.5, -0.5, 2, -2)
 _WIDTH = 40
@@ -19,6 +19,7 @@ _WIDTH = 40
 class Signal(NamedTuple):
     role: str
     channel: int
+    """For a gate, the place of its result; for a duration, the step at which it ends."""
     form: np.ndarray
     limits: tuple
 
@@ -36,6 +37,12 @@ def _support(c, limits):
     return 0 if abs(c) < 1e-12 else math.inf if end is None else c * float(end)
 
 
+def origin_of(loop):
+    """The ranges of x_0, of its error, and of the input before each that has a rate."""
+    before = [loop[each["input"]][each["channel"]] for each in loop.get("rates", ())]
+    return [*loop["initial"], *(loop["initial_error"] or ()), *before]
+
+
 class Layout:
     """s+ = update (s, d), with the signals as forms over (s, d)."""
 
@@ -45,39 +52,72 @@ class Layout:
         n, m, envelope = len(loop["states"]), len(loop["outputs"]), loop["envelope"]
         betas = [float(beta) for beta in envelope["betas"]] if envelope else []
         A, B, C, D, K, L = (_floats(loop[name]) for name in "ABCDKL")
-        self._base = base = 2 * n + m * len(betas)
-        xhat, e, means = np.split(np.eye(base, _WIDTH), [n, 2 * n])
+        own, bank, rates = loop.get("compensator"), loop.get("bank", []), loop.get("rates", [])
+        sizes = [n, n, len(own["A"]) if own else 0, *(len(test["A"]) for test in bank)]
+        sizes += [m * len(betas), len(rates)]
+        self._base = base = sum(sizes)
+        xhat, e, xc, *filters, means, last = np.split(np.eye(base, _WIDTH), np.cumsum(sizes[:-1]))
         w, v = self._noise("G", "process_bound", n), self._noise("H", "sensor_bound", m)
         au = np.array([self._input("actuator", each) for each in loop["actuator_attack"]])
         held = np.array([[each != NOTHING] for each in loop["sensor_attack"]])
         forged = np.array([self._input("residual", FREE if h else NOTHING) for (h,) in held])
-        honest, estimate = C @ e + v, xhat
+        d, wanted = (
+            _floats([self._input(name, each) for each in loop.get(name, usual)]).reshape(-1, _WIDTH)
+            for name, usual in (("disturbance", []), ("setpoint", [NOTHING] * m))
+        )
+        honest, estimate = C @ e + v + _floats(loop.get("F", [[]] * m)) @ d, xhat
         if loop["M"] is not None:
             estimate = xhat + _floats(loop["M"]) @ np.where(held, forged, honest)
-        u = self._network(estimate) if loop["controller"] else -K @ estimate
-        u, push = np.array(list(map(self._unit, u, loop["input_limits"]))), au.copy()
+        command = self._network(estimate) if loop["controller"] else -K @ estimate
+        if own:
+            error = wanted - C @ xhat - np.where(held, forged, honest)
+            command = command + _floats(own["C"]) @ xc + _floats(own["D"]) @ error
+        u, push = np.array(list(map(self._unit, command, loop["input_limits"]))), au.copy()
+        slow = [each["channel"] for each in rates if each["input"] == "actuator_attack"]
+        shrinks = [_holds_zero(x) and j not in slow for j, x in enumerate(loop["actuator_attack"])]
         for j, limits in enumerate(loop["input_limits"]):
-            if not _holds_zero(loop["actuator_attack"][j]):
+            if not shrinks[j]:
                 push[j] = self._unit(u[j] + au[j], limits) - u[j]
         honest = honest + D @ push
         r = np.where(held, forged, honest)
         means = [(1 - b) * f + b * r for b, f in zip(betas, means.reshape(-1, m, _WIDTH))]
         self.arguments = range(base, base + len(self._units))
         self.size = self.arguments.stop
-        self.update = np.vstack(
-            [A @ xhat + B @ u + L @ r, A @ e + B @ push + w - L @ r, *means]
-            + [argument for argument, _ in self._units]
-        )
+        true, driving = own_plant(loop), np.vstack([u + push, d])
+        if loop["noise"].keys() & {"J", "input_bound"}:
+            driving = driving + self._noise("J", "input_bound", len(driving))
+        true_A, true_B, true_E = (_floats(true[name]) for name in "ABE")
+        moved = np.hstack([true_B, true_E]) @ driving - B @ u + (true_A - A) @ xhat
+        after = [A @ xhat + B @ u + L @ r, true_A @ e + moved + w - L @ r]
+        if len(xc):
+            error, windup = wanted - C @ xhat - D @ u - r, u - command
+            after.append(sum(_floats(own[k]) @ t for k, t in zip("ABE", (xc, error, windup))))
         if loop["detector"]["kind"] != "none":
             self.signals += [Signal("residual", i, form, FREE) for i, form in enumerate(r)]
+        for test, f in zip(bank, filters):
+            (form,), rule = _floats(test["D"]) @ r, test["rule"]
+            if len(f):
+                form = form + _floats(test["C"][0]) @ f
+                after.append(_floats(test["A"]) @ f + _floats(test["B"]) @ r)
+            most = rule["threshold"] ** (0.5 if "S_inv" in rule else 1)
+            self.signals.append(Signal("tested", 0, form, (-most, most)))
+        named = {"actuator_attack": au, "sensor_attack": r - honest}
+        named |= {"disturbance": d, "setpoint": wanted}
+        now = [named[each["input"]][each["channel"]] for each in rates]
+        self.update = np.vstack([*after, *means, *now, *(argument for argument, _ in self._units)])
         self._watch("injection", r - honest, loop["sensor_attack"])
         self._watch("reading", C @ xhat + D @ u + r, loop["output_limits"])
-        pairs = zip(loop["input_limits"], loop["actuator_attack"])
-        applied = [own if each != NOTHING and _holds_zero(each) else FREE for own, each in pairs]
+        triples = zip(loop["input_limits"], loop["actuator_attack"], shrinks)
+        applied = [limits if each != NOTHING and may else FREE for limits, each, may in triples]
         self._watch("applied", u + au, applied)
         if envelope:
             watched = _floats(envelope["rows"]) @ np.vstack([r, *means])
             self._watch("envelope", watched, envelope["ranges"])
+        for each in loop.get("durations", ()):
+            name, i = each["input"], each["channel"]
+            self.signals.append(Signal("duration", each["steps"], named[name][i], loop[name][i]))
+        for each, change in zip(rates, np.reshape(now, last.shape) - last):
+            self.signals.append(Signal("rate", 0, change, (-each["most"], each["most"])))
         self.gates = 0 if linear else len(self._units)
         for argument, result in self._units[: self.gates]:
             self.signals.append(Signal("argument", result, argument, FREE))
@@ -139,8 +179,8 @@ class Layout:
         kicked = None if p.any() else steps - 1
         for k in reversed(range(steps)):
             authentic = authentic_sensors(self.loop["authentication"], phase, k)
-            z, c = self._step(rng, p @ self.update, k == kicked, slopes)
-            total += self._cost(z, c, authentic)
+            z, c = self._step(rng, p @ self.update, k, k == kicked, slopes)
+            total += self._cost(z, c, authentic, k)
             p = np.concatenate([c[: self._base], np.zeros(len(self.arguments))])
             given.insert(0, z)
         if origin is not None:
@@ -153,13 +193,21 @@ class Layout:
         for z, limit in zip(start, loop["initial_limits"]):
             on_x = on_x - z * _floats(limit["row"])
             total += _support(z, limit["range"])
-        ranges = [*loop["initial"], *(loop["initial_error"] or ())]
-        return given, start, total + sum(map(_support, [*on_x, *on_error], ranges))
+        on_last = p[self._base - len(loop.get("rates", ())) : self._base]
+        return (
+            given,
+            start,
+            total + sum(map(_support, [*on_x, *on_error, *on_last], origin_of(loop))),
+        )
 
-    def _step(self, rng, c, kick, slopes):
+    def _step(self, rng, c, step, kick, slopes):
         """One step's multipliers, and the coefficients of (s, d) that they leave."""
         z, forms = [0.0] * len(self.signals), self._forms
-        plain = list(range(len(z) - self.gates))
+        plain = [
+            i
+            for i, (role, end, _, limits) in enumerate(self.signals[: len(z) - self.gates])
+            if not (role == "duration" and limits == FREE and step < end)
+        ]
 
         def add(i, amount):
             z[i] += float(amount)
@@ -177,11 +225,17 @@ class Layout:
             cancel(rng.choice(np.flatnonzero(forms[rng.choice(plain)])), plain)
         for i in reversed(range(len(z) - self.gates, len(z))):
             add(i, -c[self.signals[i].channel] * rng.choice(slopes))
+        for i in reversed(plain):
+            role = self.signals[i].role
+            if role == "rate" and step and rng.random() < 0.25:
+                add(i, rng.choice(SMALL))  # which may cancel the input of the step before
+            elif (role == "duration" or (role == "rate" and step)) and rng.random() < 0.7:
+                cancel(np.flatnonzero(forms[i])[-1], [i])
         for j in self._unlimited:
             cancel(j, plain)
         return z, c
 
-    def _cost(self, z, c, authentic):
+    def _cost(self, z, c, authentic, step):
         """Leaves out the gates, whose cost depends on what is known of their arguments."""
         total = sum(
             _support(c[j], each) for j, (role, each) in self.inputs.items() if role != "gate"
@@ -189,6 +243,8 @@ class Layout:
         for multiplier, (role, channel, _, limits) in zip(z, self.signals):
             if role == "residual":
                 total += abs(multiplier) * math.sqrt(self.loop["detector"]["threshold"])
+            elif role == "duration":
+                total += _support(multiplier, limits if step < channel else NOTHING)
             elif role != "argument" and not (role == "injection" and channel in authentic):
                 total += _support(multiplier, limits)
         return total

@@ -1,7 +1,8 @@
 """Random loops of one or two states in small numbers, as a proof file states them.
 
 To add a feature: write a function that puts it into a loop, mark it with `@feature`, and teach
-`enumeration.py` what it does and `multipliers.py` which signals it adds.
+`enumeration.py` what it does and `multipliers.py` which signals it adds. One that is marked with
+`@extension` is drawn only where a chance is given for it, so it changes no other family's loops.
 """
 
 from fractions import Fraction
@@ -10,6 +11,13 @@ HALF, QUARTER = Fraction(1, 2), Fraction(1, 4)
 FREE, NOTHING = (None, None), (0, 0)
 FEATURES = {}
 """By name: the usual chance of the feature, and the function that adds it. They act in order."""
+EXTENSIONS = {}
+"""By name: the function that adds a feature of version 2. They act after the others."""
+
+
+def extension(add):
+    EXTENSIONS[add.__name__] = add
+    return add
 
 
 def feature(chance):
@@ -58,6 +66,9 @@ def random_loop(rng, chances):
     names = {"two_states"} if n == 2 else set()
     for name, (chance, add) in FEATURES.items():
         if rng.random() < chances.get(name, chance) and add(loop, rng) is not False:
+            names.add(name)
+    for name, add in EXTENSIONS.items():
+        if name in chances and rng.random() < chances[name] and add(loop, rng) is not False:
             names.add(name)
     return loop, names
 
@@ -284,4 +295,217 @@ def unlimited_attack(loop, rng):
     if not watched or loop["sensor_attack"][0] == NOTHING:
         return False
     loop["sensor_attack"][0] = rng.choice((*[FREE] * 5, (0, None)))
+    return True
+
+
+@extension
+def damped(loop, rng):
+    """So quick to settle that most boxes and levels hold, if they are large enough."""
+    n, p, m = _sizes(loop)
+    loop["A"] = _matrix(rng, n, n, (QUARTER / n, -QUARTER / n, 0))
+    loop["K"] = _matrix(rng, p, n, (QUARTER / n, 0))
+    loop["L"] = _matrix(rng, n, m, (QUARTER / n / m, QUARTER / 2 / n / m))
+
+
+def _add_test(loop, rng, **rule):
+    """A test of the bank on one sensor, which is mostly the first."""
+    m = len(loop["outputs"])
+    sensor, gain = rng.choice((0, 0, m - 1)), rng.choice((1, 1, -1, HALF))
+    D = [[gain * (i == sensor) for i in range(m)]]
+    loop.setdefault("bank", []).append({"rule": rule, "D": D, "A": [], "B": [], "C": []})
+
+
+def _sum_settings(rng):
+    return dict(zip(("threshold", "bias"), rng.choice(((1, 1), (2, 1), (2, 0), (HALF, HALF)))))
+
+
+@extension
+def cusum_abs(loop, rng):
+    _add_test(loop, rng, kind="cusum-abs", **_sum_settings(rng))
+
+
+@extension
+def cusum_signed(loop, rng):
+    _add_test(loop, rng, kind="cusum-signed", **_sum_settings(rng))
+
+
+@extension
+def weighed_test(loop, rng):
+    rules = (
+        {"kind": "chi2", "threshold": 4, "window": 2},
+        {"kind": "cusum", "threshold": 3, "bias": 1},
+        {"kind": "mewma", "threshold": 3, "beta": HALF},
+    )
+    _add_test(loop, rng, S_inv=[[1]], **rng.choice(rules))
+
+
+def detectors(loop):
+    """The rule of each detector, in the order of their signals and weights."""
+    first = [loop["detector"]] * (loop["detector"]["kind"] != "none")
+    return first + [test["rule"] for test in loop.get("bank", ())]
+
+
+@extension
+def bound(loop, rng):
+    """It mostly stands in where no other detector was drawn."""
+    if detectors(loop) and rng.random() < 0.8:
+        return False
+    _add_test(loop, rng, kind="bound", threshold=rng.choice((1, 2)))
+    return True
+
+
+@extension
+def several_detectors(loop, rng):
+    return len(detectors(loop)) > 1
+
+
+@extension
+def residual_filter(loop, rng):
+    if "bank" not in loop:
+        return False
+    test = rng.choice(loop["bank"])
+    test |= {"A": [[rng.choice((HALF, -HALF, 1))]], "B": test["D"], "C": [[rng.choice((1, -HALF))]]}
+    return True
+
+
+@extension
+def held_sensor(loop, rng):
+    if not detectors(loop):
+        return False
+    loop["sensor_attack"][0] = FREE
+    return True
+
+
+@extension
+def compensator(loop, rng):
+    _, p, m = _sizes(loop)
+    order = rng.choice((1, 1, 1, 0))
+    direct = (0,) if any(map(any, loop["D"])) else (0, 1, HALF)
+    loop["compensator"] = {
+        "A": _matrix(rng, order, order, (1, HALF, 0)),
+        "B": _matrix(rng, order, m, (1, HALF)),
+        "C": _matrix(rng, p, order, (HALF, QUARTER, -HALF)),
+        "D": _matrix(rng, p, m, direct),
+        "E": _matrix(rng, order, p, (0,)),
+    }
+
+
+@extension
+def back_calculation(loop, rng):
+    if not loop.get("compensator", {}).get("A") or loop["input_limits"][0] == FREE:
+        return False
+    loop["compensator"]["E"] = _matrix(rng, 1, len(loop["inputs"]), (1, 2, HALF))
+    return True
+
+
+@extension
+def setpoint(loop, rng):
+    if "compensator" not in loop:
+        return False
+    loop["setpoint"] = [_around_zero(rng, (HALF, 1), 0.5) for _ in loop["outputs"]]
+    return True
+
+
+@extension
+def disturbance(loop, rng):
+    n, _, m = _sizes(loop)
+    sizes = rng.choice((_around_zero(rng, (HALF, 1), 0.5), (-1, 1), (HALF, 1)))
+    loop |= {"disturbances": ["load"], "disturbance": [sizes]}
+    loop |= {"E": _matrix(rng, n, 1, (1, -HALF)), "F": _matrix(rng, m, 1, (0, 0, 1))}
+
+
+def driving_count(loop):
+    return len(loop["inputs"]) + len(loop.get("disturbance", ()))
+
+
+@extension
+def input_noise(loop, rng):
+    noise, count = loop["noise"], driving_count(loop)
+    if noise["mode"] == "gaussian":
+        noise["J"] = _matrix(rng, count, 1, (QUARTER, -QUARTER / 2))
+    elif noise["mode"] == "bounded":
+        noise["input_bound"] = [rng.choice((QUARTER, HALF)) for _ in range(count)]
+    return noise["mode"] != "none"
+
+
+def own_plant(loop):
+    """The A, B and E that move x."""
+    nominal = {"A": loop["A"], "B": loop["B"], "E": loop.get("E", [[]] * len(loop["A"]))}
+    return loop.get("plant", nominal)
+
+
+@extension
+def true_plant(loop, rng):
+    loop["plant"] = {
+        name: [[entry + rng.choice((QUARTER, -HALF)) for entry in row] for row in matrix]
+        for name, matrix in own_plant(loop).items()
+    }
+
+
+def _channels(loop, names):
+    return [
+        {"input": name, "channel": i}
+        for name in names
+        for i, limits in enumerate(loop.get(name, ()))
+        if limits != NOTHING
+    ]
+
+
+@extension
+def durations(loop, rng):
+    if not (channels := _channels(loop, ("actuator_attack", "sensor_attack"))):
+        return False
+    chosen = rng.sample(channels, rng.choice((1, 1, len(channels))))
+    loop["durations"] = [each | {"steps": rng.choice((1, 1, 2))} for each in chosen]
+    return True
+
+
+@extension
+def rates(loop, rng):
+    forged = ["sensor_attack"] * (not loop["authentication"])
+    if not (channels := _channels(loop, ("actuator_attack", "disturbance", "setpoint", *forged))):
+        return False
+    ending = [x for x in channels if any(x.items() <= y.items() for y in loop.get("durations", ()))]
+    channels = rng.choice((channels, ending, ending)) or channels
+    chosen = rng.sample(channels, rng.choice((1, min(2, len(channels)))))
+    loop["rates"] = [each | {"most": rng.choice((0, QUARTER, QUARTER, HALF))} for each in chosen]
+    return True
+
+
+def _varying(rng, name, middle):
+    """An expression that is `middle` where the parameter is 0. Some peak inside its range."""
+    square, other = ["*", [name], [name]], rng.choice((1, -1, 2, -2))
+    shapes = (
+        ["*", rng.choice((1, -1)), [name]],
+        ["*", other, square],
+        ["*", [name], ["+", HALF, ["*", other, [name]]]],
+    )
+    return ["+", middle, rng.choice(shapes)]
+
+
+@extension
+def family(loop, rng):
+    """A discrete plant with one or two entries that depend on parameters."""
+    if "plant" in loop:
+        return False
+    plant, n = own_plant(loop), len(loop["states"])
+    A = [list(row) for row in plant["A"]]
+    columns = [list(column) for name in "BE" for column in zip(*plant[name])]
+    parameters = []
+    for name in ["a", "b"][: rng.choice((1, 1, 1, 2))]:
+        entries, i = rng.choice((A[0], A[0], A[-1], rng.choice(columns))), rng.randrange(n)
+        entries[i] = _varying(rng, name, entries[i])
+        limits = _around_zero(rng, (QUARTER / 2, QUARTER, QUARTER, HALF))
+        parameters.append({"name": name, "value": 0, "range": limits})
+    paths = [{"column": each, "delay": 0, "taps": [n + j]} for j, each in enumerate(columns)]
+    loop["family"] = {"parameters": parameters, "continuous": False, "A": A, "paths": paths}
+    return True
+
+
+@extension
+def divided(loop, rng):
+    if "family" not in loop or not loop["family"]["A"][0][0]:
+        return False
+    row = loop["family"]["A"][0]
+    row[0] = ["/", row[0], ["+", rng.choice((1, 2, -2)), ["a"]]]
     return True

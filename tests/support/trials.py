@@ -14,6 +14,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
+from cells import CellAuthor
 from certificates import Author, axis, random_cells
 from enumeration import Runs, dot, meets, minus, plus, within
 from tiny_loops import FEATURES, FREE, HALF, NOTHING, random_loop
@@ -27,6 +28,8 @@ NEAR, LOOSE = Fraction(1, 50), 10**6
 """How far outside the truth a tight claim lies, and a level that any finite bound is below."""
 CERTIFICATES = 6
 """For each loop."""
+VERSION_2 = {"bank", "compensator", "disturbance", "plant", "family", "rates", "durations"}
+VERSION_2 |= {"J", "input_bound"}
 
 
 class Fault(NamedTuple):
@@ -43,8 +46,8 @@ class Tally:
     def __init__(self):
         self.written, self.accepted, self.tight = Counter(), Counter(), Counter()
         self.false_claims = Counter()
-        self.seconded = 0
-        """The proofs that the second checker accepted."""
+        self.seconded = Counter()
+        """The proofs that the second checker accepted, by feature and in `all`."""
         self.faults = []
 
 
@@ -54,7 +57,8 @@ def _number(value):
 
 def proof_text(loop, claim, certificate, run=None):
     risk = 1 if loop["noise"]["mode"] == "gaussian" else None
-    data = {"format": "stealthbound-proof", "version": 1, "overrides": {}}
+    later = "rows" in claim or (loop.keys() | loop["noise"].keys()) & VERSION_2
+    data = {"format": "stealthbound-proof", "version": 2 if later else 1, "overrides": {}}
     data |= {"claim": {"risk": risk, "forever": False} | claim, "loop": loop}
     return json.dumps(data | {"run": run, "certificate": certificate}, default=_number)
 
@@ -103,8 +107,11 @@ class Trial:
         settings = {"horizon": self.horizon, "chances": self.family.chances}
         if self.forever:
             runs = [run for each in self.runs.silent for run in each]
-            settings["visited"] = [(*run.xhat, *plus(run.x, minus(run.xhat))) for run in runs]
-        author = Author(self.rng, self.loop, rows, steps, **settings)
+            settings["visited"] = [(*x.xhat, *plus(x.x, minus(x.xhat)), *x.xc) for x in runs]
+        if "family" in self.loop:
+            author = CellAuthor(self.rng, self.loop, rows, steps, self.runs, **settings)
+        else:
+            author = Author(self.rng, self.loop, rows, steps, **settings)
         self.certificate = author.data
         self.features |= author.used
 
@@ -134,7 +141,7 @@ class Trial:
         code, words = second_checker.check(text)
         if code != second_checker.VALID:
             return
-        self.tally.seconded += 1
+        self.tally.seconded.update({"all", *self.features})
         if false:
             self._fault("the second checker accepts a false claim", text)
         if (empty := re.search(r"EMPTY from step (\d+)", words)) and any(
@@ -187,6 +194,19 @@ def _reach(trial):
     trial.squeeze(row, [step], put)
 
 
+def _combination(trial):
+    """A bound on a row that the claim states."""
+    row = [trial.rng.choice((1, -1, 2, -HALF)) for _ in trial.loop["states"]]
+    step, sign = trial.rng.randint(1, trial.horizon), trial.rng.choice((1, -1))
+    trial.certify([row], [step])
+
+    def put(level, **truth):
+        claim = _one_bound([sign], level, step, trial.horizon + 1)
+        trial.put(claim | {"rows": [[sign * entry for entry in row]]}, **truth)
+
+    trial.squeeze(row, [step], put)
+
+
 def _safe(trial):
     row = trial.direction()
     trial.certify([row], range(trial.horizon + 1))
@@ -213,7 +233,8 @@ def _quickest(trial):
 
     step = rng.randint(1, trial.horizon)
     trial.certify([row], range(step))
-    if runs.alarmed and rng.random() < 0.5:
+    # A family's run is replayed in doubles, where a quotient may fall just short of an alarm.
+    if runs.alarmed and rng.random() < 0.5 and "divided" not in trial.features:
         put(rng.choice(runs.alarmed), -LOOSE, False, false=True)
     if runs.silent[step]:
         run = max(runs.silent[step], key=lambda each: dot(row, each.x))
@@ -311,8 +332,9 @@ _SPLITS = {"mixed": 0.8, "split_start": 0.7, "row_0": 0.9, "gaps": 0.1, "two_sta
 _SATURATES = {"input_limits": 1, "actuator_attack": 0.85, "far_start": 0.85, "known_start": 0.9}
 _FEW_ALARMS = {"cusum": 0.05, "mewma": 0.05, "chi2": 0.2, "sensor_attack": 0.3, "stable": 0}
 _ALARMS = {"sensor_attack": 1, "chi2": 1, "unlimited_attack": 0.8, "far_start": 0.8}
+_NOTHING_ELSE = dict.fromkeys([*FEATURES, "two_states", "mixed", "gaps", "mirror"], 0)
 # Nothing but an alarm holds the attacker back, so a bound is as tight as the alarm's rule.
-_ONLY_THE_DETECTOR = dict.fromkeys([*FEATURES, "two_states", "mixed", "gaps", "mirror"], 0) | {
+_ONLY_THE_DETECTOR = _NOTHING_ELSE | {
     "sensor_attack": 1,
     "unlimited_attack": 1,
     "known_start": 0.7,
@@ -327,6 +349,27 @@ _RECOVERS = {
     "tanh": 1,
     "bounded_noise": 1,
 }
+_PLAIN = {"mixed": 0.05, "gaps": 0.05, "two_states": 0.05, "envelope": 0.05, "mirror": 0.15}
+_BANK = {"cusum_abs": 0.4, "cusum_signed": 0.4, "weighed_test": 0.2, "bound": 1, "chi2": 0.15}
+_BANK |= {"several_detectors": 1, "residual_filter": 0.35, "held_sensor": 1, "weights": 0.6}
+_CONTROLLED = {"compensator": 0.85, "back_calculation": 1, "setpoint": 0.6, "disturbance": 0.5}
+_CONTROLLED |= {"input_noise": 1, "true_plant": 0.4, "input_limits": 0.45, "bounded_noise": 0.35}
+_SCHEDULED = {"rates": 0.5, "durations": 0.6, "actuator_attack": 0.9, "forced_injection": 0.25}
+_SCHEDULED |= {"disturbance": 0.25, "unlimited_attack": 0.1, "input_limits": 0.2, "shift": 0.25}
+_QUIET = {"output_limits": 0.05, "initial_limits": 0.05, "authentication": 0.05, "far_start": 0.1}
+# Few signals, so that the many bounds behind a cell's levels or a box all come out small enough.
+_BARE = _NOTHING_ELSE | {"actuator_attack": 0.6, "known_start": 0.5, "gains": 0.1, "row_0": 0.15}
+_ROBUST = {"family": 1, "divided": 0.25, "damped": 0.7, "chi2": 1, "held_sensor": 0.7}
+_ROBUST |= {"shift": 0.9, "input_limits": 0.1, "bounded_noise": 0.15, "two_states": 0.05}
+_ROBUST |= {
+    "weights": 0.05,
+    "compensator": 0.1,
+    "disturbance": 0.1,
+    "rates": 0.05,
+    "gaussian_noise": 0.05,
+}
+_LASTING = {"damped": 1, "at_rest": 0.5, "cusum_abs": 0.3, "cusum_signed": 0.3, "bound": 0.7}
+_LASTING |= {"held_sensor": 0.8, "durations": 0.5, "rates": 0.3, "family": 0.1, "shift": 0}
 FAMILIES = {
     "any": Family(2, {}),
     "detector": Family(
@@ -381,6 +424,15 @@ FAMILIES = {
     "recovery": Family(
         1, dict.fromkeys(FEATURES, 0) | _RECOVERS, (_recovers,), prepare=_see_the_state
     ),
+    "bank": Family(2, _ONLY_THE_DETECTOR | _BANK, (_reach, _reach, _safe), horizons=(2, 2, 3)),
+    "controlled": Family(
+        2, _PLAIN | _QUIET | _CONTROLLED, (_reach, _combination, _safe, _quickest), (1, 2, 2)
+    ),
+    "scheduled": Family(
+        2, _PLAIN | _QUIET | _SCHEDULED, (_reach, _reach, _safe, _quickest), (2, 2, 3)
+    ),
+    "robust": Family(2, _BARE | _ROBUST, (*[_reach] * 6, _quickest), (1, 2, 2)),
+    "lasting": Family(1, _BARE | _LASTING, (_forever,), horizons=(1,)),
 }
 
 

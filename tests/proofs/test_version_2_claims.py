@@ -1,0 +1,105 @@
+"""Files with the blocks of version 2, made by hand, whose claim is false or not what it seems."""
+
+import pytest
+from tiny_loops import FREE, HALF, NOTHING
+from trials import proof_text
+
+from stealthbound.proofs import ProofFormatError, check_proof, loads
+from stealthbound.proofs.wording import sizes_text
+
+LOOP = {"name": "lag", "dt": 1, "states": ["x"], "inputs": ["u"], "outputs": ["y"], "M": None}
+LOOP |= {"A": [[HALF]], "B": [[1]], "C": [[1]], "D": [[0]], "K": [[0]], "L": [[0]]}
+LOOP |= {"detector": {"kind": "none"}, "noise": {"mode": "none"}, "authentication": []}
+LOOP |= {"actuator_attack": [NOTHING], "sensor_attack": [NOTHING], "initial_limits": []}
+LOOP |= {"input_limits": [FREE], "output_limits": [FREE], "initial": [(-1, 1)]}
+LOOP |= {"safe": [{"name": "x", "row": [1], "range": (-1.5, 1.5)}]}
+LOOP |= {"operating_point": {}, "units": {}, "sources": {}}
+RUN = {"x0": [1], "xhat0": [0]}
+RUN |= {name: [[0]] for name in ("sensor_attack", "actuator_attack", "process", "sensor")}
+ATTACK, SAFE = {"kind": "attack", "quickest": False}, {"kind": "safe"}
+
+
+def checked(changes, claim, certificate=None, run=None):
+    return check_proof(loads(proof_text(LOOP | changes, {"horizon": 1} | claim, certificate, run)))
+
+
+def family(A, column=1, delay=0, taps=(1,), limits=(0.4, 0.6)):
+    paths = [{"column": [column], "delay": delay, "taps": taps}]
+    parameters = [{"name": "a", "value": limits[0], "range": limits}]
+    return {"family": {"parameters": parameters, "continuous": False, "A": [[A]], "paths": paths}}
+
+
+def test_an_attack_on_a_plant_that_rounding_has_replaced_is_refused():
+    # This is a, but the product is lost below the last place, which leaves a + 2.
+    A = ["+", ["a"], ["-", 2, ["*", 2, ["*", 1e-90, 1e90]]]]
+    run = RUN | {"parameters": [0.5]}
+    assert "closely enough" in checked(family(A), ATTACK, run=run).reason
+    true = checked(family(["+", ["a"], 2]), ATTACK, run=run)
+    assert true.valid and "a = 0.5 (its matrices rounded to doubles)" in true.claim
+    assert not checked(family(["+", ["a"], 2]), ATTACK, run=RUN | {"parameters": [0.7]}).valid
+
+
+@pytest.mark.parametrize(
+    ("changes", "claim", "reason"),
+    [
+        (family(HALF), SAFE, "depends on"),
+        (family(HALF, delay=["a"], taps=(1, 1)), SAFE, "delay line"),
+        ({"setpoint": [(-9, 9)]}, SAFE, "no compensator"),
+        ({}, {"kind": "reach", "rows": [[0]], "lower": [[0]] * 2, "upper": [[0]] * 2}, "zeros"),
+    ],
+)
+def test_what_the_words_would_name_must_have_an_effect(changes, claim, reason):
+    with pytest.raises(ProofFormatError, match=reason):
+        checked(changes, claim)
+
+
+LOAD = {"disturbances": ["load"], "disturbance": [(-9, 9)], "E": [[1]], "F": [[0]]}
+REGION = {"kind": "escape", "depth": 1, "estimate": "zero"}
+ENDS = {"durations": [{"input": "actuator_attack", "channel": 0, "steps": 3}]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "claim", "words"),
+    [
+        (LOAD, REGION, "disturbance load in [-9, 9]"),
+        ({"plant": {"A": [[0]], "B": [[0]], "E": [[]]}}, REGION, "differs from the observer's"),
+        (ENDS | {"actuator_attack": [(-1, 1)]}, ATTACK, "u in [-1, 1] for the first 3 steps"),
+        ({}, {"kind": "reach", "rows": [[2]], "lower": [[0]] * 2, "upper": [[0]] * 2}, "2 x"),
+    ],
+)
+def test_the_words_name_what_decides_the_claim(changes, claim, words):
+    assert words in checked(changes, claim).claim
+
+
+def test_the_sizes_show_a_filter_that_magnifies():
+    test = {"rule": {"kind": "bound", "threshold": 3}, "A": [[1e9]], "B": [[1]], "C": [[1]]}
+    assert "1e+09" in sizes_text(checked({"bank": [test | {"D": [[0]]}]}, SAFE).proof.loop)
+
+
+@pytest.mark.parametrize(("limits", "valid"), [((1, 2), True), ((-2, 2), False)])
+def test_alarms_at_the_corners_say_nothing_of_the_plants_between(limits, valid):
+    # x_1 = a, and a reading beyond 1/2 alarms. So a = -2 and a = 2 alarm, and a = 0 does not.
+    changes = family(0, column=["a"], limits=limits) | {"initial": [NOTHING]}
+    changes |= {"actuator_attack": [(1, 1)], "output_limits": [(-HALF, HALF)]}
+    claim = {"kind": "reach", "horizon": 2, "lower": [[None]] * 3, "upper": [[None], [None], [-9]]}
+
+    def leaf(vertices, size):
+        def bound(row, steps, given):
+            fixed = {"schedule": 0, "weights": [], "start": [], "exact": True}
+            return {
+                "row": row,
+                "first": steps * (row is None),
+                "steps": steps,
+                "given": given,
+            } | fixed
+
+        # The last state holds the input, whose level is all that the cell needs.
+        rows = [[sign * (i % size == size - 1) for i in range(2 * size)] for sign in (1, -1)]
+        bounds = [bound(row, 2, [[0], [0]]) for row in (0, 1)]
+        bounds += [bound(None, 2, [[0], [sign]]) for sign in (1, -1)]
+        own = {"rows": rows, "schedules": [[]], "linear": False, "box": []}
+        part = {"horizon": 2, "certificate": own | {"cases": [{"phase": [], "bounds": bounds}]}}
+        return {"nodes": [{"vertices": vertices, "levels": [1], "parts": [part] * (1 + vertices)}]}
+
+    assert checked(changes, claim, leaf(False, 2)).valid == valid
+    assert "is not proved at step 2" in checked(changes, claim, leaf(True, 3)).reason

@@ -1,0 +1,143 @@
+"""Arbitrary certificates for a family of plants: any cuts, either kind of cell, and any levels.
+
+The loops that cover a cell are rebuilt from docs/proof-format.md, roughly, so that `Author` can
+draw multipliers for them. Nothing is judged by them: a mistake only makes certificates weaker.
+"""
+
+from fractions import Fraction
+from itertools import product
+
+from certificates import Author, axis
+from enumeration import as_plant, family_rows
+from tiny_loops import FREE, HALF, NOTHING, QUARTER, driving_count
+
+CELL_RULES = {"cut": 0.4, "vertices": 0.5, "centre": 1}
+"""The chance that a cell is cut; if not, that it is covered at its corners; and so on."""
+SCALES = (1 + QUARTER, 1 + HALF, 2, 2, 3, 4, 8)
+"""Of the levels, to the largest value that a run has."""
+UNDERSTATED = 0.25
+"""The chance that one kind of level is far too small."""
+
+
+class Cell:
+    def __init__(self, loop, box, vertices):
+        self._loop, self._vertices, family = loop, vertices, loop["family"]
+        middle = [Fraction(low + high) / 2 for low, high in box]
+        self._centre = centre = family_rows(family, middle)
+        self._slopes = []
+        for i, ends in enumerate(box):
+            low, high = (family_rows(family, [*middle[:i], x, *middle[i + 1 :]]) for x in ends)
+            self._slopes.append([[(b - a) / 2 for a, b in zip(*rows)] for rows in zip(low, high)])
+        sides = [(-1, 1) if vertices and low < high else (0,) for low, high in box]
+        self.corners = list(product(*sides))
+        n, width = len(centre), len(centre[0])
+        # An expression has a radius, and so has an input's share of a step.
+        loose = [
+            [isinstance(e, list) for e in row]
+            + [each["column"][i] != 0 for each in family["paths"]]
+            for i, row in enumerate(family["A"])
+        ]
+        self._uncertain = [i for i in range(n) if any(loose[i])]
+        reached = [i for i in range(n) if any(centre[i][j] for j in self._uncertain)]
+        self._moved = sorted({*self._uncertain, *reached}) if vertices else []
+        self.size, used = width + len(self._moved), [any(column) for column in zip(*loose)]
+        used[n:n] = [any(row[j] for each in self._slopes for row in each) for j in self._moved]
+        self.watched = [axis(self.size, j) for j in range(self.size) if used[j]]
+        kinds = ["x"] * n + ["moved"] * len(self._moved) + ["driving"] * (width - n)
+        self.kinds = [kind for kind, on in zip(kinds, used) if on]
+
+    def padded(self, row, filler=0):
+        return [*row, *[filler] * (self.size - len(row))]
+
+    def _plant(self, corner):
+        centre, moved, n = self._centre, self._moved, len(self._centre)
+        count, rows = driving_count(self._loop), []
+        for i, whole in [(i, 1) for i in range(n)] + [(i, 0) for i in moved]:
+            delta = [
+                sum(side * slopes[i][j] for side, slopes in zip(corner, self._slopes))
+                for j in range(n + count)
+            ]
+            on_z = [whole * entry + change for entry, change in zip(centre[i], delta)]
+            on_moved = [(1 - whole) * centre[i][j] - delta[j] for j in moved]
+            left_out = [int(i == j) for j in self._uncertain]
+            rows.append([*on_z[:n], *on_moved, *[0] * count, *on_z[n:], *left_out])
+        rows += [[0] * self.size + axis(count + len(self._uncertain), j) for j in range(count)]
+        return as_plant(rows, len(self._loop["inputs"]))
+
+    def covering(self, corner, level):
+        loop, added = dict(self._loop), len(self._uncertain)
+        m, noise = len(loop["outputs"]), dict(loop["noise"])
+
+        def taller(matrix, size=self.size):
+            return matrix and [*matrix, *[[0] * len(matrix[0])] * (size - len(matrix))]
+
+        loop |= {name: list(map(self.padded, loop[name])) for name in "ACK"}
+        loop |= {name: taller(loop[name]) for name in "ABLM"}
+        loop |= {"states": range(self.size), "plant": self._plant(corner), "noise": noise}
+        loop["disturbance"] = [*loop.get("disturbance", ()), *[(-level / 8, level / 8)] * added]
+        loop["F"] = [[*row, *[0] * added] for row in loop.get("F", [[]] * m)]
+        for name in ("initial", "initial_error"):
+            loop[name] = loop[name] and self.padded(loop[name], NOTHING)
+        loop["initial_limits"] = [
+            x | {"row": self.padded(x["row"])} for x in loop["initial_limits"]
+        ]
+        for name, grown in {
+            "G": taller,
+            "process_bound": self.padded,
+            "J": lambda J: taller(J, len(J) + added),
+            "input_bound": lambda bounds: [*bounds, *[0] * added],
+        }.items():
+            noise |= {name: grown(noise[name])} if name in noise else {}
+        if self._vertices:
+            loop |= {"sensor_attack": [FREE] * m, "authentication": []}
+            for name in ("rates", "durations"):
+                loop[name] = [x for x in loop.get(name, ()) if x["input"] != "sensor_attack"]
+        return loop
+
+
+class CellAuthor:
+    """As `Author`, for a loop with a family. `runs` are some of the loop's, to size levels by."""
+
+    def __init__(self, rng, loop, rows, steps, runs, **settings):
+        self._rng, self._loop, self._rows, self._settings = rng, loop, rows, settings
+        self._steps, self.used = range(max(steps) + 1), set()
+        silent, scale = [run for each in runs.silent for run in each], rng.choice(SCALES)
+        self._levels = {
+            kind: scale * max([HALF, *(abs(v) for run in silent for v in getattr(run, kind))])
+            for kind in ("x", "driving")
+        }
+        self._levels["moved"] = self._levels["x"] * rng.choice((HALF, 1))
+        if rng.random() < UNDERSTATED:
+            self._levels[rng.choice(list(self._levels))] = 0
+        nodes = self._nodes([each["range"] for each in loop["family"]["parameters"]], 0)
+        if len(nodes) > 1 and rng.random() < 0.2:
+            nodes.pop()
+            self.used.add("cell left out")
+        self.data = {"nodes": nodes}
+
+    def _nodes(self, box, depth):
+        rng = self._rng
+        if rng.random() < CELL_RULES["cut"] / 4**depth:
+            self.used.add("cut")
+            i = rng.randrange(len(box))
+            low, high = box[i]
+            at = low + (high - low) * rng.choice((*[HALF] * 4, QUARTER, 3 * QUARTER, -1))
+            nodes, inside = [{"parameter": i, "at": at}], max(at, low)
+            for side in ((low, inside), (inside, high)):
+                nodes += self._nodes([*box[:i], side, *box[i + 1 :]], depth + 1)
+            return nodes
+        vertices = rng.random() < CELL_RULES["vertices"]
+        self.used.add("vertices" if vertices else "centre")
+        cell, parts = Cell(self._loop, box, vertices), []
+        rows = [[sign * entry for entry in row] for row in cell.watched for sign in (1, -1)]
+        rows += [row for row in map(cell.padded, self._rows) if row not in rows]
+        for corner in cell.corners:
+            covering = cell.covering(corner, self._levels["x"])
+            author = Author(rng, covering, rows, self._steps, **self._settings)
+            self.used |= author.used
+            parts.append({"horizon": self._settings["horizon"], "certificate": author.data})
+        if len(parts) > 1 and rng.random() < 0.15:
+            parts.pop()
+            self.used.add("corner left out")
+        levels = [self._levels[kind] for kind in cell.kinds]
+        return [{"vertices": vertices, "levels": levels, "parts": parts}]
