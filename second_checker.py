@@ -256,7 +256,7 @@ def step(o: Record, limits: list, state: list, given: dict) -> tuple[list, Recor
     return after, Record(u=u, applied=applied, y=y, r=r, tested=tested)
 
 
-def silent(t: Record, signals: list) -> bool:
+def silent(t: Record, signals: tuple) -> bool:
     """Whether the test lets these values of its signals pass, one after another."""
     qs, mean, up, down = [], [0] * len(t.D), 0, 0
     for k, z in enumerate(signals):

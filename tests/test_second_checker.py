@@ -2,11 +2,13 @@
 
 import ast
 import copy
+import functools
 import json
 import math
 import shutil
 import subprocess
 import sys
+import tomllib
 from fractions import Fraction
 from pathlib import Path
 
@@ -15,24 +17,36 @@ from scipy.stats import norm
 from trials import FAMILIES, Tally, Trial, proof_text, verdict
 
 from stealthbound import second_checker
-from stealthbound.models import bundled_models
+from stealthbound.models import bundled_models, load_model, model_from_dict
 from stealthbound.proofs import ProofFormatError, check_proof, dumps, loads
 from stealthbound.second_checker import BEYOND, MALFORMED, REJECTED, VALID
 from stealthbound.verify import certify
 
 RELEASED = Path(__file__).parent / "release" / "fixtures"
+PLANTS = Path(second_checker.__file__).parent / "models" / "plants"
 SAFE = [
     *("safe-gaussian", "safe-bounded", "safe-no-noise", "safe-sigmas", "safe-cusum", "safe-mewma"),
     *("safe-no-detector", "safe-filtered", "safe-linear-with-clips", "safe-every-table"),
     *("safe-phases", "safe-overrides", "safe-protected"),
 ]
 ATTACKS = [f"attack-{x}" for x in ("quickest", "not-quickest", "cusum", "mewma", "phases")]
-SHORT = {"heater": 28, "two-area": 8, "water-tank": 8}
+SHORT = {"heater": 28, "two-area": 4, "water-tank": 4}
+"""Horizons for the plants that need version 2. The heater is unsafe within its own."""
 BOUND = "certificate.cases.0.bounds.0"
 
 
 def released(name):
     return json.loads((RELEASED / "proofs" / f"{name}.json").read_text(encoding="utf-8"))
+
+
+@functools.cache
+def bundled(name, horizon):
+    """The heater's own proof; or a safe one of the two areas, whose limit is widened for it."""
+    model = load_model(name)
+    if name == "two-area":
+        data = tomllib.loads((PLANTS / "two-area.toml").read_text(encoding="utf-8"))
+        model = model_from_dict(data | {"safe": {"tie": [-0.1, 0.1]}})
+    return json.loads(dumps(certify(model, horizon=horizon).statement))
 
 
 def edited(data, changes):
@@ -136,6 +150,69 @@ def test_both_checkers_give_way_at_the_same_setting(name, path, sign, high, seco
     low, high = least_accepted(lambda size: main_accepts(at(size)), high * 1e-3, high)
     second_opinion.clear()
     assert (second(at(low * (1 - 1e-9))), second(at(high))) == (REJECTED, VALID)
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "path", "sign"),
+    [
+        ("heater", 8, "loop.safe.0.range.1", 1),
+        ("two-area", 3, "loop.safe.0.range.0", -1),
+        ("heater", 28, "loop.bank.0.rule.threshold", 1),
+    ],
+)
+def test_both_checkers_give_way_together_in_version_2(name, horizon, path, sign, second_opinion):
+    data = bundled(name, horizon)
+    alone = {"claim.quickest": False} if data["run"] else {}
+    assert data["version"] == 2
+
+    def at(size):
+        return edited(data, {path: sign * size} | alone)
+
+    low, high = least_accepted(lambda size: main_accepts(at(size)), 1e-6, 5)
+    second_opinion.clear()
+    assert (second(at(low)), second(at(high))) == (REJECTED, VALID)
+
+
+FORGERY = {"input": "sensor_attack", "channel": 0}
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "changes", "code"),
+    [
+        ("two-area", 3, {"loop.disturbance.0": [-9, 9], "loop.rates.0.most": 9}, REJECTED),
+        ("two-area", 3, {"loop.bank.1.rule.threshold": 5000}, REJECTED),
+        ("two-area", 3, {"loop.bank.1.rule.bias": 5000}, REJECTED),
+        ("two-area", 3, {"loop.noise.J.2": [9, 9, 9]}, REJECTED),
+        ("two-area", 3, {"loop.rates.0.most": -1}, MALFORMED),
+        ("two-area", 3, {"loop.rates.0.channel": 1}, MALFORMED),
+        ("two-area", 3, {"loop.rates.0.input": "process"}, MALFORMED),
+        ("two-area", 3, {"loop.bank.0.rule.S_inv": [[1, 2], [2, 1]]}, MALFORMED),
+        ("two-area", 3, {"loop.bank.0.rule": {"kind": "bound", "threshold": 1}}, MALFORMED),
+        ("two-area", 3, {"loop.E.0": []}, MALFORMED),
+        ("two-area", 3, {f"{BOUND}.weights": [1]}, MALFORMED),
+        ("two-area", 3, {"loop.bank.1.rule.kind": "other"}, BEYOND),
+        ("two-area", 3, {"loop.compensator.F": []}, BEYOND),
+        ("two-area", 3, {"loop.input_limits.0": [-1, 1]}, BEYOND),
+        ("heater", 8, {"loop.setpoint": [[-9, 9]], "loop.bank.0.rule.bias": 900}, REJECTED),
+        ("heater", 8, {"loop.D": [[1]]}, MALFORMED),
+        ("heater", 28, {"loop.compensator.D": [[0]]}, REJECTED),
+        ("heater", 28, {"loop.setpoint": [[1, 2]]}, REJECTED),
+        ("heater", 28, {"loop.rates": [FORGERY | {"most": 1e-6}]}, REJECTED),
+        ("heater", 28, {"loop.durations": [FORGERY | {"steps": 5}]}, REJECTED),
+        ("heater", 28, {"run.input_noise.0": [50]}, REJECTED),
+        ("heater", 28, {"run.disturbance": [[1]]}, MALFORMED),
+    ],
+)
+def test_a_corrupted_proof_of_version_2_is_not_valid(name, horizon, changes, code):
+    data = bundled(name, horizon)
+    changes = changes | ({"claim.quickest": False} if data["run"] else {})
+    assert second(edited(data, changes)) == code
+
+
+def test_a_family_is_beyond_it_and_it_says_so():
+    trial = Trial("robust/second", Tally())
+    code, words = second_checker.check(proof_text(trial.loop, {"kind": "safe", "horizon": 1}, None))
+    assert code == BEYOND and "family" in words
 
 
 @pytest.mark.parametrize("kappa", [1, 2.5, 5.359759, 12, 35])
@@ -294,10 +371,14 @@ class SecondTrial(Trial):
         self._accepted |= code == VALID
 
 
-@pytest.mark.parametrize("family", ["any", "detector", "saturating", "authenticated"])
+TRIALS = dict.fromkeys(["any", "detector", "saturating", "authenticated"], 20)
+TRIALS |= dict.fromkeys(["bank", "controlled", "scheduled"], 10)
+
+
+@pytest.mark.parametrize("family", TRIALS)
 def test_no_arbitrary_certificate_proves_a_false_claim(family):
     tally = Tally()
-    for i in range(20):
+    for i in range(TRIALS[family]):
         SecondTrial(f"{family}/second/{i}", tally).play()
     assert tally.false_claims[REJECTED] >= 20 and tally.accepted["safe"] >= 2
 

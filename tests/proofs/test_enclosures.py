@@ -101,7 +101,7 @@ def integrated(loop, point):
 
 
 def random_cell(rng, box):
-    """Each side is wide, narrow or a point. A delay's often has a whole step inside or at an end."""
+    """Sides are wide, narrow or points. A delay's often holds a whole step, or ends at one."""
     cell = []
     for low, high in box:
         start = rng.choice((ratio(rng, low, high), low + (high - low) * rng.randint(0, 2) / 3))

@@ -359,7 +359,7 @@ _SCHEDULED |= {"disturbance": 0.25, "unlimited_attack": 0.1, "input_limits": 0.2
 _QUIET = {"output_limits": 0.05, "initial_limits": 0.05, "authentication": 0.05, "far_start": 0.1}
 # Few signals, so that the many bounds behind a cell's levels or a box all come out small enough.
 _BARE = _NOTHING_ELSE | {"actuator_attack": 0.6, "known_start": 0.5, "gains": 0.1, "row_0": 0.15}
-_ROBUST = {"family": 1, "divided": 0.25, "damped": 0.7, "chi2": 1, "held_sensor": 0.7}
+_ROBUST = {"family": 1, "divided": 0.45, "damped": 0.7, "chi2": 1, "held_sensor": 0.7}
 _ROBUST |= {"shift": 0.9, "input_limits": 0.1, "bounded_noise": 0.15, "two_states": 0.05}
 _ROBUST |= {
     "weights": 0.05,
