@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from ..models.simulation.recorded import holds_inputs
-from ..proofs.wording import number
+from .detectors import described
 from .terminal import table
 from .text import line
 
 if TYPE_CHECKING:
-    from ..models import Detector, Model
     from ..verify.questions.monitor import MonitorResult
 
 _QUESTIONS = {
@@ -84,18 +83,11 @@ def _detector(result: MonitorResult) -> str:
     if run := result.policy:
         state = "" if run.finished else ", whose training is not finished"
         return f"trained, from {run.path or 'a run'}{state}"
-    return "; ".join(_described(result.model, each) for each in result.model.detectors) or "none"
-
-
-def _described(model: Model, detector: Detector) -> str:
-    own = [f"{key} {number(value)}" for key, value in detector.parameters.items()]
-    own += ["in physical units"] * (detector.settings.get("scale") == "physical")
-    on = (
-        " on " + " and ".join(model.outputs[i] for i in detector.sensors)
-        if detector.sensors
-        else ""
+    said = (
+        f"{described(each, result.model.outputs)}, threshold {float(each.threshold):.7g}"
+        for each in result.model.detectors
     )
-    return ", ".join([detector.kind + on, *own, f"threshold {float(detector.threshold):.7g}"])
+    return "; ".join(said) or "none"
 
 
 def _sampling(result: MonitorResult) -> Iterator[str]:

@@ -8,15 +8,16 @@ from ..models.errors import printable
 from ..models.runs import TrainedRun
 from ..proofs import CheckResult, Proof
 from ..proofs.kernel.claims import Attack, Escapes, FailsToRecover, Reach, Recovers, Returns, Safe
-from ..proofs.wording import assumptions, fingerprint, noise_text, recovery_assumptions
+from ..proofs.wording import assumptions, fingerprint, noise_text, number, recovery_assumptions
 from ..verify.questions.caveats import beside_proof, caveat_fields
 from ..verify.questions.tradeoff import Point
 from ..verify.results import Result
 from . import checking, design_plots, plots, run_plots, tube_plots
 from .figures import figure_of
-from .headlines import caveat, hollow
+from .headlines import IN_DOUBT, caveat, hollow
 from .html import Page, Section
 from .summary import Statement, lines_of, statements
+from .terminal import table
 
 _STEALTH = (
     "The attacker knows the model, the state and the noise. An attack is a run that leaves the "
@@ -40,6 +41,11 @@ _REACH = (
     "No run that is still stealthy leaves the band. Where the band is inside the dashed limits, no "
     "attack exists."
 )
+_PLANTS = (
+    "Each parameter is constant through a run, anywhere in its range, and known to the attacker. "
+    "The controller and the detector keep the nominal values. Bounds hold for every such plant; an "
+    "attack needs only one."
+)
 _TRADEOFF = (
     "The same detector at other thresholds, and the proved extremes of each state over all steps. "
     "A stricter threshold raises more false alarms, and leaves the attacker less room. These "
@@ -51,6 +57,7 @@ def of_result(result: object) -> Page:
     """From what the result holds. Nothing more is searched for."""
     verdict, *others = statements(lines_of(result), without=("wrote",))
     if isinstance(result, verify.SimulateResult):
+        verdict = with_doubts(verdict, result.model.doubts)
         return Page(
             result.model.name, verdict, sections=[Section("The run", "", figure_of(result))]
         )
@@ -69,6 +76,7 @@ def of_result(result: object) -> Page:
             sections.append(_reach(result.detector.reach))
         elif result.detector:
             sections = [_reach(result.detector.reach, result.certification)]
+    sections += _parameters(proof)
     if others:
         words = "The detector, the recovery controller and the attacker, as far as they were given."
         sections.append(Section("The audit", words, statements=others))
@@ -77,6 +85,7 @@ def of_result(result: object) -> Page:
     alarm_by = getattr(main, "every_run_alarms_by", None)
     caveats = caveat_fields(getattr(main, "without_attacker", None), alarm_by)
     caveats |= {"every_run_alarms_by": alarm_by, "reason": getattr(result, "reason", main.reason)}
+    caveats |= {"doubts": list(main.doubts)}
     return Page(proof.loop.name, verdict, assumed, meaning, sections, caveats=caveats)
 
 
@@ -87,7 +96,8 @@ def of_model(
     own: Point | None,
 ) -> Page:
     page = of_result(result)
-    sections = [*(page.sections if result.statement.run else []), _reach(reach, result)]
+    sections = [*page.sections[: bool(result.statement.run)], _reach(reach, result)]
+    sections += _parameters(result.statement)
     if points:
         figure = design_plots.far_against_reach(points, own)
         sections.append(Section("False alarms against reach", _TRADEOFF, figure))
@@ -122,6 +132,7 @@ def of_proof(result: CheckResult) -> Page:
         sections = [Section("The region", "", tube_plots.proof_tube(proof))]
     elif not isinstance(claim, Recovers | FailsToRecover):
         sections = [Section("Reach against the limits", _REACH, tube_plots.proof_tube(proof))]
+    sections += _parameters(proof)
     word, alarm_by = kind.upper(), result.findings.alarm_by if result.findings else None
     unattacked = beside_proof(proof) if isinstance(claim, Safe | Reach | Attack) else None
     if first := caveat(proof.loop.name, unattacked, alarm_by):
@@ -131,6 +142,14 @@ def of_proof(result: CheckResult) -> Page:
     meaning = _meaning(proof, attacker=claim.kind in (Safe.kind, Attack.kind, "reach"))
     caveats = caveat_fields(unattacked, alarm_by) | {"every_run_alarms_by": alarm_by}
     return Page(proof.loop.name, verdict, _assumed(proof), meaning, sections, caveats=caveats)
+
+
+def with_doubts(verdict: Statement, doubts: Sequence[str]) -> Statement:
+    """For a banner that does not have them yet."""
+    if not doubts or verdict.word == "REJECTED":
+        return verdict
+    facts = [*(("warning", printable(each)) for each in doubts), *verdict.facts]
+    return replace(verdict, word=IN_DOUBT if verdict.word == "SAFE" else verdict.word, facts=facts)
 
 
 def main_result(result: object) -> Result:
@@ -147,6 +166,17 @@ def _reach(reach: verify.ReachResult, certified: verify.CertifyResult | None = N
     if not reach.complete:
         words += f" The search did not finish: {printable(reach.reason or 'bounds are missing')}."
     return Section("Reach against the limits", words, tube_plots.reach_tube(reach, certified))
+
+
+def _parameters(proof: Proof) -> list[Section]:
+    if not (family := proof.loop.family):
+        return []
+    point = proof.run.parameters if proof.run else ()
+    rows = [["parameter", "nominal", "from", "to", *["in this run"] * bool(point)]]
+    for i, (name, value, ends) in enumerate(family.parameters):
+        rows.append([printable(name), *(number(v, 6) for v in (value, *ends, *point[i : i + 1]))])
+    said = Statement("", "", table=list(table(rows)))
+    return [Section("The plants", _PLANTS, statements=[said])]
 
 
 def _assumed(proof: Proof) -> list[str]:

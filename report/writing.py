@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import verify
-from ..models import InputError, Model, bundled_models, write_new
+from ..models import InputError, Model, bundled_models, load_model, write_new
 from ..models.runs import TrainedRun, is_run, load_run
 from ..proofs import CheckResult, dumps, loads
 from ..verify.options import resolve_options
@@ -50,6 +50,8 @@ def write(target: object, out: Path, model: str | Path | None, options: dict[str
         _refuse(given.keys() - networks.keys(), "a proof file, which states its own question")
         result = verify.check(target, model=model, **networks)
         page, proofs = pages.of_proof(result), [("The proof", Path(target))]
+        if model is not None and result.valid and (isinstance(model, Model) or not is_run(model)):
+            page = replace(page, verdict=pages.with_doubts(page.verdict, load_model(model).doubts))
     elif isinstance(target, str | Path | Model | TrainedRun):
         if model is not None:
             raise InputError("--model: applies to a proof file. Leave it out.")

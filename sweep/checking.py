@@ -1,18 +1,19 @@
 """What a worker's proofs establish about the question that was asked. Nothing else is believed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from operator import le, neg
 
 from ..proofs import CheckResult, Proof, ProofFormatError, Rejected, loads
 from ..proofs.formats.write import float_up
 from ..proofs.kernel.claims import Attack, Reach, Safe
-from ..proofs.kernel.exact import Extended
+from ..proofs.kernel.exact import Extended, Vector, axes
 from ..proofs.kernel.limits import MOST_BYTES
-from ..proofs.kernel.loop import Face
 from ..verify.options import Setting
 from ..verify.questions.check import check
+from ..verify.questions.reported import multiple_of
 from .grid import Point
 
 _CLAIMS = {"verdict": (Safe, Attack), "reach": (Reach,)}
@@ -99,33 +100,51 @@ def _bounds(proof: Proof) -> Proved:
     claim, loop = proof.claim, proof.loop
     assert isinstance(claim, Reach)
     steps = range(len(claim.upper))
-    table = [(face, [_along(face, claim, k) for k in steps]) for face in loop.faces]
+    rows = list(claim.rows or axes(len(loop.states)))
+    table = [(face, _along(face.row, rows, claim)) for face in loop.faces]
     first_open = next((k for k in steps if any(row[k] > f.level for f, row in table)), None)
     shares = [
         math.inf if (most := max(row)) == math.inf else most / face.level
         for face, row in table
         if face.level > 0
     ]
-    worst = {
-        name: _figure(max(max(claim.upper[k][i], -claim.lower[k][i]) for k in steps))
-        for i, name in enumerate(loop.states)
-    }
+    named = dict(zip(loop.states[: loop.declared], axes(len(loop.states))))
+    limited = {each.name for each in loop.safe}
+    for name, row in loop.true_outputs.items():
+        if loop.declared is not None or name in limited:
+            named.setdefault(name, row)
+    # A step that no run gets to has bounds that cross, and no distance.
+    alive = [k for k in steps if all(map(le, claim.lower[k], claim.upper[k]))] or steps
+
+    def distance(row: Vector) -> float | None:
+        sides = _along(row, rows, claim), _along(tuple(map(neg, row)), rows, claim)
+        return _figure(max(side[k] for side in sides for k in alive))
+
+    worst = {name: distance(row) for name, row in named.items()}
     found = Proved(worst_reach=_figure(max(shares, default=math.inf)), worst=worst)
     if first_open is not None:
         return replace(found, safe_through=first_open - 1)
     return replace(found, verdict="safe", safe_through=None if proof.forever else proof.horizon)
 
 
-def _along(face: Face, claim: Reach, step: int) -> Extended:
-    """The most of the face's row over the box of that step."""
-    terms = [
-        (entry, (claim.upper if entry > 0 else claim.lower)[step][i])
-        for i, entry in enumerate(face.row)
-        if entry
-    ]
-    if any(abs(end) == math.inf for _, end in terms):
-        return math.inf
-    return sum((entry * end for entry, end in terms), Fraction(0))
+def _along(row: Vector, rows: list[Vector], claim: Reach) -> list[Extended]:
+    """The most of row . x at each step, where the claim bounds these rows: from one that it is a
+    multiple of, or else over the box of the states."""
+    if found := multiple_of(rows, row):
+        terms = [found] if found[1] else []
+    else:
+        units = axes(len(row))
+        if any(entry and unit not in rows for entry, unit in zip(row, units)):
+            return [math.inf] * len(claim.upper)
+        terms = [(rows.index(unit), entry) for entry, unit in zip(row, units) if entry]
+
+    def most(lower: Sequence[Extended], upper: Sequence[Extended]) -> Extended:
+        ends = [(entry, (upper if entry > 0 else lower)[i]) for i, entry in terms]
+        if any(abs(end) == math.inf for _, end in ends):
+            return math.inf
+        return sum((entry * end for entry, end in ends), Fraction(0))
+
+    return list(map(most, claim.lower, claim.upper))
 
 
 def _figure(value: Extended) -> float | None:

@@ -36,7 +36,7 @@ class Row:
     worst_reach : float or None
         The largest proved bound as a share of its safety limit: 1 is the edge of the safe set.
     worst : mapping
-        A proved bound on each state's distance from the operating point, over all steps.
+        A proved bound on each state's or output's distance from the operating point, at any step.
     proof, reach_proof, run : Path or None
         The files, where they were written.
     learned : mapping

@@ -286,7 +286,8 @@ def _row(point: Point, answer: proving.PointResult | None) -> Row:
     if detector := model.detector:
         design = {k: v if isinstance(v, int) else float(v) for k, v in detector.parameters.items()}
         design["threshold"] = float(detector.threshold)
-        design["far"] = float(detector.far or model.false_alarm_rate)
+        alone = None if model.more_detectors else detector.far
+        design["far"] = None if model.S is None else float(alone or model.false_alarm_rate)
     by_bounds = answer.paths.get("reach") if found.verdict == "safe" else None
     return replace(
         row,

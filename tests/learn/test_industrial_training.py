@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from tests.support.industrial import RANGES, basin, oven
 
 from stealthbound import verify
 from stealthbound.models import InputError, simulate, with_detector
@@ -20,6 +19,7 @@ from stealthbound.models.simulation.supervisor import state_feedback
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.recovery.audit import audit_recovery
 from stealthbound.verify.recovery.loop import recovery_loop
+from tests.support.industrial import RANGES, basin, oven
 
 DRIFT = {"demand": {"range": [2.9, 3.2], "drift": 1e-4}}
 

@@ -5,11 +5,11 @@ import json
 
 import numpy as np
 import pytest
-from tests.support.industrial import RANGES, basin, oven
 
 from stealthbound import verify
 from stealthbound.models import InputError, simulate
 from stealthbound.report.monitoring import monitored
+from tests.support.industrial import RANGES, basin, oven
 
 
 def without(path, *prefixes):
@@ -102,7 +102,7 @@ def test_an_attack_replays_from_each_of_its_files(model, tmp_path):
     result = verify.attack(model, noise="none", out=tmp_path)
     found, listed = result.attacks[0], tmp_path / "listed.json"
     listed.write_text(json.dumps(result.as_dict()), "utf-8")
-    for source in (found, found.proof, found.csv):
+    for source in (found, found.proof, found.csv, listed):
         data = verify.simulate(model, attack=source).as_dict()
         assert (data["first_unsafe_step"], data["alarms"]) == (found.step, [])
 
