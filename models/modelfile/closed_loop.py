@@ -40,7 +40,7 @@ def require_well_posed(
 def _refuse_algebraic_loop(plant: Plant, gain: Array) -> None:
     if not (plant.D.any() and gain.any()):
         return
-    both = (plant.D != 0) & gain.any(axis=0)[:, None]
+    both = (plant.D != 0) & np.any(gain, axis=0, keepdims=True).T
     i, j = np.argwhere(both if both.any() else plant.D)[0]
     fault = (
         "so each would depend on the other: an algebraic loop"

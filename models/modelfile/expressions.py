@@ -153,7 +153,7 @@ class _Parser:
         return InputError(f"{self._field}: {describe(self._text)} {fault}. {advice}")
 
     def _take(self, symbols: str) -> str | None:
-        found = self._tokens and self._tokens[-1][2]
+        found = self._tokens[-1][2] if self._tokens else ""
         return self._tokens.pop()[2] if found and found in symbols else None
 
     def _chain(self, symbols: str, depth: int) -> Expression:

@@ -53,7 +53,7 @@ def _reach(A: Array, B: Array) -> Array:
     return np.where(push > 0, push, 1.0)
 
 
-def without_hidden_modes(system: StateSpace, own: int) -> tuple[StateSpace, list[int], Array]:
+def without_hidden_modes(system: StateSpace, own: int) -> tuple[StateSpace, list[int], np.ndarray]:
     """The same response from rest, with the states that are kept and the poles that are dropped.
 
     Entries of a transfer matrix that share an integrator each get a copy of it, and the copies'
@@ -67,7 +67,7 @@ def without_hidden_modes(system: StateSpace, own: int) -> tuple[StateSpace, list
     return small, [first[i] for i in second], np.concatenate([unseen, unmoved])
 
 
-def _controllable_part(system: StateSpace, own: int) -> tuple[StateSpace, list[int], Array]:
+def _controllable_part(system: StateSpace, own: int) -> tuple[StateSpace, list[int], np.ndarray]:
     """From rest W x = 0, which gives some of the states in terms of the others."""
     (A, B, C), n = system, len(system.A)
     W, F = uncontrollable(A, B)

@@ -95,7 +95,7 @@ class SampledPlant:
         ranged = tuple(each for name, each in parameters.ranged.items() if name in used)
         self.family = Family(ranged, continuous, plant.A, paths) if ranged else None
         self.kept = list(range(n))
-        self.cancelled: Array = np.zeros(0)
+        self.cancelled: np.ndarray = np.zeros(0)
         """The poles that a minimal realisation does not have."""
         if plant.owners and not ranged:
             self._make_minimal()
