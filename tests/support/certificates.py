@@ -232,7 +232,7 @@ class Author:
         return [weight for each in map(self._own_weights, rules, columns) for weight in each]
 
     def _own_weights(self, rule, multipliers):
-        if "S_inv" not in rule:
+        if rule["kind"] in ("bound", "cusum-abs", "cusum-signed"):
             # None, or those that level the prices.
             top = max(map(abs, multipliers)) * self._rng.choice((0, 0, 0.5, 1))
             return [max(top - abs(z), 0) for z in multipliers]
