@@ -98,6 +98,8 @@ class Detector(ABC):
         The kind's own numbers, by name.
     sensors : tuple of int, or None
         The outputs whose residuals it reads. None for all.
+    S_inv : ndarray or None
+        Its weight, where that does not follow from the model's S.
 
     Examples
     --------
