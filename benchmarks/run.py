@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 import large
+import ranges
 import speed
 
 ROWS: dict[str, Callable[[Path], object]] = {
@@ -19,6 +20,9 @@ ROWS: dict[str, Callable[[Path], object]] = {
     "building": large.building,
     "cd-player": large.cd_player,
     "dense": large.dense,
+    "ranges": ranges.two_parameters,
+    "ranges-inside": ranges.worst_inside,
+    "ranges-four": ranges.four_parameters,
     "monitor": lambda _: import_module("monitoring").main(),
     "learning": lambda folder: import_module("learning").main(folder),
     "audit": lambda folder: import_module("audit").main(folder),

@@ -21,7 +21,7 @@ from itertools import accumulate, takewhile
 from operator import add, itemgetter, mul
 from typing import NamedTuple
 
-from .exact import ONE, ZERO, Extended, Range, Rejected, integers, sqrt_up, times_up
+from .exact import NOTHING, ONE, ZERO, Extended, Range, Rejected, integers, sqrt_up, times_up
 from .forms import Form, combine, transpose
 from .growth import growth
 from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, pause, work
@@ -197,12 +197,17 @@ class Recursion:
             alarms = rule.costs(sizes[:steps], _fixed(weights, sweep.spare * self.denominator))
             costs = list(map(add, costs, accumulate(alarms, initial=0)))
         ranges = [*system.origin_within(facts), *(each.range for each in system.start_limits)]
-        origin = [_support(each, sweep.drift * n) for each, n in zip(ranges, self._start.norms)]
+        origin = [
+            (i, _support(each, sweep.drift * self._start.norms[i]))
+            for i, each in enumerate(ranges)
+            if each != NOTHING
+        ]
         start, kappa = _fixed(multipliers.start, sweep.spare), system.loop.noise.kappa
         scale = _FINE * sweep.spare * self.denominator
         bounds: list[Extended] = []
         for j in range(first, steps + 1):
-            initial = [most(c) for most, c in zip(origin, self._start(sweep.costates[j] + start))]
+            on_start = self._start(sweep.costates[j] + start) if origin else ()
+            initial = [most(on_start[i]) for i, most in origin]
             if j >= len(costs) or None in initial:
                 bounds.append(math.inf)
             else:
