@@ -2,23 +2,28 @@
 
 A tree cuts the box into cells. Over a cell, with Z = (x, p) the states and the plant's inputs,
 
-    x_k+1 = (M0 + Delta(delta) + Rest) Z_k + w_k,    Delta linear in delta, |Rest| <= a radius.
+    x_k+1 = (M(delta) + Rest) Z_k + w_k,    M affine in each delta_a, |Rest| <= a radius.
 
 Each cell is covered by ordinary loops in which what is left out is one more bounded disturbance.
-Its size follows from levels on |Z|, which those loops' own bounds must keep to. That is an
+Its size follows from levels on their states, which those loops' own bounds must keep to. That is an
 induction, and no circle: the disturbance of step k moves nothing before x_k+1, so Z_k, and whether
 step k is silent, are the same in the run where it is 0.
 
-`centre`: one loop, with the plant M0. All of (Delta + Rest) Z is left out, an error of first order.
+`centre`: one loop, with the plant M(0). The rest is left out, an error of first order.
 
-`vertices`: a loop for each corner of the cell, in which the attacker holds every sensor with no
-limit. It can then give the defender the residuals of any true run, so p is the same in all of them.
-With x1 the part of x that the deviation causes,
+`vertices`: a loop with the plant M(c) for each corner c of the cell, in which the attacker holds
+every sensor with no limit. It can then give the defender the readings of any true run, so p is the
+same in all of them. Draw c at random, each c_a apart with the mean delta_a. Then M(delta) is the
+mean of M(c), and the true x is the mean of the corners' x if they all get
 
-    x1_k+1 = A0 x1_k + Delta(delta) (Z_k - x1_k) + left out,    left out = Delta x1_k + Rest Z_k.
+    left out = Rest Z - Cov(M(c), Z(c)).
 
-Z - x1 does not depend on delta, so x and x1 are affine in it, and lie between their values at the
-corners. The error is of second order.
+A covariance is at most the sum over a of the products of the largest half-changes that flipping c_a
+makes. So each loop also carries q_a, half of its x less that of the corner c' across parameter a:
+
+    q_a,k+1 = (M(c) - M(c')) Z_k / 2 + M(c') q_a,k.
+
+The error is of second order, and there is none from a parameter that only scales the inputs.
 """
 
 import math
@@ -26,6 +31,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import product
+from operator import add
 from typing import NamedTuple
 
 from ..kernel.bounds import Certificate, Table
@@ -69,27 +75,25 @@ class RobustCertificate:
 
 
 class Cell:
-    """The loops that cover one cell. Their states are x, then x1, then the last step's p."""
+    """The loops that cover one cell. Their states are x, each q, and then the last step's p."""
 
     def __init__(self, loop: Loop, box: Sequence[Range], vertices: bool) -> None:
         self.loop, self.box, self.vertices = loop, box, vertices
         self._plant = plant = sampled(loop, box)
-        n, width = len(loop.A), len(plant.centre[0])
-        spread = [
-            [sum((abs(slopes[i][j]) for slopes in plant.slopes), ZERO) for j in range(width)]
-            for i in range(n)
-        ]
-        self._uncertain = [i for i in range(n) if any(spread[i]) or any(plant.radius[i])]
-        self._moved = _reached(plant, self._uncertain) if vertices else []
-        self.size = width + len(self._moved)
-        self._places = [*range(n), *range(n + len(self._moved), self.size)]
-        """Where each entry of Z is, or for p, where it is a step later."""
-        gains = [[ZERO] * self.size for _ in self._uncertain]
-        for row, i in zip(gains, self._uncertain):
-            for j, place in enumerate(self._places):
-                row[place] = plant.radius[i][j] + (ZERO if vertices else spread[i][j])
-            for place, j in enumerate(self._moved, n):
-                row[place] = spread[i][j]
+        n, spread = len(loop.A), _swing(plant, None)
+        self.uncertain = [i for i in range(n) if any(spread[i]) or any(plant.radius[i])]
+        """The states that get an added disturbance."""
+        swings = [_swing(plant, a) for a in range(len(box) if vertices else 0)]
+        self._changes: list[tuple[int, int]] = []
+        """The entries of the q's, as (parameter, state). A q is left out if no bound needs it."""
+        for a, swing in enumerate(swings):
+            moved = _reached(plant.centre, spread, [i for i in range(n) if any(swing[i])])
+            if any(row[j] for row in swing for j in moved):
+                self._changes += [(a, j) for j in moved]
+        self.size, gains = len(plant.centre[0]) + len(self._changes), []
+        for i in self.uncertain:
+            on_z = plant.radius[i] if vertices else tuple(map(add, plant.radius[i], spread[i]))
+            gains.append((*on_z[:n], *(swings[a][i][j] for a, j in self._changes), *on_z[n:]))
         used = [j for j in range(self.size) if any(row[j] for row in gains)]
         self.watched = [axes(self.size)[j] for j in used]
         """The rows whose sizes bound what is left out."""
@@ -108,7 +112,7 @@ class Cell:
         """Its safe set is the loop's, and the levels."""
         if len(levels) != len(self.watched):
             raise Rejected("a cell's levels do not fit its plant")
-        loop, noise, added = self.loop, self.loop.noise, len(self._uncertain)
+        loop, noise, added = self.loop, self.loop.noise, len(self.uncertain)
         extra, m = self.size - len(loop.A), len(loop.outputs)
         sizes = [_up(dot(row, levels)) for row in self.gains]
 
@@ -156,17 +160,27 @@ class Cell:
 
     def _rows(self, corner: Sequence[int]) -> list[Vector]:
         """[A B E] of the covering loop's plant. E's last columns are the added disturbances'."""
-        plant, n, moved = self._plant, len(self.loop.A), self._moved
-        inputs = len(plant.centre[0]) - n
-        rows: list[Vector] = []
-        for i, whole in (*((i, True) for i in range(n)), *((i, False) for i in moved)):
-            delta = [dot(corner, column) for column in zip(*(each[i] for each in plant.slopes))]  # pyright: ignore[reportArgumentType]
-            on_z = [a + b for a, b in zip(plant.centre[i], delta)] if whole else delta
-            on_x1 = [(ZERO if whole else plant.centre[i][j]) - delta[j] for j in moved]
-            left_out = [ONE if i == j else ZERO for j in self._uncertain]
-            rows.append((*on_z[:n], *on_x1, *[ZERO] * inputs, *on_z[n:], *left_out))
-        memory = axes(inputs + len(self._uncertain))[:inputs]
-        return [*rows, *((*[ZERO] * self.size, *row) for row in memory)]
+        own, n = _at(self._plant, corner), len(self.loop.A)
+        inputs, added = len(own[0]) - n, len(self.uncertain)
+
+        def laid_out(
+            on_z: Vector, on_q: Sequence[Fraction], left_out: Sequence[Fraction]
+        ) -> Vector:
+            return (*on_z[:n], *on_q, *[ZERO] * inputs, *on_z[n:], *left_out)
+
+        rows = [
+            laid_out(row, [ZERO] * len(self._changes), [ONE * (i == j) for j in self.uncertain])
+            for i, row in enumerate(own)
+        ]
+        across = {
+            a: _at(self._plant, [-side if b == a else side for b, side in enumerate(corner)])
+            for a in dict(self._changes)
+        }
+        for a, i in self._changes:
+            half = tuple((ours - theirs) / 2 for ours, theirs in zip(own[i], across[a][i]))
+            on_q = [across[a][i][j] if b == a else ZERO for b, j in self._changes]
+            rows.append(laid_out(half, on_q, [ZERO] * added))
+        return [*rows, *((*[ZERO] * self.size, *row) for row in axes(inputs + added)[:inputs])]
 
 
 def with_sensors_held(loop: Loop) -> Loop:
@@ -180,11 +194,37 @@ def with_sensors_held(loop: Loop) -> Loop:
     )
 
 
-def _reached(plant: Sampled, sources: Sequence[int]) -> list[int]:
-    """The states that these can move."""
+def _at(plant: Sampled, corner: Sequence[int]) -> list[Vector]:
+    """M(corner)."""
+    signs = [math.prod(c for a, c in enumerate(corner) if _has(each, a)) for each in plant.terms]
+    return [
+        tuple(centre + dot(signs, terms) for centre, *terms in zip(*rows))  # pyright: ignore[reportArgumentType]
+        for rows in zip(plant.centre, *plant.terms.values())
+    ]
+
+
+def _has(powers: int, parameter: int) -> bool:
+    return powers // 10**parameter % 10 > 0
+
+
+def _swing(plant: Sampled, parameter: int | None) -> list[Vector]:
+    """For each entry, the sum of the sizes of its terms: all, or those that have this parameter."""
+    tables = [
+        t for powers, t in plant.terms.items() if parameter is None or _has(powers, parameter)
+    ]
+    return [
+        tuple(sum(map(abs, terms), ZERO) for _, *terms in zip(*rows))
+        for rows in zip(plant.centre, *tables)
+    ]
+
+
+def _reached(centre: Matrix, spread: Sequence[Vector], sources: Sequence[int]) -> list[int]:
+    """The states that these can move, at any corner."""
     found = list(sources)
     for j in found:
-        found += [i for i, row in enumerate(plant.centre) if row[j] and i not in found]
+        found += [
+            i for i in range(len(centre)) if (centre[i][j] or spread[i][j]) and i not in found
+        ]
     return sorted(found)
 
 

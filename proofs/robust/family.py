@@ -7,7 +7,7 @@ discrete plant has x_k+1 on the left, and shares a delay's fraction of a step be
 loop's other states, such as its delay lines, and its C and D, do not depend on the parameters.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
@@ -52,10 +52,10 @@ class Family:
 
 
 class Sampled(NamedTuple):
-    """[A B E] over a cell is centre + sum of slopes[i] delta_i, to within the radius."""
+    """[A B E] over a cell, as enclosures with no squares. The terms are by their powers."""
 
     centre: Matrix
-    slopes: Sequence[Matrix]
+    terms: Mapping[int, Matrix]
     radius: Matrix
 
 
@@ -71,40 +71,47 @@ def evaluate(expression: Expression, values: dict[str, Enclosure]) -> Enclosure:
         return values[expression]
     if not isinstance(expression, tuple):
         return Enclosure.of(expression)
-    operator, left, right = expression[0], *(evaluate(e, values) for e in expression[1:])
+    operator, left, right = expression[0], evaluate(expression[1], values), expression[2]
     if operator in "+-":
-        return left.plus(right, 1 if operator == "+" else -1)
-    return left.times(right if operator == "*" else right.inverse())
+        return left.plus(evaluate(right, values), 1 if operator == "+" else -1)
+    return left.times(evaluate(right, values) if operator == "*" else _inverse(right, values))
+
+
+def _inverse(expression: Expression, values: dict[str, Enclosure]) -> Enclosure:
+    """Factor by factor, since each varies less than their product."""
+    if isinstance(expression, tuple) and expression[0] == "*":
+        return _inverse(expression[1], values).times(_inverse(expression[2], values))
+    return evaluate(expression, values).inverse()
 
 
 def values_over(parameters: Sequence[Parameter], cell: Sequence[Range]) -> dict[str, Enclosure]:
     return {
-        each.name: Enclosure.of(
-            Fraction(low + high) / 2, [*[ZERO] * i, Fraction(high - low) / 2] if low < high else ()
-        )
+        each.name: Enclosure.of(Fraction(low + high) / 2, {10**i: Fraction(high - low) / 2})
         for i, (each, (low, high)) in enumerate(zip(parameters, cell, strict=True))
     }
 
 
 def sampled(loop: Loop, cell: Sequence[Range]) -> Sampled:
-    """The centre and the slopes are rounded to doubles, and the radius takes up what that loses."""
+    """The centre and the terms are rounded to doubles, and the radius takes up what that loses."""
     family = loop.family
     assert family
     nominal = [(*a, *b, *e) for a, b, e in zip(loop.A, loop.B, loop.E or [()] * len(loop.A))]
-    rows = _own_rows(family, loop.dt, values_over(family.parameters, cell))
-    centre = [list(row) for row in nominal]
-    radius, *slopes = ([[ZERO] * len(row) for row in nominal] for _ in range(1 + len(cell)))
+    own = _own_rows(family, loop.dt, values_over(family.parameters, cell))
+    rows = [{j: entry.without_squares() for j, entry in row.items()} for row in own]
+    used = {powers for row in rows for entry in row.values() for powers, _ in entry.terms}
+    radius = [[ZERO] * len(row) for row in nominal]
+    tables = {powers: [[ZERO] * len(row) for row in nominal] for powers in (0, *sorted(used))}
+    tables[0][len(rows) :] = map(list, nominal[len(rows) :])
     for i, row in enumerate(rows):
-        centre[i] = [ZERO] * len(centre[i])
         for j, entry in row.items():
             radius[i][j] = Fraction(entry.radius, UNIT)
-            for table, value in zip((centre, *slopes), (entry.centre, *entry.slopes)):
+            for powers, value in ((0, entry.centre), *entry.terms):
                 if abs(value) > UNIT * 10**150:
                     raise Rejected("the sampled plant is too large for doubles")
-                table[i][j] = decimal(value / UNIT)
-                radius[i][j] += abs(table[i][j] - Fraction(value, UNIT))
-    centre, radius, *slopes = (tuple(map(tuple, table)) for table in (centre, radius, *slopes))
-    return Sampled(centre, slopes, radius)
+                tables[powers][i][j] = decimal(value / UNIT)
+                radius[i][j] += abs(tables[powers][i][j] - Fraction(value, UNIT))
+    terms = {powers: tuple(map(tuple, table)) for powers, table in tables.items()}
+    return Sampled(terms.pop(0), terms, tuple(map(tuple, radius)))
 
 
 def _own_rows(

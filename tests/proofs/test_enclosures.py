@@ -111,19 +111,26 @@ def random_cell(rng, box):
     return cell
 
 
+def summed(terms, deltas):
+    return sum(
+        number * math.prod(delta ** (powers // 10**i % 10) for i, delta in enumerate(deltas))
+        for powers, number in terms
+    )
+
+
 def test_every_plant_of_a_cell_is_within_its_enclosure():
     rng, shares, crossings = random.Random(0), [], 0
     for _ in range(40):
         loop = delayed_loop(rng)
         cell = random_cell(rng, (exact := read(loop)).family.box)
-        centre, slopes, radius = sampled(exact, cell)
+        centre, terms, radius = sampled(exact, cell)
         crossings += any(cell[2].low < k * loop["dt"] < cell[2].high for k in range(LINE))
         for _ in range(3):
             deltas = [rng.choice((-1, 1, ratio(rng, -1, 1))) for _ in cell]
             point = [(a + b + (b - a) * delta) / 2 for (a, b), delta in zip(cell, deltas)]
             for i, row in enumerate(integrated(loop, point)):
                 for j, truth in enumerate(row):
-                    affine = centre[i][j] + dot(deltas, [each[i][j] for each in slopes])
+                    affine = centre[i][j] + summed(((k, t[i][j]) for k, t in terms.items()), deltas)
                     assert abs(truth - affine) <= radius[i][j] + SLACK, (loop, cell, point)
                     if radius[i][j] > 1e-14:
                         shares.append(abs(truth - affine) / radius[i][j])
@@ -158,18 +165,19 @@ def test_an_expression_is_enclosed_or_refused():
     for _ in range(400):
         expression = random_expression(rng, 3)
         middles, halves = ([ratio(rng, *ends) for _ in "ab"] for ends in ((-3, 3), (0, 1)))
-        values = {"a": Enclosure.of(middles[0], halves[:1])}
-        values["b"] = Enclosure.of(middles[1], [Fraction(0), halves[1]])
+        values = {"a": Enclosure.of(middles[0], {1: halves[0]})}
+        values["b"] = Enclosure.of(middles[1], {10: halves[1]})
         try:
-            centre, slopes, radius = evaluate(parsed(expression), values)
+            found = evaluate(parsed(expression), values)
         except Rejected:
             refused += 1
             continue
         enclosed += 1
         for deltas in ((1, 1), (1, -1), (-1, 1), (-1, -1), (ratio(rng, -1, 1), 0)):
             point = {name: c + h * d for name, c, h, d in zip("ab", middles, halves, deltas)}
-            affine = centre + sum(slope * delta for slope, delta in zip(slopes, deltas))
-            assert abs(value_of(expression, point) * UNIT - affine) <= radius, expression
+            truth = value_of(expression, point) * UNIT
+            for centre, terms, radius in (found, found.without_squares()):
+                assert abs(truth - centre - summed(terms, deltas)) <= radius, expression
     assert enclosed >= 200 and refused >= 20
 
 

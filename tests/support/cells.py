@@ -22,12 +22,8 @@ UNDERSTATED = 0.25
 class Cell:
     def __init__(self, loop, box, vertices):
         self._loop, self._vertices, family = loop, vertices, loop["family"]
-        middle = [Fraction(low + high) / 2 for low, high in box]
-        self._centre = centre = family_rows(family, middle)
-        self._slopes = []
-        for i, ends in enumerate(box):
-            low, high = (family_rows(family, [*middle[:i], x, *middle[i + 1 :]]) for x in ends)
-            self._slopes.append([[(b - a) / 2 for a, b in zip(*rows)] for rows in zip(low, high)])
+        self._box = box
+        centre = self._at([0] * len(box))
         sides = [(-1, 1) if vertices and low < high else (0,) for low, high in box]
         self.corners = list(product(*sides))
         n, width = len(centre), len(centre[0])
@@ -38,29 +34,42 @@ class Cell:
             for i, row in enumerate(family["A"])
         ]
         self._uncertain = [i for i in range(n) if any(loose[i])]
-        reached = [i for i in range(n) if any(centre[i][j] for j in self._uncertain)]
-        self._moved = sorted({*self._uncertain, *reached}) if vertices else []
-        self.size, used = width + len(self._moved), [any(column) for column in zip(*loose)]
-        used[n:n] = [any(row[j] for each in self._slopes for row in each) for j in self._moved]
+        self._changes, swung = [], []
+        for a in range(len(box) if vertices else 0):
+            swing = self._half_change([1] * len(box), a)
+            moved = [i for i in range(n) if any(swing[i])]
+            moved = sorted({*moved, *(i for i in range(n) if any(centre[i][j] for j in moved))})
+            if any(columns := [any(row[j] for row in swing) for j in moved]):
+                self._changes += [(a, j) for j in moved]
+                swung += columns
+        self.size, used = width + len(swung), [any(column) for column in zip(*loose)]
+        used[n:n] = swung
         self.watched = [axis(self.size, j) for j in range(self.size) if used[j]]
-        kinds = ["x"] * n + ["moved"] * len(self._moved) + ["driving"] * (width - n)
+        kinds = ["x"] * n + ["moved"] * len(swung) + ["driving"] * (width - n)
         self.kinds = [kind for kind, on in zip(kinds, used) if on]
 
     def padded(self, row, filler=0):
         return [*row, *[filler] * (self.size - len(row))]
 
+    def _at(self, corner):
+        point = [Fraction(a + b + c * (b - a)) / 2 for (a, b), c in zip(self._box, corner)]
+        return family_rows(self._loop["family"], point)
+
+    def _across(self, corner, a):
+        return self._at([-c if b == a else c for b, c in enumerate(corner)])
+
+    def _half_change(self, corner, a):
+        pairs = zip(self._at(corner), self._across(corner, a))
+        return [[(ours - theirs) / 2 for ours, theirs in zip(*rows)] for rows in pairs]
+
     def _plant(self, corner):
-        centre, moved, n = self._centre, self._moved, len(self._centre)
-        count, rows = driving_count(self._loop), []
-        for i, whole in [(i, 1) for i in range(n)] + [(i, 0) for i in moved]:
-            delta = [
-                sum(side * slopes[i][j] for side, slopes in zip(corner, self._slopes))
-                for j in range(n + count)
-            ]
-            on_z = [whole * entry + change for entry, change in zip(centre[i], delta)]
-            on_moved = [(1 - whole) * centre[i][j] - delta[j] for j in moved]
-            left_out = [int(i == j) for j in self._uncertain]
-            rows.append([*on_z[:n], *on_moved, *[0] * count, *on_z[n:], *left_out])
+        own, count, rows = self._at(corner), driving_count(self._loop), []
+        n = len(own)
+        for a, i in [(None, i) for i in range(n)] + self._changes:
+            on_z = own[i] if a is None else self._half_change(corner, a)[i]
+            on_q = [self._across(corner, a)[i][j] if b == a else 0 for b, j in self._changes]
+            left_out = [int(a is None and i == j) for j in self._uncertain]
+            rows.append([*on_z[:n], *on_q, *[0] * count, *on_z[n:], *left_out])
         rows += [[0] * self.size + axis(count + len(self._uncertain), j) for j in range(count)]
         return as_plant(rows, len(self._loop["inputs"]))
 

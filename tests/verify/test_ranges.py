@@ -11,6 +11,7 @@ from loops import INF, model
 
 from stealthbound.proofs import Rejected, check_proof, dumps, loads
 from stealthbound.proofs.kernel.system import System
+from stealthbound.proofs.robust.cells import Cell
 from stealthbound.proofs.robust.family import at_point
 from stealthbound.verify import certify, check
 from stealthbound.verify.conic import ConicEngine
@@ -128,3 +129,31 @@ def test_gaussian_noise_and_all_time():
     narrow = LAG | {"parameters": {"k": {"value": 2, "range": [1.95, 2.05]}, "dead": 0.5}}
     forever = certify(limited(narrow, 1), noise="none", horizon="inf")
     assert forever.verdict == "safe" and check_proof(forever.statement).valid
+
+
+@pytest.mark.parametrize("den", [["tau", 1], ["tau * lag", "tau + lag", 1], [1, "1 / tau", "lag"]])
+def test_a_plant_s_run_is_a_mean_of_the_corners_runs(den):
+    ranges = {"k": [1, 3], "dead": [0.2, 0.8], "tau": [2, 3], "lag": [0.9, 1.2]}
+    used = {name: {"value": ends[0], "range": ends} for name, ends in ranges.items()}
+    used = {name: each for name, each in used.items() if name != "lag" or len(den) > 2}
+    data = LAG | {"parameters": used, "plant": LAG["plant"] | {"den": den}}
+    loop, rng, closest = exact_loop(model(data), "none"), np.random.default_rng(0), 0
+    cell, n = Cell(loop, loop.family.box, vertices=True), len(loop.A)
+    nothing, gains = (Fraction(0),) * len(cell.watched), np.array(cell.gains, float)
+    plants = [cell.covering(corner, nothing).plant for corner in cell.corners]
+    A, B, E = (np.array([each[i] for each in plants], float) for i in range(3))
+    for _ in range(12):
+        deltas = [Fraction(int(e), 2) for e in rng.integers(-2, 3, len(used))]
+        point = tuple((a + b + d * (b - a)) / 2 for (a, b), d in zip(loop.family.box, deltas))
+        true_A, true_B = (np.array(each, float) for each in at_point(loop, point).plant[:2])
+        weights = np.prod((1 + np.array(cell.corners) * np.array(deltas, float)) / 2, axis=1)
+        x, corners = np.zeros(n), np.zeros((len(plants), cell.size))
+        for u in rng.choice([-1.0, 1.0, 1.0], (15, 1)):
+            x, after = true_A @ x + true_B @ u, np.einsum("cij,cj->ci", A, corners) + B @ u
+            corners[:, -1:] = u
+            allowed = gains @ abs(corners @ np.array(cell.watched, float).T).max(axis=0)
+            left_out = (x - weights @ after[:, :n])[cell.uncertain]
+            assert (abs(left_out) <= allowed + 1e-12).all()
+            closest, corners = max(closest, *abs(left_out) / (allowed + 1e-9)), after + E @ left_out
+            assert weights @ corners[:, :n] == pytest.approx(x, abs=1e-12)
+    assert closest > 0.3

@@ -31,7 +31,7 @@ class Covered:
     upper: Sequence[Sequence[Extended]] = ()
     """[row][step], over the whole cell."""
     failing: Corner | None = None
-    """The first corner at which a row passes its limit."""
+    """A corner at which a row passes its limit: the worst, if all were tried."""
     alarm_by: int | None = None
 
 
@@ -83,14 +83,15 @@ class Coverer:
                     ]
                     corners = [corner, *(each for each in corners if each != corner)]
                     break
-                passes = any(max(bounds) > most for bounds, most in zip(part.upper, limits))
+                passes = _excess(part, limits) > 0
                 failing = failing or (corner if passes or not part.certificate else None)
                 if failing and not (whole and part.certificate):
                     measured = [ROOM * max(need, 0.0) for need in part.needs]
                     kept = measured if part.certificate else levels
                     return Covered(dict(zip(places, kept)), failing=failing)
             else:
-                return _joined(cell, exact, parts, failing)
+                worst = max(parts, key=lambda each: _excess(parts[each], limits))
+                return _joined(cell, exact, parts, failing and worst)
             if grown and not all(map(math.isfinite, levels)):
                 break
         return Covered(guess, failing=corners[0])
@@ -180,6 +181,12 @@ class Coverer:
             if ledger.value(place, cells[-1]) > enough:
                 break
         return ledger.values(place, horizon)
+
+
+def _excess(part: _Part, limits: Sequence[Extended]) -> Extended:
+    """The most by which a row passes its limit, as a share of that."""
+    pairs = [(max(bounds), most) for bounds, most in zip(part.upper, limits)]
+    return max(((peak - most) / (abs(most) or 1) for peak, most in pairs if peak > most), default=0)
 
 
 def _joined(

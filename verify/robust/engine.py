@@ -11,6 +11,9 @@ from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import product
 
+import numpy as np
+
+from ...models.linalg import Array
 from ...proofs.kernel.exact import Extended, Range, Rejected, Vector
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
@@ -93,7 +96,7 @@ class _Tree:
         # Corners give a far smaller error, but lose what honest or limited sensors add.
         self._root = _Node(loop.family.box, vertices=True)
         self._exact_corners = with_sensors_held(loop) == loop
-        self._reason = ""
+        self._reason, self._effects = "", _effects(loop, rows)
 
     def _cover(self, node: _Node, horizon: int, limits: Sequence[Extended], whole: bool) -> None:
         try:
@@ -133,7 +136,11 @@ class _Tree:
         except Rejected:
             return math.inf
         sizes = [levels.get(place, 0.0 if levels else 1.0) for place in places_of(cell)]
-        return sum(float(gain) * size for row in cell.gains for gain, size in zip(row, sizes))
+        return float(
+            self._effects[cell.uncertain]
+            @ np.reshape(np.array(cell.gains, float), (len(cell.gains), len(sizes)))
+            @ sizes
+        )
 
     def _certificate(self) -> tuple[RobustCertificate, int | None]:
         nodes, steps = zip(*self._root.nodes())
@@ -308,3 +315,14 @@ def _point(box: Sequence[Range], corner: Corner) -> Vector:
     return tuple(
         Fraction(low + high + side * (high - low)) / 2 for (low, high), side in zip(box, corner)
     )
+
+
+def _effects(loop: Loop, rows: Sequence[Vector]) -> Array:
+    """For each state, how far a disturbance of size 1 on it can move the rows, with no feedback."""
+    A, response = np.array(loop.A, float), np.array(rows, float).reshape(-1, len(loop.A))
+    total = np.zeros(len(A))
+    for _ in range(MEASURED_STEPS):
+        total, response = total + np.abs(response).sum(axis=0), response @ A
+        if total.max() > 1e100:
+            break
+    return total + 1e-9 * (total.max() or 1)
