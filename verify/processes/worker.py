@@ -102,8 +102,7 @@ def run_clarabel(
     result = solve(_REGULARISATIONS[0])
     for more in _REGULARISATIONS[1:]:
         if str(result.status) == "NumericalError":
-            again = solve(more)
-            result = again if "Solved" in str(again.status) or result.iterations < 2 else result
+            result = solve(more)
     vectors = (result.x, result.z, result.s)
     return str(result.status), [np.array(each, dtype=float) for each in vectors]
 
