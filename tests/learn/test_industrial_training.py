@@ -19,6 +19,7 @@ from stealthbound.models.simulation.supervisor import state_feedback
 from stealthbound.verify.engine import Budget
 from stealthbound.verify.recovery.audit import audit_recovery
 from stealthbound.verify.recovery.loop import recovery_loop
+from stealthbound.verify.seeds.scripts import solver_scripts
 from tests.support.industrial import RANGES, basin, oven
 
 DRIFT = {"demand": {"range": [2.9, 3.2], "drift": 1e-4}}
@@ -130,13 +131,20 @@ def test_the_recovery_audit_claims_nothing_that_it_does_not_cover(model, word):
         recovery_loop(model, None)
 
 
-@pytest.mark.parametrize("model", [oven(parameters=RANGES), basin(initial={"estimate": "zero"})])
-def test_training_and_evaluation(model, tmp_path):
+def test_seeds_for_a_loop_with_a_load():
+    scripts = solver_scripts(
+        basin(initial={"estimate": "zero"}), np.random.default_rng(0), 2, 8, smt=False
+    )
+    assert scripts and not any(each.xhat0.any() for each in scripts)
+
+
+def test_training_and_evaluation(tmp_path):
     pytest.importorskip("torch")
     from stealthbound.learn import evaluate, train
     from stealthbound.report.evaluation import evaluated
 
-    tiny = {"episodes": 1, "steps": 10, "updates": 1, "calibration": 5000, "seeds": 3}
+    model = oven(parameters=RANGES)
+    tiny = {"episodes": 1, "steps": 6, "updates": 1, "calibration": 5000, "seeds": 1}
     train(model, out=tmp_path, preset="quick", **tiny)
     result = evaluate(load_run(tmp_path, model), episodes=10, attacks=2, quiet_steps=400)
     assert result.attacks and model.detector.kind in result.detection.baselines

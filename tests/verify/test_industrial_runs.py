@@ -128,10 +128,11 @@ def test_monitor_says_what_is_missing(tmp_path):
 
 def test_a_load_makes_the_tests_moot(tmp_path):
     log = verify.simulate(basin(), horizon=600, disturbance={"demand": 3.2}, out=tmp_path).csv
-    seen = verify.monitor(basin(), log)
+    rule = {"kind": "chi2", "window": 1, "threshold": 9}
+    seen = verify.monitor(basin(detector=rule), log)
     assert seen.assumptions_hold is None
     assert "demand" in next(line for line in monitored(seen) if line.startswith("ASSUMPTIONS"))
-    calm = basin(disturbance={"demand": [3, 3]})
+    calm = basin(detector=rule, disturbance={"demand": [3, 3]})
     assert verify.monitor(calm, log).assumptions_hold is False
 
 
