@@ -1,11 +1,14 @@
-"""Files with the blocks of version 2, made by hand, whose claim is false or not what it seems."""
+"""Files with the blocks of version 2, whose claim is false, barely true, or not what it seems."""
 
 import pytest
+from certificates import axis
 from tiny_loops import FREE, HALF, NOTHING
-from trials import proof_text
+from trials import HAIR, Tally, Trial, proof_text, verdict
 
+from stealthbound import second_checker
 from stealthbound.proofs import ProofFormatError, check_proof, loads
 from stealthbound.proofs.wording import sizes_text
+from stealthbound.second_checker import VALID
 
 LOOP = {"name": "lag", "dt": 1, "states": ["x"], "inputs": ["u"], "outputs": ["y"], "M": None}
 LOOP |= {"A": [[HALF]], "B": [[1]], "C": [[1]], "D": [[0]], "K": [[0]], "L": [[0]]}
@@ -103,3 +106,80 @@ def test_alarms_at_the_corners_say_nothing_of_the_plants_between(limits, valid):
 
     assert checked(changes, claim, leaf(False, 2)).valid == valid
     assert "is not proved at step 2" in checked(changes, claim, leaf(True, 3)).reason
+
+
+PUSH = {"input": "actuator_attack", "channel": 0}
+SLOW = {"actuator_attack": [(-1, 1)], "rates": [PUSH | {"most": HALF}]}
+BRIEF = {"durations": [PUSH | {"steps": 1}]}
+ECHO = {"A": [[-HALF]], "K": [[-1]], "L": [[1]], "sensor_attack": [FREE]}  # x_3 = r_1
+
+
+def summed(kind):
+    rule = {"kind": kind, "threshold": 1, "bias": 1}
+    return ECHO | {"bank": [{"rule": rule, "A": [], "B": [], "C": [], "D": [[1]]}]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "given", "truth", "proved"),
+    [
+        pytest.param(
+            SLOW | {"A": [[-1]]}, [[0], [1]], HALF, True, id="a change is held to its rate"
+        ),
+        pytest.param(SLOW, [[1]], 1, False, id="the first value is free"),
+        pytest.param(SLOW | BRIEF | {"A": [[1]]}, [[0, 0], [2, -1]], 1, False, id="so is the drop"),
+        pytest.param(
+            BRIEF | {"A": [[0]], "actuator_attack": [(-2, -1)]}, [[0], [0]], 0, True, id="to 0"
+        ),
+        pytest.param(summed("cusum-abs"), [[0], [1], [0]], 2, True, id="one sum"),
+        pytest.param(summed("cusum-signed"), [[0], [1], [0]], 2, True, id="two sums"),
+    ],
+)
+def test_a_rule_gives_nothing_below_the_truth(changes, given, truth, proved):
+    steps, row = len(given), [1, 1, *[0] * ("rates" in changes)]
+    bound = {"row": 0, "first": steps, "steps": steps, "schedule": 0, "given": given}
+    bound |= {"weights": [], "start": [], "exact": True}
+    certificate = {"rows": [row], "schedules": [[]], "linear": False, "box": []}
+    certificate["cases"] = [{"phase": [], "bounds": [bound]}]
+
+    def holds(level):
+        table = {"lower": [[None]] * (steps + 1), "upper": [*[[None]] * steps, [level]]}
+        claim = {"kind": "reach", "horizon": steps} | table
+        return checked(changes | {"initial": [NOTHING]}, claim, certificate).valid
+
+    assert (holds(truth - HAIR), holds(truth)) == (False, proved)
+
+
+@pytest.mark.parametrize("family", ["bank", "controlled", "scheduled"])
+def test_both_checkers_replay_what_enumeration_finds(family):
+    silent = alarmed = 0
+    for i in range(25):
+        trial = Trial(f"{family}/replay/{i}", Tally())
+        trial.steps = trial.horizon = 4  # long enough for every state to act
+        ends = [(run, True) for run in trial.runs.silent[-1][:2]]
+        for run, stealthy in ends + [(run, False) for run in trial.runs.alarmed[-1:]]:
+            for margin in (HAIR, -HAIR) if stealthy else (HAIR,):
+                limit = {
+                    "name": "x",
+                    "row": axis(len(run.x), 0),
+                    "range": (None, run.x[0] - margin),
+                }
+                claim = ATTACK | {"horizon": trial.horizon}
+                text = proof_text(trial.loop | {"safe": [limit]}, claim, None, run.as_data())
+                opinions = verdict(text) is not None, second_checker.check(text)[0] == VALID
+                covered = not (trial.loop["envelope"] or trial.loop["initial_limits"])
+                attack = stealthy and margin > 0
+                assert opinions == (attack, attack and covered), text
+            silent, alarmed = silent + stealthy, alarmed + (not stealthy)
+    assert silent >= 20 and alarmed >= 3
+
+
+@pytest.mark.parametrize(("gain", "falls"), [(1, True), (0, False)])
+def test_back_calculation_unwinds_the_integrator(gain, falls):
+    # The set-point saturates the input for a step. Wound up, it stays at 1; unwound, it drops to 0.
+    loop = LOOP | {"A": [[0]], "input_limits": [(-1, 1)], "setpoint": [(0, 4)]}
+    loop["compensator"] = {name: [[1]] for name in "ABCD"} | {"E": [[gain]]}
+    loop["safe"] = [{"name": "x", "row": [1], "range": (HALF, None)}]
+    run = {name: rows * 2 for name, rows in RUN.items()}
+    run |= {"x0": [0], "xhat0": [0], "setpoint": [[4], [0]]}
+    text = proof_text(loop | {"initial_error": None}, ATTACK | {"horizon": 2}, None, run)
+    assert (verdict(text) is not None, second_checker.check(text)[0] == VALID) == (falls, falls)
