@@ -17,6 +17,7 @@ LOOP |= {"actuator_attack": [NOTHING], "sensor_attack": [NOTHING], "initial_limi
 LOOP |= {"input_limits": [FREE], "output_limits": [FREE], "initial": [(-1, 1)]}
 LOOP |= {"safe": [{"name": "x", "row": [1], "range": (-1.5, 1.5)}]}
 LOOP |= {"operating_point": {}, "units": {}, "sources": {}}
+LOOP |= dict.fromkeys(("controller", "policy", "envelope", "initial_error"))
 RUN = {"x0": [1], "xhat0": [0]}
 RUN |= {name: [[0]] for name in ("sensor_attack", "actuator_attack", "process", "sensor")}
 ATTACK, SAFE = {"kind": "attack", "quickest": False}, {"kind": "safe"}
@@ -86,7 +87,7 @@ def test_alarms_at_the_corners_say_nothing_of_the_plants_between(limits, valid):
     changes |= {"actuator_attack": [(1, 1)], "output_limits": [(-HALF, HALF)]}
     claim = {"kind": "reach", "horizon": 2, "lower": [[None]] * 3, "upper": [[None], [None], [-9]]}
 
-    def leaf(vertices, size):
+    def leaf(vertices):
         def bound(row, steps, given):
             fixed = {"schedule": 0, "weights": [], "start": [], "exact": True}
             return {
@@ -96,16 +97,17 @@ def test_alarms_at_the_corners_say_nothing_of_the_plants_between(limits, valid):
                 "given": given,
             } | fixed
 
-        # The last state holds the input, whose level is all that the cell needs.
-        rows = [[sign * (i % size == size - 1) for i in range(2 * size)] for sign in (1, -1)]
+        # The last state holds the input, whose level is all that the centre needs.
+        rows = [[0, sign, 0, sign] for sign in (1, -1)]
         bounds = [bound(row, 2, [[0], [0]]) for row in (0, 1)]
         bounds += [bound(None, 2, [[0], [sign]]) for sign in (1, -1)]
         own = {"rows": rows, "schedules": [[]], "linear": False, "box": []}
         part = {"horizon": 2, "certificate": own | {"cases": [{"phase": [], "bounds": bounds}]}}
-        return {"nodes": [{"vertices": vertices, "levels": [1], "parts": [part] * (1 + vertices)}]}
+        levels, parts = ([], [part, part]) if vertices else ([1], [part])
+        return {"nodes": [{"vertices": vertices, "levels": levels, "parts": parts}]}
 
-    assert checked(changes, claim, leaf(False, 2)).valid == valid
-    assert "is not proved at step 2" in checked(changes, claim, leaf(True, 3)).reason
+    assert checked(changes, claim, leaf(False)).valid == valid
+    assert "is not proved at step 2" in checked(changes, claim, leaf(True)).reason
 
 
 PUSH = {"input": "actuator_attack", "channel": 0}
@@ -181,5 +183,5 @@ def test_back_calculation_unwinds_the_integrator(gain, falls):
     loop["safe"] = [{"name": "x", "row": [1], "range": (HALF, None)}]
     run = {name: rows * 2 for name, rows in RUN.items()}
     run |= {"x0": [0], "xhat0": [0], "setpoint": [[4], [0]]}
-    text = proof_text(loop | {"initial_error": None}, ATTACK | {"horizon": 2}, None, run)
+    text = proof_text(loop, ATTACK | {"horizon": 2}, None, run)
     assert (verdict(text) is not None, second_checker.check(text)[0] == VALID) == (falls, falls)
