@@ -7,19 +7,17 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from ..proofs.kernel.exact import Rejected
-from ..proofs.kernel.limits import TooLarge
-from ..proofs.robust.family import Expression, Family, evaluate, names_in, values_over
+from ..proofs.robust.family import Family
 from .detectors import Detector
 from .detectors.bank import scaled
 from .detectors.registry import KINDS, at_joint_rate, build_detector, parameter_names
 from .errors import InputError, suggest
 from .model import AuthenticSteps, Model, Range
+from .spans import span
 from .stats.residuals import ResidualLaw
 from .values import number, positive, whole_number
 
 MAX_PHASES = 10_000
-_HALVINGS = 12
 _HAIR = Fraction(1, 10**70)
 """What an enclosure may add to a range by rounding."""
 _LEVELS = {"threshold", "far"}
@@ -270,7 +268,7 @@ def with_margin(model: Model, factor: float | Fraction | Decimal) -> Model:
 def _require_defined(family: Family, dt: Fraction, opening: str) -> None:
     rows = (*family.A, *((*path.column, path.delay) for path in family.paths))
     entries = dict.fromkeys(entry for row in rows for entry in row)
-    spans = {entry: _span(entry, family, opening) for entry in entries}
+    spans = {entry: span(entry, family.parameters, f"{opening} the plant") for entry in entries}
     for path in family.paths:
         low, high = spans[path.delay]
         if low < -_HAIR * dt:
@@ -280,24 +278,3 @@ def _require_defined(family: Family, dt: Fraction, opening: str) -> None:
                 f"{opening} a delay outgrows its delay line, which holds {float(longest):g}. "
                 "To go further, widen that range in the file."
             )
-
-
-def _span(expression: Expression, family: Family, opening: str) -> Range:
-    """Holds its values over the box, which is halved wherever a divisor's sign is in doubt."""
-    names = set(names_in(expression))
-    used = [each for each in family.parameters if each.name in names]
-    waiting, ends = [([each.range for each in used], 0)], []
-    while waiting:
-        cell, depth = waiting.pop()
-        try:
-            ends += evaluate(expression, values_over(used, cell)).span
-        except (Rejected, TooLarge):
-            if depth == _HALVINGS or not cell:
-                raise InputError(
-                    f"{opening} the plant divides by zero, or very nearly, within the range of "
-                    f"{', '.join(each.name for each in used)}."
-                ) from None
-            low, high = cell[i := depth % len(cell)]
-            halves = (Range(low, (low + high) / 2), Range((low + high) / 2, high))
-            waiting += [([*cell[:i], half, *cell[i + 1 :]], depth + 1) for half in halves]
-    return Range(min(ends), max(ends))

@@ -190,6 +190,8 @@ def simulated(result: SimulateResult) -> Iterator[str]:
     if result.policy:
         state = "" if result.policy.finished else ", whose training is not finished"
         yield line("policy", f"{data['policy'] or 'a trained run'}{state}")
+    if values := data["parameters"]:
+        yield line("plant", ", ".join(f"{name} = {value:g}" for name, value in values.items()))
     yield line("noise", result.noise)
     yield line("alarms", f"on {data['alarm_rate']:.2%} of steps")
     if data["runs"] == 1:
@@ -214,8 +216,8 @@ def listed(result: Catalogue) -> Iterator[str]:
         yield from result.text.splitlines()
         return
     rows = [
-        [each.name, *(str(len(x)) for x in (each.states, each.inputs, each.outputs)), each.summary]
-        for each in result.models
+        [e.name, *(str(len(x) or "-") for x in (e.states, e.inputs, e.outputs)), e.summary]
+        for e in result.models
     ]
     yield from table([["name", "states", "inputs", "outputs", "what it is"], *rows])
 

@@ -61,7 +61,7 @@ class Options(TypedDict, total=False):
         Under Gaussian noise, the probability allowed for a proved bound to fail. Default: 1e-6.
     sigmas : float
         In place of `risk`: kappa, the number of standard deviations of noise that a bound covers.
-    detector : {"chi2", "cusum", "mewma", "none"}
+    detector : {"chi2", "cusum", "mewma", "bound", "cusum-abs", "cusum-signed", "none"}
         The residual detector, in place of the model's. Another kind keeps the false-alarm rate.
     window : int
         The number of steps that the chi-squared statistic sums over.

@@ -3,16 +3,16 @@
 import math
 import operator
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
-from ...proofs.kernel.exact import Range, Rejected, decimal
-from ...proofs.kernel.limits import TooLarge
-from ...proofs.robust.family import MOST_PARAMETERS, Expression, Parameter, evaluate, values_over
+from ...proofs.kernel.exact import Range, decimal
+from ...proofs.robust.family import MOST_PARAMETERS, Expression, Parameter
 from ..errors import InputError, describe, suggest
+from ..spans import span
 from ..values import interval, number
 from .shapes import as_range
 
@@ -23,8 +23,6 @@ _TOKEN = re.compile(
 )
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 _ALLOWED = "Use only numbers, the names in [parameters], brackets and + - * / ^."
-_HALVINGS = 12
-"""How often a range is halved in the attempt to show that no divisor is zero in it."""
 
 
 def apply(symbol: str, left: Expression, right: Expression) -> Expression:
@@ -38,13 +36,6 @@ def apply(symbol: str, left: Expression, right: Expression) -> Expression:
     if right == (0 if symbol in "+-" else 1):
         return left
     return right if (symbol, left) in (("+", 0), ("*", 1)) else (symbol, left, right)
-
-
-def names_in(expression: Expression) -> Iterator[str]:
-    if isinstance(expression, tuple):
-        yield from (name for side in expression[1:] for name in names_in(side))
-    elif isinstance(expression, str):
-        yield expression
 
 
 class Parameters:
@@ -106,29 +97,9 @@ class Parameters:
 
     def span(self, expression: Expression, what: str) -> Range:
         """A range that holds the expression's value for all parameters."""
-        used = [self.ranged[name] for name in dict.fromkeys(names_in(expression))]
-        if not used:
-            return Range(self.nominal(expression), self.nominal(expression))
-        try:
-            return _span(expression, used, [each.range for each in used], 0)
-        except Rejected:
-            raise InputError(
-                f"{what} divides by zero, or very nearly, within the range of "
-                f"{', '.join(each.name for each in used)}. Narrow the range."
-            ) from None
-
-
-def _span(
-    expression: Expression, used: Sequence[Parameter], cell: list[Range], depth: int
-) -> Range:
-    with suppress(Rejected, TooLarge):
-        return evaluate(expression, values_over(used, cell)).span
-    if depth == _HALVINGS:
-        raise Rejected
-    low, high = cell[i := depth % len(cell)]
-    halves = (Range(low, (low + high) / 2), Range((low + high) / 2, high))
-    spans = [_span(expression, used, [*cell[:i], h, *cell[i + 1 :]], depth + 1) for h in halves]
-    return Range(min(each.low for each in spans), max(each.high for each in spans))
+        if isinstance(expression, Fraction):
+            return Range(expression, expression)
+        return span(expression, self.ranged.values(), what)
 
 
 class _Parser:

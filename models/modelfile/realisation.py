@@ -7,12 +7,12 @@ from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
 
-from ...proofs.robust.family import Expression
+from ...proofs.robust.family import Expression, names_in
 from ..errors import InputError, describe
 from ..fileio.notation import parse_matrix
 from ..size_limits import check_size
 from ..values import ExactMatrix, items_of, matrix, number
-from .expressions import Parameters, apply, names_in
+from .expressions import Parameters, apply
 from .matrix_files import names_file
 from .schema import PlantTable
 from .shapes import as_list, as_rows, as_vector

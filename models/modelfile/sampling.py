@@ -12,13 +12,13 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ...proofs.kernel.exact import decimal
-from ...proofs.robust.family import Expression, Family, Path
+from ...proofs.robust.family import Expression, Family, Path, names_in
 from .. import gains
 from ..errors import InputError
 from ..linalg import Array
 from ..size_limits import MAX_DELAY, check_size
 from ..values import ExactMatrix, doubles, vector
-from .expressions import Parameters, names_in
+from .expressions import Parameters
 from .modes import StateSpace, without_hidden_modes
 from .realisation import ZERO, Realisation, Route
 from .shapes import as_vector
