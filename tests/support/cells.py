@@ -7,6 +7,7 @@ draw multipliers for them. Nothing is judged by them: a mistake only makes certi
 from fractions import Fraction
 from itertools import product
 
+import numpy as np
 from certificates import Author, axis
 from enumeration import as_plant, family_rows
 from tiny_loops import FREE, HALF, NOTHING, QUARTER, driving_count
@@ -21,19 +22,16 @@ UNDERSTATED = 0.25
 
 class Cell:
     def __init__(self, loop, box, vertices):
-        self._loop, self._vertices, family = loop, vertices, loop["family"]
-        self._box = box
+        self._loop, self._vertices, self._box = loop, vertices, box
         centre = self._at([0] * len(box))
         sides = [(-1, 1) if vertices and low < high else (0,) for low, high in box]
         self.corners = list(product(*sides))
         n, width = len(centre), len(centre[0])
-        # An expression has a radius, and so has an input's share of a step.
-        loose = [
-            [isinstance(e, list) for e in row]
-            + [each["column"][i] != 0 for each in family["paths"]]
-            for i, row in enumerate(family["A"])
-        ]
-        self._uncertain = [i for i in range(n) if any(loose[i])]
+        # At the centre, all that varies is left out. At the corners, only what is curved.
+        ends = np.array([self._at(corner) for corner in product((-1, 1), repeat=len(box))])
+        varies, curved = (ends != centre).any(axis=0), ends.sum(axis=0) / len(ends) != centre
+        loose = curved if vertices else varies
+        self._uncertain = [i for i in range(n) if any(varies[i])]
         self._changes, swung = [], []
         for a in range(len(box) if vertices else 0):
             swing = self._half_change([1] * len(box), a)
