@@ -162,7 +162,7 @@ def at_point(loop: Loop, point: Vector) -> Loop:
         raise Rejected("the run's parameters are not within their ranges")
     rows, _, radii = sampled(loop, [Range(value, value) for value in point])
     for row, radius in zip(rows, radii):
-        floor = max(ONE, *map(abs, row)) / 10**20
+        floor = min(max(ONE, *map(abs, row)), Fraction(10**6)) / 10**20
         if any(lost > abs(entry) / 10**15 + floor for entry, lost in zip(row, radius)):
             raise Rejected("the plant's matrices cannot be computed closely enough at this point")
     return replace(loop, family=None, plant=split_columns(rows, len(loop.A), len(loop.inputs)))

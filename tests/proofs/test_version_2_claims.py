@@ -38,6 +38,7 @@ def test_an_attack_on_a_plant_that_rounding_has_replaced_is_refused():
     A = ["+", ["a"], ["-", 2, ["*", 2, ["*", 1e-90, 1e90]]]]
     run = RUN | {"parameters": [0.5]}
     assert "closely enough" in checked(family(A), ATTACK, run=run).reason
+    assert "closely enough" in checked(family(A, column=1e40), ATTACK, run=run).reason
     true = checked(family(["+", ["a"], 2]), ATTACK, run=run)
     assert true.valid and "a = 0.5 (its matrices rounded to doubles)" in true.claim
     assert not checked(family(["+", ["a"], 2]), ATTACK, run=RUN | {"parameters": [0.7]}).valid
