@@ -5,7 +5,6 @@ What a linear certificate does not need is imported where it is used, so that it
 
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from typing import cast
 
 from .kernel.bounds import Certificate, Table
@@ -151,7 +150,7 @@ def table_of(proof: Proof, loop: Loop) -> Table:
         return _plain_table(loop, certificate, proof.horizon, proof.forever)
     from .robust.cells import RobustTable
 
-    return cast(Table, RobustTable(loop, certificate, partial(_plain_table, forever=proof.forever)))
+    return cast(Table, RobustTable(loop, certificate, _plain_table, proof.forever))
 
 
 def _plain_table(loop: Loop, certificate: Certificate, horizon: int, forever: bool) -> Table:

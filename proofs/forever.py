@@ -28,7 +28,7 @@ class Forever(Table):
             raise Rejected("a claim about all time must cover every phase")
         self._horizon = horizon
         self._later = stride.bounds_on(system.warmed(box), horizon)
-        self.work += self._later.work
+        self.work, self.kept = self.work + self._later.work, self.kept + self._later.kept
         self._bounds.require_loop(range(1, horizon + 1))
         self._later.require_loop(range(horizon, horizon + 1))
         self._followed = horizon

@@ -72,7 +72,7 @@ class Bounds:
         self._recursions = [Recursion(system, gains or [{}], horizon) for gains in schedules]
         if any(len(row) != system.size for row in rows):
             raise Rejected("a row of the certificate does not fit the loop")
-        self._lemmas, self.work, self._kept = 0, 0.0, 0
+        self._lemmas, self.work, self.kept = 0, 0.0, 0
         self._used: dict[Vector, dict[int, int]] = {}
         self._entries: dict[Vector, dict[tuple[int, Phase], Entry]] = {}
         self._by_row = [self._entries.setdefault(row, {}) for row in rows]
@@ -86,9 +86,9 @@ class Bounds:
         self._charge(self._recursions[bound.schedule].cost(bound.multipliers), kept)
 
     def _charge(self, work: float, kept: int) -> None:
-        self.work, self._kept = self.work + work, self._kept + max(kept, 0)
+        self.work, self.kept = self.work + work, self.kept + max(kept, 0)
         at_most(self.work, MOST_WORK, "operations")
-        at_most(self._kept, MOST_ENTRIES, "bounds kept")
+        at_most(self.kept, MOST_ENTRIES, "bounds kept")
 
     def _row(self, bound: Bound) -> Vector:
         return (ZERO,) * self.system.size if bound.row is None else self._rows[bound.row]
@@ -141,7 +141,7 @@ class Table:
 
     def __init__(self, system: System, certificate: Certificate, horizon: int) -> None:
         self._bounds = certificate.bounds_on(system, horizon)
-        self.work = self._bounds.work
+        self.work, self.kept = self._bounds.work, self._bounds.kept
         # Up to this step, the loop's runs are known to be the system's.
         self._followed = 0
 

@@ -48,9 +48,9 @@ from ..kernel.exact import (
     axes,
     dot,
 )
-from ..kernel.limits import MOST_WORK, affordable, at_most
+from ..kernel.limits import MOST_ENTRIES, MOST_WORK, at_most
 from ..kernel.loop import Limit, Loop
-from .family import Sampled, sampled, split_columns
+from .family import Sampled, require_affordable, sampled, split_columns
 
 MOST_LOOPS = 20_000
 
@@ -91,11 +91,12 @@ class Cell:
             if any(row[j] for row in swing for j in moved):
                 self._changes += [(a, j) for j in moved]
         self.size, gains = len(plant.centre[0]) + len(self._changes), []
+        at_most(self.size**2 * len(self.corners), MOST_ENTRIES, "entries in a cell's matrices")
         for i in self.uncertain:
             on_z = plant.radius[i] if vertices else tuple(map(add, plant.radius[i], spread[i]))
             gains.append((*on_z[:n], *(swings[a][i][j] for a, j in self._changes), *on_z[n:]))
         used = [j for j in range(self.size) if any(row[j] for row in gains)]
-        self.watched = [axes(self.size)[j] for j in used]
+        self.watched = list(map(axes(self.size).__getitem__, used))
         """The rows whose sizes bound what is left out."""
         self.gains = [[row[j] for j in used] for row in gains]
         """From their levels to the size of each added disturbance."""
@@ -257,26 +258,31 @@ class RobustTable:
         self,
         loop: Loop,
         certificate: RobustCertificate,
-        table_of: Callable[[Loop, Certificate, int], Table],
+        table_of: Callable[[Loop, Certificate, int, bool], Table],
+        forever: bool,
     ) -> None:
         assert loop.family
         self._cells: list[tuple[Cell, Vector, list[Table]]] = []
-        self._followed, work, family = 0, 0.0, loop.family
-        taps = sum(len(path.taps) for path in family.paths)
-        affordable(100 * len(certificate.nodes) * taps * (len(family.A) + 1) ** 3, 300, 300)
+        self._forever, self._phases = forever, len(loop.phases)
+        self._followed, self._asked, work, kept = 0, 0, 0.0, 0
+        require_affordable(loop.family, sum(isinstance(e, Leaf) for e in certificate.nodes))
         for box, (vertices, levels, parts) in leaves(loop.family.box, certificate.nodes):
             cell = Cell(loop, box, vertices)
             if len(parts) != len(cell.corners):
                 raise Rejected("a cell lacks a certificate for one of its corners")
             tables: list[Table] = []
             for corner, (horizon, part) in zip(cell.corners, parts):
-                tables.append(table_of(cell.covering(corner, levels), part, horizon))
+                tables.append(table_of(cell.covering(corner, levels), part, horizon, forever))
                 at_most(work := work + tables[-1].work, MOST_WORK, "operations")
+                at_most(kept := kept + tables[-1].kept, MOST_ENTRIES, "bounds kept")
             self._cells.append((cell, levels, tables))
 
     def upper(self, row: Vector, steps: Sequence[int]) -> list[Extended]:
         # The levels are shown from step 0 on, before any bound that rests on them is given out.
         new = range(self._followed, max(steps, default=-1) + 1)
+        for _, levels, tables in self._cells:
+            self._asked += self._phases * len(tables) * (len(steps) + 2 * len(levels) * len(new))
+        at_most(self._asked, MOST_ENTRIES, "bounds")
         bounds: list[Extended] = [-math.inf] * len(steps)
         for cell, levels, tables in self._cells:
             for table in tables:
@@ -294,7 +300,9 @@ class RobustTable:
     @property
     def alarm_by(self) -> int | None:
         steps = [table.alarm_by for _, _, tables in self._cells for table in tables]
-        known = [step for step in steps if step is not None and step < self._followed]
+        # A table for all time shows its levels at every step at once.
+        shown = math.inf if self._forever and self._followed else self._followed
+        known = [step for step in steps if step is not None and step < shown]
         return max(known) if len(known) == len(steps) else None
 
     @property

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from ..kernel.blocks import TruePlant
 from ..kernel.exact import ONE, ZERO, Matrix, Range, Rejected, Vector, decimal
+from ..kernel.limits import affordable, pause
 from ..kernel.loop import Loop
 from .enclosure import NIL, UNIT, Enclosure, Table, exponential
 
@@ -71,6 +72,7 @@ def evaluate(expression: Expression, values: dict[str, Enclosure]) -> Enclosure:
         return values[expression]
     if not isinstance(expression, tuple):
         return Enclosure.of(expression)
+    pause()
     operator, left, right = expression[0], evaluate(expression[1], values), expression[2]
     if operator in "+-":
         return left.plus(evaluate(right, values), 1 if operator == "+" else -1)
@@ -91,10 +93,24 @@ def values_over(parameters: Sequence[Parameter], cell: Sequence[Range]) -> dict[
     }
 
 
+def require_affordable(family: Family, cells: int) -> None:
+    """Raises TooLarge if enclosing the plant over so many cells would take too long."""
+
+    def size(expression: Expression) -> int:
+        return 1 + sum(map(size, expression[1:])) if isinstance(expression, tuple) else 1
+
+    n, products = len(family.A), sum(size(entry) for row in family.A for entry in row)
+    for column, delay, taps in family.paths:
+        products += sum(map(size, (*column, delay))) + len(taps) * n
+        products += 20 * (n + 1) ** 3 * family.continuous
+    affordable(cells * (100 + 4 ** len(family.parameters)) * products, 300, 300)
+
+
 def sampled(loop: Loop, cell: Sequence[Range]) -> Sampled:
     """The centre and the terms are rounded to doubles, and the radius takes up what that loses."""
     family = loop.family
     assert family
+    require_affordable(family, 1)
     nominal = [(*a, *b, *e) for a, b, e in zip(loop.A, loop.B, loop.E or [()] * len(loop.A))]
     own = _own_rows(family, loop.dt, values_over(family.parameters, cell))
     rows = [{j: entry.without_squares() for j, entry in row.items()} for row in own]
@@ -120,15 +136,16 @@ def _own_rows(
     """The entries of [A B E] that the family gives, by row and column."""
     A, step = [[evaluate(e, values) for e in row] for row in family.A], Enclosure.of(dt)
 
-    def held(column: Sequence[Expression], time: Enclosure) -> Table:
+    def held(column: Sequence[Enclosure], time: Enclosure) -> Table:
         """exp([A b; 0 0] t), whose last column is the response to a step held for that time."""
-        rows = [[*row, evaluate(b, values)] for row, b in zip(A, column, strict=True)]
+        rows = [[*row, b] for row, b in zip(A, column, strict=True)]
         return exponential([[e.times(time) for e in row] for row in (*rows, [NIL] * len(rows[0]))])
 
     held = cache(held)
-    free = held(family.paths[0].column, step) if family.continuous else A
+    columns = [tuple(evaluate(b, values) for b in path.column) for path in family.paths]
+    free = held(columns[0], step) if family.continuous else A
     rows = [dict(enumerate(row[: len(A)])) for row in free[: len(A)]]
-    for column, expression, taps in family.paths:
+    for column, (_, expression, taps) in zip(columns, family.paths):
         delay, longest = evaluate(expression, values), (len(taps) - 1) * dt
         # Its last digits may stray past an end that the true delay only touches.
         if delay.span.low < -_HAIR * dt or delay.span.high > longest + _HAIR * dt:
@@ -146,7 +163,7 @@ def _own_rows(
                 ]
             else:
                 share = late.plus(early, -1).times(step.inverse())
-                gains = [evaluate(b, values).times(share) for b in column]
+                gains = [b.times(share) for b in column]
             for row, gain in zip(rows, gains):
                 row[tap] = row.get(tap, NIL).plus(gain)
     return rows

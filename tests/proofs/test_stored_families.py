@@ -1,5 +1,5 @@
-"""Stored proofs over ranges of parameters. Their covering loops come from the enclosure's arithmetic,
-so a change to that, or to the order of the added states, must keep these valid."""
+"""Stored proofs over ranges of parameters. Their covering loops come from the enclosure's
+arithmetic, so a change to that, or to the order of the added states, must keep these valid."""
 
 from pathlib import Path
 

@@ -4,14 +4,16 @@ import itertools
 import json
 from dataclasses import replace
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from loops import INF, model
 
 from stealthbound.proofs import Rejected, check_proof, dumps, loads
+from stealthbound.proofs.kernel.limits import TooLarge
 from stealthbound.proofs.kernel.system import System
-from stealthbound.proofs.robust.cells import Cell
+from stealthbound.proofs.robust.cells import Cell, RobustTable
 from stealthbound.proofs.robust.family import at_point
 from stealthbound.verify import certify, check
 from stealthbound.verify.conic import ConicEngine
@@ -157,3 +159,16 @@ def test_a_plant_s_run_is_a_mean_of_the_corners_runs(den):
             closest, corners = max(closest, *abs(left_out) / (allowed + 1e-9)), after + E @ left_out
             assert weights @ corners[:, :n] == pytest.approx(x, abs=1e-12)
     assert closest > 0.3
+
+
+def test_a_cover_that_asks_too_much_is_refused(proved):
+    with pytest.raises(TooLarge, match="bounds"):
+        check_proof(replace(proved, horizon=10**6))
+
+
+@pytest.mark.parametrize(("forever", "step"), [(True, 3), (False, None)])
+def test_an_alarm_counts_only_where_the_levels_are_shown(proved, forever, step):
+    part = SimpleNamespace(work=0, kept=0, alarm_by=3, upper=lambda _, steps: [0] * len(steps))
+    table = RobustTable(proved.loop, proved.certificate, lambda *_: part, forever)
+    table.upper(proved.loop.C[0], [0])
+    assert table.alarm_by == step
