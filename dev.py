@@ -2,7 +2,8 @@
 
 demo    certify the bundled loop ttc, and check both proofs
 quick   ruff and a part of the tests, without torch; arguments go to pytest
-test    ruff, pyright and every test; arguments go to pytest
+test    ruff, pyright and the tests; arguments go to pytest
+long    the tests with every slow case, and three times the random examples
 fuzz    arbitrary certificates against enumerated runs; reads FUZZ_SEED and FUZZ_ROUNDS
 bench   every benchmark, or those that are named
 setup   only install what `test` needs
@@ -97,6 +98,10 @@ def test(*arguments: str) -> None:
         sys.exit("dev.py: pyright found errors. They are printed above.")
 
 
+def long(*arguments: str) -> None:
+    run(*PYTEST, *arguments, env=ONE_THREAD | {"STEALTHBOUND_LONG": "1"})
+
+
 def fuzz(*arguments: str) -> None:
     seed = os.environ.get("FUZZ_SEED") or str(int(time.time()))
     rounds = os.environ.get("FUZZ_ROUNDS") or "100"
@@ -120,6 +125,7 @@ TASKS = {
     "demo": ("core", demo),
     "quick": ("quick", quick),
     "test": ("dev", test),
+    "long": ("dev", long),
     "fuzz": ("quick", fuzz),
     "bench": ("dev", bench),
     "setup": ("dev", lambda: None),

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from ..models.simulation.recorded import holds_inputs
 from .detectors import described
 from .terminal import table
 from .text import line
@@ -35,6 +34,8 @@ _INCONCLUSIVE = "ASSUMPTIONS INCONCLUSIVE: {steps} settled steps are too few to 
 
 
 def monitored(result: MonitorResult) -> Iterator[str]:
+    from ..models.simulation.recorded import holds_inputs  # --help loads no numpy
+
     count = len(result.alarms)
     opening = f"ALARMS: on {count} of" if count else "NO ALARM: in"
     share = f" ({count / result.steps:.2%})" if count else ""

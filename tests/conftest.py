@@ -1,3 +1,4 @@
+import collections
 import functools
 import hashlib
 import os
@@ -5,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from effort import LONG, examples
 from hypothesis import HealthCheck, settings
 
 from stealthbound import proofs, second_checker
@@ -14,7 +16,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=25,
+    max_examples=examples(25),
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
@@ -23,6 +25,17 @@ settings.load_profile("seeded")
 WORK_PER_PROOF, WORK_PER_TEST = 3e5, 1e6
 accepted: list[proofs.Proof] = []
 checked_twice: set[bytes] = set()
+
+
+def pytest_collection_modifyitems(items):
+    """Outside a long run, `slow` skips a test, and `slow(every=n)` keeps one of each n cases."""
+    seen = collections.Counter()
+    for item in () if LONG else items:
+        if mark := item.get_closest_marker("slow"):
+            every, family = mark.kwargs.get("every"), (item.path, item.originalname)
+            if not every or seen[family] % every:
+                item.add_marker(pytest.mark.skip(reason="slow: python dev.py long runs it"))
+            seen[family] += 1
 
 
 def note_accepted_proofs():

@@ -26,7 +26,11 @@ def matches(shown, printed):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name == "how-to-design.md"))
+        for page in PAGES
+        if BLOCK.search(page.read_text(encoding="utf-8"))
+    ],
     ids=lambda page: page.name,
 )
 def test_examples(page, here):

@@ -79,6 +79,7 @@ def test_a_released_proof_is_valid_or_beyond_it(path):
 
 
 @pytest.mark.parametrize("name", bundled_models())
+@pytest.mark.slow(every=3)
 def test_the_bundled_plants_are_within_it(name, second_opinion):
     result = certify(name, horizon=SHORT.get(name))
     text = dumps(result.statement)

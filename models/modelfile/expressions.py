@@ -10,7 +10,7 @@ from fractions import Fraction
 from typing import Any
 
 from ...proofs.kernel.exact import Range, decimal
-from ...proofs.robust.family import MOST_PARAMETERS, Expression, Parameter
+from ...proofs.robust.family import MOST_PARAMETERS, Expression, Parameter, names_in
 from ..errors import InputError, describe, suggest
 from ..spans import span
 from ..values import interval, number
@@ -97,8 +97,8 @@ class Parameters:
 
     def span(self, expression: Expression, what: str) -> Range:
         """A range that holds the expression's value for all parameters."""
-        if isinstance(expression, Fraction):
-            return Range(expression, expression)
+        if not any(names_in(expression)):
+            return Range(self.nominal(expression), self.nominal(expression))
         return span(expression, self.ranged.values(), what)
 
 

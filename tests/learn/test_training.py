@@ -39,6 +39,7 @@ def test_ddpg_learns_an_action_whose_reward_comes_a_step_late():
     assert agent.network()(x[2]) == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_attacker_learns_with_no_help_from_the_solver():
     league = League(load_model("ttc"), Settings(), [])
     trainer = AttackerTrainer(league)
@@ -68,6 +69,7 @@ def test_a_short_run_gives_useful_agents(here):
     assert "seed 0" in run("train", "ttc", "--seed", 1, "--out", "run").stderr
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     def kill(doing, done, _):
         if "epochs" in doing and done == 1:
@@ -96,6 +98,7 @@ def test_a_diverging_run_stops_and_keeps_its_checkpoint(tmp_path, monkeypatch):
     assert len(load_run(tmp_path).history) == 2
 
 
+@pytest.mark.slow
 def test_the_papers_features_and_a_derived_region(tmp_path):
     loop = model(TTC, preferred=None, recovery=None, attack={"position": FREE, "accel": [-1, 2]})
     trained = train(loop, out=tmp_path, features="paper", episodes=1, **TINY).run
@@ -114,6 +117,7 @@ def test_what_cannot_be_trained_is_refused(tmp_path, monkeypatch):
     assert result.exit_code == 2 and "[learn]" in result.stderr
 
 
+@pytest.mark.slow
 def test_rounds_feed_the_audit_back_and_keep_the_best(tmp_path, monkeypatch):
     monkeypatch.setattr(rounds, "SECONDS", 3)
     loop = model(TTC, recovery=TTC["recovery"] | {"length": 3})

@@ -7,6 +7,7 @@ import warnings
 from contextlib import suppress
 
 import pytest
+from effort import examples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -75,7 +76,7 @@ CUTS = {
 }
 
 
-@settings(max_examples=400, derandomize=True, database=None, deadline=5000)
+@settings(max_examples=examples(400), derandomize=True, database=None, deadline=5000)
 @given(st.sampled_from([TTC, SHORT]), st.sampled_from(list(CUTS)), st.data())
 def test_mutated_files(tmp_path_factory, text, cut, data):
     content, (pattern, pieces) = re.sub("#.*\n", "", text).encode(), CUTS[cut]

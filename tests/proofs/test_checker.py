@@ -9,6 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from effort import examples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from loops import INF, SKEWED, UNSTABLE, changed, model, noise_options, random_loops
@@ -64,7 +65,7 @@ def _scale(factor):
 EDITS = [*map(_scale, (-1, 0, 0.5, 0.97, 1.03, 3)), None, 0, 1, 7, [], {}, "1/3", True, 1e300]
 
 
-@settings(max_examples=300)
+@settings(max_examples=examples(300))
 @given(
     st.sampled_from(["safe", "unsafe"]), st.randoms(use_true_random=True), st.sampled_from(EDITS)
 )

@@ -8,6 +8,7 @@ import tomllib
 from random import Random
 
 import pytest
+from effort import examples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from loops import model
@@ -86,7 +87,7 @@ def mutated(kind, random):
     return json.dumps(data)
 
 
-@settings(max_examples=400)
+@settings(max_examples=examples(400))
 @given(st.sampled_from(list(MAKERS)), st.integers(0, 10**9))
 def test_a_mutated_proof_gives_a_result_or_a_refusal(kind, seed):
     try:
@@ -160,6 +161,7 @@ def _deep(data):
         ("safe", "huge", "MB"),
     ],
 )
+@pytest.mark.slow(every=3)
 def test_past_a_limit_comes_a_quick_refusal(tmp_path, kind, edit, cause):
     data, path = json.loads(text(kind)), tmp_path / "proof.json"
     if callable(edit):

@@ -46,6 +46,7 @@ def machines(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(machines, here):
     address, workers = machines
 

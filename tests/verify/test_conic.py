@@ -71,6 +71,7 @@ def _bound_on_x1(loop, sign, **options):
 
 @pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow(every=4)
 def test_bounds_hold_the_truth_and_are_tight(case, noise):
     loop, options = model(CASES[case]), noise_options(noise)
     for sign in (1, -1):
@@ -80,6 +81,7 @@ def test_bounds_hold_the_truth_and_are_tight(case, noise):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow(every=5)
 def test_limits_either_side_of_the_worst_case_get_opposite_verdicts(case):
     data = changed(CASES[case], horizon=min(CASES[case]["horizon"], 40))
     data["initial"] = {"x1": [-0.01, 0.02]}
@@ -98,6 +100,7 @@ def test_limits_either_side_of_the_worst_case_get_opposite_verdicts(case):
 
 @pytest.mark.parametrize("noise", ["none", "gaussian"])
 @pytest.mark.parametrize("data", [SKEWED, UNSTABLE, CONTINUOUS], ids=lambda data: data["name"])
+@pytest.mark.slow(every=4)
 def test_units_eleven_orders_apart(data, noise):
     units = np.array([1e-6, 1, 1e5])
     plain, odd = (reach(model(each), noise=noise) for each in (data, in_units(data, units)))

@@ -71,7 +71,7 @@ def test_an_attack_through_tanh_replays():
     assert check_proof(loads(dumps(result.statement))).valid
 
 
-@settings(max_examples=9)
+@settings(max_examples=examples(9))
 @given(st.integers(0, 10**6), st.sampled_from(["clip", "tanh", "sigmoid"]))
 def test_bounds_hold_every_sampled_run(seed, activation):
     rng, data = np.random.default_rng(seed), changed(random_loop(seed), horizon=2)
@@ -95,7 +95,7 @@ def test_bounds_hold_every_sampled_run(seed, activation):
     assert ((table.lower - 1e-9 <= x) & (x <= table.upper + 1e-9)).all()
 
 
-@settings(max_examples=6)
+@settings(max_examples=examples(6))
 @given(st.integers(0, 10**6))
 def test_bounds_agree_with_z3(seed):
     network = random_network(np.random.default_rng(seed), 2, 1, "clip")

@@ -6,6 +6,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from effort import examples
 from hypothesis import given, settings
 from loops import FREE, INF, SKEWED, UNSTABLE, changed, convex_loops, model
 from reference import worst
@@ -72,6 +73,7 @@ def test_detectors_side_by_side():
 
 
 @pytest.mark.parametrize("data", [SKEWED, UNSTABLE], ids=["stable", "unstable"])
+@pytest.mark.slow(every=2)
 def test_authentication_is_covered_in_every_phase(data):
     tables = {
         "attack": {"y1": FREE, "y2": FREE},
@@ -98,6 +100,7 @@ def test_a_proof_must_cover_every_phase_and_an_attack_must_respect_one():
     assert "authentic step" in check_proof(loads(json.dumps(forged))).reason
 
 
+@pytest.mark.slow
 def test_the_longest_period():
     loop, options = model(TTC, safe={"D": [-2, 2]}, initial={}), {"noise": "none", "horizon": 16}
     result = design(loop, period=True, authenticate=["position=2/3"], **options)
@@ -127,6 +130,7 @@ def test_ttc_for_all_time(here):
 
 
 @pytest.mark.parametrize("kind", [{"kind": "cusum", "bias": 2.5}, {"kind": "mewma", "beta": 0.05}])
+@pytest.mark.slow(every=2)
 def test_an_unstable_plant_that_an_honest_sensor_watches_is_bounded(kind):
     loop = model(UNSTABLE, detector=kind | {"threshold": 6})
     always = reach(loop, noise="bounded", horizon="inf").upper[0]
@@ -136,7 +140,7 @@ def test_an_unstable_plant_that_an_honest_sensor_watches_is_bounded(kind):
     assert np.all(finite * (1 - 1e-5) <= always) and np.all(always <= 1.02 * finite)
 
 
-@settings(max_examples=6)
+@settings(max_examples=examples(6))
 @given(convex_loops)
 def test_a_bound_for_all_time_holds_far_out(data):
     always = reach(model(data), noise="bounded", horizon="inf", timeout=4)

@@ -46,6 +46,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("horizon", [30, 31], ids=["truly safe", "truly unsafe"])
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow(every=3)
 def test_a_faulty_solver_gives_unknown(monkeypatch, fault, horizon):
     monkeypatch.setattr(clarabel, "DefaultSolver", FAULTS[fault])
     result = certify(LOOP, noise="none", horizon=horizon)
@@ -76,6 +77,7 @@ FAILURES = FAULTS | {status: _gives_up(status) for status in STATUSES}
 
 @pytest.mark.parametrize("loop", ["ttc", LOOP], ids=["in the attack", "in the bounds"])
 @pytest.mark.parametrize("fault", FAILURES)
+@pytest.mark.slow(every=5)
 def test_a_failing_solver_is_named_as_the_reason(monkeypatch, fault, loop):
     monkeypatch.setattr(clarabel, "DefaultSolver", FAILURES[fault])
     result = certify(loop, noise="none", horizon=31)

@@ -111,6 +111,7 @@ def test_no_stealthy_run_on_any_plant_leaves_the_bounds(bounded):
     assert highest > 0.5 * high.max(), "the runs come too little way to test the bounds"
 
 
+@pytest.mark.slow(every=2)
 def test_every_attack_replays_in_doubles(bounded):
     data, _, noise, table = bounded
     limit = float(f"{0.85 * table.outputs['y'].upper.max():.3g}")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from effort import examples
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from loops import changed, convex_loops, in_units, model, noise_modes, noise_options, varied_loops
@@ -70,7 +71,7 @@ def test_every_attack_replays_in_doubles(data, noise):
     assert check(result.certification.statement, model=loop).valid
 
 
-@settings(max_examples=12)
+@settings(max_examples=examples(12))
 @given(varied_loops, noise_modes, st.sampled_from([0.8, 1.25]))
 def test_the_engines_never_disagree(data, noise, factor):
     loop = model(near_its_limit(changed(data, horizon=3), noise, factor))

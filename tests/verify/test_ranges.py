@@ -68,7 +68,12 @@ def limited(data, limit):
 
 @pytest.mark.parametrize(
     ("data", "noise"),
-    [(LAG, "none"), (HUMP, "bounded"), (HONEST, "none"), (CLIPPED, "none")],
+    [
+        (LAG, "none"),
+        (HUMP, "bounded"),
+        (HONEST, "none"),
+        pytest.param(CLIPPED, "none", marks=pytest.mark.slow),
+    ],
     ids=["ranged delay", "worst inside", "honest sensor", "saturating"],
 )
 def test_opposite_verdicts_either_side_of_the_worst_plant(data, noise):

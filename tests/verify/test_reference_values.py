@@ -122,6 +122,7 @@ def test_ttc_windows_at_equal_false_alarm_rate(window, worst):
     assert result.closest.value == pytest.approx(worst, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_ttc_with_only_the_actuator_attacked():
     result = reach(model(TTC, attack={"accel": [-50, 50]}), noise="none")
     assert_bounds(result, 100, (1.12577, 9.69282))

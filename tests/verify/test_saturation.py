@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from effort import examples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from loops import FREE, INF, SKEWED, changed, model, random_loop
@@ -35,6 +36,7 @@ def test_ttc_reference_bound():
 
 
 @pytest.mark.parametrize(("step", "value"), [(20, 13.83089), (30, 30.47583)])
+@pytest.mark.slow
 def test_ttc_either_side_of_the_reference_value(step, value):
     safe = certify(model(TTC, safe={"D": [-INF, value * 1.0001]}), horizon=step, **PAPER)
     assert (safe.verdict, safe.evidence) == ("safe", "certificate")
@@ -67,7 +69,7 @@ def test_a_reading_that_only_the_unclipped_loop_would_give_hides_no_saturation()
     assert certify(model(data), noise="none").first_unsafe_step == 2
 
 
-@settings(max_examples=10)
+@settings(max_examples=examples(10))
 @given(st.integers(0, 10**6), st.sampled_from([[-0.3, 0.2], [0, INF], [-INF, 0.1]]), st.booleans())
 def test_bounds_agree_with_a_mixed_integer_program(seed, limits, forced):
     data = changed(random_loop(seed), horizon=3, limits={"u1": limits})

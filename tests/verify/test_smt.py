@@ -145,6 +145,7 @@ def worst_in_case(loop, steps, phase, sides):
     return cp.Problem(cp.Maximize(x[0]), constraints).solve(solver=cp.CLARABEL)
 
 
+@pytest.mark.slow
 def test_the_quickest_attack_on_ttc(ttc, children):
     reports = []
     decision = SmtEngine().decide(ttc, 35, Budget(300, lambda *report: reports.append(report)))
@@ -193,6 +194,7 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.slow(every=2)
 def test_each_feature_against_an_enumeration(feature):
     tables, steps = FEATURES[feature]
     loop, engine = exact_loop(model_from_dict(SMALL | tables)), SmtEngine()
