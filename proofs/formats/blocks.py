@@ -77,7 +77,7 @@ def _schedule(data: Field, kind: Any, sizes: dict[str, int]) -> tuple[Any, ...]:
     found: list[Any] = []
     for item in _few(data):
         name = item.only(*kind._fields)["input"].choice(list(sizes))
-        amount = item["most"].size() if kind is Rate else item["steps"].integer(1, MOST_STEPS)
+        amount: Any = item["most"].size() if kind is Rate else item["steps"].integer(1, MOST_STEPS)
         found.append(kind(name, item["channel"].integer(0, sizes[name] - 1), amount))
     if len({each[:2] for each in found}) < len(found):
         data.fail("each channel once")

@@ -4,6 +4,7 @@ As for the quadratic CUSUM, any s with s_k >= 0 and s_k >= s_k-1 +- z_k - bias l
 The magnitude's one sum meets both signs, and each of Page's two meets one.
 """
 
+from fractions import Fraction
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -70,7 +71,8 @@ class AbsoluteCusumSet(NoAlarmSet[AbsoluteCusumRule]):
     def _grown(self, algebra: "Algebra", r: "Terms", s: "Terms") -> "list[FNode]":
         before, less = (s[:1], s[-1:]), algebra.number(-self.rule.bias)
         return [
-            algebra.total([*own, algebra.dot([sign], r), less]) for own, sign in zip(before, _SIGNS)
+            algebra.total([*own, algebra.dot([Fraction(sign)], r), less])
+            for own, sign in zip(before, _SIGNS)
         ]
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -142,7 +143,8 @@ class _Tree:
             @ sizes
         )
 
-    def _certificate(self) -> tuple[RobustCertificate, int | None]:
+    def _certificate(self) -> tuple[Any, int | None]:
+        """A RobustCertificate, which a proof takes in a plain one's place, and `alarm_by`."""
         nodes, steps = zip(*self._root.nodes())
         return RobustCertificate(nodes), None if None in steps else max(steps)
 
