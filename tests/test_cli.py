@@ -73,6 +73,7 @@ def test_attack_exits_with_one_when_there_is_none():
     assert run_json("attack", "ttc", "--horizon", 10, code=1)["attacks"] == []
 
 
+@pytest.mark.slow
 def test_the_smt_engine_finds_an_attack_by_itself(monkeypatch):
     monkeypatch.delattr("clarabel.DefaultSolver")
     result = run_json("attack", "ttc", "--noise", "none", "--engine", "smt", "--horizon", 35)

@@ -118,6 +118,7 @@ def least_accepted(accepts, low, high):
 
 
 @pytest.mark.parametrize(("name", "side"), [(name, i % 2) for i, name in enumerate(SAFE)])
+@pytest.mark.slow(every=2)
 def test_both_checkers_give_way_at_the_same_limit(name, side, second_opinion):
     data = released(name)
 
@@ -377,6 +378,7 @@ TRIALS |= dict.fromkeys(["bank", "controlled", "scheduled"], 10)
 
 
 @pytest.mark.parametrize("family", TRIALS)
+@pytest.mark.slow(every=2)
 def test_no_arbitrary_certificate_proves_a_false_claim(family):
     tally = Tally()
     for i in range(TRIALS[family]):

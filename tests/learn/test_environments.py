@@ -55,7 +55,7 @@ def test_both_checkers_pass(model):
 
 
 @pytest.mark.parametrize("role", ROLES)
-@pytest.mark.slow(every=3)
+@pytest.mark.slow
 def test_stable_baselines_trains_on_it_unchanged(role):
     from stable_baselines3 import DDPG
 

@@ -51,6 +51,7 @@ def test_the_attacker_learns_with_no_help_from_the_solver():
     assert np.mean(before <= 60) < 0.1 and best > 0.6
 
 
+@pytest.mark.slow
 def test_a_short_run_gives_useful_agents(here):
     data = run_json("train", "ttc", "--preset", "quick", "--episodes", 64, "--out", "run")
     trained = load_run("run", "ttc")

@@ -100,6 +100,7 @@ WINDOW = {"kind": "chi2", "window": 3, "threshold": 9, "sensors": ["b"]}
         ([{"kind": "chi2", "threshold": 6}, PAGE, LAG], {"noise": CORRELATED}),
     ],
 )
+@pytest.mark.slow(every=2)
 def test_the_rate_is_that_of_the_diagrams_tests(detector, tables):
     model = loop(detector, **tables)
     rate, (share, error) = joint_rate(model.detectors, model.residues), counted(model)

@@ -160,6 +160,7 @@ def test_many_states_are_cut_to_those_nearest_a_limit(here):
         ("design --horizon 1 --compare", "a.svg", b"<?xml"),
     ],
 )
+@pytest.mark.slow(every=2)
 def test_plot_flag(command, name, start, here):
     result = run(*command.split(), "ttc", "--plot", name, "--json")
     assert Path(json.loads(result.stdout)["plot"]).read_bytes().startswith(start)

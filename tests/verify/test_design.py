@@ -142,6 +142,7 @@ def test_an_unstable_plant_that_an_honest_sensor_watches_is_bounded(kind):
 
 @settings(max_examples=examples(6))
 @given(convex_loops)
+@pytest.mark.slow
 def test_a_bound_for_all_time_holds_far_out(data):
     always = reach(model(data), noise="bounded", horizon="inf", timeout=4)
     row = np.eye(len(data["plant"]["A"]))[0]

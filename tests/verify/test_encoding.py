@@ -332,6 +332,7 @@ def test_the_export_refuses_a_tanh():
         query_text(exact_loop(replace(load_model("ttc"), controller=network)), 2)
 
 
+@pytest.mark.slow
 def test_the_switch_steps_like_the_arena(solver):
     seen, steps = set(), 7
     for seed, detector in enumerate([CHI2, CUSUM, MEWMA]):

@@ -84,6 +84,7 @@ def test_the_engines_never_disagree(data, noise, factor):
 
 
 @given(varied_loops, noise_modes)
+@pytest.mark.slow
 def test_bounds_grow_with_the_threshold(data, noise):
     low, high = (reach(model(data), threshold=t, **noise_options(noise)) for t in (4, 6))
     assert (high.upper >= low.upper - 1e-5 * abs(low.upper) - 1e-9).all()
@@ -96,6 +97,7 @@ def test_bounds_grow_with_the_threshold(data, noise):
     st.sampled_from([0.99, 1.01]),
     st.lists(st.integers(-6, 6), min_size=3, max_size=3),
 )
+@pytest.mark.slow
 def test_units_change_no_verdict(data, noise, factor, powers):
     data = near_its_limit(data, noise, factor)
     units = 10.0 ** np.array(powers[: len(data["plant"]["A"])])

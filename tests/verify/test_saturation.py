@@ -31,6 +31,7 @@ def ttc_table():
     return reach(model(TTC), horizon=10, **PAPER)
 
 
+@pytest.mark.slow
 def test_ttc_reference_bound():
     assert 3.69534 <= ttc_table().upper[10, 0] <= 3.69535 * (1 + 1e-5) + 1e-5
 

@@ -460,6 +460,7 @@ ALARMS = {
 
 
 @pytest.mark.parametrize("name", ALARMS)
+@pytest.mark.slow(every=2)
 def test_policies_and_envelopes_against_closed_forms(name):
     parts, worst = ALARMS[name]
     loop = exact_loop(replace(scalar(attack={"y1": [-inf, inf]}, initial={}), **parts))

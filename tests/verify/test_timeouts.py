@@ -81,6 +81,7 @@ QUESTIONS = {
 
 
 @pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.slow(every=2)
 def test_each_question_ends_off_the_main_thread_and_says_why(question, children):
     loop, began = wide_loop(), time.monotonic()
     with ThreadPoolExecutor(1) as pool:
