@@ -19,6 +19,15 @@ UNDERSTATED = 0.25
 """The chance that one kind of level is far too small."""
 
 
+def _has_radius(entry):
+    """Whether the corners miss some of it: it is curved, or a double does not hold it."""
+    if not isinstance(entry, list):
+        return Fraction(repr(float(entry))) != entry
+    operator, *sides = entry
+    curved = operator == "/" or (operator == "*" and all(isinstance(e, list) for e in sides))
+    return bool(sides) and (curved or any(map(_has_radius, sides)))
+
+
 class Cell:
     def __init__(self, loop, box, vertices):
         self._loop, self._vertices, family = loop, vertices, loop["family"]
@@ -27,16 +36,17 @@ class Cell:
         sides = [(-1, 1) if vertices and low < high else (0,) for low, high in box]
         self.corners = list(product(*sides))
         n, width = len(centre), len(centre[0])
-        # An expression has a radius, and so has an input's share of a step.
-        loose = [
-            [isinstance(e, list) for e in row]
-            + [each["column"][i] != 0 for each in family["paths"]]
+        entries = [
+            [*row, *(each["column"][i] for each in family["paths"])]
             for i, row in enumerate(family["A"])
         ]
-        self._uncertain = [i for i in range(n) if any(loose[i])]
+        varies = [[isinstance(e, list) or _has_radius(e) for e in row] for row in entries]
+        self._uncertain = [i for i in range(n) if any(varies[i])]
+        loose = [list(map(_has_radius, row)) for row in entries] if vertices else varies
         self._changes, swung = [], []
         for a in range(len(box) if vertices else 0):
-            swing = self._half_change([1] * len(box), a)
+            changes = [self._half_change(corner, a) for corner in self.corners]
+            swing = [list(map(any, zip(*rows))) for rows in zip(*changes)]
             moved = [i for i in range(n) if any(swing[i])]
             moved = sorted({*moved, *(i for i in range(n) if any(centre[i][j] for j in moved))})
             if any(columns := [any(row[j] for row in swing) for j in moved]):
