@@ -5,21 +5,21 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from .. import verify
 from ..models import InputError
 from ..models.errors import printable
 from . import audit, design, text
 from .headlines import BY_ALARM, EMPTY, IN_DOUBT
 
-_LINES: dict[type, Callable[[Any], Iterator[str]]] = {
-    verify.CertifyResult: text.certified,
-    verify.ReachResult: text.reached,
-    verify.AttackResult: text.attacked,
-    verify.InvariantResult: text.region,
-    verify.SimulateResult: text.simulated,
-    verify.DesignResult: design.designed,
-    verify.CompareResult: design.compared,
-    verify.AuditResult: audit.audited,
+# By the class's name, so that one result's headline does not load every question.
+_LINES: dict[str, Callable[[Any], Iterator[str]]] = {
+    "CertifyResult": text.certified,
+    "ReachResult": text.reached,
+    "AttackResult": text.attacked,
+    "InvariantResult": text.region,
+    "SimulateResult": text.simulated,
+    "DesignResult": design.designed,
+    "CompareResult": design.compared,
+    "AuditResult": audit.audited,
 }
 _FACT = re.compile(r"  ([A-Za-z][A-Za-z ]{0,8}): *(.*)")
 _HEADLINE = re.compile(r"([A-Z][A-Z ,-]*): (.*)")
@@ -45,12 +45,12 @@ class Statement:
 
 
 def lines_of(result: object) -> Iterator[str]:
-    if type(result) not in _LINES:
+    if type(result).__name__ not in _LINES:
         raise InputError(
             f"found a {type(result).__name__}, which has no report. Give a model, a proof file, a "
             "run folder, or the result of a question such as certify."
         )
-    return _LINES[type(result)](result)
+    return _LINES[type(result).__name__](result)
 
 
 def headline(result: object) -> str:

@@ -181,6 +181,12 @@ def test_a_fault_of_ours_has_its_own_exit_code(monkeypatch):
     assert result.exit_code == 4 and "ZeroDivisionError" in result.stderr
 
 
+def test_a_headline_loads_no_other_question():
+    code = "import sys; from stealthbound.verify import certify; certify('ttc', horizon=3).headline"
+    code += "; assert not {'scipy.optimize', 'stealthbound.verify.policy.beam'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_help_imports_nothing_heavy():
     code = "import sys, stealthbound.cli; assert not {'numpy', 'pydantic'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
