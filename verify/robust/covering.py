@@ -76,7 +76,7 @@ class Coverer:
             exact, parts, failing = tuple(decimal(float(f"{e:.4g}")) for e in levels), {}, None
             for corner in corners:
                 part = parts[corner] = self._part(cell, corner, exact, horizon, limits)
-                if grown := [need > level for need, level in zip(part.needs, exact)].count(True):
+                if any(need > level for need, level in zip(part.needs, exact)):
                     room = ROOM if part.certificate else LOOSE_ROOM
                     levels = [
                         max(old, room * need, 1e-300) for old, need in zip(levels, part.needs)
@@ -92,7 +92,7 @@ class Coverer:
             else:
                 worst = max(parts, key=lambda each: _excess(parts[each], limits))
                 return _joined(cell, exact, parts, failing and worst)
-            if grown and not all(map(math.isfinite, levels)):
+            if not all(map(math.isfinite, levels)):
                 break
         return Covered(guess, failing=corners[0])
 
@@ -196,7 +196,7 @@ def _joined(
     certificates = [(each.horizon, each.certificate) for each in ordered if each.certificate]
     upper = [[max(step) for step in zip(*row)] for row in zip(*(each.upper for each in ordered))]
     needs = map(max, zip(*(each.needs for each in ordered)))
-    measured = {row.index(Fraction(1)): ROOM * max(e, 0.0) for row, e in zip(cell.watched, needs)}
+    measured = {place: ROOM * max(need, 0.0) for place, need in zip(places_of(cell), needs)}
     steps = [each.alarm_by for each in ordered if each.alarm_by is not None]
     alarm_by = max(steps) if len(steps) == len(ordered) else None
     return Covered(measured, Leaf(cell.vertices, levels, certificates), upper, failing, alarm_by)

@@ -1,7 +1,7 @@
 """Branch and bound over the box of parameters.
 
 A cell whose covering loops do not prove the limits is tried for an attack, at its centre and at the
-corner that failed, and is then halved along the parameter that moves the plant most.
+corner that failed, and is then halved along the parameter that leaves the least to enclose.
 """
 
 import math
