@@ -74,14 +74,14 @@ def with_detector(
     flags |= {"bias": bias, "beta": beta, **parameters}
     flags = {key: value for key, value in flags.items() if value is not None}
     if flags:
-        model = _with_detectors(model, _changed(model, flags))
+        model = with_detectors(model, _changed(model, flags))
     if threshold_factor is None:
         return model
     factor = positive(threshold_factor, "threshold_factor")
-    return _with_detectors(model, scaled(model.detectors, factor))
+    return with_detectors(model, scaled(model.detectors, factor))
 
 
-def _with_detectors(model: Model, detectors: Sequence[Detector | None]) -> Model:
+def with_detectors(model: Model, detectors: Sequence[Detector | None]) -> Model:
     first, *others = [each for each in detectors if each] or [None]
     return replace(model, detector=first, more_detectors=tuple(others))
 

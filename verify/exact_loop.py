@@ -31,7 +31,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         for name, array in ((name, getattr(model, name)) for name in MATRICES)
     }
     whole = model.whole_residual_rule
-    detector = whole and _rule(whole, model.S_inv)
+    detector = whole and exact_rule(whole, model.S_inv)
     sources = {key: value for key, value in model.typed.items() if key not in (*MATRICES, "E", "F")}
     for i, each in enumerate(model.detectors):
         sources |= {f"far{i + 1}" if i else "far": ((each.far,),)} if each.far else {}
@@ -82,14 +82,14 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         durations=model.durations,
         compensator=model.compensator,
         bank=tuple(
-            test._replace(rule=_rule(test.rule, weight(model, f"tested{i}", test.rule)))
+            test._replace(rule=exact_rule(test.rule, weight(model, f"tested{i}", test.rule)))
             for i, test in enumerate(model.bank)
         ),
         family=model.family,
     )
 
 
-def _rule(detector: Detector, S_inv: Array) -> Rule:
+def exact_rule(detector: Detector, S_inv: Array) -> Rule:
     rule = RULES[detector.rule_kind]
     return rule(exact_matrix(S_inv), detector.threshold, **detector.rule_parameters)
 

@@ -1,0 +1,41 @@
+"""The false alarms of a design, by the step and by the run."""
+
+import math
+
+import numpy as np
+
+from ...models import InputError, Model
+from ...models.detectors import sampling
+from ...models.detectors.base import SEED
+from ...models.stats.rates import wilson
+
+_RUNS = 20_000
+_BATCH_ENTRIES = 2**20
+_MOST_BATCHES = 8
+_FEWEST_ALARMS = 20
+
+
+def require_rate(far: float) -> None:
+    if isinstance(far, bool) or not 0 < far < 1:
+        raise InputError(f"--far: found {far}. Give a rate strictly between 0 and 1.")
+
+
+def run_alarm_chance(model: Model, steps: int) -> float:
+    """The chance that the model's detectors, from rest, raise a false alarm within so many steps.
+
+    It is simulated, with a fixed seed. Where too few runs alarm to tell, it is an upper bound.
+    """
+    if not model.detectors or steps < 1:
+        return 0.0
+    residues, m = model.residues, len(model.outputs)
+    parts = [part for each in model.detectors for part in each.parts(m)]
+    runs = min(max(_BATCH_ENTRIES // (steps * m), 64), _RUNS)
+    batches, alarmed = min(math.ceil(_RUNS / runs), _MOST_BATCHES), 0
+    for batch in range(batches):
+        r = sampling.residuals(residues, steps, runs, SEED + batch)
+        raised = [sampling.alarms(part, residues, r).any(axis=0) for part in parts]
+        alarmed += int(np.any(raised, axis=0).sum())
+    chance = wilson(alarmed / (runs * batches), runs * batches)
+    if alarmed >= _FEWEST_ALARMS:
+        return chance.value
+    return min(chance.high, steps * model.false_alarm_rate)
