@@ -100,7 +100,7 @@ def score_detectors(
 ) -> Detection:
     def arena(runs: int) -> Arena:
         memory: dict[str, Any] = {"betas": policy.betas, "max_window": policy.max_window}
-        return Arena(model, runs, rng, steps=steps, noise=noise, **memory)
+        return Arena(model, runs, rng, steps=steps, noise=noise, shield=policy.shield, **memory)
 
     # The warm-up lets the start die away, and the slowest running mean settle.
     warm = min(max(_WARM_UP, math.ceil(5 / min(policy.betas, default=1))), _MOST_WARM_UP)

@@ -104,7 +104,8 @@ class AttackerEnv(_RoleEnv):
         noise: NoiseMode = "gaussian",
     ) -> None:
         betas, longest = (detector.betas, detector.max_window) if detector else (BETAS, MAX_WINDOW)
-        arena = single_arena(model, steps, noise, betas=betas, max_window=longest)
+        shield = detector.shield if detector else ()
+        arena = single_arena(model, steps, noise, betas=betas, max_window=longest, shield=shield)
         require_attacker(arena)
         if detector and detector.network.inputs != len(arena.spaces.detector.view):
             raise InputError(

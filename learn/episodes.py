@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from ..models import InputError, Model, NoiseMode, load_model
+from ..models import Detector, InputError, Model, NoiseMode, load_model
 from ..models.adaptive import BETAS, MAX_WINDOW, Judgement
 from ..models.errors import describe, suggest
 from ..models.linalg import Array
@@ -28,6 +28,7 @@ def single_arena(
     betas: tuple[float, ...] = BETAS,
     max_window: int = MAX_WINDOW,
     recovery: bool = False,
+    shield: tuple[Detector, ...] = (),
 ) -> Arena:
     if noise not in (modes := ("gaussian", "bounded", "none")):
         raise InputError(f"noise: unknown mode {noise!r}. {suggest(str(noise), modes)}")
@@ -40,6 +41,7 @@ def single_arena(
         betas=betas,
         max_window=max_window,
         recovery=recovery,
+        shield=shield,
     )
 
 

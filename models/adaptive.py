@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .detectors import Detector
+from .detectors.filter import Filter
 from .linalg import Array
 from .network import Network
 
@@ -29,6 +31,12 @@ class DetectorPolicy:
         number (up at a half) from 1 to `max_window`. With one output, the window is `max_window`.
     betas : tuple of float
     max_window : int
+    shield : tuple of Detector
+        Fixed detectors that alarm beside the network. After the means, it takes the output of each
+        `filter` among them that has a memory.
+    filters : int
+        How many such outputs it takes. A shield decides that; without one, they are those of the
+        first such filters of the model that holds the policy.
 
     Examples
     --------
@@ -42,6 +50,17 @@ class DetectorPolicy:
     network: Network
     betas: tuple[float, ...] = BETAS
     max_window: int = MAX_WINDOW
+    shield: tuple[Detector, ...] = ()
+    filters: int = 0
+
+    def __post_init__(self) -> None:
+        if self.shield:
+            object.__setattr__(self, "filters", len(seen_filters(self.shield)))
+
+
+def seen_filters(shield: tuple[Detector, ...]) -> list[Filter]:
+    """Those of a shield whose outputs a policy takes. A single tap adds nothing to r."""
+    return [each for each in shield if isinstance(each, Filter) and (each.A or each.taps[1:])]
 
 
 class Judgement(NamedTuple):

@@ -22,7 +22,7 @@ from .simulation.outside import origin_of
 from .simulation.single_pass import SinglePass
 from .simulation.single_supervisor import SingleSupervisor
 from .simulation.supervisor import Supervisor, state_feedback
-from .simulation.variants import require_controller, undetected
+from .simulation.variants import require_controller
 
 Mode = Literal["normal", "recovering", "suspicious"]
 
@@ -270,10 +270,9 @@ class Guard:
 
 
 def _guarded(run: TrainedRun) -> Model:
-    """The run's loop, with its adaptive detector in place of the model's own."""
+    """The run's loop, with its adaptive detector and shield in place of the model's own."""
     require_controller(run.model)
-    bare = replace(undetected(run.model), controller=None, envelope=None, deployed=False)
-    return replace(bare, policy=run.detector)
+    return replace(run.defended, controller=None, envelope=None, deployed=False)
 
 
 def _is_direct(model: Model) -> bool:

@@ -7,9 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..models import Model, Simulation
-from ..models.adaptive import Memory
 from ..models.linalg import Array
-from ..models.simulation.batch import detector_tests, sensors_of, statistics
+from ..models.simulation.batch import Batch, detector_tests, sensors_of, statistics
 from ..models.simulation.outside import OUTSIDE, names_of, origin_of
 from ..models.simulation.variants import undetected
 from ..proofs import Proof
@@ -178,10 +177,10 @@ def _channels(model: Model, sensors: Array, actuators: Array) -> list[tuple[str,
 
 def _thresholds(model: Model, played: Simulation) -> Array | None:
     """What the statistic was compared with at each step."""
-    if policy := model.policy:
-        memory = Memory(model.S_inv, policy.betas, policy.max_window, 1)
-        views = (memory.observe(r[None], y[None]) for r, y in zip(played.r[0], played.y[0]))
-        return np.array([policy.network(view)[0, 0] for view in views])
+    if model.policy:
+        batch = Batch(model, {"xhat": played.xhat[:1, 0]}, plant=False)
+        steps = ({"r": r[None], "y": y[None]} for r, y in zip(played.r[0], played.y[0]))
+        return np.array([batch.advance(given)[1].threshold[0] for given in steps])
     if model.bank:
         return None
     return model.detector and np.full(played.alarm.shape[1], float(model.detector.threshold))

@@ -147,16 +147,14 @@ def float_network(network: ExactNetwork) -> networks.Network:
 
 
 def float_policy(policy: Policy) -> DetectorPolicy:
-    return DetectorPolicy(
-        float_network(policy.network), tuple(map(float, policy.betas)), policy.max_window
-    )
+    network, betas = float_network(policy.network), tuple(map(float, policy.betas))
+    return DetectorPolicy(network, betas, policy.max_window, filters=policy.filters)
 
 
 def _policy(model: Model, policy: DetectorPolicy) -> Policy:
     betas = tuple(map(decimal, policy.betas))
-    return Policy(
-        exact_network(policy.network), betas, policy.max_window, exact_matrix(model.S_inv)
-    )
+    network, S_inv = exact_network(policy.network), exact_matrix(model.S_inv)
+    return Policy(network, betas, policy.max_window, S_inv, policy.filters)
 
 
 def ranges_between(low: Any, high: Any) -> tuple[Range, ...]:

@@ -24,6 +24,7 @@ from ..models.detectors.kinds import DETECTOR_OPTIONS
 from ..models.errors import suggest
 from ..models.network import Network
 from ..models.overrides import with_margin
+from ..models.simulation.shield import with_policy
 from ..models.values import positive, whole_number
 from ..proofs.kernel.claims import Claim, Proof
 from ..proofs.kernel.exact import decimal
@@ -37,6 +38,8 @@ EngineName = Literal["auto", "conic", "smt"]
 DEFAULT_RISK = Fraction(1, 10**6)
 DEFAULT_TIMEOUT = 300.0
 NETWORK_OPTIONS = ("controller", "detector_policy", "shield")
+OWN_SHIELD = "own_shield"
+"""The override which says that a proof's fixed detectors came with its policy."""
 SCALING_OPTIONS = {"controller": "scaling", "detector_policy": "detector_scaling"}
 _OURS = ("run", "arrays")
 """Networks that are in the model's units by definition."""
@@ -80,13 +83,14 @@ class Options(TypedDict, total=False):
     controller : Network, str or Path
         A neural network, or its file, that gives u from the estimate in place of -K xhat.
     detector_policy : DetectorPolicy, str or Path
-        A learned detector, its file or a run folder, in place of the fixed detector.
+        A learned detector, its file or a run folder, in place of the fixed detector. One that has
+        a shield of its own brings it along.
     scaling, detector_scaling : str, Path or a sequence of them
         The normalisation that each network was trained under, to be folded into its weights:
         "none", "env", "physical", VecNormalize's file, or a TOML file of offsets and scales.
     shield : bool
         Add fixed limits to the learned detector's alarms, so that a certificate holds whatever
-        its network does.
+        its network does. A shield of its own is kept as it is.
     engine : {"auto", "conic", "smt"}
         Default: "auto", which is conic optimisation, because its "safe" comes with a certificate.
     solver : {"z3", "cvc5"}
@@ -381,7 +385,9 @@ def with_networks(
                 )
             scaling = given.get("detector_scaling")
             policy, imported = import_detector_policy(given["detector_policy"], model, scaling)
-            model = replace(model, detector=None, more_detectors=(), policy=policy)
+            model = with_policy(model, policy)
+            if policy.shield:
+                records[OWN_SHIELD] = "on"
             if imported.format not in _OURS:
                 notes.append(f"{imported.source}: {imported.comparison}")
             if imported.format not in _OURS or scaling:
@@ -389,9 +395,10 @@ def with_networks(
     if given.get("shield"):
         if not model.policy:
             raise InputError("--shield: there is no policy to shield. Add --detector-policy.")
-        from .policy.shield import with_shield
+        if not model.policy.shield:
+            from .policy.shield import with_shield
 
-        model, records["shield"] = with_shield(model, budget), "on"
+            model, records["shield"] = with_shield(model, budget), "on"
     return model, records, notes
 
 

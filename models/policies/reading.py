@@ -6,13 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..adaptive import BETAS, MAX_WINDOW, DetectorPolicy
+from ..adaptive import BETAS, MAX_WINDOW, DetectorPolicy, seen_filters
 from ..errors import InputError, describe, located
 from ..fileio.binary import read_bytes
 from ..fileio.matlab import is_matlab
 from ..model import Model
 from ..network import Network
 from ..runs.folder import is_run, load_run
+from ..simulation.shield import read_shield
 from ..values import whole_number
 from .baselines import read_baselines
 from .imported import Imported
@@ -182,16 +183,27 @@ def import_detector_policy(
     with located(found.source):
         _check_role(found, "detector")
         if not isinstance(policy, DetectorPolicy):
-            stated = {key: _json(key, found.metadata.get(key)) for key in ("betas", "max_window")}
+            keys = ("betas", "max_window", "shield")
+            stated = {key: _json(key, found.metadata.get(key)) for key in keys}
             if (record := found.training.record) and stated["betas"] is None:
                 stated["betas"] = record.get("betas")
             policy = _policy(found.network, model, **stated)
         network, m, means = policy.network, len(model.outputs), len(policy.betas)
-        if network.inputs != (2 + means) * m:
+        if policy.filters and not policy.shield:
+            raise InputError(f"it sees {policy.filters} filters, and has no shield. Give it one.")
+        if network.inputs != (wanted := (2 + means) * m + policy.filters):
+            filters = f" and {policy.filters} filters" * bool(policy.filters)
             raise InputError(
-                f"with {means} running means, a detector of {model.name} takes {(2 + means) * m} "
+                f"with {means} running means{filters}, a detector of {model.name} takes {wanted} "
                 f"inputs, but this one takes {network.inputs}. Use one trained on this model."
             )
+        for each in policy.shield:
+            if max(each.sensors or [0]) >= m:
+                raise InputError(
+                    f"its shield reads more sensors than the {m} of {model.name}. "
+                    "Use one trained on this model."
+                )
+            each.require_fit(m, "shield.{}".format)
         if network.outputs > 2:
             raise InputError(
                 f"found {network.outputs} outputs. A detector gives a threshold, or a threshold "
@@ -201,10 +213,16 @@ def import_detector_policy(
     return (policy if found.network is network else replace(policy, network=found.network)), found
 
 
-def _policy(network: Network, model: Model, betas: Any, max_window: Any) -> DetectorPolicy:
+def _policy(
+    network: Network, model: Model, betas: Any, max_window: Any, shield: Any
+) -> DetectorPolicy:
     m = len(model.outputs)
+    with located("metadata"):
+        shield = read_shield(shield, model)
     if betas is None:
-        betas = {2 * m: [], (2 + len(BETAS)) * m: list(BETAS)}.get(network.inputs)
+        betas = {2 * m: [], (2 + len(BETAS)) * m: list(BETAS)}.get(
+            network.inputs - len(seen_filters(shield))
+        )
         if betas is None:
             raise InputError(
                 f"found {network.inputs} inputs. A detector of {model.name} takes {2 * m} (r, y) "
@@ -219,7 +237,7 @@ def _policy(network: Network, model: Model, betas: Any, max_window: Any) -> Dete
         fixed = model.detector.window_length if model.detector else 1
         max_window = fixed if network.outputs == 1 else MAX_WINDOW
     longest = whole_number(max_window, "metadata max_window", most=10_000)
-    return DetectorPolicy(network, tuple(map(float, betas)), longest)
+    return DetectorPolicy(network, tuple(map(float, betas)), longest, shield)
 
 
 def _json(key: str, text: str | None) -> Any:

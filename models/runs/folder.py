@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..adaptive import BETAS, DetectorPolicy
+from ..detectors import Detector
 from ..errors import InputError, located
 from ..fileio import staging
 from ..fileio.text import read_text
@@ -20,12 +22,14 @@ from ..modelfile.load import load_model, parse_model
 from ..network import Network
 from ..onnx_export import onnx_bytes
 from ..overrides import with_detector
+from ..simulation.shield import read_shield, shield_tables, with_policy
 from ..values import interval, whole_number
 from . import weights
 from .identity import difference, text_of
 from .index import RESTORE, RunIndex, SettingsSection, validate
 
-FORMAT, VERSION = "stealthbound-run", 1
+FORMAT, VERSION = "stealthbound-run", 2
+"""Version 2 adds the detector's shield. A run that has none is written as version 1."""
 INDEX, MODEL, WEIGHTS = "run.json", "model.toml", "weights.safetensors"
 ROLES: tuple[str, ...] = ("attacker", "detector", "controller")
 EXPORTS = tuple(f"{role}.onnx" for role in ROLES)
@@ -53,6 +57,10 @@ class TrainedRun:
         Whether training reached its end.
     path : Path or None
         The folder that it was loaded from.
+    shield : tuple of Detector
+        The fixed detectors that alarm beside the adaptive one. Empty if it has none.
+    defended : Model
+        `model` with the adaptive detector and its shield in place of its own detectors.
 
     Examples
     --------
@@ -78,6 +86,14 @@ class TrainedRun:
     history: Sequence[Mapping[str, Any]]
     finished: bool
     path: Path | None = None
+
+    @property
+    def shield(self) -> tuple[Detector, ...]:
+        return self.detector.shield
+
+    @cached_property
+    def defended(self) -> Model:
+        return with_policy(self.model, self.detector)
 
     @property
     def networks(self) -> dict[str, Network]:
@@ -141,6 +157,7 @@ def save_run(folder: str | Path, run: TrainedRun) -> None:
         WEIGHTS: weights.pack(run.networks),
     }
     detector = _plain({"betas": run.detector.betas, "max_window": run.detector.max_window})
+    detector |= {"shield": shield_tables(run.shield, model)} if run.shield else {}
     if run.finished:
         for role, network in run.networks.items():
             own = detector if role == "detector" else {}
@@ -149,7 +166,7 @@ def save_run(folder: str | Path, run: TrainedRun) -> None:
             files[f"{role}.onnx"] = onnx_bytes(network, metadata)
     index = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if run.shield else 1,
         "name": model.name,
         "finished": bool(run.finished),
         "settings": settings,
@@ -264,13 +281,15 @@ def _load(folder: Path, index: dict[str, Any]) -> TrainedRun:
         with located("settings.overrides"):
             model = with_detector(model, **index["settings"].get("overrides") or {})
         model = replace(model, name=index["name"], preferred=_region(index["preferred"], model))
+        with located("detector"):
+            shield = read_shield(index["detector"].get("shield"), model)
     with located(str(folder / WEIGHTS)):
         networks = weights.unpack(files[WEIGHTS], {role: index["networks"][role] for role in ROLES})
         betas, longest = tuple(index["detector"]["betas"]), index["detector"]["max_window"]
         run = TrainedRun(
             model=model,
             attacker=networks["attacker"],
-            detector=DetectorPolicy(networks["detector"], betas, longest),
+            detector=DetectorPolicy(networks["detector"], betas, longest, shield),
             controller=networks["controller"],
             settings=index["settings"],
             history=index["history"],
@@ -309,9 +328,10 @@ def _check_sizes(run: TrainedRun) -> None:
     model = run.model
     n, p, m = len(model.states), len(model.inputs), len(model.outputs)
     held = sum(any(ends) for ends in model.sensor_attack + model.actuator_attack)
+    seen = (2 + len(run.detector.betas)) * m + run.detector.filters
     wanted = {
         "attacker": (2 * n + p + (2 + len(BETAS)) * m + 4, max(held, 1)),
-        "detector": ((2 + len(run.detector.betas)) * m, min(run.detector.network.outputs, 2)),
+        "detector": (seen, min(run.detector.network.outputs, 2)),
         "controller": (n, p),
     }
     for role, network in run.networks.items():

@@ -36,6 +36,7 @@ class SettingsSection(Section):
 class DetectorSection(Section):
     betas: list[Annotated[float, Field(gt=0, le=1)]]
     max_window: int = Field(ge=1, le=10_000)
+    shield: list[dict[str, Any]] = []
 
 
 class Outline(Section):

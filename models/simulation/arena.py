@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ..adaptive import BETAS, MAX_WINDOW, Judgement, Memory
+from ..adaptive import BETAS, MAX_WINDOW, Judgement, Memory, seen_filters
+from ..detectors import Detector
 from ..errors import InputError
 from ..linalg import Array
 from ..model import Model
@@ -19,9 +20,13 @@ from .batch import Override
 from .interpreter import Box
 from .outside import OUTSIDE, Restraint, Wander
 from .run import NoiseMode, draw_noise, draw_process_noise
+from .shield import Shield
 from .stepper import Flags, Step, Stepper
 from .supervisor import Supervisor, recovery_of, state_sizes
 from .variants import plant_matrix, require_controller, some_plants
+
+FILTER_ALARM = 3.0
+"""A filter's output is scaled so that the shield alarms at this size."""
 
 
 class Space(NamedTuple):
@@ -40,7 +45,8 @@ class Spaces:
                 of the test that is nearest an alarm), the threshold, the window and the step;
                 picks the residual of each sensor that it holds, in standard deviations, and then
                 the injection on each actuator that it holds
-    detector    sees r, y and its running means; picks the threshold and the window
+    detector    sees r, y, its running means and its shield's filters; picks the threshold and the
+                window
     controller  sees the trusted estimate; picks the input
     """
 
@@ -53,7 +59,12 @@ class Spaces:
     """Each residual's standard deviation."""
 
     @staticmethod
-    def of(model: Model, steps: int, betas: tuple[float, ...] = BETAS) -> "Spaces":
+    def of(
+        model: Model,
+        steps: int,
+        betas: tuple[float, ...] = BETAS,
+        shield: tuple[Detector, ...] = (),
+    ) -> "Spaces":
         require_controller(model)
         if model.S is None:
             raise InputError(
@@ -86,6 +97,7 @@ class Spaces:
         def means(rates: tuple[float, ...]) -> list[Array]:
             return [deviation * np.sqrt(beta / (2 - beta)) for beta in rates]
 
+        filters = [float(each.threshold) / FILTER_ALARM for each in seen_filters(shield)]
         efforts = np.maximum(np.maximum(-inputs.low, inputs.high), 1e-300)
         view = [states, states, efforts, readings, 2 * deviation, *[2 * deviation] * len(BETAS)]
         return Spaces(
@@ -95,7 +107,7 @@ class Spaces:
                 np.concatenate([widest, pushes.high]),
             ),
             detector=Space(
-                np.concatenate([deviation, readings, *means(betas)]),
+                np.concatenate([deviation, readings, *means(betas), filters]),
                 np.array([0.0, 1.0]),
                 np.array([top, MAX_WINDOW]),
             ),
@@ -110,7 +122,8 @@ class Arena:
     """`steps` is the length of an episode, which only scales the attacker's clock.
 
     Without `recovery`, alarms change nothing in the loop, as in the simulator. Each run draws its
-    own disturbances, set-points and plant, within the model's ranges.
+    own disturbances, set-points and plant, within the model's ranges. `shield` is the adaptive
+    detector's: its filters are in that detector's view, and its alarms in that detector's verdict.
     """
 
     def __init__(
@@ -124,13 +137,15 @@ class Arena:
         betas: tuple[float, ...] = BETAS,
         max_window: int = MAX_WINDOW,
         recovery: bool = False,
+        shield: tuple[Detector, ...] = (),
     ) -> None:
         self.model, self.runs, self.rng = model, runs, rng
         self.noise: NoiseMode = noise
-        self.spaces = Spaces.of(model, steps, betas)
+        self.spaces = Spaces.of(model, steps, betas, shield)
         n, p, m = len(model.states), len(model.inputs), len(model.outputs)
         self.loop = Stepper(model, np.zeros((runs, n)), np.zeros((runs, 1)))
         self.memory = Memory(model.S_inv, betas, max_window, runs)
+        self.shield = Shield(model, shield, runs) if shield else None
         self.supervisor = Supervisor(model, runs) if recovery else None
         self._window = int(getattr(model.detector, "window", 1))
         self._threshold = (
@@ -170,7 +185,7 @@ class Arena:
             error = model.initial_error
             xhat0 = x0 - self._anywhere(Box(error)) if error else np.zeros_like(x0)
         self.loop.reset(runs, x0, xhat0)
-        for each in (self.memory, self._own, self.supervisor, *self._restraints):
+        for each in (self.memory, self.shield, self._own, self.supervisor, *self._restraints):
             if each:
                 each.reset(runs)
         self._last[runs], self.time[runs], self.detector_view[runs] = 0, 0, 0
@@ -231,6 +246,8 @@ class Arena:
         if supervisor:
             supervisor.record(before, step.u, step.y)
         self.detector_view = self.memory.observe(step.r, step.y)
+        if self.shield:
+            self.detector_view = np.hstack([self.detector_view, self.shield.observe(step.r)])
         self._own.observe(step.r, step.y)
         self._last = np.concatenate([step.u, step.y, step.r], axis=1)
         self.time += 1
@@ -245,7 +262,8 @@ class Arena:
         verdict = Judgement(self.step.alarm, statistic, *settings)
         if choice is not None:
             chosen = self.memory.judge(choice)
-            chosen = chosen._replace(alarm=chosen.alarm | self._readings.excludes(self.step.y))
+            alarm = chosen.alarm | self._readings.excludes(self.step.y)
+            chosen = chosen._replace(alarm=alarm | self.shield.alarm if self.shield else alarm)
             where = True if adaptive is None else adaptive
             verdict = Judgement(*(np.where(where, *pair) for pair in zip(chosen, verdict)))
         self._setting = np.column_stack([verdict.threshold, verdict.window])

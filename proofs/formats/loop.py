@@ -46,7 +46,7 @@ def read_loop(data: Field) -> Loop:
         initial_error=data["initial_error"].ranges(n) if data["initial_error"] else None,
         initial_limits=_limits(data["initial_limits"], n),
         authentication=_authentication(data["authentication"], m),
-        **_networks(data, n, p, m),
+        **_networks(data, n, p, m, blocks.get("bank", ())),
         operating_point={
             key: entry.vector({"states": n, "inputs": p, "outputs": m}[key])
             for key, entry in data["operating_point"].only("states", "inputs", "outputs").entries()
@@ -72,14 +72,14 @@ def read_loop(data: Field) -> Loop:
     return loop
 
 
-def _networks(data: Field, n: int, p: int, m: int) -> dict[str, Any]:
+def _networks(data: Field, n: int, p: int, m: int, bank: Any) -> dict[str, Any]:
     if not (data["controller"] or data["policy"] or data["envelope"]):
         return {}
     from .networks import read_envelope, read_network, read_policy
 
     return {
         "controller": read_network(data["controller"], n, (p,)) if data["controller"] else None,
-        "policy": read_policy(data["policy"], m) if data["policy"] else None,
+        "policy": read_policy(data["policy"], m, bank) if data["policy"] else None,
         "envelope": read_envelope(data["envelope"], m) if data["envelope"] else None,
     }
 

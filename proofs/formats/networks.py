@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 
+from ..kernel.blocks import ResidualTest
 from ..kernel.exact import Vector
 from ..kernel.loop import Loop
 from ..networks.cover import LEAF, MOST_CUTS, MOST_ROWS, Cover
@@ -38,12 +39,15 @@ def read_network(data: Field, inputs: int, outputs: tuple[int, ...]) -> ExactNet
     return ExactNetwork(tuple(layers), "float32" if single else "float64")
 
 
-def read_policy(data: Field, sensors: int) -> Policy:
+def read_policy(data: Field, sensors: int, bank: tuple[ResidualTest, ...] = ()) -> Policy:
     data.only(*(each.name for each in fields(Policy)))
     betas = _betas(data["betas"])
-    network = read_network(data["network"], sensors * (2 + len(betas)), (1, 2))
+    sizes = [len(test.D) for test in bank if test.A]
+    filters = data["filters"].integer(0, len(sizes)) if data["filters"] else 0
+    inputs = sensors * (2 + len(betas)) + sum(sizes[:filters])
+    network = read_network(data["network"], inputs, (1, 2))
     longest = data["max_window"].integer(1, MOST_WINDOW)
-    return Policy(network, betas, longest, data["S_inv"].matrix(sensors, sensors))
+    return Policy(network, betas, longest, data["S_inv"].matrix(sensors, sensors), filters)
 
 
 def read_envelope(data: Field, sensors: int) -> Envelope:

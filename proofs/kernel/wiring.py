@@ -124,7 +124,9 @@ def _detectors(diagram: Diagram, blocks: Any) -> None:
             diagram.signals[f"{f}_next"] = Sum(Term(f, A), Term("r", B))
     if policy := blocks.policy:
         means = _running_means(diagram, "policy", policy.betas, len(blocks.C))
-        diagram.signals.update(view=Stack("r", "y", *means), choice=Apply("view", policy.network))
+        filtered = [f"tested{i}" for i, test in enumerate(blocks.bank) if test.A]
+        view = Stack("r", "y", *means, *filtered[: policy.filters])
+        diagram.signals.update(view=view, choice=Apply("view", policy.network))
         diagram.tests.append(Test("policy", ("r", "choice"), policy))
     if envelope := blocks.envelope:
         means = _running_means(diagram, "envelope", envelope.betas, len(blocks.C))

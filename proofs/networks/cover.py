@@ -58,6 +58,8 @@ def relaxed(loop: Loop, cover: Cover) -> Loop:
     """A loop with no policy, whose stealthy runs include this loop's."""
     if loop.policy is None:
         raise Rejected("the certificate has a cover, and the loop has no policy")
+    if loop.policy.filters:
+        raise Rejected("the certificate has a cover, and no cover is of a policy that sees filters")
     if not _holds(cover.readings, silent_readings(loop, loop.policy)):
         raise Rejected("the cover leaves out readings that the loop may have")
     if widened(loop.policy, cover) != cover:

@@ -17,13 +17,17 @@ from .network import ExactNetwork
 class Policy:
     """The network takes r_k, y_k and each running mean, and gives a threshold and a window. It
     alarms when the sum of q over that window reaches that threshold. The window is rounded, up at
-    a half, and kept from 1 to `max_window`; a network with one output always has `max_window`."""
+    a half, and kept from 1 to `max_window`; a network with one output always has `max_window`.
+
+    After the means it takes the tested signals of the first `filters` tests of the loop's bank that
+    have a filter."""
 
     symmetric: ClassVar[bool] = False
     network: ExactNetwork
     betas: Vector
     max_window: int
     S_inv: Matrix
+    filters: int = 0
 
     def alarms(self, residuals: Iterable[Scaled], choices: Iterable[Scaled]) -> Iterator[bool]:
         weight = Scaled.matrix(self.S_inv)

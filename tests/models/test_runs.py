@@ -122,7 +122,7 @@ def test_a_cut_off_file_is_named(tmp_path, name):
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        ({"version": 2}, "version: found 2.*Upgrade"),
+        ({"version": 3}, "version: found 3.*Upgrade"),
         ({"format": "other"}, "format"),
         ({"files": {"other": "0" * 64}}, "files"),
         ({"preferred": [[1, -1], [0, 1]]}, "preferred.*reversed"),

@@ -18,15 +18,15 @@ def random_actor(space, rng):
     return Network([hidden, Layer.of(weight, low + (high - low) * 0.4, low, high)])
 
 
-def random_run(model, seed=0, betas=BETAS, finished=False, **settings):
+def random_run(model, seed=0, betas=BETAS, finished=False, shield=(), **settings):
     """A model with no preferred region gets a tenth of its safe set."""
     if model.preferred is None:
         model = replace(model, preferred=tuple(Range(a / 10, b / 10) for a, b in model.safe))
-    rng, spaces = np.random.default_rng(seed), Spaces.of(model, 50, betas)
+    rng, spaces = np.random.default_rng(seed), Spaces.of(model, 50, betas, shield)
     return TrainedRun(
         model,
         random_actor(spaces.attacker, rng),
-        DetectorPolicy(random_actor(spaces.detector, rng), betas),
+        DetectorPolicy(random_actor(spaces.detector, rng), betas, shield=shield),
         random_actor(spaces.controller, rng),
         {"steps": 50, "noise": "gaussian"} | settings,
         [{"round": seed}],

@@ -168,6 +168,10 @@ def alarms(loop, residuals, y):
             return True
     if policy:
         seen = [*residuals[-1], *y, *_means(policy["betas"], residuals)]
+        for test in [each for each in loop.get("bank", ()) if each["A"]][
+            : policy.get("filters", 0)
+        ]:
+            seen += _tested(test, residuals)[-1]
         threshold, *chosen = evaluate(policy["network"], seen)
         longest = policy["max_window"]
         window = clip(math.floor(chosen[0] + Fraction(1, 2)), (1, longest)) if chosen else longest

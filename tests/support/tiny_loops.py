@@ -369,6 +369,20 @@ def residual_filter(loop, rng):
 
 
 @extension
+def seen_filter(loop, rng):
+    """The policy's threshold also moves with a filter's output, which no cover bounds."""
+    if not loop["policy"]:
+        return False
+    _add_test(loop, rng, kind="bound", threshold=rng.choice((2, 4)))
+    test = loop["bank"][-1]
+    test |= {"A": [[HALF]], "B": test["D"], "C": [[rng.choice((1, -HALF))]]}
+    loop["policy"]["filters"] = 1
+    for row in loop["policy"]["network"]["layers"][0]["weight"]:
+        row.append(rng.choice((1, -1, 2)))
+    return True
+
+
+@extension
 def held_sensor(loop, rng):
     if not detectors(loop):
         return False

@@ -401,6 +401,7 @@ FAMILIES = {
         _ONLY_THE_DETECTOR
         | {"policy": 1, "mewma": 0.1, "input_limits": 0.15, "bounded_noise": 0.2},
     ),
+    "shielded": Family(1, _ONLY_THE_DETECTOR | {"policy": 1, "seen_filter": 1, "cover": 0.4}),
     "forever": Family(
         2,
         _SETTLES

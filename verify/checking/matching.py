@@ -15,6 +15,7 @@ import numpy as np
 from ...models import InputError, Model
 from ...models.adaptive import DetectorPolicy
 from ...models.network import Network
+from ...models.simulation.shield import with_policy
 from ...models.simulation.supervisor import recovery_of
 from ...proofs import Proof
 from ...proofs.kernel.blocks import ResidualTest
@@ -24,7 +25,7 @@ from ...proofs.kernel.loop import Loop
 from ..attacks.witness import float_model
 from ..engine import Budget
 from ..exact_loop import exact_loop, exact_network, float_policy
-from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
+from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, OWN_SHIELD, overridden
 from ..recovery.loop import recovery_loop, target_of
 
 TOLERANCE = 1e-9
@@ -82,6 +83,16 @@ def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterato
             window_known and policy.max_window != loop.policy.max_window
         ):
             yield "the detector policy's running means or longest window differ"
+        elif (policy.shield or OWN_SHIELD in proof.overrides) and not _same_shield(
+            exact_loop(with_policy(reader, policy)), loop
+        ):
+            yield "the detector policy's shield differs"
+
+
+def _same_shield(own: Loop, stated: Loop) -> bool:
+    fixed = replace(stated, detector=own.detector, bank=own.bank)
+    seen = [each.policy and each.policy.filters for each in (own, stated)]
+    return seen[0] == seen[1] and not any(_differences(fixed, stated, ()))
 
 
 def compare(proof: Proof, model: Model, budget: Budget) -> tuple[Loop | None, list[str]]:
@@ -89,6 +100,7 @@ def compare(proof: Proof, model: Model, budget: Budget) -> tuple[Loop | None, li
     from it by more than round-off. There is no loop if those settings do not apply."""
     recovery = isinstance(proof.claim, Recovers | FailsToRecover)
     known = {"start", "error"} if recovery else {"noise", *MODEL_OPTIONS, *NETWORK_OPTIONS}
+    known |= {OWN_SHIELD} if "detector_policy" in proof.overrides and not recovery else set()
     differences = [
         f"it overrides {key}, which this version does not know"
         for key in sorted(proof.overrides.keys() - {"horizon", *known})
@@ -150,7 +162,7 @@ def _own_loop(proof: Proof, model: Model, budget: Budget) -> tuple[Loop, set[str
     if "detector_policy" in overrides:
         if not stated.policy or len(stated.outputs) != len(model.outputs):
             raise InputError("it records a detector policy, and has none that fits")
-        model = replace(model, detector=None, more_detectors=(), policy=float_policy(stated.policy))
+        model = with_policy(model, float_policy(stated.policy))
     if "shield" in overrides:
         from ..policy import with_shield
 
@@ -160,6 +172,8 @@ def _own_loop(proof: Proof, model: Model, budget: Budget) -> tuple[Loop, set[str
     if any(each.far is not None for each in model.detectors):
         derived.add("threshold")
     own = exact_loop(model, stated.noise.mode, stated.noise.kappa)
+    if OWN_SHIELD in overrides and "detector_policy" in overrides:
+        own = replace(own, detector=stated.detector, bank=stated.bank)
     if "controller" in overrides:
         if not stated.controller:
             raise InputError("it records a controller network, and has none")

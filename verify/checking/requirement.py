@@ -18,7 +18,15 @@ from ...proofs.wording import number, overrides_text
 from ..attacks.schedule import on_schedule
 from ..engine import Budget
 from ..exact_loop import exact_loop
-from ..options import MODEL_OPTIONS, certifying_engine, choice, confidence, horizon_of, overridden
+from ..options import (
+    MODEL_OPTIONS,
+    OWN_SHIELD,
+    certifying_engine,
+    choice,
+    confidence,
+    horizon_of,
+    overridden,
+)
 from .matching import Networks
 
 _NOWHERE = Range(-math.inf, Fraction(-(10**200)))
@@ -90,7 +98,7 @@ def _changes(proof: Proof, model: Model, given: Networks) -> dict[str, Any]:
     """The recorded settings that make the loop another than the one that the user named."""
     idle = {"horizon", "noise"}
     idle |= {"controller"} if given.controller else set()
-    idle |= {"detector_policy", "window"} if given.policy else set()
+    idle |= {"detector_policy", OWN_SHIELD, "window"} if given.policy else set()
     # A policy that was named has had its window compared, but with the recorded one.
     if given.policy and proof.loop.policy and proof.loop.policy.network.outputs == 1:
         idle -= {"window"}

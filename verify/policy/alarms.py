@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from ...models import Model
+from ...models.simulation.interpreter import Box
 from ...models.simulation.run import draw_noise
 from ...models.simulation.stepper import Stepper
 from ...models.stats.rates import Rate, wilson
@@ -15,16 +16,19 @@ _LEAST_SECONDS = 1.0
 """Even a spent budget gets this long, so that there is mostly a rate to give."""
 
 
-def false_alarms(model: Model, budget: Budget | None = None) -> Rate:
+def false_alarms(model: Model, budget: Budget | None = None, *, unshielded: bool = False) -> Rate:
     """The share of alarms in a million steps under Gaussian noise, once the means have settled.
 
     Every model meets the same noise. Alarms come in bursts, so the interval is Wilson's for as many
     independent steps as would give the spread seen between the runs. If the budget runs out, there
-    are fewer steps and the interval is wider; with none, it is 0 to 1.
+    are fewer steps and the interval is wider; with none, it is 0 to 1. `unshielded` counts only
+    the policy's own alarms, and readings outside their limits.
     """
     rng, rest = np.random.default_rng(0), np.zeros((RUNS, len(model.states)))
     betas = [float(beta) for each in (model.policy, model.envelope) if each for beta in each.betas]
     warm = int(min(5 / min([0.025, *betas]), 5 * STEPS))
+    warm = max([warm, *(min(each.window_length, 5 * STEPS) for each in model.detectors)])
+    readings = Box(model.output_limits)
     loop, hits = Stepper(model, rest, rest), np.zeros(RUNS)
     steps, least = 0, time.monotonic() + _LEAST_SECONDS
     with np.errstate(all="ignore"):
@@ -35,7 +39,11 @@ def false_alarms(model: Model, budget: Budget | None = None) -> Rate:
             w, v = (
                 draw_noise(model, key, "gaussian", rng, (RUNS,)) for key in ("process", "sensor")
             )
-            hits += loop.step(w=w, v=v).alarm & (k >= warm)
+            step = loop.step(w=w, v=v)
+            alarm = step.alarm
+            if unshielded:
+                alarm = loop.batch.monitor.verdicts[0].alarm | readings.excludes(step.y)
+            hits += alarm & (k >= warm)
     if not steps:
         return Rate(0.0, 0.0, 1.0)
     rate, variance = float(hits.mean()) / steps, float(np.var(hits / steps, ddof=1)) / RUNS

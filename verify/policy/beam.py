@@ -17,7 +17,7 @@ from ...proofs.gates.system import GatedSystem
 from ...proofs.kernel.exact import Range
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
-from ...proofs.kernel.rules import Rule
+from ...proofs.kernel.rules import ChiSquaredRule, Rule
 from ..conic.attacks import run_along
 from ..conic.float_system import FloatSystem
 from ..conic.gates import value
@@ -76,15 +76,21 @@ class Beam:
         self._policy, self._points = float_policy(loop.policy), points[-_MOST_POINTS:]
         self._S_inv = np.array(loop.policy.S_inv, dtype=float)
         self._scales = deviations(self._S_inv, self._policy.betas)
-        watching = FloatSystem(
-            GatedSystem(replace(guide, output_limits=(_WATCHED,) * len(loop.outputs)))
+        watched = replace(
+            guide,
+            output_limits=(_WATCHED,) * len(loop.outputs),
+            detector=guide.detector or ChiSquaredRule(loop.policy.S_inv, Fraction(1), 1),
         )
+        watching = FloatSystem(GatedSystem(watched))
+        self._tested = watching.watched[: watching.residuals]
         # The guide has other rules than the loop, but on the same signals.
-        sources = (test.signals for test in guide.diagram.tests if isinstance(test.rule, Rule))
+        sources = (test.signals for test in watched.diagram.tests if isinstance(test.rule, Rule))
         places = {source: rows for (source,), (_, rows) in zip(sources, watching.detectors)}
         tests = (test for test in loop.diagram.tests if isinstance(test.rule, Rule))
         self._detectors = [(no_alarm_set(rule), places[source]) for _, (source,), rule in tests]
         self._residual = places["r"]
+        filters = [places[f"tested{i}"] for i, test in enumerate(loop.bank) if test.A]
+        self._filters = filters[: loop.policy.filters]
         self._longest = max([self._policy.max_window, *(d.window for d, _ in self._detectors)])
         self._readings = np.zeros((len(loop.outputs), watching.width))
         for signal, form in zip(watching.system.signals, watching.watched):
@@ -96,25 +102,32 @@ class Beam:
         self._budget.left()
         if (relaxed := push(self._guide, face, step)) is None or relaxed.value <= level:
             return None
+        return self._along(relaxed, face)
+
+    def _along(self, relaxed: Push, face: Face) -> Found:
         floats, solution = relaxed.floats, relaxed.solution
         origin = np.clip(solution.origin, *floats.origin_ranges.T)
-        path = self._search(relaxed, origin, floats.objective(face.row))
+        origin, path = self._search(relaxed, origin, floats.objective(face.row))
         states = np.vstack([origin @ floats.start.T, path @ floats.update.T])
         run = run_along(floats, origin, path, solution.ranges[: len(path)])
         return Found(states @ floats.objective(face.row), run)
 
-    def _search(self, relaxed: Push, origin: Array, objective: Array) -> Array:
-        """The best path [step][s, d]. It ends early if every run alarms."""
-        floats, solution, rng = relaxed.floats, relaxed.solution, np.random.default_rng(0)
-        size, m = floats.size, len(self._S_inv)
-        held = list(enumerate(floats.system.inputs, size))
-        columns = [j for j, each in held if each.role == "residual"]
-        sensors = [each.channel for _, each in held if each.role == "residual"]
-        start = np.zeros((1, floats.width))
+    def _at_rest(self, floats: FloatSystem) -> _Runs:
+        """One run that remembers nothing."""
+        m, start = len(self._S_inv), np.zeros((1, floats.width))
         means = np.zeros((1, len(self._policy.betas), m))
         energies = np.zeros((1, len(self._detectors), self._longest))
         width = max(m, sum(len(detector.S_inv) for detector, _ in self._detectors))
-        runs = _Runs(start, means, np.zeros((1, self._longest)), energies, np.zeros((1, width)))
+        return _Runs(start, means, np.zeros((1, self._longest)), energies, np.zeros((1, width)))
+
+    def _search(self, relaxed: Push, origin: Array, objective: Array) -> tuple[Array, Array]:
+        """The best origin, and its path [step][s, d]. That ends early if every run alarms."""
+        floats, solution, rng = relaxed.floats, relaxed.solution, np.random.default_rng(0)
+        size = floats.size
+        held = list(enumerate(floats.system.inputs, size))
+        columns = [j for j, each in held if each.role == "residual"]
+        sensors = [each.channel for _, each in held if each.role == "residual"]
+        runs = self._at_rest(floats)
         states, history = (origin @ floats.start.T)[None], []
         for k, prices in enumerate(solution.costates):
             self._budget.left()
@@ -124,7 +137,7 @@ class Beam:
             parents = np.repeat(np.arange(len(point)), options.shape[1])
             runs = runs._replace(point=point).take(parents)
             runs.point[:, columns] = options.reshape(len(parents), -1)
-            _make_feasible(floats, runs.point, solution.ranges[k], dict(zip(sensors, columns)))
+            make_feasible(floats, runs.point, solution.ranges[k], dict(zip(sensors, columns)))
             runs, views, silent = self._step(floats, runs, solution.ranges[k])
             states = runs.point @ floats.update.T
             last = k == len(solution.costates) - 1
@@ -142,7 +155,7 @@ class Beam:
         for points, parents in reversed(history):
             path.append(points[best])
             best = parents[best]
-        return np.array(path[::-1]).reshape(-1, floats.width)
+        return origin, np.array(path[::-1]).reshape(-1, floats.width)
 
     def _options(
         self,
@@ -157,7 +170,7 @@ class Beam:
         count, m, betas = len(runs.point), len(self._S_inv), np.array(self._policy.betas)[:, None]
         planned = runs.point[:, None, columns]
         points = self._points.reshape(-1, 2 + len(betas), m)
-        expected = runs.point @ (self._readings - floats.watched[self._residual]).T
+        expected = runs.point @ (self._readings - self._tested[self._residual]).T
         aimed = np.concatenate(
             [
                 np.broadcast_to(points[:, :1], (count, len(points), 1, m)),
@@ -178,10 +191,11 @@ class Beam:
 
     def _step(self, floats: FloatSystem, runs: _Runs, ranges: Array) -> tuple[_Runs, Array, Flags]:
         """The runs after this step, the network's inputs, and which runs are silent."""
-        signals = runs.point @ floats.watched.T
+        signals, tested = runs.point @ floats.watched.T, runs.point @ self._tested.T
         memory = Memory(self._S_inv, self._policy.betas, self._longest, 0)
         memory.means, memory.sums = runs.means, runs.sums
-        views = memory.observe(signals[:, self._residual], runs.point @ self._readings.T)
+        views = memory.observe(tested[:, self._residual], runs.point @ self._readings.T)
+        views = np.hstack([views, *(tested[:, rows] for rows in self._filters)])
         slack = (
             1e-12 * np.abs(runs.point) @ np.abs(floats.watched).T * (np.ptp(ranges, axis=1) == 0)
         )
@@ -189,7 +203,7 @@ class Beam:
         energies, states, end = runs.energies.copy(), runs.states.copy(), 0
         for i, (detector, rows) in enumerate(self._detectors):
             own = slice(end, end := end + len(detector.S_inv))
-            after = detector.advance(energies[:, i], states[:, own], signals[:, rows])
+            after = detector.advance(energies[:, i], states[:, own], tested[:, rows])
             energies[:, i], states[:, own], statistic = after
             silent &= statistic < detector.threshold * (1 - _MARGIN)
         runs = _Runs(runs.point, memory.means, memory.sums, energies, states)
@@ -220,7 +234,7 @@ class Beam:
         return np.unique(np.concatenate(kept))
 
 
-def _make_feasible(
+def make_feasible(
     floats: FloatSystem, points: Array, ranges: Array, columns: dict[int, int]
 ) -> None:
     """Move each residual as its injection's range demands, and apply the gates."""

@@ -6,10 +6,20 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.loop import Loop
-from .covering import Survey
+from ..engine import Budget
+from .covering import Survey, survey
 
 FAR_OUT = 2.0
 """In standard deviations of an attack-free input."""
+
+
+def blind(loop: Loop, budget: Budget) -> tuple[tuple[str, ...], Array]:
+    """In words, and as views. A policy that sees filters is not surveyed: its shield bounds it."""
+    assert loop.policy
+    if loop.policy.filters:
+        return (), np.zeros((0, loop.policy.network.inputs))
+    found = survey(loop, budget)
+    return tuple(blind_spots(loop, found)), blind_views(found)
 
 
 def blind_views(found: Survey) -> Array:

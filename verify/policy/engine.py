@@ -17,6 +17,7 @@ from ..attacks.witness import confirmed, shortened
 from ..conic import ConicEngine, supervise
 from ..conic.variety import new_kinds
 from ..engine import Budget, Decision, Extent
+from .backoff import Backoff
 from .beam import Beam
 from .covering import survey
 
@@ -40,8 +41,9 @@ class PolicyEngine:
     """The engine for a loop whose detector's threshold is set by a neural network.
 
     It proves with `ConicEngine` on a cover: an outer approximation of the policy's no-alarm set. It
-    attacks by beam search through the network itself. It has the methods of `Engine`, and hands a
-    loop with no policy straight to `ConicEngine`.
+    attacks by beam search through the network itself. For a policy that sees its shield's filters,
+    it proves on the shield, and scales back the shield's worst attack. It has the methods of
+    `Engine`, and hands a loop with no policy straight to `ConicEngine`.
 
     Examples
     --------
@@ -72,7 +74,10 @@ class PolicyEngine:
         stopped = supervise(hunt.work, budget)
         if run := hunt.run:
             quickest = run.steps == decision.safe_through + 1
-            reason = "" if quickest else "a quicker attack is not ruled out by the policy's cover"
+            ground = "shield" if sees_filters(loop) else "cover"
+            reason = (
+                "" if quickest else f"a quicker attack is not ruled out by the policy's {ground}"
+            )
             return replace(decision, run=run, reason=reason and (stopped or reason))
         reason = stopped or relaxation.trouble or decision.reason
         rows = [face.row for face in loop.faces]
@@ -126,11 +131,18 @@ class PolicyEngine:
 
 
 def is_shielded(loop: Loop) -> bool:
-    return bool(loop.detector and loop.envelope)
+    return bool(loop.detector and loop.envelope) or sees_filters(loop)
+
+
+def sees_filters(loop: Loop) -> bool:
+    """Such a policy has no cover. Its proofs rest on its shield alone."""
+    return bool(loop.policy and loop.policy.filters)
 
 
 def relax(loop: Loop, budget: Budget) -> Relaxation:
     """The loop under its policy's cover. If there is none, the policy is just left out."""
+    if sees_filters(loop):
+        return Relaxation(replace(loop, policy=None))
     found = [Relaxation(replace(loop, policy=None), trouble=NO_COVER)]
 
     def work() -> None:
@@ -147,6 +159,8 @@ def relax(loop: Loop, budget: Budget) -> Relaxation:
 def beam_for(loop: Loop, budget: Budget, wider: Loop | None = None) -> Beam:
     """`wider` is a loop with the same alarms and more runs, whose cover is to be used."""
     assert loop.policy
+    if sees_filters(loop):
+        return Backoff(loop, budget)
     found = survey(wider or loop, budget)
     guide = replace(loop, policy=None)
     if found.cover:

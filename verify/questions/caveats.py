@@ -13,7 +13,7 @@ from ..attacks.unattacked import honest_exit, uses_noise, without_alarms, withou
 from ..attacks.witness import succeeds
 from ..engine import Budget, OutOfTime
 from ..exact_loop import exact_ranges
-from ..options import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, Setting
+from ..options import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, OWN_SHIELD, Setting
 from ..results import through_checker
 from ..structure.weak_plants import WeakPlants, named, weak_plants
 from .approach import Approach
@@ -101,7 +101,7 @@ def unattacked_by(question: Proof, run: Run, budget: Budget) -> Unattacked | Non
         overrides["protect"] = [*(before if isinstance(before, list) else [str(before)]), *held]
     loop = without_attacker(loop)
     if alarms := not succeeds(loop, run):
-        gone = (*DETECTOR_OPTIONS, "detector_policy", "shield")
+        gone = (*DETECTOR_OPTIONS, "detector_policy", "shield", OWN_SHIELD)
         overrides = {k: v for k, v in overrides.items() if k not in gone} | {"detector": "none"}
         sources = {key: value for key, value in loop.sources.items() if not key.startswith("far")}
         loop = replace(without_alarms(loop), output_limits=loop.output_limits, sources=sources)

@@ -26,8 +26,7 @@ from ..exact_loop import exact_loop
 from ..options import Setting
 from ..policy.alarms import false_alarms
 from ..policy.beam import Beam
-from ..policy.blind_spots import blind_spots, blind_views
-from ..policy.covering import survey
+from ..policy.blind_spots import blind
 from ..policy.engine import PolicyEngine, beam_for, is_shielded
 from ..results import finite
 from ..seeds.scripts import Script, script_of
@@ -170,15 +169,13 @@ def audit_detector(setting: Setting) -> DetectorAudit:
         for face, value in zip(loop.faces, _proved(setting, reach))
     ]
     far, shielded = false_alarms(model, budget.share(0.4)), is_shielded(loop)
-    own = replace(model, detector=None, envelope=None)
-    bare = false_alarms(own, budget.share(0.6)) if shielded else None
+    bare = false_alarms(model, budget.share(0.6), unshielded=True) if shielded else None
     spots, views = (), np.zeros((0, model.policy.network.inputs))
     scripts: list[Script] = []
     baselines: list[Baseline] = []
     try:
         with budget.searching(), one_child(), np.errstate(all="ignore"):
-            found = survey(loop, budget)
-            spots, views = tuple(blind_spots(loop, found)), blind_views(found)
+            spots, views = blind(loop, budget)
             beam = beam_for(loop, budget)
             for i, face in enumerate(loop.faces):
                 budget.report("searching through the policy", i, len(loop.faces))

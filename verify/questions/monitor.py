@@ -1,7 +1,7 @@
 """Run the observer and the detector over a recorded log."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from ...models.errors import located
 from ...models.logs import Log, Sampling, SamplingReport, open_log
 from ...models.runs import TrainedRun
 from ...models.simulation.recorded import Alarms, Defender
-from ...models.simulation.variants import undetected
+from ...models.simulation.shield import with_policy
 from ..monitoring.assumptions import Finding, ResidualTests, alarm_rate, excuse, excused
 from ..monitoring.transients import TransientMask
 from .simulate import policy_for
@@ -177,7 +177,7 @@ def monitor(
         model = with_detector(model, **detector)
     else:
         run = policy_for(policy, model, detector)
-        model = replace(undetected(model), policy=run.detector)
+        model = with_policy(model, run.detector)
     options = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
     with (
         located(str(log)),
