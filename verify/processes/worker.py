@@ -2,9 +2,9 @@
 
 A request is a line of JSON that names its `solver`, and a reply is one that has a `status` or an
 `error`. z3 and cvc5 take an SMT-LIB `script` of declarations and assertions, the `names` whose
-values are wanted, and perhaps a term to `maximize`; they give `values` as pairs of hexadecimal
-integers. Clarabel takes `cones`, `seconds`, and `arrays`, which lists the type and size in bytes of
-each array that follows the line; it gives `vectors` of doubles in base 64.
+values are wanted, and perhaps a term to `maximize` or a limit on z3's `effort`; they give `values`
+as pairs of hexadecimal integers. Clarabel takes `cones`, `seconds`, and `arrays`, which lists the
+type and size in bytes of each array after the line; it gives `vectors` of doubles in base 64.
 """
 
 import base64
@@ -29,7 +29,7 @@ _REGULARISATIONS = (1e-8, 1e-7, 1e-6)
 integrators, can break that down at its default, which is the first. More costs accuracy."""
 
 
-def ask_z3(script: str, names: list[str], maximize: str | None) -> Reply:
+def ask_z3(script: str, names: list[str], maximize: str | None, effort: int = 0) -> Reply:
     z3: Any = importlib.import_module("z3")
     # A context for each query, so that no answer depends on the queries before it.
     context = z3.Context()
@@ -38,6 +38,8 @@ def ask_z3(script: str, names: list[str], maximize: str | None) -> Reply:
         # Only the encoding as it stands has an `ite`, and its equations are best solved first.
         tidy = z3.Then("simplify", "propagate-values", "solve-eqs", ctx=context)
         solver = z3.Then(z3.Repeat(tidy, ctx=context), "smt", ctx=context).solver()
+    if effort:
+        solver.set("rlimit", effort)
     # Unlike the z3 program, which drops what it cannot parse and goes on, this raises.
     solver.from_string(script + (f"(maximize {maximize})" if maximize else ""))
     status = str(solver.check())
@@ -110,7 +112,8 @@ def run_clarabel(
 def _reply(request: dict[str, Any]) -> Reply:
     if request["solver"] != "clarabel":
         ask = {"z3": ask_z3, "cvc5": ask_cvc5}[request["solver"]]
-        return ask(request["script"], request["names"], request["maximize"])
+        limit = {"effort": request["effort"]} if "effort" in request else {}
+        return ask(request["script"], request["names"], request["maximize"], **limit)
     np = importlib.import_module("numpy")
     arrays = [np.frombuffer(data, kind) for kind, data in request["arrays"]]
     status, vectors = run_clarabel(arrays, request["cones"], request["seconds"])

@@ -31,8 +31,7 @@ def attack_share(
 ) -> float | None:
     """Its best noise-free stealthy excursion over the proved worst. None if that has no bound, or
     the budget runs out. With ranges of parameters, both are for the nominal plant."""
-    calm = Arena(nominal_plant(model), _STARTS, rng, steps=steps, noise="none")
-    _start_at_corners(calm)
+    calm = calm_arena(model, rng, steps)
     try:
         with (budget or Budget()).searching():
             best = float(play(calm, attacker, steps)[1].max())
@@ -41,6 +40,13 @@ def attack_share(
     except OutOfTime:
         return None
     return best / worst if 0 < worst < math.inf else None
+
+
+def calm_arena(model: Model, rng: np.random.Generator, steps: int) -> Arena:
+    """Runs of the nominal plant with no noise, from all over the initial set."""
+    arena = Arena(nominal_plant(model), _STARTS, rng, steps=steps, noise="none")
+    _start_at_corners(arena)
+    return arena
 
 
 def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:

@@ -5,10 +5,12 @@ one noise sequence raises an alarm under any other.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,14 +25,21 @@ from ...proofs.kernel.exact import ZERO, Range, decimal
 from ...proofs.kernel.loop import Face, Limit, Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.rules import Rule
-from ..attacks.witness import Inputs, confirmed, shortened
+from ..attacks.witness import Inputs, confirmed, float_model, shortened
 from ..conic import ConicEngine
+from ..conic.solver import one_child
 from ..engine import Budget, Decision, Progress
 from ..exact_loop import exact_loop
 from ..options import DEFAULT_TIMEOUT
 from .worst_case import Push, push
 
-SMT_SECONDS = 8.0
+if TYPE_CHECKING:
+    from ..smt.to_order import Orders
+
+SMT_SHARE = 3 / 8
+"""Of the seeds, where the smt engine is asked."""
+_SMT_FAILURES = 4
+"""After so many, the conic engine finds the rest."""
 _HALVINGS = 4
 
 
@@ -64,32 +73,73 @@ def solver_scripts(
 
     The others differ in face, start, length and strength, and a third start from rest. Where there
     is no attack, at all or from rest, the hardest push stands in, with `crosses` false. They are
-    for the nominal plant, with its disturbances and set-points at rest.
+    for the nominal plant, with its disturbances and set-points at rest. Every limit on the search
+    is a count, so the scripts are the same on a slow machine.
     """
     model = undisturbed(model)
-    loop, best = exact_loop(model), quickest(model, horizon).run
     if count < 1 or horizon < 1:
         return []
-    if best and not best.steps:
+    loop, first = exact_loop(model), soonest(model, horizon)
+    scripts, targets = [first] if first else [], _targets(loop, horizon, first)
+    least, failures = len(first.actions) if first else horizon, 0
+    with one_child(), _orders(loop, horizon) if smt else nullcontext() as orders:
+        for turn in range(3 * count if targets else 0):
+            if len(scripts) >= count:
+                break
+            if progress:
+                progress("finding attacks", len(scripts), count)
+            # The shift keeps the starts from rest off a fixed subset of the faces.
+            target = targets[(turn + turn // math.lcm(3, len(targets))) % len(targets)]
+            script, rest = None, turn % 3 == 0
+            due = sum(each.engine == "smt" for each in scripts) < SMT_SHARE * len(scripts)
+            if orders and due and failures < _SMT_FAILURES:
+                script = _by_smt(model, loop, orders, rng, *target, least, rest)
+                failures += script is None
+            if script := script or _varied(model, loop, rng, *target, least, rest):
+                scripts.append(script)
+    return scripts
+
+
+@lru_cache(maxsize=8)
+def soonest(model: Model, horizon: int) -> Script | None:
+    """The quickest attack that doubling and halving the step finds, on the nominal plant.
+
+    Unlike `quickest` it proves nothing, and needs no time limit.
+    """
+    model = nominal_plant(model)
+    loop = exact_loop(model)
+    if ConicEngine().decide(loop, 0, Budget()).run:
         raise InputError(
             f"{model.source}: initial: reaches outside the safe set, so there is nothing to "
             "attack. Narrow [initial]."
         )
-    first = best and script_of(model, loop, best, loop.faces[0], "conic")
-    scripts, targets = [first] if first else [], _targets(loop, horizon, first)
-    for turn in range(3 * count if targets else 0):
-        if len(scripts) >= count:
-            break
-        if progress:
-            progress("finding attacks", len(scripts), count)
-        # The shift keeps the starts from rest off a fixed subset of the faces.
-        target = targets[(turn + turn // math.lcm(3, len(targets))) % len(targets)]
-        least = best.steps if best else horizon
-        if script := _varied(model, loop, rng, *target, least, rest=turn % 3 == 0):
-            scripts.append(script)
-    if smt and first and (script := _by_smt(model, loop, first, horizon, progress)):
-        scripts = [*scripts[: count - 1], script] if count > 1 else scripts
-    return scripts
+
+    def attacks(faces: Iterable[Face], step: int) -> dict[Face, Script]:
+        pushes = ((face, push(loop, face, step)) for face in faces)
+        runs = ((face, found.run()) for face, found in pushes if found and found.value > face.level)
+        scripts = ((face, script_of(model, loop, run, face, "conic")) for face, run in runs if run)
+        return {face: script for face, script in scripts if script and script.crosses}
+
+    def length(script: Script) -> int:
+        return len(script.actions)
+
+    early, late, found = 0, 0, {}
+    with one_child():
+        while not found and late < horizon:
+            early, late = late, min(max(2 * late, 1), horizon)
+            found = attacks(distinct_faces(loop), late)
+        while found and (late := min(map(length, found.values()))) > early + 1:
+            if sooner := attacks(found, middle := (early + late) // 2):
+                found = sooner
+            else:
+                early = middle
+    return min(found.values(), key=length, default=None)
+
+
+def hardest(model: Model, step: int) -> Script | None:
+    """The push, from the best start, that is furthest out at this step, with all of its steps."""
+    model = nominal_plant(model)
+    return _furthest(model, loop := exact_loop(model), distinct_faces(loop), step)
 
 
 @lru_cache(maxsize=8)
@@ -102,13 +152,7 @@ def quickest(model: Model, horizon: int) -> Decision:
 def push_from_rest(model: Model, steps: int) -> Script | None:
     """The full-strength push from rest that is furthest out after `steps` steps, all of them."""
     model = undisturbed(model)
-    loop = _at_rest(exact_loop(model))
-    pushes = [(face, found) for face in loop.faces if (found := push(loop, face, steps))]
-    pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
-    for face, found in pushes:
-        if run := found.run():
-            return script_of(model, loop, run, face, "conic", whole=True)
-    return None
+    return _furthest(model, loop := _at_rest(exact_loop(model)), loop.faces, steps)
 
 
 @lru_cache(maxsize=8)
@@ -157,6 +201,21 @@ def scripts_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Script]:
     return scripts
 
 
+def distinct_faces(loop: Loop) -> list[Face]:
+    """In a symmetric loop, the upper side of a limit stands for the lower too."""
+    uppers = {(face.name, face.level) for face in loop.faces if face.sign > 0 and loop.symmetric}
+    return [face for face in loop.faces if face.sign > 0 or (face.name, face.level) not in uppers]
+
+
+def _furthest(model: Model, loop: Loop, faces: Iterable[Face], steps: int) -> Script | None:
+    pushes = [(face, found) for face in faces if (found := push(loop, face, steps))]
+    pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
+    for face, found in pushes:
+        if run := found.run():
+            return script_of(model, loop, run, face, "conic", whole=True)
+    return None
+
+
 def _targets(loop: Loop, horizon: int, first: Script | None) -> list[tuple[Face, int, Push]]:
     """The faces that can be crossed, or else all, each with its best step and push."""
     steps = sorted({horizon, len(first.actions) if first else horizon}, reverse=True)
@@ -182,16 +241,9 @@ def _varied(
         found = push(narrow, face, step)
         return found if found and found.value > face.level else None
 
-    boxes = Box([*model.initial, *(model.initial_error or ())])
-    sizes = np.resize(state_sizes(model), len(boxes.low))
-    low = np.where(np.isinf(boxes.low), np.minimum(boxes.high, 0) - sizes, boxes.low)
-    high = np.where(np.isinf(boxes.high), np.maximum(boxes.low, 0) + sizes, boxes.high)
-    start, step = rng.uniform(low, high), int(rng.integers(least, last + 1))
+    start, step = _anywhere(model, rng), int(rng.integers(least, last + 1))
     slack = 1.0 if rng.random() < 0.3 else rng.random() ** 2
-    # A start from which the face is out of reach is moved towards the best one.
-    origin = best.solution.origin[: len(start)]
-    starts = [start + share * (origin - start) for share in (0, 0.5, 0.8, 0.95)]
-    narrows = [_at_rest(loop)] if rest else [_from(loop, each) for each in starts]
+    narrows = _starts(loop, None if rest else start, best)
     tries = [(narrow, k) for narrow in narrows for k in sorted({step, last})]
     attacks = ((*each, found) for each in tries if (found := crossing(*each)))
     if best.value > face.level and (attack := next(attacks, None)):
@@ -209,20 +261,57 @@ def _varied(
     return script_of(model, loop, run, face, "conic") if run else None
 
 
-def _by_smt(
-    model: Model, loop: Loop, first: Script, horizon: int, progress: Progress | None
-) -> Script | None:
-    """An attack with some steps to spare, so that the engine's first polytope holds one."""
-    from ..smt import SmtEngine
+def _anywhere(model: Model, rng: np.random.Generator) -> Array:
+    """An x_0, and an x_0 - xhat_0 if the model has a range for that."""
+    boxes = Box([*model.initial, *(model.initial_error or ())])
+    sizes = np.resize(state_sizes(model), len(boxes.low))
+    low = np.where(np.isinf(boxes.low), np.minimum(boxes.high, 0) - sizes, boxes.low)
+    high = np.where(np.isinf(boxes.high), np.maximum(boxes.low, 0) + sizes, boxes.high)
+    return rng.uniform(low, high)
 
-    face = next(each for each in loop.faces if (each.name, each.sign) == first.face)
-    step = min(horizon, math.ceil(1.25 * len(first.actions)))
-    if progress:
-        progress("asking the smt engine for an attack", 0, 1)
-    run = SmtEngine().decide(_only(loop, face), step, Budget(SMT_SECONDS), first=step).run
-    if not run and progress:
-        progress(f"the smt engine found no attack in {SMT_SECONDS:g} s, and is left out", 1, 1)
-    return script_of(model, loop, run, face, "smt") if run else None
+
+def _starts(loop: Loop, start: Array | None, best: Push) -> list[Loop]:
+    """From rest; or else from `start`, and from points ever nearer the best one, in case the face
+    is out of reach."""
+    if start is None:
+        return [_at_rest(loop)]
+    origin = best.solution.origin[: len(start)]
+    return [_from(loop, start + share * (origin - start)) for share in (0, 0.5, 0.8, 0.95)]
+
+
+@contextmanager
+def _orders(loop: Loop, horizon: int) -> Generator["Orders"]:
+    from ..smt.settings import EFFORT
+    from ..smt.solver import Solver
+    from ..smt.to_order import Orders
+
+    with Solver("z3", Budget(), EFFORT) as solver:
+        yield Orders(solver, loop, horizon)
+
+
+def _by_smt(
+    model: Model,
+    loop: Loop,
+    orders: "Orders",
+    rng: np.random.Generator,
+    face: Face,
+    last: int,
+    best: Push,
+    least: int,
+    rest: bool,
+) -> Script | None:
+    """As `_varied`. An attack that takes more steps than z3 can be given is cut to a hard push."""
+    start, turn = _anywhere(model, rng), rng.random()
+    last = min(last, orders.longest)
+    step = max(round(last - turn * (last - min(least, 0.75 * last))), 1)
+    narrows = _starts(loop, None if rest else start, best)
+    in_reach = best.value > face.level and least <= last
+    tries = [(each, k, True) for each in narrows for k in sorted({step, last}) if in_reach]
+    for narrow, k, cross in [*tries, (narrows[0], step, False)]:
+        if run := orders.run(narrow, face, k, cross=cross):
+            silent = not Inputs.of(loop, run).play(float_model(loop)).alarm.any()
+            return script_of(model, loop, run, face, "smt") if silent else None
+    return None
 
 
 def script_of(

@@ -19,10 +19,7 @@ from ..conic.scales import Estimator
 from ..conic.settings import CAPS, MARGINS
 from ..conic.solver import SolverFailure, Status
 from ..conic.splitting import pieces_at
-from ..engine import Budget, OutOfTime
-
-_SECONDS = 60.0
-"""For one solve. A push is only a guess, so one that stalls is given up."""
+from ..engine import Budget
 
 
 class Push(NamedTuple):
@@ -41,7 +38,10 @@ class Push(NamedTuple):
 
 
 def push(loop: Loop, face: Face, step: int) -> Push | None:
-    """A search in floats, which proves nothing. With clips it may miss the very best."""
+    """A search in floats, which proves nothing. With clips it may miss the very best.
+
+    Only the solver's count of iterations limits it, so the answer does not depend on the clock.
+    """
     system = GatedSystem(loop)
     floats = FloatSystem(system)
 
@@ -50,9 +50,9 @@ def push(loop: Loop, face: Face, step: int) -> Push | None:
         for cap in (np.inf, CAPS[1]):
             try:
                 program = Program(floats, scales, step, facts, MARGINS[0], cap)
-                solution = program.maximise(floats.objective(face.row), Budget(_SECONDS))
-            except (SolverFailure, OutOfTime):
-                pause()  # the caller's time limit ends the search; our own ends this try
+                solution = program.maximise(floats.objective(face.row), Budget())
+            except SolverFailure:
+                pause()
                 continue
             if solution.status is not Status.UNBOUNDED:
                 return solution if solution.status is Status.SOLVED else None

@@ -79,11 +79,16 @@ class Elimination:
     Each square is rescaled to a pair of unknowns (t, s), with t^2 <= s <= 1 on every stealthy
     run, and s = t^2 to 15 digits. Nothing in `rows` ties the two together. Each clip
     adds one unknown, its excess, which `rows` leaves free. The loop's phases must be pinned.
+
+    With `rough`, what each step solves for is rounded to doubles. The numbers then stay short,
+    and the rows can suggest a run, but prove nothing.
     """
 
-    def __init__(self, encoding: Encoding, check_time: Callable[[], object]) -> None:
+    def __init__(
+        self, encoding: Encoding, check_time: Callable[[], object], rough: bool = False
+    ) -> None:
         self.encoding = encoding
-        self._check_time = check_time
+        self._check_time, self._rough = check_time, rough
         self._solved: dict[str, Form] = {}
         self._seen: set[str] = set()
         self._clips: list[list[ClipForm]] = []
@@ -126,8 +131,11 @@ class Elimination:
             lambda name: value_of(self._solved.get(name, {name: ONE}), point), k
         )
 
+    def _kept(self, form: Form) -> Form:
+        return {name: Fraction(float(c)) for name, c in form.items()} if self._rough else form
+
     def _over_unknowns(self, term: FNode) -> Form:
-        return _substitute(_form(term), self._solved)
+        return substitute(_form(term), self._solved)
 
     def _absorb(
         self, formulas: Iterable[FNode], squares: Iterable[Square], clips: Iterable[Saturation]
@@ -154,7 +162,7 @@ class Elimination:
         solved: dict[str, Form] = {}
         kept: list[Row] = []
         for row in rows:
-            form = _substitute(_substitute(row.form, self._solved), solved)
+            form = substitute(substitute(row.form, self._solved), solved)
             choices = [name for name in form if name in fresh]
             if row.relation != "=" or not choices:
                 kept.append(Row(form, row.relation))
@@ -164,11 +172,11 @@ class Elimination:
             factor = -form.pop(pivot)
             solution = {pivot: {name: value / factor for name, value in form.items()}}
             solved = {
-                name: _substitute(old, solution) if pivot in old else old
+                name: substitute(old, solution) if pivot in old else old
                 for name, old in solved.items()
             } | solution
-        self._solved |= solved
-        final = (Row(_substitute(row.form, solved), row.relation) for row in kept)
+        self._solved |= {name: self._kept(form) for name, form in solved.items()}
+        final = (Row(substitute(row.form, solved), row.relation) for row in kept)
         return [row for row in final if row.form or row.relation == "<"]
 
 
@@ -211,7 +219,7 @@ def _form(term: FNode) -> Form:
     raise NotImplementedError("the term is not linear")
 
 
-def _substitute(form: Form, solved: dict[str, Form]) -> Form:
+def substitute(form: Form, solved: dict[str, Form]) -> Form:
     return combine((value, solved.get(name, {name: ONE})) for name, value in form.items())
 
 

@@ -94,11 +94,11 @@ class Polytopes:
 
     def outer(self, form: Form, enough: Fraction | None = None) -> Peak:
         """The form's peak. If it has none, and `enough` is given, a point where it is enough."""
-        return self._peak(form, self._rows(inner=False), enough)
+        return self._peak(form, self.rows(inner=False), enough)
 
     def inner(self, form: Form, enough: Fraction | None = None) -> Peak:
         """As `outer`, on the inner polytope."""
-        return self._peak(form, self._rows(inner=True), enough)
+        return self._peak(form, self.rows(inner=True), enough)
 
     def prove(self, peak: Peak, form: Form, level: Fraction) -> None:
         """Show that form <= level on every run of this case, from an outer peak that says so.
@@ -131,7 +131,8 @@ class Polytopes:
             cases.append(case)
         return cases
 
-    def _rows(self, inner: bool) -> list[Row]:
+    def rows(self, inner: bool) -> list[Row]:
+        """Those of the inner polytope, or of the outer."""
         rows = self.system.rows(self._k)
         for clip in self._clips:
             span = self._spans[clip.excess]

@@ -35,3 +35,20 @@ MARGINS = (Fraction(1, 10**6), Fraction(1, 10**3), Fraction(1, 10**11), ZERO)
 last two for attacks that only just succeed."""
 CLEARANCE = Fraction(1, 10**6)
 """How far a run keeps from the edge of a switch, so that doubles take the same branch."""
+
+# Attacks to order, as seeds. Each limit is a count, so that no clock decides what is found.
+
+EFFORT = 400_000
+"""z3's `rlimit` for one query."""
+QUERIES = 4
+"""For one attack. Each adds the long rows that the last answer broke."""
+SEED_MARGIN = Fraction(1, 10**3)
+"""How far inside its bounds a seed is sought. It covers the rounding of the rows."""
+SEED_BITS = 20
+"""The rows' numbers are rounded to this many binary digits."""
+LONG_ROW = 8
+"""A row with more unknowns is shown to z3 only if it seems to bind, or is broken."""
+MOST_UNROLLED = 70_000
+"""Products that the unrolling of the loop may take, about."""
+MOST_COUPLED = 24
+"""Long equations in one query. z3's time grows about as the fourth power of their number."""

@@ -23,11 +23,14 @@ class Answer(NamedTuple):
 
 
 class Solver:
-    """One child process, started at the first query and ended when the `with` block is left."""
+    """One child process, started at the first query and ended when the `with` block is left.
 
-    def __init__(self, name: Name, budget: Budget) -> None:
+    `effort` limits each of z3's queries by its own count of work, which no clock enters.
+    """
+
+    def __init__(self, name: Name, budget: Budget, effort: int | None = None) -> None:
         self.name: Name = name
-        self.budget = budget
+        self.budget, self._effort = budget, effort
         self._child = Child(list(dict.fromkeys(("z3", name))), WORKER)
 
     def __enter__(self) -> Self:
@@ -49,6 +52,7 @@ class Solver:
 
     def _ask(self, solver: Name, script: str, names: Sequence[str], term: str | None) -> Answer:
         request = {"solver": solver, "script": script, "names": list(names), "maximize": term}
+        request |= {"effort": self._effort} if self._effort and solver == "z3" else {}
         try:
             line = self._child.ask([json.dumps(request).encode() + b"\n"], self.budget)
             return _answer(solver, line, names, optimising=term is not None)
