@@ -48,7 +48,7 @@ def save_model(model: Model, path: str | Path, overwrite: bool = False) -> Path:
     >>> load_model(path).detector.window
     3
     """
-    path, text = Path(path), _text(model)
+    path, text = Path(path), model_text(model)
     if not overwrite:
         try:
             path.touch(exist_ok=False)
@@ -65,7 +65,8 @@ def save_model(model: Model, path: str | Path, overwrite: bool = False) -> Path:
     return path
 
 
-def _text(model: Model) -> str:
+def model_text(model: Model) -> str:
+    """The text of a file that reads back as this model: its own, if that does."""
     for key in ("controller", "policy", "envelope"):
         if getattr(model, key) is not None:
             raise InputError(

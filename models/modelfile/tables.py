@@ -29,7 +29,7 @@ def model_tables(model: Model, explicit: set[str]) -> dict[str, Any]:
         "name": model.name,
         "horizon": model.horizon,
         **(_stated_dynamics if stated else _dynamics)(model, explicit),
-        "detector": _detectors(model, bool(explicit & {"detector", "more_detectors"})),
+        "detector": detector_tables(model, bool(explicit & {"detector", "more_detectors"})),
         **{key: table for key, table in _limits(model).items() if table},
         "preferred": model.preferred and _preferred(model, model.preferred),
     }
@@ -52,12 +52,16 @@ def _stated_dynamics(model: Model, explicit: set[str]) -> dict[str, Any]:
     return tables
 
 
-def _detectors(model: Model, by_threshold: bool) -> Any:
+def detector_tables(model: Model, by_threshold: bool) -> Any:
     tables = [
         {
             "kind": each.kind,
             "sensors": each.sensors and [model.outputs[i] for i in each.sensors],
-            **{key: value for key, value in each.parameters.items() if items_of(value) != []},
+            **{
+                key: value
+                for key, value in each.settings.items()
+                if items_of(value) != [] and (key, value) != ("scale", "sigma")
+            },
             **(
                 {"threshold": each.threshold}
                 if by_threshold or each.far is None

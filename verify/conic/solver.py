@@ -23,6 +23,7 @@ Indices = NDArray[np.intp]
 _LIBRARIES = ("scipy.sparse", "scipy.linalg", "clarabel")
 _ENDINGS = ("Solved", "PrimalInfeasible", "DualInfeasible")
 _child: ContextVar[Child | None] = ContextVar("child", default=None)
+_rough: ContextVar[bool] = ContextVar("rough", default=False)
 
 
 class SolverFailure(Exception):
@@ -161,12 +162,22 @@ def one_child() -> Generator[Child]:
             _child.reset(token)
 
 
+@contextmanager
+def roughly() -> Generator[None]:
+    """The programs within this block are solved to a few digits only."""
+    token = _rough.set(True)
+    try:
+        yield
+    finally:
+        _rough.reset(token)
+
+
 def _in_process(
     arrays: list[Any], cones: list[tuple[str, int]], budget: Budget
 ) -> tuple[str, list[Array]]:
     seconds = budget.left()
     try:
-        return run_clarabel(arrays, cones, seconds)
+        return run_clarabel(arrays, cones, seconds, _rough.get())
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a Rust panic is no Exception
@@ -178,6 +189,7 @@ def _in_child(
 ) -> tuple[str, list[Array]]:
     sizes = [(each.dtype.str, each.nbytes) for each in arrays]
     request = {"solver": "clarabel", "cones": cones, "seconds": budget.left(), "arrays": sizes}
+    request["rough"] = _rough.get()
     parts = [json.dumps(request).encode() + b"\n", *(each.data.cast("B") for each in arrays)]
     try:
         with one_child() as child:

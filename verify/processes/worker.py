@@ -82,15 +82,21 @@ def _sat(values: list[Fraction]) -> Reply:
 
 
 def run_clarabel(
-    arrays: list[Any], cones: list[tuple[str, int]], seconds: float
+    arrays: list[Any], cones: list[tuple[str, int]], seconds: float, rough: bool = False
 ) -> tuple[str, list[Any]]:
-    """Minimise cost . x where sides - A x lies in the cones. Gives the status, and x, z and s."""
+    """Minimise cost . x where sides - A x lies in the cones. Gives the status, and x, z and s.
+
+    A `rough` solve is for an estimate, from which no certificate is made.
+    """
     clarabel, np, sparse = map(importlib.import_module, ("clarabel", "numpy", "scipy.sparse"))
     rows, columns, values, sides, cost = arrays
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.presolve_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-6 if rough else 1e-10
+    if rough:
+        settings.max_iter = 50
+        settings.iterative_refinement_reltol = settings.iterative_refinement_abstol = 1e-7
     A = sparse.csc_matrix((values, (rows, columns)), shape=(len(sides), len(cost)))
     P = sparse.csc_matrix((len(cost), len(cost)))
     kinds = [getattr(clarabel, kind)(size) for kind, size in cones]
@@ -116,7 +122,8 @@ def _reply(request: dict[str, Any]) -> Reply:
         return ask(request["script"], request["names"], request["maximize"], **limit)
     np = importlib.import_module("numpy")
     arrays = [np.frombuffer(data, kind) for kind, data in request["arrays"]]
-    status, vectors = run_clarabel(arrays, request["cones"], request["seconds"])
+    cones, rough = request["cones"], request.get("rough", False)
+    status, vectors = run_clarabel(arrays, cones, request["seconds"], rough)
     return {"status": status, "vectors": [base64.b64encode(each).decode() for each in vectors]}
 
 

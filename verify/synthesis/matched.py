@@ -10,11 +10,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from ...models import Detector, Model, NoiseMode
 from ...models.detectors.bank import covariance
@@ -24,9 +24,10 @@ from ...models.linalg import Array
 from ...models.stats.unions import any_outside
 from ...proofs.kernel.exact import ONE
 from ...proofs.kernel.loop import Face, Limit
-from .pushes import Pushes, require_covariances, share_of, unit_of
-from .rates import require_rate
-from .realisation import realised
+from .holds import Likely
+from .pushes import Pushes, share_of, unit_of
+from .rates import level_for, require_rate, rounded_up
+from .realisation import Fit, realised, rough
 
 LEAST_SHARE = 1e-3
 """Of the false alarms: what the cap gets, and a filter whose limit has room to spare."""
@@ -46,6 +47,7 @@ class Match(NamedTuple):
     rest: Array
     slope: Array
     """Both have an entry for each step and each face that the filter serves."""
+    faces: tuple[Face, ...]
 
     def share(self, level: float) -> float:
         return float((self.rest + self.slope * level).max())
@@ -69,8 +71,7 @@ def matched_bank(
     Their joint false-alarm rate is `far`, shared so that the worst limit fares best up to the
     horizon. `rows` are limits to match in place of the model's.
     """
-    require_covariances(model)
-    require_rate(far)
+    require_rate(model, far)
     return _remembered(model, float(far), horizon, noise, None if rows is None else tuple(rows))
 
 
@@ -82,32 +83,47 @@ def _remembered(
 
 
 def bank_for(pushes: Pushes, far: float) -> tuple[Detector, ...]:
-    faces = [face for face in pushes.loop.faces if face in pushes.faces] if pushes.horizon else []
-    m = len(pushes.sigma)
-    top, cap = _level(far * LEAST_SHARE), _level(far * LEAST_SHARE / m)
-    found = {face: _match(pushes, face, _level(far / len(faces))) for face in faces}
-    if not (matches := _merged(list(found.values()))):
+    faces = pushes.faces if pushes.horizon else []
+    top, cap = level_for(far * LEAST_SHARE), level_for(far * LEAST_SHARE / len(pushes.S))
+
+    def excess(levels: Array) -> float:
+        return 2 * ndtr(-levels).sum() - far
+
+    first = level_for(far / max(len(faces), 1))
+    matches = _merged([_match(pushes, face, first) for face in faces])
+    if not matches:
         return _shared_out(pushes.model, far, [], [])
+    levels = _levels(matches, _balanced(matches, top, excess), top)
     if not _picks_every_residual(pushes):  # The best taps then depend on the level.
-        share = _balanced(matches, top, lambda levels: 2 * ndtr(-levels).sum() - far)
-        again = (
-            _match(pushes, face, _levels([first], share, top)[0]) or first
-            for face, first in found.items()
-            if first
-        )
-        matches = _merged(list(again))
-    share = _balanced(matches, top, lambda levels: 2 * ndtr(-levels).sum() - far)
-    filters, kept = [], []
-    for match, level in zip(matches, _levels(matches, share, top)):
-        spare = (share - match.share(level)) / 2 / (match.slope.max() * level)
-        fit = realised(match.taps, level, cap, min(max(spare, _TOLERANCE), _SPARE_TOLERANCE))
-        filters.append(fit.filter)
-        kept.append(match._replace(slope=match.slope * fit.cost(level, cap) / level))
-    return _shared_out(pushes.model, far, filters, kept)
+        again: list[Match | None] = []
+        for each, level in zip(matches, levels):
+            moved = 1.05 * level < first or 1.05 * first < level < top
+            again += [_match(pushes, face, level) for face in each.faces] if moved else [each]
+        matches = _merged(again) or matches
+    levels = _levels(matches, share := _balanced(matches, top, excess), top)
+    spare = [i for i, level in enumerate(levels) if level == top]
 
+    def fit(i: int) -> Fit:
+        room = (share - matches[i].share(top)) / 2 / (matches[i].slope.max() * top)
+        tolerance = min(max(room, _TOLERANCE), _SPARE_TOLERANCE)
+        return realised(matches[i].taps, levels[i], cap, tolerance)
 
-def _level(rate: float) -> float:
-    return float(-ndtri(rate / 2))
+    # A limit with room to spare is often held by the other filters, and a rough one will do.
+    fits = [rough(each.taps) if i in spare else fit(i) for i, each in enumerate(matches)]
+    for i in spare:
+        bank = [
+            replace(each.filter, threshold=Fraction(level * _deviation(pushes, each.response)))
+            for each, level in zip(fits, levels)
+        ]
+        bank.append(Bound(Fraction(cap), None))
+        enough = max(matches[i].share(top) + 1e-3, (matches[i].share(top) + 4 * share) / 5)
+        if any(pushes.share(face, bank, enough) > enough for face in matches[i].faces):
+            fits[i] = fit(i)
+        else:
+            fits[i] = fits[i]._replace(error=0.0, norm=1.0)
+    costs = (each.cost(level, cap) / level for each, level in zip(fits, levels))
+    matches = [each._replace(slope=each.slope * cost) for each, cost in zip(matches, costs)]
+    return _shared_out(pushes.model, far, [each.filter for each in fits], matches)
 
 
 def _picks_every_residual(pushes: Pushes) -> bool:
@@ -118,16 +134,13 @@ def _picks_every_residual(pushes: Pushes) -> bool:
 
 def _match(pushes: Pushes, face: Face, level: float) -> Match | None:
     """None if no residual bears on the face, or if nothing bounds it."""
-    steps, law = pushes.horizon, pushes.model.residues
-    found = []
-    for phase in pushes.phases:
-        program = pushes.program(steps, phase)
-        program.keep_likely(law, level)
-        found.append((*program.furthest(face), program))
-    value, worth, program = max(found, key=lambda each: each[0])
-    taps = worth[::-1]
+    law = pushes.model.residues
+    value, _, _, solution = pushes.last(face, partial(Likely, law, pushes.sigma, level))
+    if solution is None:
+        return None
+    taps = solution.multipliers[::-1, : len(pushes.S)]
     deviation = _deviation(pushes, taps)
-    if not math.isfinite(value) or level * deviation <= 1e-6 * max(abs(value), unit_of(face)):
+    if level * deviation <= 1e-4 * max(abs(value), unit_of(face)):
         return None
     free = pushes.profile(face)[0]
     grown = np.sqrt(np.cumsum([0.0, *(taps**2).sum(axis=1)]))
@@ -135,7 +148,7 @@ def _match(pushes: Pushes, face: Face, level: float) -> Match | None:
     rest = free + (value - level * deviation - free[-1]) * grown / grown[-1]
     slope = np.minimum(deviation, 2 * deviation * grown / grown[-1])
     rest = np.array([share_of(face, each) for each in rest])
-    return Match(taps / grown[-1], rest, slope / unit_of(face))
+    return Match(taps / grown[-1], rest, slope / unit_of(face), (face,))
 
 
 def _deviation(pushes: Pushes, taps: Array) -> float:
@@ -157,7 +170,7 @@ def _merged(matches: Sequence[Match | None]) -> list[Match]:
         for i, old in enumerate(kept):
             if abs((old.taps * new.taps).sum()) > 1 - _ALIKE:
                 rest, slope = np.append(old.rest, new.rest), np.append(old.slope, new.slope)
-                kept[i] = Match(old.taps, rest, slope)
+                kept[i] = Match(old.taps, rest, slope, old.faces + new.faces)
                 break
         else:
             kept.append(new)
@@ -191,7 +204,7 @@ def _shared_out(
     m = len(model.outputs)
     joint = covariance([*filters, *Bound(ONE, None).parts(m)], model.residues)
     deviations = np.sqrt(np.diag(joint))
-    top, caps = _level(far * LEAST_SHARE), np.full(m, _level(far * LEAST_SHARE / m))
+    top, caps = level_for(far * LEAST_SHARE), np.full(m, level_for(far * LEAST_SHARE / m))
 
     def excess(levels: Array) -> float:
         rate, error = any_outside(joint, levels * deviations, SEED)
@@ -207,8 +220,3 @@ def _shared_out(
     thresholds = [rounded_up(each) for each in levels * deviations]
     bank = (replace(each, threshold=value) for each, value in zip(filters, thresholds))
     return (*bank, Bound(thresholds[-1], None))
-
-
-def rounded_up(value: float, digits: int = 5) -> Fraction:
-    unit = Fraction(10) ** (math.floor(math.log10(value)) + 1 - digits)
-    return math.ceil(Fraction(value) / unit) * unit

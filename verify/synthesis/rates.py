@@ -1,12 +1,16 @@
 """The false alarms of a design, by the step and by the run."""
 
 import math
+from fractions import Fraction
+from numbers import Real
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...models import InputError, Model
 from ...models.detectors import sampling
 from ...models.detectors.base import SEED
+from ...models.errors import describe
 from ...models.stats.rates import wilson
 
 _RUNS = 20_000
@@ -15,9 +19,27 @@ _MOST_BATCHES = 8
 _FEWEST_ALARMS = 20
 
 
-def require_rate(far: float) -> None:
-    if isinstance(far, bool) or not 0 < far < 1:
-        raise InputError(f"--far: found {far}. Give a rate strictly between 0 and 1.")
+def require_rate(model: Model, far: float) -> None:
+    if isinstance(far, bool) or not isinstance(far, Real) or not 0 < float(far) < 1:
+        raise InputError(
+            f"--far: found {describe(far)}. "
+            "Give a rate strictly between 0 and 1, such as 0.05 for 5%."
+        )
+    if model.S is None:
+        raise InputError(
+            f"{model.source}: noise: a detector is made for a false-alarm rate, which needs the "
+            "covariances process (or input) and sensor. Add them to [noise]."
+        )
+
+
+def level_for(rate: float) -> float:
+    """The sigmas that a normal variable passes, on either side, at this rate."""
+    return float(-ndtri(rate / 2))
+
+
+def rounded_up(value: float | Fraction, digits: int = 6) -> Fraction:
+    unit = Fraction(10) ** (math.floor(math.log10(value)) + 1 - digits)
+    return math.ceil(Fraction(value) / unit) * unit
 
 
 def run_alarm_chance(model: Model, steps: int) -> float:

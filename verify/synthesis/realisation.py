@@ -1,5 +1,6 @@
 """A filter with few states for a given impulse response. Each state slows proofs and runs."""
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
@@ -15,7 +16,8 @@ _LONG_ORDERS = (*_ORDERS, 16, 20, 24, 32)
 """Where there are too many lags for taps."""
 _TAPERS = (0.0, 0.03, 0.1, 0.3)
 """The response is let down to zero over this share of its length, as a step takes many states."""
-_NEGLIGIBLE = 1e-5
+_NEGLIGIBLE = 1e-4
+_ROUGH_ORDER = 3
 
 
 class Fit(NamedTuple):
@@ -24,6 +26,8 @@ class Fit(NamedTuple):
     error: float
     """The sum of the differences from the wanted response, over its lags."""
     norm: float
+    response: Array
+    """[lag][sensor] over every sensor, up to where it has died away."""
 
     def cost(self, level: float, cap: float) -> float:
         """The most that the wanted filter gives, if this one is within `level` times its norm and
@@ -34,16 +38,11 @@ class Fit(NamedTuple):
 def realised(taps: Array, level: float, cap: float, tolerance: float) -> Fit:
     """The smallest filter whose `cost` is within this share of that of the taps [lag][sensor],
     which have norm 1. If there is none, the one that costs least."""
-    read = np.flatnonzero(np.abs(taps).sum(axis=0) > _NEGLIGIBLE)
-    sensors = None if len(read) == taps.shape[1] else tuple(read.tolist())
-    taps, enough = taps[:, read], level * (1 + tolerance)
-    tails = np.append(np.abs(taps).sum(axis=1)[::-1].cumsum()[::-1], 0.0)
+    enough, tails = level * (1 + tolerance), np.abs(taps).sum(axis=1)[::-1].cumsum()[::-1]
     needed = max(int((cap * tails > level * tolerance / 4).sum()), 1)
-    kept = min(needed, MAX_TAPS)
-    fir = Filter(ONE, None, taps=_rounded(taps[:kept], 6), sensors=sensors)
-    best = Fit(fir, float(tails[kept]), float(np.linalg.norm(taps[:kept])))
+    best = _truncated(taps, kept := min(needed, MAX_TAPS))
     orders = [n for n in (_ORDERS if needed == kept else _LONG_ORDERS) if 3 * n < kept]
-    for fit in _reduced(taps, orders, sensors) if orders else ():
+    for fit in _reduced(taps, orders):
         if fit.cost(level, cap) <= enough:
             return fit
         if needed > kept and fit.cost(level, cap) < best.cost(level, cap):
@@ -51,9 +50,39 @@ def realised(taps: Array, level: float, cap: float, tolerance: float) -> Fit:
     return best
 
 
-def _reduced(taps: Array, orders: list[int], sensors: tuple[int, ...] | None) -> Iterator[Fit]:
+def rough(taps: Array) -> Fit:
+    """The filter of very few states that is most like the taps."""
+
+    def likeness(fit: Fit) -> float:
+        lags = min(len(taps), len(fit.response))
+        return float((fit.response[:lags] * taps[:lags]).sum()) / (fit.norm or math.inf)
+
+    fits = [_truncated(taps, _ROUGH_ORDER + 1)]
+    fits += _reduced(taps, [n for n in _ORDERS if n <= _ROUGH_ORDER and 3 * n < len(taps)])
+    best = max(map(likeness, fits))
+    if best <= 0:
+        return _truncated(taps, MAX_TAPS)
+    return next(fit for fit in fits if likeness(fit) >= 0.999 * best)
+
+
+def _read(taps: Array) -> tuple[list[int], tuple[int, ...] | None]:
+    """The sensors that matter, as columns and as a detector names them."""
+    sizes = np.abs(taps).sum(axis=0)
+    read = np.flatnonzero(sizes >= _NEGLIGIBLE * sizes.max()).tolist()
+    return read, None if len(read) == len(sizes) else tuple(read)
+
+
+def _truncated(taps: Array, count: int) -> Fit:
+    (read, sensors), kept = _read(taps), taps[:count]
+    fir = Filter(ONE, None, taps=_rounded(kept[:, read], 6), sensors=sensors)
+    return Fit(fir, float(np.abs(taps[count:]).sum()), float(np.linalg.norm(kept)), kept)
+
+
+def _reduced(taps: Array, orders: list[int]) -> Iterator[Fit]:
     """By Kung's method, from the lowest order up. A Hankel matrix of the taps alone finds a
     response that is rational. One that goes on to zeros gives a balanced truncation."""
+    if not orders:
+        return
     count, m = taps.shape
     bases = [_leading(taps[1:], count // 2, count - count // 2, orders[-1])]
     for share in _TAPERS:
@@ -64,7 +93,7 @@ def _reduced(taps: Array, orders: list[int], sensors: tuple[int, ...] | None) ->
         for basis in bases:
             seen = basis[:, :order]
             A = np.linalg.lstsq(seen[:-1], seen[1:], rcond=None)[0]
-            if fit := _fitted(A, seen[:1], taps, sensors):
+            if fit := _fitted(A, seen[:1], taps):
                 yield fit
 
 
@@ -86,7 +115,7 @@ def _leading(markov: Array, rows: int, columns: int, rank: int) -> Array:
     return Q @ np.linalg.svd(back.T, full_matrices=False)[0]
 
 
-def _fitted(A: Array, C: Array, taps: Array, sensors: tuple[int, ...] | None) -> Fit | None:
+def _fitted(A: Array, C: Array, taps: Array) -> Fit | None:
     """With B by least squares. The Schur form has half the entries."""
     from scipy.linalg import schur, solve_discrete_lyapunov  # Slow to import.
 
@@ -94,15 +123,17 @@ def _fitted(A: Array, C: Array, taps: Array, sensors: tuple[int, ...] | None) ->
     if not is_stable(A * (1 + 0.05 / len(taps))):
         return None
     seen, power = C @ turn, A
-    while len(seen) < len(taps):
+    while len(seen) < 4 * len(taps):
         seen, power = np.vstack([seen, seen @ power]), power @ power
     B = np.linalg.lstsq(seen[: len(taps) - 1], taps[1:], rcond=None)[0]
     error = float(np.abs(seen[: len(taps) - 1] @ B - taps[1:]).sum())
     gramian = solve_discrete_lyapunov(A, B @ B.T)
     norm = float(np.sqrt(abs(seen[0] @ gramian @ seen[0]) + taps[0] @ taps[0]))
+    response, (read, sensors) = np.vstack([taps[:1], seen @ B]), _read(taps)
     size = np.sqrt(np.abs(np.diag(gramian)).max()) or 1.0  # The states are then of size 1.
-    A, B, C, D = (_rounded(each, 9) for each in (A, B / size, seen[:1] * size, taps[:1]))
-    return Fit(Filter(ONE, None, A=A, B=B, C=C, D=D, sensors=sensors), error, norm)
+    matrices = A, B[:, read] / size, seen[:1] * size, taps[:1, read]
+    A, B, C, D = (_rounded(each, 9) for each in matrices)
+    return Fit(Filter(ONE, None, A=A, B=B, C=C, D=D, sensors=sensors), error, norm, response)
 
 
 def _rounded(matrix: Array, digits: int) -> Matrix:
