@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from ..report import training as text
 from .shared import DETECTOR, UNKNOWN, ModelArgument, Outcome, flags
@@ -11,6 +11,7 @@ from .shared import DETECTOR, UNKNOWN, ModelArgument, Outcome, flags
 
 @flags("noise", *DETECTOR, "progress")
 def train(
+    context: Context,
     model: ModelArgument,
     out: Annotated[
         Path | None, Option(metavar="RUN", help="The run folder. An unfinished one is resumed.")
@@ -26,6 +27,13 @@ def train(
     features: Annotated[
         str, Option(metavar="means|paper", help="paper: the detector sees no running means.")
     ] = "means",
+    bank: Annotated[
+        bool | None,
+        Option(
+            help="Start the detector from a bank of matched filters, which stays as its shield. "
+            "Default: yes, unless --features is given."
+        ),
+    ] = None,
     seed_attacks: Annotated[bool, Option(help="Start from the solvers' attacks.")] = True,
     target_far: Annotated[float, Option(help="The detector's false-alarm rate.")] = 0.04,
     learning_rate: Annotated[float | None, Option(help="The actors'. Default: 0.001.")] = None,
@@ -38,7 +46,9 @@ def train(
     from .. import learn
     from ..learn.errors import Diverged
 
-    options |= {"seed": seed, "episodes": episodes, "steps": steps, "features": features}
+    options |= {"seed": seed, "episodes": episodes, "steps": steps, "bank": bank}
+    if (source := context.get_parameter_source("features")) and source.name != "DEFAULT":
+        options["features"] = features
     options |= {"target_far": target_far, "learning_rate": learning_rate, "rounds": rounds}
     try:
         result = learn.train(model, out=out, preset=preset, seed_attacks=seed_attacks, **options)

@@ -8,6 +8,7 @@ for "no attack". Last, the threshold's bias is set from the measured false-alarm
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
@@ -20,12 +21,10 @@ from .ddpg import BATCH, VIEW_LIMIT, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions
 from .rewards import detector_reward
-from .settings import RUNS
+from .settings import HEADROOM, RUNS
 
 FALSE_ALARM_COST = 3.0
 """w2 / w1 in J_t."""
-HEADROOM = 0.92
-"""The calibration aims this far under the target, so that a fresh measurement stays under it."""
 _GAIN = 8.0
 """Scales the actor's output, so that the threshold can cross its range in few updates."""
 _SHARPNESS = 4.0
@@ -34,8 +33,39 @@ _DECAY = 2e-4
 """Weight decay, which keeps the policy simple where no episode has been."""
 
 
+class Mix(NamedTuple):
+    """What the attacks in training are like."""
+
+    weakest: float = 0.15
+    """The least factor on an attack."""
+    longest: float = np.inf
+    """The steps of an attack that are learnt from."""
+
+
+class Recording(NamedTuple):
+    """Steps as the detector met them."""
+
+    views: Array
+    sums: Array
+    shielded: np.ndarray
+    """Whether the shield alarmed."""
+
+    @staticmethod
+    def of(arena: Arena) -> "Recording":
+        shielded = arena.shield.alarm if arena.shield else np.zeros(arena.runs, dtype=bool)
+        return Recording(arena.detector_view, arena.memory.sums.astype(np.float32), shielded)
+
+    @staticmethod
+    def joined(parts: "list[Recording]") -> "Recording":
+        return Recording(*map(np.concatenate, zip(*parts)))
+
+
 class DetectorTrainer(Trainer):
     role = "detector"
+    warm_up = 100
+    """The steps of an attack-free run that are not counted."""
+    fewest_runs = 1
+    """For a small sample of attack-free steps, which is quicker to get from more runs."""
 
     def __init__(self, league: League) -> None:
         rng = league.rng(1, 0)
@@ -48,12 +78,12 @@ class DetectorTrainer(Trainer):
 
     def prepare(self, rng: Rng) -> None:
         if self.league.scripts:
-            moments = self._play(self.league.arena(8 * RUNS, rng), rng, None)
+            moments = self._play(self._arena(8 * RUNS, rng), rng, None)
             self.agent.replay.add(transitions(moments, 0.0), seeds=True)
             self.agent.imitate(self._separation(rng), 4 * self.league.settings.updates)
 
     def cycle(self, rng: Rng, progress: float) -> None:
-        arena, settings = self.league.arena(RUNS, rng), self.league.settings
+        arena, settings = self._arena(RUNS, rng), self.league.settings
         moments = self._play(arena, rng, self.league.opponent("attacker", rng))
         self.agent.replay.add(transitions(moments, 0.0))
         self.agent.slow_down(settings.learning_rate * (1 - 0.9 * progress))
@@ -61,9 +91,9 @@ class DetectorTrainer(Trainer):
             self.agent.update(rng, self._separation(rng))
 
     def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
-        network = self.calibrated(network, *self._quiet)
-        seen, sums, attacked = self._validation
-        alarms = _alarms(network, seen, sums)
+        network = self.calibrated(network, self._quiet)
+        (seen, sums, shielded), attacked, counts = self._validation
+        alarms, attacked = (_alarms(network, seen, sums) | shielded)[counts], attacked[counts]
         tpr, far = (
             float(alarms[where].mean()) if where.any() else 0.0 for where in (attacked, ~attacked)
         )
@@ -71,47 +101,65 @@ class DetectorTrainer(Trainer):
 
     def finished(self, network: Network) -> Network:
         """Calibrated on a large sample of its own."""
-        return self.calibrated(network, *self._attack_free(self.league.settings.calibration, 3))
+        return self.calibrated(network, self._attack_free(self.league.settings.calibration, 3))
 
-    def calibrated(self, network: Network, views: Array, sums: Array) -> Network:
+    def calibrated(self, network: Network, quiet: Recording) -> Network:
+        """With the bias at which the network and its shield together meet the target."""
+        counts = ~quiet.shielded | quiet.shielded.all()
+        views, sums = quiet.views[counts], quiet.sums[counts]
         *body, last = network.layers
         unclipped = Network([*body, Layer.of(last.weight, last.bias)])
         choices = np.concatenate([unclipped(part) for part in np.array_split(views, 20)])
         statistic = _statistic(choices, sums)
         # A step alarms until the threshold is raised by this much; past the top, it always does.
         needed = np.where(statistic >= last.high[0], np.inf, statistic - choices[:, 0])
-        shift = np.quantile(needed, 1 - HEADROOM * self.league.settings.target_far, method="lower")
+        shift = np.quantile(needed, 1 - self._allowance(quiet.shielded), method="lower")
         bias = last.bias + np.array([min(shift, needed[np.isfinite(needed)].max()), 0])
         return Network([*body, replace(last, bias=bias.astype(np.float32).astype(float))])
 
+    def _allowance(self, shielded: np.ndarray) -> float:
+        """The share of alarms for the network, among the steps at which the shield is silent."""
+        return HEADROOM * self.league.settings.target_far
+
+    def _mix(self) -> Mix:
+        return Mix()
+
+    def _arena(self, runs: int, rng: Rng) -> Arena:
+        """Where a batch of episodes is played."""
+        return self.league.arena(runs, rng)
+
+    def _seen(self, arena: Arena) -> Array:
+        return self.agent.seen(arena.detector_view)
+
     @cached_property
-    def _quiet(self) -> tuple[Array, Array]:
+    def _quiet(self) -> Recording:
         return self._attack_free(self.league.settings.calibration // 10, 2)
 
-    def _attack_free(self, count: int, stream: int) -> tuple[Array, Array]:
-        """Views and window sums, once the running means have settled."""
-        arena, kept = self.league.arena(count // 500, self.league.rng(1, stream)), []
-        for k in range(600):
+    def _attack_free(self, count: int, stream: int) -> Recording:
+        """Once the running means have settled."""
+        runs = max(count // 500, self.fewest_runs)
+        arena, kept = self.league.arena(runs, self.league.rng(1, stream)), []
+        for k in range(-self.warm_up, min(count // runs, 500)):
             arena.advance()
-            if k >= 100:
-                kept.append((arena.detector_view, arena.memory.sums.astype(np.float32)))
-        views, sums = (np.concatenate(each) for each in zip(*kept))
-        return views, sums
+            if k >= 0:
+                kept.append(Recording.of(arena))
+        return Recording.joined(kept)
 
     @cached_property
-    def _validation(self) -> tuple[Array, Array, np.ndarray]:
+    def _validation(self) -> tuple[Recording, np.ndarray, np.ndarray]:
+        """The steps, which of them are attacked, and which count."""
         rng = self.league.rng(1, 1)
-        arena, kept = self.league.arena(400, rng), []
-        opponents = _Opponents(self.league, arena, rng, None, scripted=False)
+        arena, kept, flags = self._arena(400, rng), [], []
+        opponents = _Opponents(self.league, arena, rng, self._mix(), None, scripted=False)
         for _ in range(self.league.settings.steps):
-            attacked = opponents.advance()
-            kept.append((arena.detector_view, arena.memory.sums, attacked))
-        views, sums, attacked = (np.concatenate(each) for each in zip(*kept))
-        return views, sums, attacked
+            flags.append((opponents.advance(), opponents.counts))
+            kept.append(Recording.of(arena))
+        attacked, counts = map(np.concatenate, zip(*flags))
+        return Recording.joined(kept), attacked, counts
 
     def _play(self, arena: Arena, rng: Rng, attacker: Network | None) -> list[Moment]:
         agent, network, moments = self.agent, self.agent.network(), []
-        opponents = _Opponents(self.league, arena, rng, attacker)
+        opponents = _Opponents(self.league, arena, rng, self._mix(), attacker)
         never = np.zeros(arena.runs, dtype=bool)
         for _ in range(self.league.settings.steps):
             attacked = opponents.advance()
@@ -120,8 +168,10 @@ class DetectorTrainer(Trainer):
             )
             reward = detector_reward(arena.judge(choice), attacked, w2=FALSE_ALARM_COST)
             sums = np.minimum(arena.memory.sums / agent.space.high[0], 2)
-            seen = np.column_stack([agent.seen(arena.detector_view), sums, attacked])
-            moments.append(Moment(seen, agent.unit(choice), reward / 10, seen, never))
+            seen = np.column_stack([self._seen(arena), sums, attacked])
+            # Where the shield alarms, the choice changes nothing. One run is kept in any case.
+            counts = opponents.counts & ~Recording.of(arena).shielded | (np.arange(arena.runs) == 0)
+            moments.append(Moment(seen, agent.unit(choice), reward / 10, seen, never, counts))
         return moments
 
     def _widened(self, seen: Array, rng: Rng) -> Array:
@@ -154,10 +204,14 @@ class DetectorTrainer(Trainer):
             attacked, score = seen[:, -1], -agent.raw(seen)[:, 0] / _SHARPNESS
             weight = attacked + FALSE_ALARM_COST * (1 - attacked)
             error = nn.functional.binary_cross_entropy_with_logits(score, attacked, weight)
-            layers = (each for each in agent.actor if isinstance(each, nn.Linear))
-            return error + _DECAY * sum(each.weight.square().sum() for each in layers)
+            return error + weight_decay(agent)
 
         return loss
+
+
+def weight_decay(agent: Agent) -> Tensor | float:
+    layers = (each for each in agent.actor if isinstance(each, nn.Linear))
+    return _DECAY * sum(each.weight.square().sum() for each in layers)
 
 
 class _Opponents:
@@ -170,6 +224,7 @@ class _Opponents:
         league: League,
         arena: Arena,
         rng: Rng,
+        mix: Mix,
         attacker: Network | None,
         scripted: bool = True,
     ) -> None:
@@ -186,8 +241,14 @@ class _Opponents:
             chosen = [league.scripts[i] for i in rng.integers(len(league.scripts), size=runs)]
             self._plans = np.where((kind < 0.6)[:, None], padded(chosen, steps), self._plans)
         self._learned = (kind > 0.8)[:, None]
-        self._strength = np.exp(rng.uniform(np.log(0.15), 0, (runs, 1)))
+        self._strength = np.exp(rng.uniform(np.log(mix.weakest), 0, (runs, 1)))
         self._cover = (rng.random((runs, 1)) < 0.85) * sensors
+        self._longest = mix.longest
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The runs whose last step is to be learnt from."""
+        return self._arena.time <= self._onset + self._longest
 
     def advance(self) -> np.ndarray:
         """Step the arena, and say which runs were attacked."""

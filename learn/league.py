@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..models import Model
+from ..models import Detector, Model
+from ..models.adaptive import DetectorPolicy
 from ..models.linalg import Array
 from ..models.network import Layer, Network
 from ..models.simulation.arena import Arena
@@ -24,6 +25,8 @@ class League:
     scripts: list[Script]
     past: dict[str, list[Network]] = field(default_factory=lambda: {"attacker": [], "detector": []})
     """Each agent as it was at the end of every epoch."""
+    shield: tuple[Detector, ...] = ()
+    """The learned detector's."""
 
     def arena(self, runs: int, rng: Rng, recovery: bool = False) -> Arena:
         settings = self.settings
@@ -35,7 +38,12 @@ class League:
             noise=settings.noise,
             betas=settings.betas,
             recovery=recovery,
+            shield=self.shield,
         )
+
+    def policy(self, network: Network) -> DetectorPolicy:
+        """A detector's network, with what it sees and its shield."""
+        return DetectorPolicy(network, self.settings.betas, shield=self.shield)
 
     def rng(self, *purpose: int) -> Rng:
         """A stream that depends on the seed and the purpose alone, so a resumed run repeats it."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..models.adaptive import DetectorPolicy
 from ..models.network import Network
 from ..verify.engine import Budget, Progress
 from ..verify.options import resolve_options
@@ -48,7 +47,7 @@ class Rounds:
         detector = self._detector.finished(detector)
         setting = resolve_options(
             league.model,
-            detector_policy=DetectorPolicy(detector, league.settings.betas),
+            detector_policy=league.policy(detector),
             noise="none",
             horizon=league.settings.steps,
             timeout=SECONDS,

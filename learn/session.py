@@ -9,7 +9,6 @@ import numpy as np
 import safetensors.numpy
 
 from ..models import InputError, write_atomically
-from ..models.adaptive import DetectorPolicy
 from ..models.runs import TrainedRun, save_run
 from ..verify.engine import Progress
 from ..verify.seeds.scripts import scripts_from_arrays, scripts_to_arrays
@@ -19,6 +18,7 @@ from .detector import DetectorTrainer
 from .errors import Diverged
 from .league import League
 from .rounds import Rounds
+from .seeded_detector import SeededDetectorTrainer
 from .settings import CYCLES, RUNS
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -28,7 +28,8 @@ _VERSION = 1
 class Session:
     def __init__(self, league: League, folder: Path, progress: Progress) -> None:
         self.league, self.folder, self.progress = league, folder, progress
-        self.attacker, self.detector = AttackerTrainer(league), DetectorTrainer(league)
+        self.attacker = AttackerTrainer(league)
+        self.detector = (SeededDetectorTrainer if league.shield else DetectorTrainer)(league)
         self.controller = ControllerTrainer(league)
         self.trainers = (self.attacker, self.detector, self.controller)
         self.history: list[dict[str, Any]] = []
@@ -70,7 +71,7 @@ class Session:
         return TrainedRun(
             model=self.league.model,
             attacker=self.attacker.best,
-            detector=DetectorPolicy(detector, settings.betas),
+            detector=self.league.policy(detector),
             controller=controller,
             settings=settings.as_dict(),
             history=[*self.history, *self.rounds.history],

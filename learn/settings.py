@@ -13,6 +13,8 @@ RUNS = 16
 """Episodes are played this many at a time. Each batch is followed by `updates` gradient steps."""
 CYCLES = 4
 """Batches for each agent in an epoch. An epoch ends with a checkpoint."""
+HEADROOM = 0.92
+"""The calibration aims this far under the target, so that a fresh measurement stays under it."""
 
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -40,6 +42,9 @@ class Settings:
     """Times to audit, and to train on what the audit broke."""
     overrides: Mapping[str, Any] = field(default_factory=dict)
     """Changes to the model's fixed detector."""
+    bank: bool = False
+    """Whether the detector starts from a bank of matched filters, sees them, and keeps the bank as
+    its shield."""
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -54,8 +59,10 @@ class Settings:
 
 
 def settings_for(preset: str, **given: Any) -> Settings:
-    """The preset with these changes, checked. None leaves a setting as it is."""
+    """The preset with these changes, checked. None leaves a setting as it is. There is a
+    bank unless the features are named."""
     changes = PRESETS[choice(preset, "--preset", list(PRESETS))]
+    changes = {"bank": given.get("features") is None} | changes
     settings = replace(Settings(), **changes | {k: v for k, v in given.items() if v is not None})
     whole_number(settings.seed, "--seed", least=0, most=2**63 - 1)
     whole_number(settings.episodes, "--episodes", most=10**7)
@@ -64,6 +71,8 @@ def settings_for(preset: str, **given: Any) -> Settings:
     whole_number(settings.calibration, "calibration", least=5000, most=10**8)
     choice(settings.noise, "--noise", ("gaussian", "bounded"))
     choice(settings.features, "--features", ("means", "paper"))
+    if not isinstance(settings.bank, bool):
+        raise InputError(f"bank: found {settings.bank!r}. Give True or False.")
     positive(settings.learning_rate, "--learning-rate")
     if not 0.002 <= positive(settings.target_far, "--target-far") <= 0.5:
         raise InputError(f"--target-far: found {settings.target_far}. Give one from 0.002 to 0.5.")

@@ -22,6 +22,7 @@ from ..verify.options import DETECTOR_OPTIONS
 from ..verify.seeds.scripts import solver_scripts
 from .attack_trials import deadline
 from .settings import Settings, settings_for
+from .shielding import shield_for
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ def train(
         - target_far: the learned detector's false-alarm rate per step (0.04).
         - calibration: the attack-free steps on which that rate is set (1,000,000).
         - features: what the detector sees, "means" (the default) or "paper".
+        - bank: whether it also starts from a bank of matched filters, sees their outputs, and
+          keeps the bank as its shield. By default it does, unless `features` is given.
         - seeds: solver attacks to start from (24).
         - updates, learning_rate: gradient steps for each batch (100), and their size (1e-3).
         - rounds: times to audit, and to train on the counterexamples (0).
@@ -139,6 +142,7 @@ def train(
     }
     changes |= {} if seed_attacks else {"seeds": 0}
     settings = settings_for(preset, overrides=overrides, **changes)
+    folder = Path(out) if out else Path("stealthbound-out") / f"run-{settings.seed}"
     original = load_model(model)
     model = with_detector(original, **overrides)
     if not len(Spaces.of(model, settings.steps).attacker.low):
@@ -148,8 +152,13 @@ def train(
             f"--rounds: the audits cover one plant, and {model.source} has ranges of parameters. "
             "Leave out --rounds, or the ranges."
         )
-    folder = Path(out) if out else Path("stealthbound-out") / f"run-{settings.seed}"
-    if earlier := _earlier(folder, original, settings):
+    earlier = _earlier(folder, original)
+    if changes.get("bank") is None:
+        # A run goes on as it began, whatever the default is now.
+        bank = earlier.settings.get("bank", False) if earlier else changes.get("features") is None
+        settings = replace(settings, bank=bool(bank))
+    if earlier:
+        _require_settings(earlier, settings)
         if earlier.finished and settings.rounds <= earlier.settings.get("rounds", 0):
             return TrainResult(earlier, folder, True, time.monotonic() - start)
         model = earlier.model
@@ -166,6 +175,11 @@ def train(
     try:
         with np.errstate(over="ignore", invalid="ignore"):
             league = League(model, settings, [])
+            if settings.bank:
+                progress("matching the filters", 0, 1)
+                league.shield = (
+                    earlier.shield if earlier else shield_for(model, settings, league.rng(5))
+                )
             session = Session(league, folder, progress)
             if not (resumed := session.resume()) and settings.seeds:
                 # A long attack on a quick loop is idle for most of its steps.
@@ -194,23 +208,23 @@ def _installed(name: str) -> bool:
         return False
 
 
-def _earlier(folder: Path, model: Model, settings: Settings) -> TrainedRun | None:
-    """The run that is in the folder, which must be this one."""
+def _earlier(folder: Path, model: Model) -> TrainedRun | None:
+    """The run that is in the folder, which must be of this loop."""
     if not is_run(folder):
         if folder.is_file() or (folder.exists() and any(folder.glob("[!.]*"))):
             raise InputError(f"--out: {folder} holds other files. Choose a new or empty folder.")
         return None
-    run = load_run(folder, model)
-    wanted = settings.as_dict()
-    if changed := [
-        key for key in wanted if key != "rounds" and run.settings.get(key) != wanted[key]
-    ]:
+    return load_run(folder, model)
+
+
+def _require_settings(run: TrainedRun, settings: Settings) -> None:
+    wanted, found = settings.as_dict(), {"bank": False, **run.settings}
+    if changed := [key for key in wanted if key != "rounds" and found.get(key) != wanted[key]]:
         key = changed[0]
         raise InputError(
-            f"--out: {folder} holds a run with {key} {run.settings.get(key)}, not {wanted[key]}. "
+            f"--out: {run.path} holds a run with {key} {found.get(key)}, not {wanted[key]}. "
             "Repeat its settings to resume it, or choose another folder."
         )
-    return run
 
 
 def _preferred(model: Model, progress: Progress) -> tuple[Range, ...]:

@@ -35,6 +35,12 @@ def trained(result: TrainResult, curves: Path) -> Iterator[str]:
         "attacker", f"beats the fixed detector in {best['attack_success']:.0%} of validation runs"
     )
     yield line("detector", f"set for a false-alarm rate just under {run.settings['target_far']:g}")
+    if run.shield:
+        yield line(
+            "shield",
+            f"a fixed bank with {run.detector.filters} matched filter(s), within that rate; "
+            "`stealthbound audit` proves on it",
+        )
     if result.rounds:
         yield line(
             "audits", "the worst stealthy push with no noise, where 1 is the safe set's edge"

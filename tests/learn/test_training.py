@@ -59,7 +59,7 @@ def test_a_short_run_gives_useful_agents(here):
         max(each["attack_success"] for each in data["history"]) > 0.6
         and (here / "run" / "detector.onnx").exists()
     )
-    arena = Arena(trained.model, 400, np.random.default_rng(5))
+    arena = Arena(trained.model, 400, np.random.default_rng(5), shield=trained.shield)
     attacked, alarms = np.arange(400) < 100, []
     for _ in range(200):
         arena.advance(np.full((400, 1), 1.2), attacked)
