@@ -1,26 +1,22 @@
 """Train the attacker, the adaptive detector and the recovery controller."""
 
 import importlib.util
-import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..models import InputError, Model, Range, load_model, with_detector
+from ..models import InputError, Model, load_model, with_detector
 from ..models.runs import TrainedRun, is_run, load_run, save_run
 from ..models.simulation.arena import Spaces
-from ..models.simulation.interpreter import Box
-from ..models.simulation.variants import undisturbed
-from ..verify import invariant
 from ..verify.engine import Progress
 from ..verify.options import DETECTOR_OPTIONS
 from ..verify.seeds.scripts import solver_scripts
 from .attack_trials import deadline
+from .preferred import preferred_region
 from .settings import Settings, settings_for
 from .shielding import shield_for
 
@@ -153,17 +149,15 @@ def train(
             "Leave out --rounds, or the ranges."
         )
     earlier = _earlier(folder, original)
-    if changes.get("bank") is None:
-        # A run goes on as it began, whatever the default is now.
-        bank = earlier.settings.get("bank", False) if earlier else changes.get("features") is None
-        settings = replace(settings, bank=bool(bank))
     if earlier:
+        if changes.get("bank") is None:  # a run goes on as it began, whatever the default is now
+            settings = replace(settings, bank=bool(earlier.shield))
         _require_settings(earlier, settings)
         if earlier.finished and settings.rounds <= earlier.settings.get("rounds", 0):
             return TrainResult(earlier, folder, True, time.monotonic() - start)
         model = earlier.model
     elif model.preferred is None:
-        model = replace(model, preferred=_preferred(model, progress))
+        model = replace(model, preferred=preferred_region(model, progress))
 
     import torch
 
@@ -225,28 +219,3 @@ def _require_settings(run: TrainedRun, settings: Settings) -> None:
             f"--out: {run.path} holds a run with {key} {found.get(key)}, not {wanted[key]}. "
             "Repeat its settings to resume it, or choose another folder."
         )
-
-
-def _preferred(model: Model, progress: Progress) -> tuple[Range, ...]:
-    """The paper's Algorithm 1: the least share of the safe set that the loop comes back to.
-
-    A share of 0.3, the paper's own, is the floor: with no noise even the smallest one holds.
-    """
-    if (model.declared is not None or model.compensator) and not Box(model.safe).bounded:
-        raise InputError(
-            f"{model.source}: preferred: missing, and recovery needs it. Add [preferred], with a "
-            "narrower range for an output that [safe] limits."
-        )
-    noise = "bounded" if model.process_bound and model.sensor_bound else "none"
-    for steps in (5, 10, 20, 40, 80, 160, 320):
-        progress("finding the preferred region", steps, 320)
-        result = invariant(undisturbed(model), steps=steps, noise=noise, timeout=60)
-        if result.verdict == "safe" and result.depth and result.depth < 1:
-            depth = Fraction(str(max(result.depth, 0.3)))
-            return tuple(
-                Range(*(end if abs(end) == math.inf else end * depth for end in each))
-                for each in model.safe
-            )
-    raise InputError(
-        f"{model.source}: preferred: missing, and `invariant` finds no region. Add [preferred]."
-    )
