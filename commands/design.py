@@ -18,6 +18,9 @@ def design(
     margin: Annotated[
         bool, Option("--margin", help="Find how far the parameters' ranges can be widened.")
     ] = False,
+    synthesize: Annotated[
+        bool, Option("--synthesize", help="Make the best detector for the limits, at --far.")
+    ] = False,
     **options: Any,
 ) -> Outcome:
     """Find the most lenient detector that is still proved safe."""
@@ -25,12 +28,13 @@ def design(
     from ..models import InputError
 
     modes = {"--compare": compare, "--period": period, "--margin": margin}
+    modes["--synthesize"] = synthesize
     if len(asked := [flag for flag, given in modes.items() if given]) > 1:
         raise InputError(f"{', '.join(asked[:2])}: found both. Ask for one at a time.")
     if compare:
         table = verify.compare(model, **options)
         return Outcome(table.as_dict, lambda: text.compared(table), DONE, table)
-    result = verify.design(model, period=period, margin=margin, **options)
+    result = verify.design(model, period=period, margin=margin, synthesize=synthesize, **options)
     return Outcome(
         result.as_dict, lambda: text.designed(result), EXIT_CODES[result.verdict], result
     )

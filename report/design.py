@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from ..proofs.wording import assumptions, number, unit
+from .design_synthesis import synthesized
 from .detectors import described
 from .headlines import IN_DOUBT, caveat, headline, hollow, left_open, so_far, verdict_cell, warnings
 from .terminal import table
 from .text import footer, honest_run, line, span
 
 if TYPE_CHECKING:
-    from ..verify import CompareResult, DesignResult
+    from ..verify import CompareResult, DesignResult, SynthesisResult
 
 _VARIED = {"factor": "factor on the thresholds", "margin": "narrowing of the ranges"}
 _MEND = "a wider safe set, a smaller initial set, less noise or another controller"
 
 
 def designed(result: DesignResult) -> Iterator[str]:
+    if result.varied == "bank":
+        yield from synthesized(cast("SynthesisResult", result))
+        return
     found = result.certification
     name, period = found.statement.loop.name, result.varied == "period"
     unattacked, alarm_by = found.without_attacker, found.every_run_alarms_by

@@ -18,6 +18,7 @@ _LINES: dict[str, Callable[[Any], Iterator[str]]] = {
     "InvariantResult": text.region,
     "SimulateResult": text.simulated,
     "DesignResult": design.designed,
+    "SynthesisResult": design.designed,
     "CompareResult": design.compared,
     "AuditResult": audit.audited,
 }

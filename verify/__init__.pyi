@@ -15,6 +15,7 @@ from .questions.compare import CompareResult as CompareResult
 from .questions.compare import compare as compare
 from .questions.design import DesignResult as DesignResult
 from .questions.design import design as design
+from .questions.floor import Floor as Floor
 from .questions.invariant import InvariantResult as InvariantResult
 from .questions.invariant import invariant as invariant
 from .questions.monitor import MonitorResult as MonitorResult
@@ -23,6 +24,7 @@ from .questions.reach import ReachResult as ReachResult
 from .questions.reach import reach as reach
 from .questions.simulate import SimulateResult as SimulateResult
 from .questions.simulate import simulate as simulate
+from .questions.synthesize import SynthesisResult as SynthesisResult
 from .questions.tune import TuneResult as TuneResult
 from .questions.tune import tune as tune
 from .results import Evidence as Evidence

@@ -31,6 +31,7 @@ def design(
     *,
     period: bool = False,
     margin: bool = False,
+    synthesize: bool = False,
     **options: Unpack[Options],
 ) -> DesignResult:
     """The largest threshold that is proved safe, with the false-alarm rate that it costs.
@@ -46,12 +47,16 @@ def design(
     margin : bool
         Keep the detector, and find the largest factor by which the parameters' ranges can be
         widened about their nominal values. Below 1, they must be narrowed.
+    synthesize : bool
+        Make a bank of filters for the limits, at the false-alarm rate `far` (by default, that of
+        the model's detector). It is written to `out` as a model file, and certified.
     **options
         The horizon, the noise, the detector and the search: see `Options`.
 
     Returns
     -------
     DesignResult
+        With `synthesize`, a `SynthesisResult`.
 
     Examples
     --------
@@ -60,9 +65,14 @@ def design(
     >>> result.verdict.value, result.needless  # too few steps for any attack
     ('safe', True)
     """
+    modes = {"--period": period, "--margin": margin, "--synthesize": synthesize}
+    if len(asked := [flag for flag, given in modes.items() if given]) > 1:
+        raise InputError(f"{', '.join(asked[:2])}: found both. Ask for one at a time.")
+    if synthesize:
+        from .synthesize import synthesized  # Its statistics are slow to import.
+
+        return synthesized(model, **options)
     setting = resolve_options(model, **options)
-    if period and margin:
-        raise InputError("--period, --margin: found both. Ask for one at a time.")
     if margin:
         return _widest_ranges(setting)
     _require_something_to_design(setting.model, period)

@@ -27,7 +27,8 @@ class DesignResult(Displayed):
         `safe`: a design was proved. `unsafe`: even the strictest one has an attack, or the loop
         leaves its safe set with no attacker, which no threshold mends.
     varied : str
-        `threshold`; `factor`, on the thresholds of several detectors; `period`; or `margin`.
+        `threshold`; `factor`, on the thresholds of several detectors; `period`;
+        `margin`; or `bank`.
     certification : CertifyResult
         The proof for the design; or the attack on the strictest one.
     threshold, far, period : float, float, int, or None

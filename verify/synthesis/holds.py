@@ -83,7 +83,7 @@ class Likely(Hold):
     correlated in time, that is the least norm of any noise that would have given them."""
 
     def __init__(self, law: ResidualLaw, sigma: Array, norm: float) -> None:
-        self._law, self._sigma, self._norm = law, sigma, norm
+        self._law, self._sigma, self.norm = law, sigma, norm
 
     def _add(self, cones: Cones, z: Indices, margin: float) -> None:
         law, sigma = self._law, self._sigma
@@ -99,7 +99,7 @@ class Likely(Hold):
             _equate(cones, e[1:], [(e[:-1], law.F), (w[:-1], G), (v[:-1], -law.L @ H)])
             _equate(cones, z, [(e, law.C / sigma[:, None]), (v, H / sigma[:, None])])
             causes = np.concatenate([first.ravel(), w.ravel(), v.ravel()])
-        keep_in_ball(cones, causes.ravel(), self._norm, margin)
+        keep_in_ball(cones, causes.ravel(), self.norm, margin)
 
 
 def _equate(cones: Cones, results: Indices, terms: Sequence[tuple[Indices, Array]]) -> Indices:

@@ -112,7 +112,7 @@ def bank_for(pushes: Pushes, far: float) -> tuple[Detector, ...]:
     fits = [rough(each.taps) if i in spare else fit(i) for i, each in enumerate(matches)]
     for i in spare:
         bank = [
-            replace(each.filter, threshold=Fraction(level * _deviation(pushes, each.response)))
+            replace(each.filter, threshold=Fraction(level * pushes.deviation(each.response)))
             for each, level in zip(fits, levels)
         ]
         bank.append(Bound(Fraction(cap), None))
@@ -139,7 +139,7 @@ def _match(pushes: Pushes, face: Face, level: float) -> Match | None:
     if solution is None:
         return None
     taps = solution.multipliers[::-1, : len(pushes.S)]
-    deviation = _deviation(pushes, taps)
+    deviation = pushes.deviation(taps)
     if level * deviation <= 1e-4 * max(abs(value), unit_of(face)):
         return None
     free = pushes.profile(face)[0]
@@ -149,19 +149,6 @@ def _match(pushes: Pushes, face: Face, level: float) -> Match | None:
     slope = np.minimum(deviation, 2 * deviation * grown / grown[-1])
     rest = np.array([share_of(face, each) for each in rest])
     return Match(taps / grown[-1], rest, slope / unit_of(face), (face,))
-
-
-def _deviation(pushes: Pushes, taps: Array) -> float:
-    """That of the filter's output, with no attack."""
-    law, gains = pushes.model.residues, taps / pushes.sigma
-    if law.white:
-        return float(np.sqrt(np.einsum("ki,ij,kj", gains, law.S, gains)))
-    variance, back = 0.0, np.zeros(len(law.F))
-    for gain in gains:
-        by_v = gain - back @ law.L
-        variance += back @ law.W @ back + by_v @ law.V @ by_v
-        back = back @ law.F + gain @ law.C
-    return math.sqrt(max(variance + back @ law.P @ back, 0.0))
 
 
 def _merged(matches: Sequence[Match | None]) -> list[Match]:

@@ -19,6 +19,7 @@ from ...models import Detector, Model, NoiseMode
 from ...models.detectors.bound import Bound
 from ...models.linalg import Array
 from ...models.overrides import with_detectors
+from ...models.stats.residuals import ResidualLaw
 from ...proofs.gates.system import GatedSystem
 from ...proofs.kernel.exact import FREE, ZERO
 from ...proofs.kernel.loop import Face, Limit, Loop, Phase
@@ -164,6 +165,18 @@ class Pushes:
         near = (f for f in sorted(shares, key=shares.__getitem__) if shares[f] >= _NEAR * worst)
         self._near = list(dict.fromkeys([*near][::-1] + self._near))
         return worst
+
+    def deviation(self, taps: Array, law: ResidualLaw | None = None) -> float:
+        """That of a filter of z with these taps [lag][sensor], with no attack."""
+        law, gains = law or self.model.residues, taps / self.sigma
+        if law.white:
+            return float(np.sqrt(np.einsum("ki,ij,kj", gains, law.S, gains)))
+        variance, back = 0.0, np.zeros(len(law.F))
+        for gain in gains:
+            by_v = gain - back @ law.L
+            variance += back @ law.W @ back + by_v @ law.V @ by_v
+            back = back @ law.F + gain @ law.C
+        return math.sqrt(max(variance + back @ law.P @ back, 0.0))
 
     def profile(self, face: Face) -> tuple[Array, Array]:
         """By step: the most that the start alone gives the row, and the row's response to the

@@ -9,13 +9,14 @@ from scipy.special import ndtri
 
 from ...models import InputError, Model
 from ...models.detectors import sampling
-from ...models.detectors.base import SEED
+from ...models.detectors.base import SEED, WARM_UP
 from ...models.errors import describe
 from ...models.stats.rates import wilson
 
-_RUNS = 20_000
+_RUNS = 4000
+_LONGEST_WARM_UP = 2000
 _BATCH_ENTRIES = 2**20
-_MOST_BATCHES = 8
+_MOST_BATCHES = 4
 _FEWEST_ALARMS = 20
 
 
@@ -43,7 +44,7 @@ def rounded_up(value: float | Fraction, digits: int = 6) -> Fraction:
 
 
 def run_alarm_chance(model: Model, steps: int) -> float:
-    """The chance that the model's detectors, from rest, raise a false alarm within so many steps.
+    """The chance of a false alarm within so many steps, from detectors that have long been running.
 
     It is simulated, with a fixed seed. Where too few runs alarm to tell, it is an upper bound.
     """
@@ -51,11 +52,13 @@ def run_alarm_chance(model: Model, steps: int) -> float:
         return 0.0
     residues, m = model.residues, len(model.outputs)
     parts = [part for each in model.detectors for part in each.parts(m)]
-    runs = min(max(_BATCH_ENTRIES // (steps * m), 64), _RUNS)
+    memory = max(each.window_length + 4 / (1 - each.forgetting_factor**2) for each in parts)
+    warm = math.ceil(min(max(memory, WARM_UP / 2), _LONGEST_WARM_UP))
+    runs = min(max(_BATCH_ENTRIES // ((warm + steps) * m), 64), _RUNS)
     batches, alarmed = min(math.ceil(_RUNS / runs), _MOST_BATCHES), 0
     for batch in range(batches):
-        r = sampling.residuals(residues, steps, runs, SEED + batch)
-        raised = [sampling.alarms(part, residues, r).any(axis=0) for part in parts]
+        r = sampling.residuals(residues, warm + steps, runs, SEED + batch)
+        raised = [sampling.alarms(part, residues, r)[warm:].any(axis=0) for part in parts]
         alarmed += int(np.any(raised, axis=0).sum())
     chance = wilson(alarmed / (runs * batches), runs * batches)
     if alarmed >= _FEWEST_ALARMS:

@@ -1,0 +1,89 @@
+"""How near a stealthy attacker comes to each limit, at any step up to the horizon."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+from ...proofs import Rejected
+from ...proofs.formats.write import float_up
+from ...proofs.kernel.claims import Reach
+from ...proofs.kernel.exact import Extended
+from ...proofs.kernel.loop import Face, Loop
+from ..engine import OutOfTime
+from ..options import Setting, certifying_engine
+from ..results import checked, finite, stated, unchecked, with_enough_kappa
+from ..synthesis.holds import Silent
+from ..synthesis.pushes import Pushes, faces_that_matter, share_of
+from .approach import Approach
+
+
+@dataclass(frozen=True)
+class Furthest:
+    horizon: int
+    share: float = math.inf
+    """Of the limit that fares worst. 1 is the edge of the safe set."""
+    limits: tuple[Approach, ...] = ()
+    """The worst first. Of a limit whose two sides are alike, only one is listed."""
+    proved: bool = False
+    """Otherwise these are estimates in floats, and `reason` says why."""
+    reason: str | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        limits = [each.as_dict() for each in self.limits]
+        worst = {key: limits[0][key] if limits else None for key in ("name", "value")}
+        return vars(self) | worst | {"share": finite([self.share])[0], "limits": limits}
+
+
+def furthest(setting: Setting) -> Furthest:
+    """Proved and checked; or estimated, where that fails within the time."""
+    try:
+        part = replace(setting, budget=setting.budget.share(0.8))
+        found = with_enough_kappa(partial(_proved, part))
+    except (Rejected, OutOfTime) as error:
+        found = Furthest(setting.horizon, reason=unchecked(error))
+    if found.proved:
+        return found
+    with suppress(OutOfTime):
+        setting.budget.left()
+        model, kappa = setting.model, setting.loop().noise.kappa
+        pushes = Pushes(model, setting.horizon, setting.noise, kappa=kappa)
+        pushes.budget, hold = setting.budget, partial(Silent, model.detectors, pushes.S)
+        ends = ((face, pushes.furthest(face, hold)) for face in pushes.faces)
+        return _ranked(found, pushes.loop, [(f, each.step, each.value) for f, each in ends])
+    return found
+
+
+def _proved(setting: Setting, count: int | None) -> Furthest:
+    loop, steps = setting.loop(count), range(setting.horizon + 1)
+    faces = faces_that_matter(loop)
+    rows = [face.row for face in faces]
+    extent = certifying_engine(loop).extent(loop, rows, setting.horizon, setting.budget, True)
+    found = Furthest(setting.horizon, reason=extent.reason or None)
+    gaps = {(i, k) for i, values in enumerate(extent.upper) for k in steps if values[k] == math.inf}
+    if setting.budget.spent or (gaps and not extent.unbounded):
+        return replace(found, reason=found.reason or "the search found no bound")
+    if extent.certificate:
+        upper = list(zip(*(map(stated, values) for values in extent.upper)))
+        claim = Reach([(-math.inf,) * len(rows)] * len(upper), upper, rows)
+        proof = replace(setting.statement(loop, claim, count), certificate=extent.certificate)
+        checked(setting, proof, "reach")
+    elif not gaps:
+        return found
+    peaks = (
+        (face, max(steps, key=values.__getitem__), values)
+        for face, values in zip(faces, extent.upper)
+    )
+    return _ranked(replace(found, proved=True), loop, [(f, k, each[k]) for f, k, each in peaks])
+
+
+def _ranked(found: Furthest, loop: Loop, ends: list[tuple[Face, int, Extended]]) -> Furthest:
+    def share(end: tuple[Face, int, Extended]) -> float:
+        return share_of(end[0], float_up(end[2]))
+
+    ends = [(f, k, Fraction(v) if abs(v) != math.inf else v) for f, k, v in ends]
+    ends.sort(key=share, reverse=True)
+    limits = tuple(Approach.of(loop, *each) for each in ends)
+    return replace(found, share=share(ends[0]), limits=limits)
