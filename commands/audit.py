@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from .shared import EXIT_CODES, NETWORKS, PLOT, QUESTION, Outcome, flags
+from .shared import EXIT_CODES, NETWORKS, PLOT, QUESTION, Outcome, ThroughAlarm, flags
 
 
 @flags(*QUESTION, *NETWORKS, *PLOT)
@@ -16,13 +16,14 @@ def audit(
             help="A run folder, or a model with --controller or --detector-policy.",
         ),
     ],
+    through_alarm: ThroughAlarm = False,
     **options: Any,
 ) -> Outcome:
     """Break or prove a loop that has trained networks in it."""
     from ..report import audit as text
     from ..verify.questions.audit import audit
 
-    result = audit(target, **options)
+    result = audit(target, through_alarm=through_alarm, **options)
     return Outcome(result.as_dict, lambda: text.audited(result), EXIT_CODES[result.verdict], result)
 
 

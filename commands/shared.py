@@ -16,6 +16,10 @@ from ..models.detectors.kinds import CHOICES, DETECTOR_FLAGS, FLAGS, kinds_with
 DONE, NEGATIVE, BAD_INPUT, UNKNOWN, FAULT = range(5)
 EXIT_CODES = {"safe": DONE, "unsafe": NEGATIVE, "unknown": UNKNOWN}
 
+ThroughAlarm = Annotated[
+    bool,
+    typer.Option("--through-alarm", help="Also cover the recovery that follows the first alarm."),
+]
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or a bundled name such as ttc.")
 ]

@@ -20,19 +20,19 @@ from .shared import (
     UNKNOWN,
     ModelArgument,
     Outcome,
+    ThroughAlarm,
     flags,
 )
 
 
 @flags(*QUESTION, *NETWORKS, *PLOT)
-def certify(model: ModelArgument, **options: Any) -> Outcome:
+def certify(model: ModelArgument, through_alarm: ThroughAlarm = False, **options: Any) -> Outcome:
     """Prove that no stealthy attack exists, or find the quickest."""
     from .. import verify
+    from ..report.summary import lines_of
 
-    result = verify.certify(model, **options)
-    return Outcome(
-        result.as_dict, lambda: text.certified(result), EXIT_CODES[result.verdict], result
-    )
+    result = verify.certify(model, through_alarm=through_alarm, **options)
+    return Outcome(result.as_dict, lambda: lines_of(result), EXIT_CODES[result.verdict], result)
 
 
 @flags(*QUESTION, *NETWORKS, *PLOT)
@@ -68,7 +68,10 @@ def check(
     ] = None,
     require: Annotated[
         str | None,
-        Option(metavar="safe", help="Exit with 0 only if it shows that --model is safe as it is."),
+        Option(
+            metavar="safe|through-alarm",
+            help="Exit with 0 only if it shows that of --model as it is.",
+        ),
     ] = None,
     horizon: Annotated[
         str | None, Option(metavar="STEPS", help="The horizon required. Default: the model's.")

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..proofs.alarm.failover import Failover
 from ..proofs.kernel.blocks import Compensator, Duration, Rate, ResidualTest, TruePlant
 from ..proofs.kernel.diagram import Diagram
 from ..proofs.kernel.exact import Range
@@ -81,6 +82,11 @@ class Recovery(NamedTuple):
     """The states that an audit starts from. An open end is left to the audit's default."""
     error: tuple[Fraction, ...] | None = None
     """The bound that an audit assumes on the estimate's error, for each state."""
+    secures: tuple[str, ...] | None = None
+    """The channels that an alarm moves to a protected path. If it is stated, even as empty, the
+    guard is the failover that a proof through the alarm is about."""
+    latency: int = 1
+    """The steps from the alarm until they are there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +148,8 @@ class Model:
         Where the actuators saturate, and the readings outside which there is an alarm.
     constraints, preferred, authentication, recovery
         The tables of those names.
+    failover
+        In place of `recovery`, for a model that was made from a proof.
     controller, policy, envelope, deployed
         Networks in the loop, and a shield.
     typed, origin
@@ -245,6 +253,8 @@ class Model:
     """The plant that is run, where it is not the nominal one that the observer assumes."""
     doubts: tuple[str, ...] = ()
     """Signs that the file is about another loop than its author means."""
+    failover: Failover | None = None
+    """The guard as it stands, for a model that was made from a proof's loop."""
 
     @property
     def detectors(self) -> tuple[Detector, ...]:

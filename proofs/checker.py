@@ -5,10 +5,22 @@ What a linear certificate does not need is imported where it is used, so that it
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import cast
 
 from .kernel.bounds import Certificate, Table
-from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
+from .kernel.claims import (
+    Attack,
+    Escapes,
+    FailsThroughAlarm,
+    FailsToRecover,
+    Proof,
+    Reach,
+    Recovers,
+    Returns,
+    Safe,
+    SafeThroughAlarm,
+)
 from .kernel.exact import Extended, Rejected, Vector, axes, definite_inverse
 from .kernel.limits import MOST_ENTRIES, at_most
 from .kernel.loop import Face, Loop
@@ -31,7 +43,7 @@ class Findings:
     crossing : (Face, Fraction) or None
         For a run: the face of the safe set that it crosses, and row . x there.
     recovered_by : int or None
-        For a recovery: the step by which every run has been in the target.
+        For a recovery: the step by which every run has been in the target, counted from the alarm.
 
     Examples
     --------
@@ -94,6 +106,7 @@ def establish(proof: Proof) -> Findings:
     steps = range(1 if proof.forever else horizon + 1)
     if proof.forever and (loop.noise.mode == "gaussian" or not isinstance(claim, Safe | Reach)):
         raise Rejected("only safety and reach, with no noise or bounded noise, hold for all time")
+    more, recovered_by = 0, None
     match claim:
         case Attack():
             crossing = _crossing(proof, loop)
@@ -108,6 +121,16 @@ def establish(proof: Proof) -> Findings:
             from .recovery import establish_recovery
 
             return Findings(recovered_by=establish_recovery(proof))
+        case FailsThroughAlarm():
+            from .alarm.failure import replay_failure
+
+            if proof.run is None:
+                raise Rejected("the claim needs a run, and the file has none")
+            return Findings(crossing=replay_failure(loop, claim, proof.run))
+        case SafeThroughAlarm():
+            table = _table(proof, loop)
+            _inside(table, loop, steps)
+            more, recovered_by = _recoveries(proof, claim)
         case Safe():
             table = _table(proof, loop)
             _inside(table, loop, steps)
@@ -126,12 +149,24 @@ def establish(proof: Proof) -> Findings:
             for name, row, peak in zip(loop.states, axes(len(loop.states)), claim.peak):
                 for sign in (1, -1):
                     _below(table, name, row, sign, [peak] * len(steps))
-    chance = None
+    chance, count = None, table.count + more
     if loop.noise.mode == "gaussian":
-        chance = risk(loop.noise.kappa, table.count)
+        chance = risk(loop.noise.kappa, count)
         if proof.risk is None or chance > proof.risk:
-            raise TooRisky(table.count, chance)
-    return Findings(table.count, chance, table.alarm_by)
+            raise TooRisky(count, chance)
+    return Findings(count, chance, table.alarm_by, recovered_by=recovered_by)
+
+
+def _recoveries(proof: Proof, claim: SafeThroughAlarm) -> tuple[int, int]:
+    """The bounds that the recoveries rest on, and the steps that the slowest takes."""
+    from .alarm.recovery import carried_size, establish_recoveries
+
+    loop, horizon = proof.loop, proof.horizon
+    if proof.join is None:
+        raise Rejected("the claim needs the starts of its recovery, and the file has none")
+    at_most(6 * carried_size(loop) * horizon * len(loop.phases), MOST_ENTRIES, "bounds")
+    tables = partial(_plain_table, loop, forever=False)
+    return establish_recoveries(loop, claim, proof.join, horizon, tables)
 
 
 def _table(proof: Proof, loop: Loop) -> Table:

@@ -24,9 +24,9 @@ from .kernel.limits import pause
 from .kernel.loop import Loop
 from .kernel.replay import DIGITS, Run, replay, stealthy_states
 from .kernel.scaled import TooClose
-from .networks.affine import Symbols, enclose, mix
+from .networks.affine import SLOPE, Symbols, enclose
 
-SCALE = 10**18
+SCALE = SLOPE
 LEAF = -1
 MOST_NODES = 200_000
 MOST_CUTS = 4096
@@ -144,16 +144,9 @@ class Sweep:
         laws: list[Law] = []
         for output, span, limits in zip(outputs, spans, self._loop.input_limits, strict=True):
             u = symbols.unit("clip", limits, output, span)
-            # Any slopes will do, because the offset is whatever they leave over.
-            slopes = [
-                u.terms[len(z.terms) - 1] * SCALE // z.terms[-1]
-                if u and z and 0 < len(z.terms) <= len(u.terms)
-                else 0
-                for z in estimate
-            ]
-            rest = symbols.span(mix([SCALE, *(-s for s in slopes)], SCALE, [u, *estimate]))
+            slopes, rest = symbols.planes(u, estimate)
             values = Range(*(min(max(end, limits.low), limits.high) for end in span))
-            laws.append(Law(slopes, *_outward([rest, values])))
+            laws.append(Law([int(each * SCALE) for each in slopes], *_outward([rest, values])))
         return laws
 
     def charge(self, work: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from .checker import Findings, establish
 from .formats.proof import MAKE_AGAIN, load_proof, loads
-from .kernel.claims import Attack, Escapes, FailsToRecover, Proof
+from .kernel.claims import Attack, Escapes, FailsThroughAlarm, FailsToRecover, Proof
 from .kernel.exact import Rejected
 from .kernel.limits import ProofFormatError, TooLarge
 
@@ -74,7 +74,7 @@ class CheckResult:
         from .formats.write import plain
 
         proof, risk = self.proof, self.findings.risk if self.findings else None
-        by_run = isinstance(proof.claim, Attack | Escapes | FailsToRecover)
+        by_run = isinstance(proof.claim, Attack | Escapes | FailsToRecover | FailsThroughAlarm)
         gaussian = proof.loop.noise.mode == "gaussian"
         return {
             "valid": self.valid,

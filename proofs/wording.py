@@ -10,13 +10,25 @@ from fractions import Fraction
 from itertools import repeat
 from typing import TYPE_CHECKING, Literal
 
-from .formats.write import loop_data, network_data, plain
-from .kernel.claims import Attack, Escapes, FailsToRecover, Proof, Reach, Recovers, Returns, Safe
+from .formats.write import failover_data, loop_data, network_data, plain
+from .kernel.claims import (
+    Attack,
+    Escapes,
+    FailsThroughAlarm,
+    FailsToRecover,
+    Proof,
+    Reach,
+    Recovers,
+    Returns,
+    Safe,
+    SafeThroughAlarm,
+)
 from .kernel.exact import FREE, NOTHING, Extended, Range, Vector, axes, definite_inverse, dot
 from .kernel.loop import Limit, Loop
 from .kernel.rules import Rule
 
 if TYPE_CHECKING:
+    from .alarm.failover import Failover
     from .networks.network import ExactNetwork
 
 
@@ -50,6 +62,24 @@ def claim_text(proof: Proof) -> str:
             step = proof.run.steps if proof.run else "?"
             text = f"unsafe: a stealthy attack breaks {limits} at step {step}"
             text += ", and none does sooner" if claim.quickest else ""
+        case SafeThroughAlarm(failover=failover):
+            target = _physical(loop, "states", failover.target, FREE)
+            when = "at the last" if claim.settles else "at one, though perhaps not at the last,"
+            text = (
+                f"safe through the alarm: no stealthy attack breaks {limits}, {span}; after a "
+                f"first alarm at any of those steps these limits hold for {failover.length} more "
+                f"steps, and {when} of them the state has {target}"
+            )
+        case FailsThroughAlarm(failover=failover):
+            target = _physical(loop, "states", failover.target, FREE)
+            text = (
+                f"unsafe through the alarm: after a first alarm at step {claim.alarm}, a run "
+                + (
+                    f"breaks {limits} at step {proof.run.steps if proof.run else '?'}"
+                    if claim.leaves
+                    else f"has {target} at none of the next {failover.length} steps"
+                )
+            )
         case Recovers() | FailsToRecover():
             target = f"the target ({_physical(loop, 'states', claim.target, FREE)})"
             safe = f"the safe set ({limits})"
@@ -114,6 +144,28 @@ def assumptions(proof: Proof) -> list[str]:
         *([f"estimate starts at {rest}"] if loop.initial_error is None else []),
         *([f"start within {_limits(loop, loop.initial_limits)}"] if loop.initial_limits else []),
         noise_text(proof),
+        *(
+            failover_assumptions(loop, guard)
+            if (guard := getattr(proof.claim, "failover", None))
+            else ()
+        ),
+    ]
+
+
+def failover_assumptions(loop: Loop, failover: "Failover") -> list[str]:
+    names = [
+        *(loop.outputs[i] for i in failover.sensors),
+        *(loop.inputs[j] for j in failover.actuators),
+    ]
+    later = f"{failover.latency} step{'s' * (failover.latency > 1)} later"
+    network, limits = failover.controller, _physical(loop, "inputs", failover.limits, FREE)
+    return [
+        f"the alarm secures {', '.join(map(quoted, names))}, {later}"
+        if names
+        else "the alarm secures nothing",
+        f"recovery ({_digest(plain(failover_data(failover)))}) by "
+        + (network_text(network) if network else "the loop's own controller")
+        + (f", with {limits}" if limits else ""),
     ]
 
 
@@ -293,7 +345,9 @@ def noise_text(proof: Proof) -> str:
     noise = proof.loop.noise
     if noise.mode == "gaussian":
         # A run has no risk, so the checker does not look at one that its file states.
-        bounded = proof.risk is not None and isinstance(proof.claim, Safe | Reach | Returns)
+        bounded = proof.risk is not None and isinstance(
+            proof.claim, Safe | Reach | Returns | SafeThroughAlarm
+        )
         risk = f", risk {number(proof.risk or 0, 3)}" if bounded else ""
         return f"gaussian noise (kappa {number(noise.kappa, 7)}{risk})"
     return "no noise" if noise.mode == "none" else "bounded noise"

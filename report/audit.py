@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from . import detector_audit, recovery_audit
+from .headlines import UNTIL_ALARM, headline
 from .text import certified
+from .through_alarm import guarded
 
 if TYPE_CHECKING:
     from ..verify.questions.audit import AuditResult
+    from ..verify.questions.through_alarm import ThroughAlarmResult
 
 
 def audited(result: AuditResult) -> Iterator[str]:
-    yield from certified(result.certification)
+    if hasattr(result.certification, "failover"):
+        yield from guarded(cast("ThroughAlarmResult", result.certification))
+    else:
+        first, *rest = certified(result.certification)
+        if result.uncovered and result.verdict == "safe":
+            word, _, said = first.partition(": ")
+            first = headline(UNTIL_ALARM if word == "SAFE" else word, said[:-1], result.uncovered)
+        yield from (first, *rest)
     if result.detector:
         yield ""
         yield from detector_audit.lines(result.detector)

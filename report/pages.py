@@ -7,7 +7,16 @@ from .. import verify
 from ..models.errors import printable
 from ..models.runs import TrainedRun
 from ..proofs import CheckResult, Proof
-from ..proofs.kernel.claims import Attack, Escapes, FailsToRecover, Reach, Recovers, Returns, Safe
+from ..proofs.kernel.claims import (
+    Attack,
+    Escapes,
+    FailsThroughAlarm,
+    FailsToRecover,
+    Reach,
+    Recovers,
+    Returns,
+    Safe,
+)
 from ..proofs.wording import assumptions, fingerprint, noise_text, number, recovery_assumptions
 from ..verify.questions.caveats import beside_proof, caveat_fields
 from ..verify.questions.tradeoff import Point
@@ -37,6 +46,7 @@ _ATTACK = (
     "The true state crosses its limit at the dot. The operator sees only the estimate, and the "
     "detector stays silent."
 )
+_RECOVERY = "The attacker is silent and then loud. The alarm comes, and the recovery fails."
 _REACH = (
     "No run that is still stealthy leaves the band. Where the band is inside the dashed limits, no "
     "attack exists."
@@ -64,6 +74,7 @@ def of_result(result: object) -> Page:
     main = main_result(result)
     proof = main.statement
     title, words = ("The attack", _ATTACK) if proof.run else ("Reach against the limits", _REACH)
+    words = _RECOVERY if isinstance(proof.claim, FailsThroughAlarm) else words
     assumed = _assumed(proof)
     if isinstance(result, verify.CompareResult):
         title, words, assumed = "The detectors side by side", "", assumed[1:]
@@ -126,6 +137,8 @@ def of_proof(result: CheckResult) -> Page:
     sections = []
     if isinstance(claim, Attack):
         sections = [Section("The attack", _ATTACK, run_plots.replayed(proof))]
+    elif isinstance(claim, FailsThroughAlarm):
+        sections = [Section("The attack", _RECOVERY, run_plots.replayed(proof))]
     elif isinstance(claim, Escapes):
         sections = [Section("The region", "", run_plots.replayed(proof))]
     elif isinstance(claim, Returns):

@@ -43,9 +43,11 @@ def lines(audit: RecoveryAudit) -> Iterator[str]:
     else:
         said = f"the recovery of {loop.name} is neither proved nor broken"
         yield headline("UNKNOWN", left_open(said, audit.reason))
-        if audit.slowest_seen:
+        if audit.conditional:
+            yield line("proved", f"under those assumptions, a return in {audit.proved_steps} steps")
+        elif audit.slowest_seen:
             yield line("so far", f"the slowest run found took {audit.slowest_seen} steps")
-    if not audit.hands_back_inside:
+    if not (audit.hands_back_inside or audit.conditional):
         yield line(
             "note",
             "with this much error the supervisor may hand back to K before the state is in the "

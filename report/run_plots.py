@@ -1,6 +1,7 @@
 """One run, step by step: the truth, what the operator sees, the injections and the detector."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +10,13 @@ from matplotlib.figure import Figure
 from ..models import Model, Simulation
 from ..models.linalg import Array
 from ..models.simulation.batch import Batch, detector_tests, sensors_of, statistics
+from ..models.simulation.guarded import FailoverLoop
 from ..models.simulation.outside import OUTSIDE, names_of, origin_of
 from ..models.simulation.variants import undetected
 from ..proofs import Proof
-from ..proofs.kernel.claims import Escapes
+from ..proofs.kernel.claims import Escapes, FailsThroughAlarm
 from ..verify import SimulateResult
-from ..verify.attacks.witness import Inputs, float_model
+from ..verify.attacks.witness import Inputs, float_model, guarded_model
 from .drawing import BLUE, GREEN, GREY, ORANGE, RED, drawable, finished, name_axis, note, panels
 from .quantities import chosen, quantities
 
@@ -29,7 +31,12 @@ def replayed(proof: Proof) -> Figure:
     if isinstance(proof.claim, Escapes):
         loop, title = proof.claim.region.loop(loop), "a run that ends outside the region"
     model, inputs = float_model(loop), Inputs.of(loop, proof.run)
-    played = inputs.play(model)
+    if isinstance(proof.claim, FailsThroughAlarm):
+        title = f"an alarm at step {proof.claim.alarm}, and no recovery"
+        model, controller = guarded_model(loop, proof.claim.failover)
+        played = inputs.play(model, partial(FailoverLoop, controller=controller))
+    else:
+        played = inputs.play(model)
     injected = _channels(model, inputs.sensor_attack, inputs.actuator_attack)
     figure = _run(
         model, played, title, injected, _thresholds(model, played), inputs.parameters, True

@@ -7,12 +7,13 @@ from typing import Any
 
 from ..models import InputError
 from ..models.errors import printable
-from . import audit, design, text
-from .headlines import BY_ALARM, EMPTY, IN_DOUBT
+from . import audit, design, text, through_alarm
+from .headlines import BY_ALARM, EMPTY, IN_DOUBT, UNTIL_ALARM
 
 # By the class's name, so that one result's headline does not load every question.
 _LINES: dict[str, Callable[[Any], Iterator[str]]] = {
     "CertifyResult": text.certified,
+    "ThroughAlarmResult": through_alarm.guarded,
     "ReachResult": text.reached,
     "AttackResult": text.attacked,
     "InvariantResult": text.region,
@@ -25,6 +26,7 @@ _LINES: dict[str, Callable[[Any], Iterator[str]]] = {
 _FACT = re.compile(r"  ([A-Za-z][A-Za-z ]{0,8}): *(.*)")
 _HEADLINE = re.compile(r"([A-Z][A-Z ,-]*): (.*)")
 _TONES: dict[str, str] = dict.fromkeys(("SAFE", "HOLDS", "DESIGN", "INVARIANT", "RECOVERS"), "good")
+_TONES |= {"SAFE THROUGH THE ALARM": "good", "UNSAFE THROUGH THE ALARM": "bad", UNTIL_ALARM: "open"}
 _TONES |= dict.fromkeys(("UNSAFE", "FAILS", "NO DESIGN", "REJECTED"), "bad")
 _TONES |= dict.fromkeys(("NOT INVARIANT", "FAILS TO RECOVER"), "bad")
 _TONES |= dict.fromkeys(("UNKNOWN", "INCOMPLETE", EMPTY, BY_ALARM, IN_DOUBT), "open")

@@ -60,7 +60,7 @@ def certified(result: CertifyResult) -> Iterator[str]:
         else:
             said = f"a stealthy attack takes {name} out of its safe set {attack}"
             yield headline("UNSAFE", said, warned)
-        yield line("limit", _against(closest))
+        yield line("limit", against(closest))
         yield line("sooner", _sooner(result))
         if result.statement.loop.noise.mode != "none":
             yield line("noise", _help_from_noise(result))
@@ -91,7 +91,7 @@ def certified(result: CertifyResult) -> Iterator[str]:
         yield headline("UNKNOWN", first, warned, left_open(said, result.reason), so_far(result))
         yield from honest_run(unattacked)
     if closest and result.verdict != "unsafe":
-        yield line("closest", f"{_against(closest, bound=True)}, at {_when(closest)}")
+        yield line("closest", f"{against(closest, bound=True)}, at {_when(closest)}")
     if result.growth:
         yield line("growth", result.growth)
     if result.verdict == "unsafe":
@@ -103,7 +103,7 @@ def attacked(result: AttackResult) -> Iterator[str]:
     yield from certified(result.certification)
     if result.attacks:
         rows = [
-            [str(i), _when(each.crossing), _against(each.crossing), f"{each.proof}, {each.csv}"]
+            [str(i), _when(each.crossing), against(each.crossing), f"{each.proof}, {each.csv}"]
             for i, each in enumerate(result.attacks, 1)
         ]
         yield ""
@@ -225,7 +225,7 @@ def listed(result: Catalogue) -> Iterator[str]:
 def honest_run(found: Unattacked | None) -> Iterator[str]:
     if found:
         alarms = "in a run with a false alarm" if found.alarms_first else "with no alarm"
-        run = f"{_against(found.crossing)}, {alarms}; replayed exactly with zero injections"
+        run = f"{against(found.crossing)}, {alarms}; replayed exactly with zero injections"
         yield line("honest", f"{run}, in {found.proof}" if found.proof else run)
 
 
@@ -261,7 +261,7 @@ def _when(approach: Approach) -> str:
     return f"step {approach.step} ({number(approach.time, 6)} s)"
 
 
-def _against(approach: Approach, bound: bool = False) -> str:
+def against(approach: Approach, bound: bool = False) -> str:
     units = f" {approach.unit}" if approach.unit else ""
     relation = "reaches" if not bound else "<=" if approach.side == "upper" else ">="
     return (

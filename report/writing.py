@@ -22,7 +22,12 @@ from .quoting import command_line
 _NETWORKS = ("controller", "detector_policy", "scaling", "detector_scaling")
 _RECOVERY = "The recovery"
 _HONEST = "The run with no attacker"
-_VERDICTS = {"safe": "safe", "attack": "unsafe"}
+_VERDICTS = {
+    "safe": "safe",
+    "attack": "unsafe",
+    "safe_through_alarm": "safe",
+    "fails_through_alarm": "unsafe",
+}
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 from .options import Options as Options
+from .questions.approach import Approach as Approach
 from .questions.attack import Attack as Attack
 from .questions.attack import AttackResult as AttackResult
 from .questions.attack import attack as attack
 from .questions.audit import AuditResult as AuditResult
 from .questions.audit import audit as audit
-from .questions.certify import Approach as Approach
 from .questions.certify import CertifyResult as CertifyResult
 from .questions.certify import certify as certify
 from .questions.channels import ChannelsResult as ChannelsResult
@@ -25,6 +25,7 @@ from .questions.reach import reach as reach
 from .questions.simulate import SimulateResult as SimulateResult
 from .questions.simulate import simulate as simulate
 from .questions.synthesize import SynthesisResult as SynthesisResult
+from .questions.through_alarm import ThroughAlarmResult as ThroughAlarmResult
 from .questions.tune import TuneResult as TuneResult
 from .questions.tune import tune as tune
 from .results import Evidence as Evidence

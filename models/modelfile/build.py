@@ -14,7 +14,7 @@ from ..fileio.files import name_from
 from ..model import Constraint, Model, Range, Recovery
 from ..overrides import with_authentication
 from ..size_limits import MAX_HORIZON
-from ..values import interval, vector, whole_number
+from ..values import interval, items_of, vector, whole_number
 from .closed_loop import doubts, read_outputs, require_well_posed
 from .compensator import read_compensator
 from .matrices import Dynamics, read_bound
@@ -312,6 +312,34 @@ def _recovery(table: RecoveryTable, plant: Plant, u: Point, x: Point) -> Recover
         length,
         _ranges(table.start, "recovery.start", states, "a state", FREE, x) if table.start else None,
         error and (*error, *[Fraction(0)] * (len(states) - plant.own)),
+        *_secured(table, plant),
+    )
+
+
+def _secured(table: RecoveryTable, plant: Plant) -> tuple[tuple[str, ...] | None, int]:
+    if table.secures is None:
+        if table.latency is not None:
+            raise InputError(
+                "recovery.latency: found it without secures. Add secures, with the sensors and "
+                "actuators that an alarm moves to a protected path."
+            )
+        return None, 1
+    channels = (*plant.outputs, *plant.inputs)
+    names = [table.secures] if isinstance(table.secures, str) else items_of(table.secures)
+    if names is None:
+        raise InputError(
+            f"recovery.secures: found {describe(table.secures)}. Give a list of names, such as "
+            f'["{channels[0]}"].'
+        )
+    for name in names:
+        if not isinstance(name, str) or name not in channels:
+            raise InputError(
+                f"recovery.secures: found {describe(name)}, which is no input or output. "
+                f"{suggest(str(name), channels)}"
+            )
+    latency = 1 if table.latency is None else table.latency
+    return tuple(dict.fromkeys(names)), whole_number(
+        latency, "recovery.latency", least=0, most=10_000
     )
 
 

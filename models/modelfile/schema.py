@@ -91,6 +91,8 @@ class RecoveryTable(StrictTable):
     length: Any = 20
     start: dict[str, Any] = {}
     error: Any = None
+    secures: Any = None
+    latency: Any = None
 
 
 class ModelFile(StrictTable):

@@ -89,6 +89,7 @@ def _signals(data: dict[str, Any], constraints: list[str]) -> None:
     _values(controller.get("pid"), measures=y, drives=u)
     _values(data.get("detector"), sensors=y)
     if isinstance(recovery := data.get("recovery"), dict):
+        _values(recovery, secures=[*y, *u])
         for key, known in (("inputs", u), ("start", x)):
             if key in recovery:
                 recovery[key] = _keys(recovery[key], known, f"recovery.{key}.")

@@ -147,6 +147,7 @@ def _limits(model: Model) -> dict[str, Any]:
             "inputs": _ranges(inputs, recovery.inputs, FREE, u),
             "error": recovery.error and recovery.error[: len(states) or None],
             "start": recovery.start and _ranges(states, recovery.start, None, x),
+            "latency": None if recovery.secures is None else recovery.latency,
         },
     }
 

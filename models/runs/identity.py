@@ -152,4 +152,10 @@ def _numbers(model: Model) -> dict[str, Any]:
         "recovery.inputs": recovery.inputs,
         "recovery.age": recovery.age,
         "recovery.length": recovery.length,
+        "recovery.secures": None
+        if recovery.secures is None
+        else [
+            recovery.latency,
+            *(int(e in recovery.secures) for e in (*model.outputs, *model.inputs)),
+        ],
     }

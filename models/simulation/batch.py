@@ -66,6 +66,14 @@ class Batch:
                 self.states[name] = np.where(override[0][:, None], before[name], self.states[name])
         return signals, self.monitor.judge(signals)
 
+    def redo(self, before: dict[str, Array], given: Mapping[str, Array]) -> dict[str, Array]:
+        """Take the last step again from the states `before` it, with signals that no test reads
+        changed. Gives its signals."""
+        self.states = before
+        signals = self.signals(given, self._whole_step)
+        self.states = {name: signals[after] for name, after in self._next.items()}
+        return signals
+
     def reset(self, runs: Flags, start: Mapping[str, Array]) -> None:
         first = initial_states(self._diagram, start)
         self.states = {

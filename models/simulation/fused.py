@@ -17,8 +17,8 @@ from .single_supervisor import limits_of, outside
 class Fused:
     """One vector holds each saturation's output, the states, u and y. All else is linear in it.
 
-    A step is: write `y`, `send`, `evaluate`, `advance`. The model has a policy, which the caller
-    runs. `xhat`, `y`, `setpoint` and `record`, which is xhat, u and y, are
+    A step is: write `y`, `send`, `evaluate`, `advance`. The caller runs the model's policy, if it
+    has one. `xhat`, `y`, `setpoint` and `record`, which is xhat, u and y, are
     views of the vector.
     """
 
@@ -29,7 +29,12 @@ class Fused:
         self._states = states = sorted(own, key=lambda name: name == "xhat")
         tests = [test for test in diagram.tests if test.rule is not model.policy]
         tested = [name for test in tests for name in test.signals]
-        wanted = ["r", "view", *(diagram.states[name].next for name in states), *tested]
+        view = "view" if model.policy else "r"
+        wanted = [
+            *dict.fromkeys(["r", view]),
+            *(diagram.states[name].next for name in states),
+            *tested,
+        ]
         early = saturations(diagram, ["y"], ["u"])
         late = saturations(diagram, [*early, "u", "y"], wanted)
         self._input_limits = Box(early.pop("u").limits) if "u" in early else None
@@ -45,8 +50,10 @@ class Fused:
         )
         self._command = matrix(diagram, given, ["command"])
         maps = linear_maps(diagram, given, wanted)
-        self._update = np.vstack([*maps, model.S_inv @ maps[0]])
+        self._update = np.vstack([*maps, model.S_inv @ maps[0] if model.policy else maps[0]])
         self._out = out = _places(wanted, size)
+        out["view"] = out[view]
+        self._steer = matrix(diagram, ["u", "correction"], ["xhat_next"])[:, : size["u"]]
         self._next = slice(out["view"].stop, out["view"].stop + sum(size[name] for name in states))
         self._limits = [
             (out[test.signals[0]].start + i, low, high)
@@ -93,6 +100,13 @@ class Fused:
         if self._overridden and (place := self._at.get("xc")):
             self._after[self._out["xc_next"]] = self._vector[place]
         self._kept[...] = self._coming
+
+    def state(self, name: str) -> Array:
+        return self._vector[self._at[name]]
+
+    def resend(self, u: Array) -> None:
+        """After `evaluate`: u went out in place of what `send` gave. No reading depends on it."""
+        self._after[self._out["xhat_next"]] += self._steer @ (u - self._u)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A copy of a view no longer shares its array's memory.

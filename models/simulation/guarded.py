@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 from ..guard import Guards
 from ..linalg import Array
 from ..model import Model
+from ..network import Network
 from ..runs.folder import TrainedRun
 from .batch import Override
+from .failover import Fallback
 from .stepper import Flags, Step, Stepper
 from .variants import undetected
 
@@ -45,3 +47,35 @@ class GuardedLoop(Stepper):
         log.threshold.append(verdict.threshold)
         log.window.append(verdict.window)
         return replace(step, statistic=verdict.statistic, alarm=verdict.alarm)
+
+
+class FailoverLoop(Stepper):
+    """The model's own detectors, and from their first alarm on its failover."""
+
+    def __init__(
+        self,
+        model: Model,
+        x0: Array,
+        xhat0: Array,
+        *,
+        controller: Network | None = None,
+        log: GuardLog | None = None,
+    ) -> None:
+        super().__init__(model, x0, xhat0)
+        self.fallback, self._log = Fallback(model, len(x0), controller), log
+
+    def reset(self, runs: Flags, x0: Array, xhat0: Array) -> None:
+        super().reset(runs, x0, xhat0)
+        self.fallback.reset(runs)
+
+    def _advance(self, given: dict[str, Array], override: Override | None) -> Step:
+        """The guard gives every input, so an override has no effect."""
+        recovering = self.fallback.recovering
+        signals, verdict = self.fallback.advance(self.batch, given)
+        if log := self._log:
+            log.recovering.append(recovering)
+            log.threshold.append(verdict.threshold)
+            log.window.append(verdict.window)
+        return Step(
+            *(signals[name] for name in ("u", "ua", "y", "r")), verdict.statistic, verdict.alarm
+        )

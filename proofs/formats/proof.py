@@ -20,6 +20,7 @@ from ..kernel.claims import (
     Region,
     Returns,
     Safe,
+    SafeThroughAlarm,
 )
 from ..kernel.limits import MOST_BYTES, MOST_STEPS, ProofFormatError
 from ..kernel.loop import Loop
@@ -28,6 +29,7 @@ from .fields import Field
 from .loop import read_loop, read_row
 
 if TYPE_CHECKING:
+    from ..alarm.recovery import Join
     from ..kernel.replay import Run
 
 FORMAT = "stealthbound-proof"
@@ -65,11 +67,11 @@ def loads(text: str | bytes) -> Proof:
     data["format"].choice([FORMAT])
     if data["version"].integer(1, 10**9) > VERSION:
         data["version"].fail(f"version {VERSION} at most: upgrade stealthbound to read this file")
-    data.only("format", "version", "claim", "overrides", "loop", "run", "certificate")
+    data.only("format", "version", "claim", "overrides", "loop", "run", "certificate", "join")
     loop = read_loop(data["loop"])
     horizon = data["claim"]["horizon"].integer(0, MOST_STEPS)
     forever = data["claim"]["forever"].flag()
-    claim = _claim(data["claim"], 0 if forever else horizon, len(loop.states))
+    claim = _claim(data["claim"], 0 if forever else horizon, loop)
     evidence, by_cells = data["certificate"], isinstance(claim, Recovers)
     return Proof(
         forever=forever,
@@ -78,6 +80,7 @@ def loads(text: str | bytes) -> Proof:
         claim=claim,
         certificate=_certificate(evidence, loop) if evidence and not by_cells else None,
         cells=_cells(evidence, len(loop.states)) if evidence and by_cells else None,
+        join=_join(data["join"], claim, loop) if data["join"] else None,
         run=_run(data["run"], loop) if data["run"] else None,
         risk=data["claim"]["risk"].number() if data["claim"]["risk"] else None,
         overrides={
@@ -129,6 +132,14 @@ def _certificate(data: Field, loop: Loop) -> Any:
     return read_cells(data, loop)
 
 
+def _join(data: Field, claim: Claim, loop: Loop) -> "Join":
+    from .alarm import read_join
+
+    if not isinstance(claim, SafeThroughAlarm):
+        data.fail("nothing, since the claim does not go through the alarm")
+    return read_join(data, loop, claim.failover.length)
+
+
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     data = dict(pairs)
     if len(data) < len(pairs):
@@ -145,9 +156,13 @@ def _override(data: Field) -> Any:
     return data.text() if is_name else data.number()
 
 
-def _claim(data: Field, horizon: int, n: int) -> Claim:
+def _claim(data: Field, horizon: int, loop: Loop) -> Claim:
     kind = data["kind"].choice([each.kind for each in get_args(Claim)])
-    shared = ("kind", "horizon", "risk", "forever")
+    shared, n = ("kind", "horizon", "risk", "forever"), len(loop.states)
+    if kind.endswith("through_alarm"):
+        from .alarm import read_claim
+
+        return read_claim(data, shared, loop, horizon)
     if kind == "safe":
         data.only(*shared)
         return Safe()

@@ -17,6 +17,8 @@ from .certificate import Mixed
 from .proof import FORMAT, VERSION
 
 if TYPE_CHECKING:
+    from ..alarm.failover import Failover
+    from ..alarm.recovery import Join
     from ..gates.cases import Case
     from ..networks.network import ExactNetwork
     from ..robust.cells import RobustCertificate
@@ -33,9 +35,11 @@ def dumps(proof: Proof) -> str:
         claim |= vars(value) if isinstance(value, Region) else {name: value}
     if claim.get("rows", ()) is None:
         del claim["rows"]
+    if "failover" in claim:
+        claim["failover"] = failover_data(claim["failover"])
     data = {
         "format": FORMAT,
-        "version": VERSION if proof.loop.extensions or "rows" in claim else 1,
+        "version": VERSION if proof.loop.extensions or {"rows", "failover"} & {*claim} else 1,
         "claim": plain(claim),
         "overrides": plain(dict(proof.overrides)),
         "loop": loop_data(proof.loop),
@@ -44,6 +48,8 @@ def dumps(proof: Proof) -> str:
     }
     if proof.cells:
         data["certificate"] = plain(vars(proof.cells))
+    if proof.join:
+        data["join"] = _join(proof.join)
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in data.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
@@ -103,6 +109,11 @@ def loop_data(loop: Loop) -> dict[str, Any]:
     return plain(data)
 
 
+def failover_data(failover: "Failover") -> dict[str, Any]:
+    network = failover.controller
+    return failover._asdict() | {"controller": network and network_data(network)}
+
+
 def network_data(network: "ExactNetwork") -> dict[str, Any]:
     return {"precision": network.precision, "layers": list(map(_fields, network.layers))}
 
@@ -159,6 +170,15 @@ def _certificate(certificate: "Certificate | RobustCertificate") -> dict[str, An
         "stride": certificate.stride and _certificate(certificate.stride),
         "cases": cases,
     }
+
+
+def _join(join: "Join") -> dict[str, Any]:
+    starts = [
+        plain(each._asdict() | {"certificate": None})
+        | {"certificate": _certificate(each.certificate)}
+        for each in join.starts
+    ]
+    return {"starts": starts, "waypoint": join.waypoint and plain(join.waypoint._asdict())}
 
 
 def _bound(bound: Bound, first: int) -> dict[str, Any]:

@@ -10,6 +10,8 @@ from .exact import FREE, NOTHING, Extended, Range, Vector, axes
 from .loop import Limit, Loop
 
 if TYPE_CHECKING:
+    from ..alarm.failover import Failover
+    from ..alarm.recovery import Join
     from ..robust.cells import RobustCertificate
     from .replay import Run
 
@@ -127,7 +129,29 @@ class FailsToRecover:
     leaves: bool
 
 
-Claim = Safe | Reach | Attack | Returns | Escapes | Recovers | FailsToRecover
+@dataclass(frozen=True)
+class SafeThroughAlarm:
+    """As `Safe`. And after a first alarm at any step up to the horizon, the state is safe at each
+    of the failover's steps, and in its target at one of them; if `settles`, at the last."""
+
+    kind: ClassVar[str] = "safe_through_alarm"
+    failover: "Failover"
+    settles: bool
+
+
+@dataclass(frozen=True)
+class FailsThroughAlarm:
+    """The run first alarms at step `alarm`. Within the failover's steps it then `leaves` the safe
+    set, or else is at none of them in the target."""
+
+    kind: ClassVar[str] = "fails_through_alarm"
+    failover: "Failover"
+    alarm: int
+    leaves: bool
+
+
+Guarded = SafeThroughAlarm | FailsThroughAlarm
+Claim = Safe | Reach | Attack | Returns | Escapes | Recovers | FailsToRecover | Guarded
 
 
 @dataclass(frozen=True)
@@ -150,6 +174,8 @@ class Proof:
         of bounds has one row.
     cells : Cells or None
         In place of `certificate`, for a recovery.
+    join : Join or None
+        Beside `certificate`, for a claim through the alarm.
 
     Examples
     --------
@@ -167,3 +193,4 @@ class Proof:
     overrides: Mapping[str, str | int | Fraction | list[str]] = field(default_factory=dict)
     forever: bool = False
     cells: Cells | None = None
+    join: "Join | None" = None

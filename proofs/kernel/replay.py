@@ -70,7 +70,7 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
         radius = 4 * run.steps * _closed_loop_growth(loop, run.steps)
         unit = 10**digits << radius.bit_length()
     diagram = loop.diagram
-    program = diagram.program(lambda _, node: _operation(node, digits))
+    program = diagram.program(lambda _, node: operation(node, digits))
     states = {name: Scaled([0] * state.size, 1) for name, state in diagram.states.items()}
     states |= {"x": Scaled.of(run.x0), "xhat": Scaled.of(run.xhat0)}
     n, bits = len(loop.states), 0
@@ -97,7 +97,7 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
         yield Instant(signals["y"], signals["r"], states["x"], signals)
 
 
-def _operation(node: Node, digits: int) -> Callable[..., Scaled]:
+def operation(node: Node, digits: int) -> Callable[..., Scaled]:
     match node:
         case Sum(terms=terms):
             maps = list(map(_term, terms))
@@ -127,19 +127,27 @@ def _closed_loop_growth(loop: Loop, steps: int) -> int:
 
 def stealthy_states(loop: Loop, run: Run, digits: int = DIGITS[0]) -> list[Scaled]:
     """The run's states, once it is shown that the run is allowed and raises no alarm."""
-    _check_start(loop, run)
-    _check_inputs(loop, run)
-    states, tests = [Scaled.of(run.x0)], loop.diagram.tests
-    tested: dict[str, list[Scaled]] = {name: [] for test in tests for name in test.signals}
+    require_allowed(loop, run)
+    states, kept = [Scaled.of(run.x0)], []
+    tested = {name for test in loop.diagram.tests for name in test.signals}
     for step in trace(loop, run, digits):
         states.append(step.x)
-        for name, values in tested.items():
-            values.append(step.signals[name])
-    for name, signals, rule in tests:
-        for k, alarm in enumerate(rule.alarms(*(tested[signal] for signal in signals))):
-            if alarm:
-                raise Rejected(f"{_ALARMS.get(name, f'the {name}')} alarms at step {k}")
+        kept.append({name: step.signals[name] for name in tested})
+    for k, name in alarms(loop, kept):
+        raise Rejected(f"{_ALARMS.get(name, f'the {name}')} alarms at step {k}")
     return states
+
+
+def require_allowed(loop: Loop, run: Run) -> None:
+    _check_start(loop, run)
+    _check_inputs(loop, run)
+
+
+def alarms(loop: Loop, steps: Sequence[Mapping[str, Scaled]]) -> Iterator[tuple[int, str]]:
+    """The step and the name of each alarm, test by test, from the signals of each step."""
+    for name, signals, rule in loop.diagram.tests:
+        raised = rule.alarms(*([step[signal] for step in steps] for signal in signals))
+        yield from ((k, name) for k, alarm in enumerate(raised) if alarm)
 
 
 def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
@@ -151,11 +159,14 @@ def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
 
 
 def _replay(loop: Loop, run: Run, digits: int) -> tuple[Face, Fraction]:
-    end = stealthy_states(loop, run, digits)[-1]
+    return crossing(loop, stealthy_states(loop, run, digits)[-1], run.steps)
+
+
+def crossing(loop: Loop, end: Scaled, step: int) -> tuple[Face, Fraction]:
     values = [(face, Scaled.of(face.row).dot(end)) for face in loop.faces]
     crossed = [(face, value.entry(0)) for face, value in values if value.compare(0, face.level) > 0]
     if not crossed:
-        raise Rejected(f"the state is inside the safe set at step {run.steps}")
+        raise Rejected(f"the state is inside the safe set at step {step}")
     return max(crossed, key=lambda pair: (pair[1] - pair[0].level) / (abs(pair[0].level) or 1))
 
 

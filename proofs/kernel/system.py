@@ -142,8 +142,9 @@ class System:
         return other
 
     def objective(self, row: Sequence[Fraction]) -> Vector:
-        """row . x, as coefficients of s."""
-        return (*row, *row, *[ZERO] * (self.size - 2 * len(row)))
+        """row . x, as coefficients of s. A longer row is on s already: (xhat, e), and then xc."""
+        row = (*row, *row) if len(row) == len(self.loop.A) else row
+        return (*row, *[ZERO] * (self.size - len(row)))
 
     def argument(self, clip: int, sign: int) -> Vector:
         """A remembered clip's last argument, or its negative, as coefficients of s."""

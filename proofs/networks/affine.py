@@ -16,6 +16,8 @@ from ..kernel.limits import pause
 from .network import Activation, ExactNetwork, band, image
 
 UNIT = 10**40
+SLOPE = 10**18
+"""The slopes of `planes` are whole multiples of 1 / SLOPE."""
 
 
 class Affine(NamedTuple):
@@ -89,6 +91,20 @@ class Symbols:
         if slope and t is None:
             slope, offset = ZERO, image(activation, limits, argument)
         return mix([slope.numerator, slope.denominator], slope.denominator, [t, self.fresh(offset)])
+
+    def planes(self, output: Quantity, inputs: Sequence[Quantity]) -> tuple[list[Fraction], Range]:
+        """Slopes, and the range of output - slopes . inputs, for inputs that `fresh` gave.
+
+        Any slopes will do, because the range is whatever they leave over.
+        """
+        slopes = [
+            output.terms[len(z.terms) - 1] * SLOPE // z.terms[-1]
+            if output and z and 0 < len(z.terms) <= len(output.terms)
+            else 0
+            for z in inputs
+        ]
+        rest = self.span(mix([SLOPE, *(-each for each in slopes)], SLOPE, [output, *inputs]))
+        return [Fraction(each, SLOPE) for each in slopes], rest
 
 
 class Enclosure(NamedTuple):

@@ -1,25 +1,32 @@
 """Attacks as users get them: in doubles, and confirmed both exactly and in doubles."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from ...models import Constraint, Model, Simulation, simulate
+from ...models import Constraint, Model, Simulation, Stepper, simulate
 from ...models.detectors import KINDS, Detector
 from ...models.linalg import Array
 from ...models.model import MATRICES
+from ...models.network import Network
+from ...proofs.alarm.failover import Failover
 from ...proofs.kernel.blocks import TruePlant
-from ...proofs.kernel.exact import FREE, Rejected, definite_inverse
+from ...proofs.kernel.exact import FREE, Range, Rejected, Vector, definite_inverse
 from ...proofs.kernel.limits import TooLarge
-from ...proofs.kernel.loop import Loop
+from ...proofs.kernel.loop import Limit, Loop
 from ...proofs.kernel.replay import Run, replay
 from ...proofs.kernel.rules import Rule
 from ...proofs.robust.family import at_point
+from ..engine import Budget, Decision, Engine
 from ..exact_loop import float_network, float_policy
 
 _LARGE = 10**6
+_NOWHERE = Range(-math.inf, Fraction(-(10**200)))
+"""A safe range that every run is outside, so that any stealthy run is found as an attack."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +88,7 @@ class Inputs:
         """The step at which the run ends."""
         return len(self.sensor_attack)
 
-    def play(self, model: Model) -> Simulation:
+    def play(self, model: Model, stepper: Callable[..., Stepper] = Stepper) -> Simulation:
         return simulate(
             replace(model, plant=self.plant) if self.plant else model,
             self.step,
@@ -93,6 +100,7 @@ class Inputs:
             v=self.v,
             disturbance=self.disturbance,
             setpoint=self.setpoint,
+            stepper=stepper,
         )
 
 
@@ -174,6 +182,19 @@ def float_model(loop: Loop) -> Model:
         policy=loop.policy and float_policy(loop.policy),
         envelope=loop.envelope,
     )
+
+
+def guarded_model(loop: Loop, failover: Failover) -> tuple[Model, Network | None]:
+    """The loop and the failover that a proof states, in doubles, for `FailoverLoop`."""
+    gains = [np.array(each, dtype=float) for each in failover.gains]
+    model = replace(float_model(loop), failover=failover._replace(gains=gains, controller=None))
+    return model, failover.controller and float_network(failover.controller)
+
+
+def furthest(engine: Engine, loop: Loop, row: Vector, step: int, budget: Budget) -> Decision:
+    """Its run raises no alarm for so many steps, and ends as far along the row as was found."""
+    asked = replace(loop, safe=(Limit(loop.states[0], row, _NOWHERE),))
+    return engine.decide(asked, step, budget, step)
 
 
 def _detector(rule: Rule) -> Detector:

@@ -15,13 +15,25 @@ import numpy as np
 from ...models import InputError, Model
 from ...models.adaptive import DetectorPolicy
 from ...models.network import Network
+from ...models.simulation.failover import fails_over
 from ...models.simulation.shield import with_policy
 from ...models.simulation.supervisor import recovery_of
 from ...proofs import Proof
+from ...proofs.alarm.failover import Failover
 from ...proofs.kernel.blocks import ResidualTest
-from ...proofs.kernel.claims import Attack, Escapes, FailsToRecover, Recovers, Returns
+from ...proofs.kernel.claims import (
+    Attack,
+    Claim,
+    Escapes,
+    FailsThroughAlarm,
+    FailsToRecover,
+    Guarded,
+    Recovers,
+    Returns,
+)
 from ...proofs.kernel.exact import decimal
 from ...proofs.kernel.loop import Loop
+from ..alarm.search import RECOVERY_CONTROLLER, exact_failover
 from ..attacks.witness import float_model
 from ..engine import Budget
 from ..exact_loop import exact_loop, exact_network, float_policy
@@ -30,6 +42,15 @@ from ..recovery.loop import recovery_loop, target_of
 
 TOLERANCE = 1e-9
 """How far a derived number may differ, relative to its size. Machines round differently."""
+_GAINS = 1e-4
+"""The same for a failover's gains, which are cut to six digits."""
+_FAILOVER_KEYS = {
+    "sensors": "recovery.secures",
+    "actuators": "recovery.secures",
+    "limits": "recovery.inputs",
+    "gains": "the recovery's filter",
+    "target": "preferred",
+}
 
 Scaling = str | Path | Sequence[str | Path] | None
 
@@ -41,6 +62,8 @@ class Networks(NamedTuple):
     policy: DetectorPolicy | str | Path | None = None
     scaling: Scaling = None
     policy_scaling: Scaling = None
+    recovery: Network | None = None
+    """For a claim through the alarm."""
 
 
 def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterator[str]:
@@ -56,6 +79,12 @@ def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterato
             raise InputError(
                 f"{flag}: env and physical take their numbers from a model. Add --model."
             )
+    if given.recovery and isinstance(proof.claim, Guarded):
+        stated = proof.claim.failover.controller
+        if not (model and fails_over(model)):
+            yield "the run's guard is not a failover, as its model has no secures"
+        elif not stated or exact_network(given.recovery).layers != stated.layers:
+            yield "the recovery controller is not the run's"
     if not (given.controller or given.policy):
         return
     from ...models.policies import import_detector_policy, read_controller
@@ -101,6 +130,7 @@ def compare(proof: Proof, model: Model, budget: Budget) -> tuple[Loop | None, li
     recovery = isinstance(proof.claim, Recovers | FailsToRecover)
     known = {"start", "error"} if recovery else {"noise", *MODEL_OPTIONS, *NETWORK_OPTIONS}
     known |= {OWN_SHIELD} if "detector_policy" in proof.overrides and not recovery else set()
+    known |= {RECOVERY_CONTROLLER} if isinstance(proof.claim, Guarded) else set()
     differences = [
         f"it overrides {key}, which this version does not know"
         for key in sorted(proof.overrides.keys() - {"horizon", *known})
@@ -111,7 +141,7 @@ def compare(proof: Proof, model: Model, budget: Budget) -> tuple[Loop | None, li
             differences += _other_recovery(proof, model)
         else:
             own, derived = _own_loop(proof, model, budget)
-            differences += _unrecorded(proof, model)
+            differences += [*_unrecorded(proof, model), *_other_failover(proof, model)]
     except InputError as error:
         return None, [*differences, f"its settings do not apply to the model ({error})"]
     own = replace(own, name=proof.loop.name)
@@ -195,11 +225,37 @@ def _unrecorded(proof: Proof, model: Model) -> Iterator[str]:
             yield "the horizon differs from the recorded one"
     elif model.horizon is None or proof.forever or isinstance(claim, Returns | Escapes):
         return
+    elif isinstance(claim, FailsThroughAlarm):
+        if claim.alarm > model.horizon:
+            yield f"its alarm is past the model's horizon of {model.horizon}"
     elif isinstance(claim, Attack):
         if proof.run and proof.run.steps > model.horizon:
             yield f"its attack is past the model's horizon of {model.horizon}"
     elif proof.horizon < model.horizon:
         yield f"its horizon is {proof.horizon}, and the model's is {model.horizon}"
+
+
+def own_claim(proof: Proof, model: Model) -> Claim:
+    """The proof's claim, with the failover that the model gives here."""
+    if not isinstance(claim := proof.claim, Guarded):
+        return claim
+    own = exact_failover(overridden(model, proof.overrides))
+    return replace(claim, failover=own._replace(controller=claim.failover.controller))
+
+
+def _other_failover(proof: Proof, model: Model) -> Iterator[str]:
+    if not isinstance(proof.claim, Guarded) or not isinstance(
+        own := own_claim(proof, model), Guarded
+    ):
+        return
+    if bool(proof.claim.failover.controller) != (RECOVERY_CONTROLLER in proof.overrides):
+        yield "it does not record which controller recovers"
+    for name, ours, theirs in zip(Failover._fields, own.failover, proof.claim.failover):
+        alike = name == "gains" and len(ours) == len(theirs)
+        if ours != theirs and not (
+            alike and all(map(partial(_close, tolerance=_GAINS), ours, theirs))
+        ):
+            yield f"{_FAILOVER_KEYS.get(name, f'recovery.{name}')} differs"
 
 
 def _recovery_loop(proof: Proof, model: Model) -> tuple[Loop, set[str]]:
@@ -267,13 +323,13 @@ def _near(ours: Any, theirs: Any) -> bool:
     return abs(theirs - ours) <= TOLERANCE * abs(ours)
 
 
-def _close(own: Any, stated: Any) -> bool:
+def _close(own: Any, stated: Any, tolerance: float = TOLERANCE) -> bool:
     """Entry by entry. One that should be zero, and is round-off, is sized by its neighbours."""
     ours, theirs = np.array(own, dtype=float), np.array(stated, dtype=float)
     if ours.shape != theirs.shape:
         return False
     size = np.abs(np.where(np.isfinite(ours), ours, 0.0))
     around = np.minimum(size.max(axis=0, keepdims=True), size.max(axis=1, keepdims=True))
-    allowed = TOLERANCE * np.maximum(size, 1e-4 * around)
+    allowed = tolerance * np.maximum(size, 1e-4 * around)
     with np.errstate(invalid="ignore"):
         return bool(((ours == theirs) | (np.abs(ours - theirs) <= allowed)).all())

@@ -8,14 +8,17 @@ from fractions import Fraction
 from typing import Any, get_args
 
 from ...models import InputError, Model, NoiseMode
+from ...models.simulation.failover import fails_over
 from ...proofs import CheckResult, Proof, ProofFormatError, Rejected
-from ...proofs.kernel.claims import Safe
+from ...proofs.kernel.claims import Safe, SafeThroughAlarm
 from ...proofs.kernel.exact import FREE, ZERO, Range, Vector, axes
-from ...proofs.kernel.loop import Limit, Loop
+from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run, stealthy_states
 from ...proofs.robust.family import at_point
 from ...proofs.wording import number, overrides_text
+from ..alarm.search import RECOVERY_CONTROLLER
 from ..attacks.schedule import on_schedule
+from ..attacks.witness import furthest
 from ..engine import Budget
 from ..exact_loop import exact_loop
 from ..options import (
@@ -29,15 +32,13 @@ from ..options import (
 )
 from .matching import Networks
 
-_NOWHERE = Range(-math.inf, Fraction(-(10**200)))
-"""A safe range that every run is outside, so that any stealthy run is found as an attack."""
-
 
 @dataclass(frozen=True)
 class Requirement:
     horizon: float
     noise: NoiseMode
     risk: Fraction | None
+    through_alarm: bool = False
 
     @staticmethod
     def of(
@@ -49,7 +50,7 @@ class Requirement:
             for key in given:
                 raise InputError(f"--{key}: says what is required. Add --require safe.")
             return None
-        choice(require, "--require", ("safe",))
+        choice(require, "--require", ("safe", "through-alarm"))
         if model is None:
             raise InputError("--require: a proof may be about any loop. Add --model with yours.")
         noise = choice(given.get("noise", "gaussian"), "--noise", get_args(NoiseMode))
@@ -58,13 +59,14 @@ class Requirement:
                 "--horizon inf: needs --noise none or bounded, as Gaussian noise passes any limit "
                 "in the end."
             )
-        return Requirement(horizon, noise, confidence(given, noise)[0])
+        return Requirement(horizon, noise, confidence(given, noise)[0], require != "safe")
 
     def __str__(self) -> str:
         span = "for all time" if self.horizon == math.inf else f"up to step {self.horizon}"
         noise = "no noise" if self.noise == "none" else f"{self.noise} noise"
         risk = f" at a risk of {number(self.risk)} or less" if self.risk else ""
-        return f"safe {span}, with {noise}{risk}, for the model as it stands"
+        past = " and through the alarm" * self.through_alarm
+        return f"safe {span}{past}, with {noise}{risk}, for the model as it stands"
 
     def unmet(
         self, result: CheckResult, model: Model, own: Loop, given: Networks, budget: Budget
@@ -72,8 +74,11 @@ class Requirement:
         """`own` is the model's loop, for which the result's claim has been established."""
         proof, findings, mode = result.proof, result.findings, own.noise.mode
         assert findings
-        if not isinstance(proof.claim, Safe):
-            yield f"its claim is {proof.claim.kind}, not safe"
+        if not isinstance(
+            proof.claim, SafeThroughAlarm if self.through_alarm else Safe | SafeThroughAlarm
+        ):
+            wanted = "safe through the alarm" if self.through_alarm else "safe"
+            yield f"its claim is {proof.claim.kind}, not {wanted}"
             return
         if not proof.forever and proof.horizon < self.horizon:
             wanted = "all time" if self.horizon == math.inf else self.horizon
@@ -83,7 +88,12 @@ class Requirement:
             yield f"its noise is {mode}, not {self.noise}"
         elif self.risk and findings.risk is not None and findings.risk > self.risk:
             yield f"its risk is {number(findings.risk, 3)}, above {number(self.risk)}"
-        if changes := _changes(proof, model, given):
+        changes = _changes(proof, model, given)
+        if given.recovery or not self.through_alarm:
+            changes.pop(RECOVERY_CONTROLLER, None)
+        if self.through_alarm and not fails_over(model):
+            yield "the model has no secures in [recovery], so its guard is not the one proved"
+        if changes:
             yield f"it overrides {overrides_text(replace(proof, overrides=changes))}"
         steps = min(self.horizon, math.inf if proof.forever else proof.horizon)
         if steps == math.inf:
@@ -117,8 +127,7 @@ def _without_alarm_free_run(loop: Loop, steps: int, budget: Budget) -> str | Non
         loop = at_point(loop, tuple(each.range.clip(each.value) for each in loop.family.parameters))
     if not loop.diagram.tests or _rests(loop) or _raises_no_alarm(loop, _quietest(loop, steps)):
         return None
-    asked = replace(loop, safe=(Limit(loop.states[0], axes(len(loop.states))[0], _NOWHERE),))
-    found = certifying_engine(loop).decide(asked, steps, budget, steps)
+    found = furthest(certifying_engine(loop), loop, axes(len(loop.states))[0], steps, budget)
     if found.run and found.run.steps == steps and _raises_no_alarm(loop, found.run):
         return None
     if found.alarm_by is not None:

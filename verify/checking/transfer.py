@@ -11,9 +11,10 @@ from dataclasses import replace
 from fractions import Fraction
 
 from ...proofs import Findings, Proof, ProofFormatError, Rejected, dumps, establish, loads
-from ...proofs.kernel.claims import Attack, Claim, Escapes, Reach, Returns, Safe
+from ...proofs.kernel.claims import Attack, Claim, Escapes, Reach, Returns, Safe, SafeThroughAlarm
 from ...proofs.kernel.exact import ZERO, Extended, axes
 from ...proofs.kernel.loop import Loop
+from ..alarm.search import decide_recoveries
 from ..attacks.witness import float_model
 from ..engine import Budget
 from ..options import certifying_engine
@@ -64,6 +65,11 @@ def _searched(proof: Proof, budget: Budget) -> Proof:
             found = engine.decide(loop, horizon, budget)
             if found.run:
                 raise Rejected(f"there is an attack at step {found.run.steps}")
+        case SafeThroughAlarm():
+            found = engine.decide(loop, horizon, budget)
+            if not (covered := decide_recoveries(loop, claim.failover, horizon, budget).covered):
+                raise Rejected("the recovery is not proved")
+            proof = replace(proof, join=covered.join)
         case Reach():
             found = engine.extent(loop, rows, horizon, budget)
         case Returns():

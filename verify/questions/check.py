@@ -11,7 +11,8 @@ from ...models.network import Network
 from ...models.runs import TrainedRun, is_run, load_run
 from ...proofs import CheckResult, Proof, Rejected, check_proof
 from ...proofs.kernel.claims import FailsToRecover, Recovers
-from ..checking.matching import Networks, Scaling, compare, other_weights
+from ..alarm.search import RECOVERY_CONTROLLER
+from ..checking.matching import Networks, Scaling, compare, other_weights, own_claim
 from ..checking.requirement import Requirement
 from ..checking.transfer import SLACK, transferred
 from ..engine import Budget
@@ -26,7 +27,7 @@ def check(
     detector_policy: DetectorPolicy | str | Path | None = None,
     scaling: Scaling = None,
     detector_scaling: Scaling = None,
-    require: Literal["safe"] | None = None,
+    require: Literal["safe", "through-alarm"] | None = None,
     horizon: int | float | str | None = None,
     noise: NoiseMode | None = None,
     risk: float | None = None,
@@ -43,9 +44,10 @@ def check(
         The proof must be about these weights.
     scaling, detector_scaling : optional
         The normalisation of those networks, as in `Options`.
-    require : {"safe"}, optional
+    require : {"safe", "through-alarm"}, optional
         The proof must show that `model` as it stands is safe: up to its horizon, under Gaussian
-        noise, with a risk of 1e-6 at most, and not because every run alarms.
+        noise, with a risk of 1e-6 at most, and not because every run alarms. "through-alarm" also
+        demands that it covers the recovery.
     horizon, noise, risk : optional
         Change what `require` demands. They mean what they do in `Options`.
 
@@ -85,7 +87,9 @@ def check(
         controller = controller or run.controller
     elif run:
         detector_policy = detector_policy or run.detector
-    networks = Networks(controller, detector_policy, scaling, detector_scaling)
+    networks = Networks(
+        controller, detector_policy, scaling, detector_scaling, run and run.controller
+    )
     differences = list(other_weights(result.proof, model, networks))
     if not result.valid:
         return result
@@ -96,9 +100,10 @@ def check(
     if differences or more or own is None:
         return _other_loop(result, [*differences, *more])
     result = replace(result, notes=tuple(_left_out(result.proof, networks)))
-    if own != result.proof.loop:
+    claim = own_claim(result.proof, model)
+    if own != result.proof.loop or claim != result.proof.claim:
         try:
-            findings = transferred(result.proof, own, budget)
+            findings = transferred(replace(result.proof, claim=claim), own, budget)
         except Rejected as rejection:
             reason = f"with the numbers that {model.source} gives here, {rejection}"
             return _other_loop(result, [reason])
@@ -124,3 +129,5 @@ def _left_out(proof: Proof, given: Networks) -> Iterator[str]:
         yield "the controller's weights were not compared: use --controller"
     if not given.policy and "detector_policy" in proof.overrides:
         yield "the detector's weights were not compared: use --detector-policy"
+    if not given.recovery and RECOVERY_CONTROLLER in proof.overrides:
+        yield "the recovery controller's weights were not compared: give the run as --model"

@@ -11,10 +11,13 @@ import numpy as np
 from ... import models
 from ...models import InputError, Model, NoiseMode, Simulation, load_model, with_detector, write_new
 from ...models.errors import describe, suggest
+from ...models.linalg import Array
 from ...models.runs import TrainedRun, load_run, require_same_loop
-from ...models.simulation.guarded import GuardedLoop, GuardLog
+from ...models.simulation.failover import fails_over
+from ...models.simulation.guarded import FailoverLoop, GuardedLoop, GuardLog
 from ...models.simulation.outside import OUTSIDE, draw_signal, names_of, origin_of, resting
 from ...models.simulation.run import require_room
+from ...models.simulation.shield import with_policy
 from ...models.simulation.variants import parameter_values, plant_at, require_controller
 from ...models.values import number, whole_number
 from ..attacks.files import attack_csv, first_run, read_attack, true_outputs
@@ -133,7 +136,8 @@ def simulate(
 ) -> SimulateResult:
     """Monte Carlo simulation of the closed loop, with or without a given attack. It proves nothing.
 
-    The equations are those of `certify`, in double precision.
+    The equations are those of `certify`, in double precision. If the model's [recovery] has
+    `secures`, the first alarm starts the recovery that `--through-alarm` proves.
 
     Parameters
     ----------
@@ -182,6 +186,10 @@ def simulate(
         policy, log = policy_for(policy, model, detector), GuardLog()
         stepper = partial(GuardedLoop, run=policy, log=log)
     model = with_detector(load_model(model), **detector)
+    if fails_over(model) and isinstance(policy, TrainedRun):
+        stepper = partial(_with_run, policy, log)
+    elif fails_over(model):
+        stepper = FailoverLoop
     require_controller(model)
     if attack is not None and not isinstance(attack, Inputs):
         attack = read_attack(attack, model, whole_number(index, "--index"))
@@ -241,6 +249,12 @@ def simulate(
         path = write_new(out, f"{model.name}-run.csv", table)
     label = "recorded" if recorded else noise or "gaussian"
     return SimulateResult(model, played, label, attack is not None, path, policy, log, shown)
+
+
+def _with_run(run: TrainedRun, log: GuardLog | None, model: Model, *start: Array) -> FailoverLoop:
+    return FailoverLoop(
+        with_policy(model, run.detector), *start, controller=run.controller, log=log
+    )
 
 
 def _named(given: Values, flag: str) -> dict[str, Any]:

@@ -59,6 +59,8 @@ class RecoveryAudit:
         The standard deviation of the trusted estimate's error at takeover, under Gaussian noise.
     slowest_seen : int
         The most steps that a run in the search was outside the target for.
+    conditional : bool
+        The proof holds, but the run's guard breaks its assumptions, so `audit` says `unknown`.
     reason : str or None
 
     Examples
@@ -85,6 +87,7 @@ class RecoveryAudit:
     slowest_seen: int = 0
     fails_deployed: bool | None = None
     proof: Path | None = None
+    conditional: bool = False
 
     @property
     def steps(self) -> int:
@@ -113,6 +116,7 @@ class RecoveryAudit:
             "verdict": self.verdict,
             "evidence": self.evidence,
             "reason": self.reason,
+            "conditional": self.conditional,
             "claim": claim_text(self.statement) if self.evidence else None,
             "start": plain(list(map(Range.moved, self.start, loop.offsets("states")))),
             "target": plain(list(map(Range.moved, self.target, loop.offsets("states")))),

@@ -1,0 +1,206 @@
+"""The join: every recovery starts where the stealthy part's bounds say that it may.
+
+A run whose first alarm is at step a is stealthy up to a, so a certificate's bounds hold for its
+s_a = (xhat, x - xhat, xc). Bounds on as many independent rows as s has entries make a box. The box
+is cut into cells, and a tube from each cell shows what every recovery from there does.
+
+The tubes may end at a waypoint, in boxes that are cut afresh. Once the estimate has caught up, far
+fewer cells cover those than would the starts.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
+from itertools import filterfalse
+from typing import NamedTuple
+
+from ..kernel.bounds import Certificate, Table
+from ..kernel.claims import SafeThroughAlarm
+from ..kernel.exact import FREE, Matrix, Range, Rejected, definite_inverse, dot
+from ..kernel.limits import MOST_WORK, at_most
+from ..kernel.loop import Loop
+from ..networks.affine import Symbols
+from .failover import Failover
+from .tube import Tubes, Values, linear_map
+
+LEAF = -1
+Box = Sequence[Range]
+Map = Callable[[Values], Values]
+
+
+class Start(NamedTuple):
+    """The alarms of the next `steps` steps. The first start begins at step 0."""
+
+    steps: int
+    frame: Matrix
+    """Independent rows over (xhat, x - xhat, xc)."""
+    splits: Sequence[int]
+    """A tree that halves their box: each node's axis, or -1 for a cell; then its two halves."""
+    certificate: Certificate
+    """Bounds on those rows and the fences, over the runs that are stealthy up to these steps."""
+    fences: Matrix = ()
+    """Further rows. A cell that lies wholly outside the bounds on one holds no run."""
+
+
+class Waypoint(NamedTuple):
+    stage: int
+    frame: Matrix
+    splits: Sequence[int]
+
+
+class Join(NamedTuple):
+    """The evidence for the recoveries."""
+
+    starts: Sequence[Start]
+    waypoint: Waypoint | None = None
+
+
+def carried_size(loop: Loop) -> int:
+    return 2 * len(loop.A) + (len(loop.compensator.A) if loop.compensator else 0)
+
+
+def noise_bounds(loop: Loop, failover: Failover, horizon: int) -> int:
+    """The tubes keep each Gaussian entry of each step within kappa: two bounds for the risk."""
+    entries = sum(each is None for ranges in loop.diagram.inputs.values() for each in ranges)
+    return 2 * entries * (horizon + failover.length)
+
+
+def establish_recoveries(
+    loop: Loop,
+    claim: SafeThroughAlarm,
+    join: Join,
+    horizon: int,
+    table_of: Callable[[Certificate, int], Table],
+) -> tuple[int, int]:
+    """Raises Rejected unless every run whose first alarm is at steps 0..horizon recovers safely.
+
+    Gives the number of bounds behind that, and the stage by which each has been in the target.
+    """
+    if sum(each.steps for each in join.starts) != horizon + 1:
+        raise Rejected(f"the recovery's starts do not cover the alarms at steps 0 to {horizon}")
+    judge, waypoint = Judge(loop, claim.failover), join.waypoint
+    count, first, spent = noise_bounds(loop, claim.failover, horizon), 0, 0.0
+    onward, arrivals, stages = linear_map(waypoint.frame if waypoint else ()), [], [0]
+    for steps, frame, splits, certificate, fences in join.starts:
+        alarms = range(first, first := first + steps)
+        table, basis = table_of(certificate, alarms[-1]), basis_of(frame)
+        box, outside = box_of(table, frame, alarms), fenced(table, fences, alarms, basis)
+        count, spent = count + table.count, spent + table.work
+        at_most(spent, MOST_WORK, "operations")
+        for cell in filterfalse(outside, cells([box] if box else [], splits, judge.tubes)):
+            if waypoint:
+                arrivals.append(judge.arrival(basis, cell, waypoint.stage, onward))
+            else:
+                stages.append(judge.stage_of_return(basis, cell, 0, claim.settles))
+    if waypoint:
+        basis = basis_of(waypoint.frame)
+        for cell in cells(arrivals, waypoint.splits, judge.tubes):
+            stages.append(judge.stage_of_return(basis, cell, waypoint.stage, claim.settles))
+    return count, max(stages)
+
+
+def box_of(table: Table, frame: Matrix, steps: range) -> Box | None:
+    """The range of each row over these steps. None if no run is stealthy for so long."""
+    box = [
+        Range(-max(table.upper(tuple(-e for e in row), steps)), max(table.upper(row, steps)))
+        for row in frame
+    ]
+    return None if any(low > high for low, high in box) else box
+
+
+def fenced(table: Table, fences: Matrix, steps: range, basis: Map) -> Callable[[Box], bool]:
+    """Tells whether a cell is outside the range of some fence."""
+    allowed, rows = box_of(table, fences, steps) or (), linear_map(fences)
+
+    def outside(cell: Box) -> bool:
+        symbols = Symbols()
+        spans = map(symbols.span, rows(basis([symbols.fresh(each) for each in cell])))
+        return any(low > high for low, high in map(Range.meet, spans, allowed))
+
+    return outside
+
+
+def basis_of(frame: Matrix) -> Map:
+    """From the rows' values to s, by the inverse (R' R)^-1 R'."""
+    columns = list(zip(*frame))
+    try:
+        inverse = definite_inverse(tuple(tuple(dot(a, b) for b in columns) for a in columns))
+    except Rejected:
+        raise Rejected("the rows of a recovery's frame are not independent") from None
+    return linear_map([[dot(row, each) for each in frame] for row in inverse])
+
+
+def hull(boxes: Sequence[Box]) -> Box:
+    return [Range(min(e.low for e in side), max(e.high for e in side)) for side in zip(*boxes)]
+
+
+def halves(boxes: Sequence[Box], axis: int) -> list[list[Box]]:
+    """Their parts on either side of the middle of their hull. Neither side is empty."""
+    ((low, high),) = hull([[box[axis]] for box in boxes])
+    if not Range(low, high).bounded:
+        raise Rejected("a recovery's box is cut along a row that has no bound")
+    middle = Fraction(low + high) / 2
+    return [
+        [
+            [*box[:axis], part, *box[axis + 1 :]]
+            for box in boxes
+            if (part := box[axis].meet(side)).low <= part.high
+        ]
+        for side in (Range(low, middle), Range(middle, high))
+    ]
+
+
+def cells(boxes: Sequence[Box], splits: Sequence[int], tubes: Tubes) -> Iterator[Box]:
+    """Boxes that together hold all of these."""
+    waiting = [boxes] if boxes else []
+    for axis in splits if boxes else ():
+        if not waiting:
+            raise Rejected("the list of splits goes on after its tree is whole")
+        node = waiting.pop()
+        tubes.charge(1000 * len(node) * len(node[0]))
+        if axis == LEAF:
+            yield hull(node)
+        else:
+            waiting += reversed(halves(node, axis))
+    if waiting:
+        raise Rejected("the list of splits ends before its tree is whole")
+
+
+class Unsettled(Rejected):
+    """The runs are safe, and come back, but may have left the target again at the end."""
+
+
+class Judge:
+    """Follows the runs whose s is in a cell, and rejects unless they stay in the safe set."""
+
+    def __init__(self, loop: Loop, failover: Failover) -> None:
+        if all(each == FREE for each in failover.target):
+            raise Rejected("the target has no limit, so there is nothing to prove")
+        self.tubes, self._limits, self._failover = Tubes(loop, failover), loop.safe, failover
+        self._rows = linear_map([limit.row for limit in loop.safe])
+
+    def arrival(self, basis: Map, cell: Box, stage: int, rows: Map) -> Box:
+        """The ranges of these rows at this stage, from the cell at stage 0."""
+        self._follow(basis, cell, range(stage))
+        return list(map(self.tubes.symbols.span, rows(self.tubes.carried())))
+
+    def stage_of_return(self, basis: Map, cell: Box, stage: int, settles: bool) -> int:
+        """From the cell at this stage, the first later one with all the runs in the target."""
+        length = self._failover.length
+        inside = self._follow(basis, cell, range(stage, length))
+        if not any(inside):
+            raise Rejected(f"a return to the target within {length} steps is not proved")
+        if settles and not inside[-1]:
+            raise Unsettled(f"the runs are not proved to be in the target after {length} steps")
+        return stage + 1 + inside.index(True)
+
+    def _follow(self, basis: Map, cell: Box, stages: range) -> list[bool]:
+        """After each of these stages: whether all the runs are in the target."""
+        inside: list[bool] = []
+        for stage, x in zip(stages, self.tubes.states(basis, cell, stages)):
+            span, target = self.tubes.symbols.span, self._failover.target
+            for limit, value in zip(self._limits, map(span, self._rows(x))):
+                if value.meet(limit.range) != value:
+                    when = f"{stage + 1} step{'s' * (stage > 0)} after an alarm"
+                    raise Rejected(f"the limit on {limit.name} is not proved {when}")
+            inside.append(all(v.meet(each) == v for v, each in zip(map(span, x), target)))
+        return inside
