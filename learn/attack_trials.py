@@ -1,16 +1,17 @@
-"""How well an attacker does against the model's own detector."""
+"""How well an attacker does against the model's own detector, and against a learned one."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..models import Model, NoiseMode
+from ..models.runs import TrainedRun
 from ..models.simulation.arena import Arena, Spaces
 from ..models.simulation.interpreter import Box
 from ..models.simulation.variants import undisturbed
 from ..models.stats.rates import Rate
-from ..verify.seeds.attack_share import Attacker, attack_share, play
-from ..verify.seeds.scripts import push_from_rest, quickest
+from ..verify.seeds.attack_share import Attacker, attack_share, calm_arena, play
+from ..verify.seeds.scripts import push_from_rest, quickest, soonest
 
 _LEVELS = 2000
 """Sizes of constant attack tried at once: a fine grid, so that the baseline is a fair one."""
@@ -30,7 +31,29 @@ def deadline(model: Model, steps: int) -> tuple[int | None, int]:
     if found.run is None:
         return None, steps
     least = found.run.steps
-    return least if found.safe_through == least - 1 else None, max(13 * least // 10, least + 9)
+    return least if found.safe_through == least - 1 else None, _allowed(least)
+
+
+def training_deadline(model: Model, steps: int) -> int:
+    """As `deadline`, from a search that no clock limits, so that training is the same anywhere."""
+    first = soonest(model, steps)
+    return _allowed(len(first.actions)) if first else steps
+
+
+def _allowed(least: int) -> int:
+    return max(13 * least // 10, least + 9)
+
+
+def share_against_learned(
+    run: TrainedRun, found: float | None, rng: np.random.Generator, steps: int
+) -> float | None:
+    """The furthest noise-free push of the run's responder that its learned detector and shield let
+    through, over `found`, the excursion of the audit's. A run with no responder plays its attacker.
+    """
+    if found is None or found <= 0:
+        return None
+    _, peaks = play(calm_arena(run.defended, rng, steps), run.responder or run.attacker, steps)
+    return float(peaks.max()) / found
 
 
 def score_attacker(

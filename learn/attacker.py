@@ -1,15 +1,21 @@
 """Training the attacker: against the model's fixed detector, and against the learned ones."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
 from ..models.linalg import Array
 from ..models.network import Network
+from ..models.runs import TrainedRun
 from ..models.simulation.arena import Arena
+from ..verify.engine import Progress
+from .attack_trials import training_deadline
 from .ddpg import BATCH, Agent, Penalty, Shape, tensor
+from .finishing import UPDATES_PER_GENERATION, Finishing
 from .league import League, Rng, Trainer, padded
+from .pushes import pushes_against, pushes_through
 from .replay import Moment, transitions
 from .rewards import DISCOUNTS, attacker_reward
 from .settings import RUNS
@@ -76,7 +82,10 @@ class AttackerTrainer(Trainer):
         agent.slow_down(settings.learning_rate * (0.3 - 0.25 * progress))
         weight = 20 * max(0.0, 1 - 2 * progress)
         penalty = self._imitation(rng, weight) if len(self._demonstrations) and weight else None
-        for _ in range(settings.updates):
+        # With seeds, the time is better spent on the last stage.
+        for _ in range(
+            -(-settings.updates // 2) if len(self._demonstrations) else settings.updates
+        ):
             agent.update(rng, penalty)
 
     def assess(self, network: Network) -> tuple[Network, float, dict[str, float]]:
@@ -144,3 +153,24 @@ class AttackerTrainer(Trainer):
             return weight * ((agent.raw(rows) - rows[:, len(agent.space.view) :]) ** 2).mean()
 
         return loss
+
+
+def with_finished_attackers(run: TrainedRun, league: League, progress: Progress) -> TrainedRun:
+    """The run with its actor finished twice: as the attacker, against the model's own detectors,
+    and as the responder, against the learned one. Without seeds, the actor stays as it is."""
+    settings, steps = league.settings, league.settings.steps
+    seeds = [each.as_dict() for each in league.scripts if each.engine != "policy"]
+    if not settings.seeds or settings.updates < UPDATES_PER_GENERATION:
+        return replace(run, attack_record={"seed_attacks": seeds})
+    progress("finishing the attacker", 0, 2)
+    allowed = training_deadline(run.model, steps)
+    pushes = pushes_against(run.model, steps, allowed)
+    attacker = Finishing(run.model, settings, allowed).finish(run.attacker, pushes)
+    progress("finishing the attacker", 1, 2)
+    pushes = pushes_through(run, steps)
+    responder = Finishing(run.defended, settings, steps).finish(run.attacker, pushes)
+    stages = {"attacker": attacker.record, "responder": responder.record}
+    record = {"seed_attacks": seeds, "finishing": stages}
+    return replace(
+        run, attacker=attacker.network, responder=responder.network, attack_record=record
+    )

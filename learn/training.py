@@ -15,7 +15,7 @@ from ..models.simulation.arena import Spaces
 from ..verify.engine import Progress
 from ..verify.options import DETECTOR_OPTIONS
 from ..verify.seeds.scripts import solver_scripts
-from .attack_trials import deadline
+from .attack_trials import training_deadline
 from .preferred import preferred_region
 from .settings import Settings, settings_for
 from .shielding import shield_for
@@ -62,6 +62,8 @@ class TrainResult:
             "settings": dict(self.run.settings),
             "history": [each for each in self.run.history if "round" not in each],
             "rounds": self.rounds,
+            "seed_attacks": self.run.attack_record.get("seed_attacks", []),
+            "finishing": self.run.attack_record.get("finishing", {}),
         }
 
 
@@ -161,6 +163,7 @@ def train(
 
     import torch
 
+    from .attacker import with_finished_attackers
     from .league import League
     from .session import Session
 
@@ -177,7 +180,7 @@ def train(
             session = Session(league, folder, progress)
             if not (resumed := session.resume()) and settings.seeds:
                 # A long attack on a quick loop is idle for most of its steps.
-                horizon = min(settings.steps, 2 * deadline(model, settings.steps)[1])
+                horizon = min(settings.steps, 2 * training_deadline(model, settings.steps))
                 scripts = solver_scripts(
                     model,
                     league.rng(3),
@@ -188,7 +191,7 @@ def train(
                 )
                 league.scripts = [each for each in scripts if len(each.actions)]
             session.work()
-            run = session.run(finished=True)
+            run = with_finished_attackers(session.run(finished=True), league, progress)
     finally:
         torch.set_num_threads(threads)
     save_run(folder, run)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -31,9 +32,11 @@ def trained(result: TrainResult, curves: Path) -> Iterator[str]:
     best = max(
         (each for each in history if "attacker_reward" in each), key=lambda e: e["attacker_reward"]
     )
-    yield line(
-        "attacker", f"beats the fixed detector in {best['attack_success']:.0%} of validation runs"
-    )
+    stage = run.attack_record.get("finishing", {}).get("attacker")
+    success = stage["finished"]["success"] if stage else best["attack_success"]
+    yield line("attacker", f"beats the fixed detector in {success:.0%} of validation runs")
+    if engines := Counter(each["engine"] for each in run.attack_record.get("seed_attacks", ())):
+        yield line("seeds", ", ".join(f"{n} from the {name} engine" for name, n in engines.items()))
     yield line("detector", f"set for a false-alarm rate just under {run.settings['target_far']:g}")
     if run.shield:
         yield line(

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -57,6 +57,10 @@ class TrainedRun:
         Whether training reached its end.
     path : Path or None
         The folder that it was loaded from.
+    responder : Network or None
+        A second attack policy: the best response to the adaptive detector and its shield.
+    attack_record : mapping
+        `seed_attacks` has the engine of each seed, and `finishing` what the last stage added.
     shield : tuple of Detector
         The fixed detectors that alarm beside the adaptive one. Empty if it has none.
     defended : Model
@@ -86,6 +90,8 @@ class TrainedRun:
     history: Sequence[Mapping[str, Any]]
     finished: bool
     path: Path | None = None
+    responder: Network | None = None
+    attack_record: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def shield(self) -> tuple[Detector, ...]:
@@ -154,7 +160,7 @@ def save_run(folder: str | Path, run: TrainedRun) -> None:
     _check_sizes(run)
     files = {
         MODEL: text_of(model, settings.get("overrides") or {}).encode(),
-        WEIGHTS: weights.pack(run.networks),
+        WEIGHTS: weights.pack(_stored(run)),
     }
     detector = _plain({"betas": run.detector.betas, "max_window": run.detector.max_window})
     detector |= {"shield": shield_tables(run.shield, model)} if run.shield else {}
@@ -172,10 +178,11 @@ def save_run(folder: str | Path, run: TrainedRun) -> None:
         "settings": settings,
         "detector": detector,
         "preferred": _plain(model.preferred),
-        "networks": {role: weights.outline(each) for role, each in run.networks.items()},
+        "networks": {role: weights.outline(each) for role, each in _stored(run).items()},
         "files": {name: staging.digest(data) for name, data in files.items()},
         "history": _plain(run.history),
     }
+    index |= {"attack_record": _plain(run.attack_record)} if run.attack_record else {}
     text = json.dumps(index, indent=1, allow_nan=False) + "\n"
     stale = EXPORTS if is_run(folder) and not run.finished else ()
     staging.commit(Path(folder), files, (INDEX, text), stale)
@@ -259,11 +266,11 @@ def require_same_loop(run: TrainedRun, model: Model) -> None:
     Traceback (most recent call last):
     stealthbound.models.errors.InputError: the run: trained on another loop: plant.A differs ...
     """
-    if field := difference(run.model, model):
+    if differing := difference(run.model, model):
         own = f"Use {run.path / MODEL}" if run.path else "Use the run's own model"
         raise InputError(
-            f"{run.path or 'the run'}: trained on another loop: {field} differs between its model, "
-            f"{run.model.name}, and {model.source}. {own}, or train on this one."
+            f"{run.path or 'the run'}: trained on another loop: {differing} differs between its "
+            f"model, {run.model.name}, and {model.source}. {own}, or train on this one."
         )
 
 
@@ -284,7 +291,8 @@ def _load(folder: Path, index: dict[str, Any]) -> TrainedRun:
         with located("detector"):
             shield = read_shield(index["detector"].get("shield"), model)
     with located(str(folder / WEIGHTS)):
-        networks = weights.unpack(files[WEIGHTS], {role: index["networks"][role] for role in ROLES})
+        outlines = {k: v for k, v in index["networks"].items() if k in (*ROLES, "responder") and v}
+        networks = weights.unpack(files[WEIGHTS], outlines)
         betas, longest = tuple(index["detector"]["betas"]), index["detector"]["max_window"]
         run = TrainedRun(
             model=model,
@@ -295,6 +303,8 @@ def _load(folder: Path, index: dict[str, Any]) -> TrainedRun:
             history=index["history"],
             finished=index["finished"],
             path=folder,
+            responder=networks.get("responder"),
+            attack_record=index.get("attack_record") or {},
         )
         _check_sizes(run)
     return run
@@ -324,6 +334,10 @@ def _refuse(constant: str) -> None:
     raise ValueError(f"found {constant}")
 
 
+def _stored(run: TrainedRun) -> dict[str, Network]:
+    return run.networks | ({"responder": run.responder} if run.responder else {})
+
+
 def _check_sizes(run: TrainedRun) -> None:
     model = run.model
     n, p, m = len(model.states), len(model.inputs), len(model.outputs)
@@ -334,7 +348,8 @@ def _check_sizes(run: TrainedRun) -> None:
         "detector": (seen, min(run.detector.network.outputs, 2)),
         "controller": (n, p),
     }
-    for role, network in run.networks.items():
+    wanted["responder"] = wanted["attacker"]
+    for role, network in _stored(run).items():
         if (network.inputs, network.outputs) != wanted[role]:
             raise InputError(
                 f"{role}: wanted {wanted[role][0]} inputs and {wanted[role][1]} outputs for "

@@ -48,6 +48,26 @@ class NetworksSection(Section):
     attacker: Outline
     detector: Outline
     controller: Outline
+    responder: Outline | None = None
+
+
+class SeedSection(Section):
+    engine: str
+
+
+class FiguresSection(Section):
+    push: float | None
+    success: float
+
+
+class StageSection(Section):
+    actor: FiguresSection
+    finished: FiguresSection
+
+
+class AttackSection(Section):
+    seed_attacks: list[SeedSection] = []
+    finishing: dict[str, StageSection] = {}
 
 
 class FilesSection(Section):
@@ -70,6 +90,7 @@ class RunIndex(Section):
     networks: NetworksSection
     files: FilesSection
     history: list[dict[str, Any]]
+    attack_record: AttackSection | None = None
 
 
 def validate(section: type[Section], data: Any, *path: str) -> None:

@@ -5,12 +5,13 @@ one noise sequence raises an alarm under any other.
 """
 
 import math
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,6 +59,17 @@ class Script:
     from_rest: bool
     crosses: bool
     """The last action, and no earlier one, takes the state out of the safe set."""
+
+    def as_dict(self) -> dict[str, Any]:
+        """What a run records of it."""
+        return {
+            "engine": self.engine,
+            "limit": self.face[0],
+            "side": "upper" if self.face[1] > 0 else "lower",
+            "steps": len(self.actions),
+            "from_rest": self.from_rest,
+            "crosses": self.crosses,
+        }
 
 
 def solver_scripts(
@@ -136,10 +148,11 @@ def soonest(model: Model, horizon: int) -> Script | None:
     return min(found.values(), key=length, default=None)
 
 
-def hardest(model: Model, step: int) -> Script | None:
-    """The push, from the best start, that is furthest out at this step, with all of its steps."""
+def hardest(model: Model, step: int, count: int = 1) -> list[Script]:
+    """The pushes, from the best starts, on the `count` faces that are nearest at this step."""
     model = nominal_plant(model)
-    return _furthest(model, loop := exact_loop(model), distinct_faces(loop), step)
+    loop = exact_loop(model)
+    return list(islice(_furthest(model, loop, distinct_faces(loop), step), count))
 
 
 @lru_cache(maxsize=8)
@@ -152,7 +165,8 @@ def quickest(model: Model, horizon: int) -> Decision:
 def push_from_rest(model: Model, steps: int) -> Script | None:
     """The full-strength push from rest that is furthest out after `steps` steps, all of them."""
     model = undisturbed(model)
-    return _furthest(model, loop := _at_rest(exact_loop(model)), loop.faces, steps)
+    loop = _at_rest(exact_loop(model))
+    return next(_furthest(model, loop, loop.faces, steps), None)
 
 
 @lru_cache(maxsize=8)
@@ -207,13 +221,13 @@ def distinct_faces(loop: Loop) -> list[Face]:
     return [face for face in loop.faces if face.sign > 0 or (face.name, face.level) not in uppers]
 
 
-def _furthest(model: Model, loop: Loop, faces: Iterable[Face], steps: int) -> Script | None:
+def _furthest(model: Model, loop: Loop, faces: Iterable[Face], steps: int) -> Iterator[Script]:
     pushes = [(face, found) for face in faces if (found := push(loop, face, steps))]
     pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
     for face, found in pushes:
-        if run := found.run():
-            return script_of(model, loop, run, face, "conic", whole=True)
-    return None
+        run = found.run()
+        if script := run and script_of(model, loop, run, face, "conic", whole=True):
+            yield script
 
 
 def _targets(loop: Loop, horizon: int, first: Script | None) -> list[tuple[Face, int, Push]]:
