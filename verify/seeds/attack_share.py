@@ -49,6 +49,7 @@ def calm_arena(model: Model, rng: np.random.Generator, steps: int) -> Arena:
     return arena
 
 
+@np.errstate(all="ignore")  # an overflow, or a learned threshold of zero, is an alarm
 def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
     """Which runs leave the safe set before any alarm, and how far out each gets before one."""
     quiet, success, peak = np.ones(arena.runs, dtype=bool), arena.loop.unsafe(), arena.excursion()
