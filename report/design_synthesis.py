@@ -106,8 +106,14 @@ def _floor(result: SynthesisResult) -> Iterator[str]:
         f"no detector with a false alarm in {_percent(floor.rate)} of runs catches more than half "
         f"the runs of a push to {_value(push)} at step {push.step}, {where}"
     )
-    if floor.least_rate:
+    if floor.least_rate and floor.least_rate >= 0.5:
+        said += ". A push that does not shift the residuals at all passes it too"
+    elif floor.least_rate:
         said += f". To hold that limit takes a false alarm in {_percent(floor.least_rate)} of runs"
+    if (ends := result.bank.reach.limits) and result.bank.run_alarm_chance > floor.rate:
+        own = (each for each in ends if (each.name, each.side) == (push.name, push.side))
+        if any(each.margin > push.margin for each in own):
+            said += ". This bank does better only by its false alarms in more runs"
     if floor.reason:
         said += f". That is in doubt: {floor.reason}"
     yield line(

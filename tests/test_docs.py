@@ -10,6 +10,7 @@ from running import run
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(console|python|toml title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL)
+SLOW = ("how-to-design.md", "synthesis.md")
 
 DECIMAL = r"(\d+\.\d+)"
 
@@ -27,7 +28,7 @@ def matches(shown, printed):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.name == "how-to-design.md"))
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW))
         for page in PAGES
         if BLOCK.search(page.read_text(encoding="utf-8"))
     ],

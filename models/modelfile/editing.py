@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -56,16 +56,21 @@ def _start_of_notes(text: str, end: int) -> int:
 
 
 def _table(table: Mapping[str, Any]) -> str:
-    """With each matrix on as few lines as it needs."""
+    """With a line for each row of a matrix, or as few as its numbers need."""
     lines = ["[[detector]]"]
     for key, value in table.items():
-        if key in ("taps", *"ABCD"):
-            flat = key == "taps" and len(value[0]) == 1
-            entries = toml_text({key: [row[0] for row in value] if flat else value})
-            entries = re.sub(r"\s", "", entries).replace(",]", "]").replace(",", ", ")
-            lines += textwrap.wrap(
-                entries.replace("=", " = "), _WIDTH, subsequent_indent="  ", break_on_hyphens=False
-            )
+        if key == "taps" and len(value[0]) == 1:
+            lines += ["taps = [", _wrapped(_numbers([row[0] for row in value])), "]"]
+        elif key in ("taps", *"ABCD"):
+            lines += [f"{key} = [", *(_wrapped(f"[{_numbers(row)}],") for row in value), "]"]
         elif value is not None:
             lines.append(toml_text({key: value}).rstrip())
     return "\n".join(lines) + "\n"
+
+
+def _numbers(row: Sequence[Any]) -> str:
+    return ", ".join(toml_text({"n": each}).removeprefix("n = ").rstrip() for each in row)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.indent(textwrap.fill(text, _WIDTH - 2, break_on_hyphens=False), "  ")

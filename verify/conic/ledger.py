@@ -129,8 +129,16 @@ class Ledger:
 
     def sharpen(self, row: int, last: int, rounds: int, first: int = 0) -> None:
         """Solve where the row's bound is highest, until that bound is a tight one."""
-        for _ in range(0 if self.prover.needs_no_solver else rounds):
-            cell = max(reversed(self.cells(first, last)), key=lambda each: self.value(row, each))
+        for done in range(0 if self.prover.needs_no_solver else rounds):
+            cells = self.cells(first, last)
+            if done > 2:
+                # A solve helps only the steps before it, so the highest can creep on one by one.
+                solved = max(
+                    self.value(row, each) for each in cells if (row, each) in self.attempts
+                )
+                if above := [each for each in cells if self.value(row, each) > solved]:
+                    self.solve(row, above[2 * len(above) // 3])
+            cell = max(reversed(cells), key=lambda each: self.value(row, each))
             known = self.attempts.get((row, cell))
             if self.value(row, cell) == -math.inf or self.solve(row, cell) is known:
                 return

@@ -63,7 +63,7 @@ def _proved(setting: Setting, count: int | None) -> Furthest:
     extent = certifying_engine(loop).extent(loop, rows, setting.horizon, setting.budget, True)
     found = Furthest(setting.horizon, reason=extent.reason or None)
     gaps = {(i, k) for i, values in enumerate(extent.upper) for k in steps if values[k] == math.inf}
-    if setting.budget.spent or (gaps and not extent.unbounded):
+    if gaps - extent.unbounded and (setting.budget.spent or not extent.unbounded):
         return replace(found, reason=found.reason or "the search found no bound")
     if extent.certificate:
         upper = list(zip(*(map(stated, values) for values in extent.upper)))

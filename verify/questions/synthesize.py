@@ -21,6 +21,8 @@ from .furthest import Furthest, furthest
 from .trials import DesignResult
 
 _LATE = "the time for the search ran out, so a better bank may exist. Allow a longer --timeout"
+_LOOSE = 1.02
+"""A bound that was cut short counts as this much of the estimate, against a plain detector."""
 _NOMINAL = (
     "the filters and the false-alarm rate are the nominal plant's; the proofs cover the ranges"
 )
@@ -119,14 +121,16 @@ def synthesized(model: Model | str | Path, **options: Unpack[Options]) -> Synthe
     best, plain = banks.best.detectors, banks.plain.detectors
     reach, plain_reach = furthest(part(0.2, best)), furthest(part(0.15, plain))
     # The search leaves out saturation and ranges of parameters, so the proofs have the last word.
-    if plain_reach.proved and plain_reach.share < reach.share - 1e-4 * abs(reach.share):
+    own_share = min(reach.share, _LOOSE * banks.best.share) if reach.reason else reach.share
+    if plain_reach.proved and plain_reach.share < own_share:
         best = banks.fallback.detectors
         if best != banks.best.detectors:
             reach = furthest(part(0.2, best))
         if not reach.proved or plain_reach.share < reach.share:
             reach = plain_reach  # The bank has this very test, so the bound is its bound too.
     designed, path = _written(setting, best, far, "synthesized")
-    own = replace(setting, model=designed, overrides={"noise": setting.noise})
+    asked = {"noise": setting.noise} | ({} if designed.horizon == horizon else {"horizon": horizon})
+    own = replace(setting, model=designed, overrides=asked)
     found = decide(replace(own, budget=budget.share(0.8)))
     budget.report("finding the floor", 2, 4)
     under = floor(replace(own, budget=budget.share(0.5)), far)
