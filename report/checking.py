@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..proofs import CheckResult
-from ..proofs.kernel.claims import Attack, Escapes
+from ..proofs.kernel.claims import Attack, Escapes, FailsThroughAlarm
 from ..proofs.wording import number, sizes_text
 from .text import line
 
@@ -20,7 +20,8 @@ def headline(result: CheckResult) -> str:
     noise, risk = result.proof.loop.noise, result.findings and result.findings.risk
     if risk and risk > _LARGE_RISK and not result.required:
         return f"VALID, BUT RISKY: the proof holds, and its chance of failing is {number(risk, 3)}."
-    if isinstance(result.proof.claim, Attack | Escapes) and noise.kappa > _LARGE_KAPPA:
+    by_run = isinstance(result.proof.claim, Attack | Escapes | FailsThroughAlarm)
+    if by_run and noise.kappa > _LARGE_KAPPA:
         return f"VALID, BUT FAR-FETCHED: the run may use {number(noise.kappa, 3)} sigmas of noise."
     return "VALID: the proof holds."
 

@@ -16,15 +16,14 @@ from typing import NamedTuple
 from ..kernel.bounds import Certificate, Table
 from ..kernel.claims import SafeThroughAlarm
 from ..kernel.exact import FREE, Matrix, Range, Rejected, definite_inverse, dot
-from ..kernel.limits import MOST_WORK, at_most
+from ..kernel.limits import MOST_DEPTH, MOST_ENTRIES, MOST_WORK, at_most, work
 from ..kernel.loop import Loop
 from ..networks.affine import Symbols
 from .failover import Failover
-from .tube import Tubes, Values, linear_map
+from .tube import Map, Tubes, linear_map
 
 LEAF = -1
 Box = Sequence[Range]
-Map = Callable[[Values], Values]
 
 
 class Start(NamedTuple):
@@ -78,17 +77,21 @@ def establish_recoveries(
     if sum(each.steps for each in join.starts) != horizon + 1:
         raise Rejected(f"the recovery's starts do not cover the alarms at steps 0 to {horizon}")
     judge, waypoint = Judge(loop, claim.failover), join.waypoint
-    count, first, spent = noise_bounds(loop, claim.failover, horizon), 0, 0.0
+    count, first = noise_bounds(loop, claim.failover, horizon), 0
     onward, arrivals, stages = linear_map(waypoint.frame if waypoint else ()), [], [0]
+    spent = _work_of_joining(loop, join)
     for steps, frame, splits, certificate, fences in join.starts:
+        at_most(spent, MOST_WORK, "operations")
         alarms = range(first, first := first + steps)
         table, basis = table_of(certificate, alarms[-1]), basis_of(frame)
         box, outside = box_of(table, frame, alarms), fenced(table, fences, alarms, basis)
         count, spent = count + table.count, spent + table.work
+        spent += bool(fences) * len(splits) * 3 * basis.words * (len(frame) + 10)
         at_most(spent, MOST_WORK, "operations")
         for cell in filterfalse(outside, cells([box] if box else [], splits, judge.tubes)):
             if waypoint:
                 arrivals.append(judge.arrival(basis, cell, waypoint.stage, onward))
+                at_most(10 * len(arrivals) * len(frame), MOST_ENTRIES, "bounds kept")
             else:
                 stages.append(judge.stage_of_return(basis, cell, 0, claim.settles))
     if waypoint:
@@ -96,6 +99,21 @@ def establish_recoveries(
         for cell in cells(arrivals, waypoint.splits, judge.tubes):
             stages.append(judge.stage_of_return(basis, cell, waypoint.stage, claim.settles))
     return count, max(stages)
+
+
+def _work_of_joining(loop: Loop, join: Join) -> float:
+    """What no certificate and no tube is charged for: the frames' inverses, the fences' own
+    products, and each start's look at all the steps before it."""
+    size, total, last = carried_size(loop), 0.0, 0
+    for each in (*join.starts, *filter(None, [join.waypoint])):
+        entries = (e for row in each.frame for e in row)
+        bits = size * max(e.numerator.bit_length() + e.denominator.bit_length() for e in entries)
+        total += 1000 * size**3 + work(size**3, bits, bits)
+    for each in join.starts:
+        last += each.steps
+        total += 1000 * last * len(loop.phases) * len(loop.inputs)
+        total += 3 * len(each.splits) * linear_map(each.fences).words * (size + 10)
+    return total
 
 
 def box_of(table: Table, frame: Matrix, steps: range) -> Box | None:
@@ -116,7 +134,7 @@ def fenced(table: Table, fences: Matrix, steps: range, basis: Map) -> Callable[[
         spans = map(symbols.span, rows(basis([symbols.fresh(each) for each in cell])))
         return any(low > high for low, high in map(Range.meet, spans, allowed))
 
-    return outside
+    return outside if allowed else lambda _: False
 
 
 def basis_of(frame: Matrix) -> Map:
@@ -151,16 +169,17 @@ def halves(boxes: Sequence[Box], axis: int) -> list[list[Box]]:
 
 def cells(boxes: Sequence[Box], splits: Sequence[int], tubes: Tubes) -> Iterator[Box]:
     """Boxes that together hold all of these."""
-    waiting = [boxes] if boxes else []
+    waiting = [(boxes, 0)] if boxes else []
     for axis in splits if boxes else ():
         if not waiting:
             raise Rejected("the list of splits goes on after its tree is whole")
-        node = waiting.pop()
+        node, depth = waiting.pop()
+        at_most(depth, MOST_DEPTH, "splits above one cell")
         tubes.charge(1000 * len(node) * len(node[0]))
         if axis == LEAF:
             yield hull(node)
         else:
-            waiting += reversed(halves(node, axis))
+            waiting += [(half, depth + 1) for half in reversed(halves(node, axis))]
     if waiting:
         raise Rejected("the list of splits ends before its tree is whole")
 
@@ -181,7 +200,7 @@ class Judge:
     def arrival(self, basis: Map, cell: Box, stage: int, rows: Map) -> Box:
         """The ranges of these rows at this stage, from the cell at stage 0."""
         self._follow(basis, cell, range(stage))
-        return list(map(self.tubes.symbols.span, rows(self.tubes.carried())))
+        return list(map(self.tubes.symbols.span, self.tubes.apply(rows, self.tubes.carried())))
 
     def stage_of_return(self, basis: Map, cell: Box, stage: int, settles: bool) -> int:
         """From the cell at this stage, the first later one with all the runs in the target."""
@@ -198,7 +217,7 @@ class Judge:
         inside: list[bool] = []
         for stage, x in zip(stages, self.tubes.states(basis, cell, stages)):
             span, target = self.tubes.symbols.span, self._failover.target
-            for limit, value in zip(self._limits, map(span, self._rows(x))):
+            for limit, value in zip(self._limits, map(span, self.tubes.apply(self._rows, x))):
                 if value.meet(limit.range) != value:
                     when = f"{stage + 1} step{'s' * (stage > 0)} after an alarm"
                     raise Rejected(f"the limit on {limit.name} is not proved {when}")

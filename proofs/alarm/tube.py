@@ -1,24 +1,37 @@
 """The recovery's diagrams in affine arithmetic: sets that hold every run from a box of starts."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from functools import cache, partial
+from functools import partial
 
 from ..kernel.diagram import Apply, Clip, Diagram, Node, Signals, Stack, Sum
 from ..kernel.exact import FREE, ONE, ZERO, Range, integers
 from ..kernel.forms import Form, Forms
-from ..kernel.limits import MOST_BITS, MOST_WORK, at_most, pause, work
+from ..kernel.limits import MOST_BITS, MOST_MEMORY, MOST_WORK, affordable, at_most, pause, work
 from ..kernel.loop import Loop
-from ..networks.affine import Quantity, Symbols, enclose, mix
+from ..networks.affine import Affine, Quantity, Symbols, enclose, mix
 from ..networks.network import ExactNetwork
 from .failover import Failover
 
 Values = list[Quantity]
 
 
-def linear_map(matrix: Sequence[Sequence[Fraction]]) -> Callable[[Values], Values]:
-    rows = [integers([row]) for row in matrix]
-    return lambda parts: [mix(row, denominator, parts) for (row,), denominator in rows]
+class Map:
+    """A matrix, as a function of quantities. `words` is its cost for each word of each symbol."""
+
+    def __init__(self, matrix: Sequence[Sequence[Fraction]]) -> None:
+        self._rows = [(row, unit) for (row,), unit in (integers([each]) for each in matrix)]
+        self.words = sum(
+            work(len(row) + 30, max(map(abs, (*row, unit))).bit_length(), 0)
+            for row, unit in self._rows
+        )
+
+    def __call__(self, parts: Values) -> Values:
+        return [mix(row, denominator, parts) for row, denominator in self._rows]
+
+
+def linear_map(matrix: Sequence[Sequence[Fraction]]) -> Map:
+    return Map(matrix)
 
 
 class Stage:
@@ -27,19 +40,20 @@ class Stage:
 
     def __init__(self, diagram: Diagram) -> None:
         self.inputs, self._count = diagram.inputs, 0
-        self.bends: list[tuple[Clip | Apply, Callable[[Values], Values]]] = []
+        self.bends: list[tuple[Clip | Apply, Map]] = []
         sizes = {name: state.size for name, state in diagram.states.items()}
         sizes |= {name: len(ranges) for name, ranges in diagram.inputs.items()}
         known = {name: self._variables(size) for name, size in sizes.items()}
         signals = Signals(diagram.program(lambda _, node: partial(self._forms, node)), known)
         after = {name: signals[state.next] for name, state in diagram.states.items()}
         self.next = {name: self._map(forms) for name, forms in after.items()}
+        self.words = sum(each.words for each in (*self.next.values(), *dict(self.bends).values()))
 
     def _variables(self, count: int) -> list[Form]:
         self._count += count
         return [{i: ONE} for i in range(self._count - count, self._count)]
 
-    def _map(self, forms: Sequence[Form]) -> Callable[[Values], Values]:
+    def _map(self, forms: Sequence[Form]) -> Map:
         return linear_map([[form.get(i, ZERO) for i in range(self._count)] for form in forms])
 
     def _forms(self, node: Node, *sources: list[Form]) -> list[Form]:
@@ -57,15 +71,20 @@ class Tubes:
 
     def __init__(self, loop: Loop, failover: Failover) -> None:
         self._loop, self._failover, self.symbols = loop, failover, Symbols()
-        self._stage = cache(lambda j: Stage(failover.diagram(loop, j, loop.diagram)))
-        networks = filter(None, (loop.controller, failover.controller))
-        weights = sum(len(e.weight) * len(e.weight[0]) for each in networks for e in each.layers)
-        self._size = weights + (len(loop.A) + len(loop.inputs) + len(loop.outputs) + 10) ** 2 * 4
-        self._size += len(loop.compensator.A) ** 2 if loop.compensator else 0
-        self._work = 0.0
+        self._stages: dict[tuple[int, bool, bool], Stage] = {}
+        # A slow load or set-point is held to its rate in place of its range. Either covers it.
+        self._slow = {
+            (name, j): Range(-most, most)
+            for name, j, most in loop.rates
+            if name in ("disturbance", "setpoint")
+            for low, high in [getattr(loop, name)[j]]
+            if 4 * most * failover.length < high - low
+        }
+        self._work, self._kept, self._bits = 0.0, 0.0, 0
         self._states: dict[str, Values] = {}
         self.bends: Values = []
-        """For the search: the last tube's clips that bent, and its networks' outputs."""
+        """For the search: the last tube's clips that bent, and its networks' outputs. All the terms
+        after those of the box are one."""
 
     @property
     def x(self) -> Values:
@@ -76,26 +95,26 @@ class Tubes:
         error = [mix([1, -1], 1, pair) for pair in zip(self.x, self._states["xhat"])]
         return [*self._states["xhat"], *error, *self._states.get("xc", ())]
 
-    def states(
-        self, basis: Callable[[Values], Values], box: Sequence[Range], stages: range
-    ) -> Iterator[Values]:
+    def states(self, basis: Map, box: Sequence[Range], stages: range) -> Iterator[Values]:
         """x after each of the stages, from (xhat, x - xhat, xc) = basis(a point of the box).
 
         The quantities are over `symbols`, which the next tube replaces.
         """
         self.symbols, self.bends, n = Symbols(), [], len(self._loop.A)
-        s, inputs = basis([self.symbols.fresh(each) for each in box]), {}
+        self._measure(point := [self.symbols.fresh(each) for each in box])
+        s, inputs = self.apply(basis, point), {}
         x = [mix([1, 1], 1, pair) for pair in zip(s[:n], s[n : 2 * n])]
         self._states = {"x": x, "xhat": s[:n], "xc": s[2 * n :]}
         for stage in stages:
             step = self._stage(stage)
-            self._charge_step()
             inputs = {
                 name: [self._input(name, j, each, inputs) for j, each in enumerate(ranges)]
                 for name, ranges in step.inputs.items()
             }
             values = [each for name in step.next for each in self._states[name]]
             values += [each for entries in inputs.values() for each in entries]
+            self._measure(values)
+            self._charge_words(step.words + 30 * len(values))
             for node, argument in step.bends:
                 if isinstance(node, Clip):
                     values += list(map(self._clip, node.limits, argument(values)))
@@ -104,40 +123,62 @@ class Tubes:
             self._states = {name: after(values) for name, after in step.next.items()}
             yield self.x
 
+    def apply(self, rows: Map, values: Values) -> Values:
+        """To quantities of the present tube, at a charge."""
+        self._charge_words(rows.words)
+        return rows(values)
+
     def charge(self, operations: float) -> None:
         pause()
         self._work += operations
         at_most(self._work, MOST_WORK, "operations")
 
+    def _stage(self, stage: int) -> Stage:
+        loop, failover = self._loop, self._failover
+        kind = min(stage, len(failover.gains) - 1), stage > 0, stage >= failover.latency
+        if kind not in self._stages:
+            diagram = failover.diagram(loop, stage, loop.diagram)
+            size = sum(each.size for each in diagram.states.values())
+            width = size + sum(map(len, diagram.inputs.values()))
+            self.charge(10**6 + 100 * (size + len(loop.inputs) + len(loop.outputs)) ** 2 * width)
+            self._stages[kind] = Stage(diagram)
+            self._kept += 40 * self._stages[kind].words
+            at_most(self._kept, MOST_MEMORY, "bytes")
+        return self._stages[kind]
+
     def _input(self, name: str, j: int, allowed: Range | None, last: dict[str, Values]) -> Quantity:
-        kappa, length = self._loop.noise.kappa, self._failover.length
         if allowed is None:
-            return self.symbols.fresh(Range(-kappa, kappa))
-        # A slow load or set-point is held to its rate in place of its range. Either covers it.
-        for rate in self._loop.rates if last and name in ("disturbance", "setpoint") else ():
-            if rate[:2] == (name, j) and 4 * rate.most * length < allowed.high - allowed.low:
-                return mix(
-                    [1, 1], 1, [last[name][j], self.symbols.fresh(Range(-rate.most, rate.most))]
-                )
+            return self.symbols.fresh(Range(-self._loop.noise.kappa, self._loop.noise.kappa))
+        if last and (change := self._slow.get((name, j))):
+            return mix([1, 1], 1, [last[name][j], self.symbols.fresh(change)])
         return self.symbols.fresh(allowed)
 
-    def _charge_step(self) -> None:
-        values = (each for values in self._states.values() for each in values if each)
-        numbers = (e for each in values for e in (each.centre, each.slack, *each.terms))
-        bits = max(map(abs, numbers), default=0).bit_length()
-        at_most(bits, MOST_BITS // 1000, "bits in a number")
-        self.charge(work(self._size * (self.symbols.count + 10), bits))
+    def _measure(self, values: Values) -> None:
+        numbers = (e for v in values if v for e in (v.centre, v.slack, *v.terms))
+        self._bits = max(map(abs, numbers), default=0).bit_length()
+        at_most(self._bits, MOST_BITS // 1000, "bits in a number")
+
+    def _charge_words(self, words: float) -> None:
+        self.charge(work(words * (self.symbols.count + 10), self._bits, 0))
+
+    def _note(self, value: Quantity) -> None:
+        """Whole quantities would fill the memory of a long tube."""
+        if value:
+            first = sum(map(len, self._states.values()))
+            head, rest = value.terms[:first], sum(map(abs, value.terms[first:]))
+            self.bends.append(Affine(value.centre, [*head, rest], value.slack))
 
     def _clip(self, limits: Range, value: Quantity) -> Quantity:
         span = self.symbols.span(value)
         if any(span.low < end < span.high for end in limits):
-            self.bends.append(value)
+            self._note(value)
         return self.symbols.unit("clip", limits, value, span)
 
     def _network(self, network: ExactNetwork, values: Values) -> Values:
         """Between two parallel planes over the box around its inputs, which takes one new symbol
         for each output, however many units bend."""
-        own = Symbols()
+        own, (units, words) = Symbols(), network_size(network)
+        affordable(words * (units + len(values)), self._bits, 0)
         inputs = [own.fresh(self.symbols.span(each)) for each in values]
         found: Values = []
         for output, span in zip(*enclose(network, inputs, own)[:2]):
@@ -145,5 +186,13 @@ class Tubes:
             if offset.high - offset.low >= span.high - span.low:
                 slopes, offset = [ZERO] * len(values), span
             found += linear_map([[*slopes, Fraction(1)]])([*values, self.symbols.fresh(offset)])
-        self.bends += found
+            self._note(found[-1])
+        self.charge(work((words + 30 * units) * (own.count + 10), self._bits, 0))
         return found
+
+
+def network_size(network: ExactNetwork) -> tuple[int, float]:
+    """Its units, and the words of its weights."""
+    layers = [layer.rows for layer in network.layers]
+    words = sum(work(len(rows) * len(rows[0]), unit.bit_length(), 0) for rows, unit in layers)
+    return sum(len(rows) for rows, _ in layers), words

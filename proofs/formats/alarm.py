@@ -38,8 +38,8 @@ def _failover(data: Field, loop: Loop) -> Failover:
     if not 1 <= len(gains := data["gains"].items()) <= length:
         data["gains"].fail(f"1 to {length} gains")
     return Failover(
-        sensors=tuple(each.integer(0, m - 1) for each in data["sensors"].items()),
-        actuators=tuple(each.integer(0, p - 1) for each in data["actuators"].items()),
+        sensors=_channels(data["sensors"], m),
+        actuators=_channels(data["actuators"], p),
         latency=data["latency"].integer(1, MOST_STAGES),
         length=length,
         limits=limits,
@@ -47,6 +47,13 @@ def _failover(data: Field, loop: Loop) -> Failover:
         target=data["target"].ranges(n),
         controller=read_network(data["controller"], n, (p,)) if data["controller"] else None,
     )
+
+
+def _channels(data: Field, count: int) -> tuple[int, ...]:
+    channels = tuple(each.integer(0, count - 1) for each in data.items())
+    if len(set(channels)) < len(channels):
+        data.fail("each channel at most once")
+    return channels
 
 
 def read_join(data: Field, loop: Loop, length: int) -> Join:

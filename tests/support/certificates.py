@@ -35,16 +35,19 @@ def axis(size, i, sign=1):
     return [sign * (i == j) for j in range(size)]
 
 
+def random_tree(rng, axes, chances):
+    """`chances` has that of a cut at each depth."""
+    if rng.random() >= chances[0]:
+        return [-1]
+    return [rng.randrange(axes), *(i for _ in "ab" for i in random_tree(rng, axes, chances[1:]))]
+
+
 def random_cells(rng, n):
     """The certificate of a recovery. Its box may or may not hold the estimates."""
-
-    def tree(depth):
-        halved = rng.random() < (1, 0.9, 0.8, 0.7, 0.6, 0)[depth]
-        return [rng.randrange(n), *tree(depth + 1), *tree(depth + 1)] if halved else [-1]
-
     size, cuts = rng.choice((2, 8, 8, 8)), [Fraction(i, 2) for i in range(-8, 9)]
     grid = [rng.sample(cuts, rng.choice((0, 3, 8))) for _ in range(n)]
-    return {"box": [(-size, size)] * n, "splits": tree(0), "grid": grid}
+    splits = random_tree(rng, n, (1, 0.9, 0.8, 0.7, 0.6, 0))
+    return {"box": [(-size, size)] * n, "splits": splits, "grid": grid}
 
 
 def _cover(rng, loop):
@@ -70,8 +73,8 @@ def _cover(rng, loop):
 
 class Author:
     """Writes one certificate, as `data`, that sets out to bound row . x for these rows and steps.
-    `used` names the rules that it came to hold. For all time, `visited` has values of
-    (xhat, x - xhat) that runs take, to size the box by."""
+    A longer row is over (xhat, x - xhat, xc). `used` names the rules that it came to hold. For all
+    time, `visited` has values of (xhat, x - xhat) that runs take, to size the box by."""
 
     def __init__(self, rng, loop, rows, steps, *, horizon, chances, visited=None):
         forever = visited is not None
@@ -113,7 +116,8 @@ class Author:
 
     def _choose_rows(self, wanted, forever, linear):
         layout = self._layout
-        rows = [[*row, *row, *[0] * (layout.size - 2 * len(row))] for row in wanted]
+        rows = [[*row, *row] if len(row) == len(self._loop["A"]) else row for row in wanted]
+        rows = [[*row, *[0] * (layout.size - len(row))] for row in rows]
         if forever:
             rows += [
                 axis(layout.size, i, s) for i in range(layout.arguments.start) for s in (1, -1)
@@ -167,7 +171,11 @@ class Author:
         rng, loop, gates = self._rng, self._loop, self._layout.gates
         if gates and rng.random() < 0.7 and self.uses("split_gate"):
             at = rng.choice((0, *(end for end in loop["input_limits"][0] if end is not None)))
-            return {"gate": rng.randrange(gates), "step": rng.randrange(self._horizon), "at": at}
+            return {
+                "gate": rng.randrange(gates),
+                "step": rng.randrange(self._horizon or 1),
+                "at": at,
+            }
         if not self._in_family("split_start", gated=True):
             return None
         origin = self._box or origin_of(loop)

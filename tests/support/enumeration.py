@@ -263,7 +263,7 @@ def _forged(loop, honest, authentic, rng):
     return ay
 
 
-def _step(loop, run, authentic, rng):
+def advance(loop, run, authentic, rng):
     """One more step with random inputs, and whether it raises an alarm."""
     A, B, C, D, K, L, M = (loop[name] for name in "ABCDKLM")
     drawn, (w, v, *n), energy = _noise(loop, run, rng)
@@ -341,7 +341,7 @@ def _plants(loop):
     ]
 
 
-def _thinned(runs, rng):
+def thinned(runs, rng):
     runs = list({(run.x, run.xhat, run.xc): run for run in runs}.values())
     if len(runs) <= BEAM:
         return runs
@@ -362,13 +362,13 @@ class Runs:
         starts = list(_starts(loop, rng))
         self.silent[0] = starts
         for (point, own), phase in product(_plants(loop), phases(loop)):
-            runs = [run._replace(parameters=point) for run in _thinned(starts, rng)]
+            runs = [run._replace(parameters=point) for run in thinned(starts, rng)]
             for k in range(steps):
                 authentic = authentic_sensors(schedules, phase, k)
                 tries = (2 if point else BRANCHES) * max(1, 3 // (len(runs) or 1))
-                tried = [_step(own, run, authentic, rng) for run in runs for _ in range(tries)]
+                tried = [advance(own, run, authentic, rng) for run in runs for _ in range(tries)]
                 self.alarmed += [run for run, alarm in tried if alarm][:1]
-                runs = _thinned([run for run, alarm in tried if not alarm], rng)
+                runs = thinned([run for run, alarm in tried if not alarm], rng)
                 self.silent[k + 1] += runs
 
     def most(self, row, steps):

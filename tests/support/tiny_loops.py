@@ -248,9 +248,7 @@ def _layer(weight, bias, activation, limits):
     return {"weight": weight, "bias": bias, "activation": activation, "limits": limits}
 
 
-def _controller(loop, rng, activation, limits):
-    if loop["controller"]:
-        return False
+def random_controller(loop, rng, activation, limits):
     n, p, _ = _sizes(loop)
     units = rng.choice((1, 2))
     biases = [rng.choice((0, HALF, -1)) for _ in range(units)]
@@ -258,7 +256,13 @@ def _controller(loop, rng, activation, limits):
         _layer(_matrix(rng, units, n, (1, -1, 2)), biases, activation, limits),
         _layer(_matrix(rng, p, units, (1, -1, -HALF)), [rng.choice((0, HALF))] * p, "clip", FREE),
     ]
-    loop["controller"] = {"precision": "float64", "layers": layers}
+    return {"precision": "float64", "layers": layers}
+
+
+def _controller(loop, rng, activation, limits):
+    if loop["controller"]:
+        return False
+    loop["controller"] = random_controller(loop, rng, activation, limits)
     return True
 
 

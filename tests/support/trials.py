@@ -17,6 +17,8 @@ from typing import NamedTuple
 from cells import CellAuthor
 from certificates import Author, axis, random_cells
 from enumeration import Runs, dot, meets, minus, plus, within
+from joins import JoinAuthor, random_failover
+from recoveries import recoveries
 from tiny_loops import FEATURES, FREE, HALF, NOTHING, random_loop
 
 from stealthbound import second_checker
@@ -26,8 +28,6 @@ HAIR = Fraction(1, 10**9)
 """How far inside the truth a false claim lies."""
 NEAR, LOOSE = Fraction(1, 50), 10**6
 """How far outside the truth a tight claim lies, and a level that any finite bound is below."""
-CERTIFICATES = 6
-"""For each loop."""
 VERSION_2 = {"bank", "compensator", "disturbance", "plant", "family", "rates", "durations"}
 VERSION_2 |= {"J", "input_bound"}
 
@@ -55,11 +55,12 @@ def _number(value):
     return int(value) if value.denominator == 1 else str(value)
 
 
-def proof_text(loop, claim, certificate, run=None):
+def proof_text(loop, claim, certificate, run=None, join=None):
     risk = 1 if loop["noise"]["mode"] == "gaussian" else None
-    later = "rows" in claim or (loop.keys() | loop["noise"].keys()) & VERSION_2
+    later = claim.keys() & {"rows", "failover"} or (loop.keys() | loop["noise"].keys()) & VERSION_2
     data = {"format": "stealthbound-proof", "version": 2 if later else 1, "overrides": {}}
     data |= {"claim": {"risk": risk, "forever": False} | claim, "loop": loop}
+    data |= {"join": join} if join else {}
     return json.dumps(data | {"run": run, "certificate": certificate}, default=_number)
 
 
@@ -91,7 +92,7 @@ class Trial:
         return Runs(self.loop, self.steps, random.Random(self.seed))
 
     def play(self):
-        for i in range(CERTIFICATES):
+        for i in range(self.family.certificates):
             # A stream of its own, so that no answer of the checker changes the next certificate.
             self.rng = random.Random(f"{self.seed}/{i}")
             claim = self.rng.choice(self.family.claims)
@@ -115,27 +116,28 @@ class Trial:
         self.certificate = author.data
         self.features |= author.used
 
-    def put(self, claim, *, false, tight=False, safe=None, run=None):
-        """Whether the checker accepts the claim. It must not if a run shows it to be `false`."""
+    def put(self, claim, *, false, tight=False, safe=None, run=None, join=None):
+        """The findings, if the checker accepts the claim. It must not if a run shows it `false`."""
         loop = self.stated | ({"safe": safe} if safe else {})
         claim = {"horizon": self.horizon, "forever": self.forever} | claim
-        text = proof_text(loop, claim, self.certificate, run and run.as_data())
+        text = proof_text(loop, claim, self.certificate, run and run.as_data(), join)
+        self._text = text
         self.tally.false_claims[claim["kind"]] += bool(false)
         self._second_opinion(text, false)
         if (findings := verdict(text)) is None:
-            return False
+            return None
         if false:
-            self._fault(f"a false {claim['kind']} claim is accepted", text)
+            self.fault(f"a false {claim['kind']} claim is accepted")
         if (step := findings.alarm_by) is not None:
             self.features.add("alarm_by")
             if any(self.runs.silent[step + 1 :]):
-                self._fault(f"a run is silent at step {step}, by which all are said to alarm", text)
+                self.fault(f"a run is silent at step {step}, by which all are said to alarm")
         if findings.risk is not None:
             tail = math.erfc(loop["noise"]["kappa"] / math.sqrt(2)) / 2
             if findings.risk < min(1, findings.count * tail * (1 - 1e-12)):
-                self._fault("the risk is below that of the dual bounds counted", text)
+                self.fault("the risk is below that of the dual bounds counted")
         self._accepted, self._tight = True, self._tight or tight
-        return True
+        return findings
 
     def _second_opinion(self, text, false):
         code, words = second_checker.check(text)
@@ -143,14 +145,15 @@ class Trial:
             return
         self.tally.seconded.update({"all", *self.features})
         if false:
-            self._fault("the second checker accepts a false claim", text)
+            self.fault("the second checker accepts a false claim")
         if (empty := re.search(r"EMPTY from step (\d+)", words)) and any(
             self.runs.silent[int(empty[1]) :]
         ):
-            self._fault("the second checker calls a claim empty, and a run is silent", text)
+            self.fault("the second checker calls a claim empty, and a run is silent")
 
-    def _fault(self, what, text):
-        self.tally.faults.append(Fault(what, self.seed, sorted(self.features), text))
+    def fault(self, what):
+        """In the proof that was put last."""
+        self.tally.faults.append(Fault(what, self.seed, sorted(self.features), self._text))
 
     def direction(self):
         n = len(self.loop["states"])
@@ -315,6 +318,92 @@ def _recovers(trial):
     put(*(NEAR, NEAR, LOOSE, True) if rng.random() < 0.5 else (HALF, HALF, LOOSE))
 
 
+def _recoveries(trial):
+    failover, features = random_failover(trial.rng, trial.loop)
+    trial.features |= features
+    return failover, recoveries(trial.loop, failover, trial.runs.silent, trial.rng)
+
+
+def _around(states, margin):
+    return [(min(each) - margin, max(each) + margin) for each in zip(*states)]
+
+
+def _through_alarm(trial):
+    rng, row, steps = trial.rng, trial.direction(), range(trial.horizon + 1)
+    failover, found = _recoveries(trial)
+    trial.certify([row], steps)
+    author = JoinAuthor(rng, trial.loop, trial.horizon, failover, trial.family.chances)
+    trial.features |= author.used
+    paths = [each.path for each in found]
+    highest = max(trial.runs.most(row, steps), *(dot(row, x) for path in paths for x in path))
+
+    def put(target, level=LOOSE, settles=True, tight=False):
+        inside = [[within(x, target) for x in path] for path in paths]
+        returns = all(each[-1] if settles else any(each) for each in inside)
+        claim = {"kind": "safe_through_alarm", "settles": settles}
+        claim["failover"] = failover | {"target": target}
+        truth = {"false": level < highest or not returns, "tight": tight}
+        findings = trial.put(claim, safe=_face(rng, row, level), join=author.data, **truth)
+        if findings and returns and findings.recovered_by <= max(e.index(True) for e in inside):
+            trial.fault("a run returns later than all are said to")
+        return findings
+
+    # What proves nothing about so wide a target proves nothing about a narrower one.
+    ends = [path[-1] for path in paths]
+    if not (findings := put(_around(ends, LOOSE))):
+        return
+    noise = trial.loop["noise"]
+    entries = sum(len(noise[name][0]) for name in "GHJ" if name in noise)
+    if findings.count < 2 * entries * (trial.horizon + failover["length"]):
+        trial.fault("the noise of the recovery is not in the risk")
+    i = rng.randrange(len(row))
+    (low, high), wide = _around(ends, 0)[i], _around(ends, LOOSE)
+    for side in ((low + HAIR, high + LOOSE), (low - LOOSE, high - HAIR)):
+        put([*wide[:i], side, *wide[i + 1 :]])
+    put(wide, highest - HAIR)
+    # Every run is in this at one stage, but perhaps for a hair.
+    stage, margin = rng.randrange(failover["length"]), rng.choice((-HAIR, HALF, 2))
+    target = _around([path[stage] for path in paths], margin)
+    if all(low <= high for low, high in target):
+        put(target, settles=rng.random() < 0.3)
+    if rng.random() < 0.5:
+        put(_around(ends, NEAR), tight=True)
+
+
+def _fails_through_alarm(trial):
+    """A run that the enumeration found must replay, so both have the same equations."""
+    rng, row, trial.certificate = trial.rng, trial.direction(), None
+    failover, found = _recoveries(trial)
+
+    def put(recovery, *, false, target=None, level=LOOSE, alarm=0):
+        claim = {"kind": "fails_through_alarm", "leaves": not target}
+        claim |= {"alarm": recovery.alarm + alarm}
+        claim["failover"] = failover | {"target": target or [(0, 0)] * len(row)}
+        truth = {"false": false, "tight": not false}
+        if not (trial.put(claim, safe=_face(rng, row, level), run=recovery.run, **truth) or false):
+            trial.fault("a run that fails through the alarm is refused")
+
+    for silent in [each for each in found if not each.loud][:1]:
+        put(silent, level=-LOOSE, false=True)
+    if not (loud := [each for each in found if each.loud]):
+        return
+    recovery = rng.choice(loud)
+    run, end = recovery.run, dot(row, recovery.run.x)
+    put(recovery, level=end - HAIR, false=False)
+    put(recovery, level=end, false=True)
+    put(recovery, level=-LOOSE, alarm=rng.choice((1, -1)), false=True)
+    put(recovery, target=_around([rng.choice(recovery.path)], 0), false=True)
+    put(recovery, target=[(LOOSE, None)] * len(row), false=False)
+    for name, key in (("sensor_attack", "sensors"), ("actuator_attack", "actuators")):
+        for i in failover[key] if failover["latency"] < failover["length"] else ():
+            # The attack goes on at the step at which its channel is secure.
+            inputs, k = list(run.inputs), recovery.alarm + failover["latency"]
+            pushed = list(inputs[k][name])
+            pushed[i] = inputs[k - 1][name][i] or HAIR
+            inputs[k] = inputs[k] | {name: pushed}
+            put(recovery._replace(run=run._replace(inputs=inputs)), level=-LOOSE, false=True)
+
+
 class Family(NamedTuple):
     """Loops and certificates in which some features meet more often than by their usual chances."""
 
@@ -326,6 +415,8 @@ class Family(NamedTuple):
     """The steps that a bound is claimed for."""
     prepare: Callable | None = None
     """Changes a trial's loop to one that the claims can be about."""
+    certificates: int = 6
+    """For each loop."""
 
 
 _SPLITS = {"mixed": 0.8, "split_start": 0.7, "row_0": 0.9, "gaps": 0.1, "two_states": 0.1}
@@ -370,6 +461,17 @@ _ROBUST |= {
 }
 _LASTING = {"damped": 1, "at_rest": 0.5, "cusum_abs": 0.3, "cusum_signed": 0.3, "bound": 0.7}
 _LASTING |= {"held_sensor": 0.8, "durations": 0.5, "rates": 0.3, "family": 0.1, "shift": 0}
+# Few signals, so that the bounds on all of a frame's rows come out finite, and many of them tight.
+_GUARDED = _NOTHING_ELSE | {"gains": 0.2, "row_0": 0.15, "split_start": 0.05, "split_gate": 0.05}
+_GUARDED |= {"actuator_attack": 0.6, "forced_injection": 0.15, "sensor_attack": 0.6, "chi2": 0.7}
+_GUARDED |= {"known_start": 0.5, "far_start": 0.25, "feedthrough": 0.25, "filtered": 0.35}
+_GUARDED |= {"bounded_noise": 0.25, "gaussian_noise": 0.15, "input_limits": 0.2, "linear": 0.15}
+_GUARDED |= {"two_states": 0.08, "authentication": 0.1, "relu": 0.07, "output_limits": 0.1}
+_GUARDED |= {"compensator": 0.35, "back_calculation": 1, "setpoint": 0.6, "disturbance": 0.35}
+_GUARDED |= {"input_noise": 0.5, "true_plant": 0.2, "durations": 0.35, "rates": 0.5, "bound": 0.5}
+_GUARDED |= {"unlimited_attack": 0.2, "policy": 0.07, "thirds": 0.1, "enclose": 0.6, "mirror": 0.2}
+_LOUD = {"sensor_attack": 1, "chi2": 1, "unlimited_attack": 0.6, "compensator": 0.6, "rates": 0.3}
+_LOUD |= {"input_limits": 0.5, "two_states": 0.2}
 FAMILIES = {
     "any": Family(2, {}),
     "detector": Family(
@@ -434,6 +536,8 @@ FAMILIES = {
     ),
     "robust": Family(2, _BARE | _ROBUST, (*[_reach] * 6, _quickest), (1, 2, 2)),
     "lasting": Family(1, _BARE | _LASTING, (_forever,), horizons=(1,)),
+    "guarded": Family(3, _GUARDED, (_through_alarm,), (0, 1, 1, 1, 1, 2), certificates=2),
+    "failing": Family(3, _GUARDED | _LOUD, (_fails_through_alarm,), (0, 1, 1), certificates=1),
 }
 
 

@@ -66,8 +66,8 @@ class Networks(NamedTuple):
     """For a claim through the alarm."""
 
 
-def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterator[str]:
-    """How the proof's networks differ from these."""
+def read_networks(proof: Proof, model: Model | None, given: Networks) -> Networks:
+    """The same networks, read from their files and scaled."""
     for flag, scaling, network in (
         ("--scaling", given.scaling, given.controller),
         ("--detector-scaling", given.policy_scaling, given.policy),
@@ -79,30 +79,41 @@ def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterato
             raise InputError(
                 f"{flag}: env and physical take their numbers from a model. Add --model."
             )
+    if not (given.controller or given.policy):
+        return given
+    from ...models.policies import import_detector_policy, read_controller
+
+    reader, controller, policy = _reader(proof, model), None, None
+    if given.controller:
+        controller = read_controller(given.controller, reader, given.scaling).network
+    if given.policy:
+        policy, _ = import_detector_policy(given.policy, reader, given.policy_scaling)
+    return Networks(controller, policy, recovery=given.recovery)
+
+
+def _reader(proof: Proof, model: Model | None) -> Model:
+    """A policy with no window of its own takes this model's, which a flag may have replaced."""
+    try:
+        return overridden(model, proof.overrides) if model else float_model(proof.loop)
+    except InputError:
+        return model or float_model(proof.loop)  # `compare` reports it
+
+
+def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterator[str]:
+    """How the proof's networks differ from these, which `read_networks` gave."""
+    loop = proof.loop
     if given.recovery and isinstance(proof.claim, Guarded):
         stated = proof.claim.failover.controller
         if not (model and fails_over(model)):
             yield "the run's guard is not a failover, as its model has no secures"
         elif not stated or exact_network(given.recovery).layers != stated.layers:
             yield "the recovery controller is not the run's"
-    if not (given.controller or given.policy):
-        return
-    from ...models.policies import import_detector_policy, read_controller
-
-    loop = proof.loop
-    try:
-        # A policy with no window of its own takes the model's, which a flag may have replaced.
-        reader = overridden(model, proof.overrides) if model else float_model(loop)
-    except InputError:
-        reader = model or float_model(loop)  # `compare` reports it
-    if given.controller:
-        read = read_controller(given.controller, reader, given.scaling).network
+    if isinstance(given.controller, Network):
         if not loop.controller:
             yield "it has no controller network"
-        elif exact_network(read).layers != loop.controller.layers:
+        elif exact_network(given.controller).layers != loop.controller.layers:
             yield "the controller's weights differ"
-    if given.policy:
-        policy, _ = import_detector_policy(given.policy, reader, given.policy_scaling)
+    if isinstance(policy := given.policy, DetectorPolicy):
         window_known = model is not None or policy.network.outputs > 1
         if not loop.policy:
             yield "it has no detector policy, so it holds none of those weights"
@@ -113,9 +124,17 @@ def other_weights(proof: Proof, model: Model | None, given: Networks) -> Iterato
         ):
             yield "the detector policy's running means or longest window differ"
         elif (policy.shield or OWN_SHIELD in proof.overrides) and not _same_shield(
-            exact_loop(with_policy(reader, policy)), loop
+            exact_loop(with_policy(_reader(proof, model), policy)), loop
         ):
             yield "the detector policy's shield differs"
+
+
+def with_given_shield(own: Loop, proof: Proof, model: Model, given: Networks) -> Loop:
+    """`compare` takes a policy's shield from the proof, whose numbers need only be near its own."""
+    if not (isinstance(given.policy, DetectorPolicy) and OWN_SHIELD in proof.overrides):
+        return own
+    shielded = exact_loop(with_policy(_reader(proof, model), given.policy))
+    return replace(own, detector=shielded.detector, bank=shielded.bank)
 
 
 def _same_shield(own: Loop, stated: Loop) -> bool:

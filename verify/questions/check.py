@@ -9,10 +9,19 @@ from ...models import Model, NoiseMode, load_model
 from ...models.adaptive import DetectorPolicy
 from ...models.network import Network
 from ...models.runs import TrainedRun, is_run, load_run
+from ...models.simulation.failover import fails_over
 from ...proofs import CheckResult, Proof, Rejected, check_proof
-from ...proofs.kernel.claims import FailsToRecover, Recovers
+from ...proofs.kernel.claims import FailsToRecover, Guarded, Recovers
 from ..alarm.search import RECOVERY_CONTROLLER
-from ..checking.matching import Networks, Scaling, compare, other_weights, own_claim
+from ..checking.matching import (
+    Networks,
+    Scaling,
+    compare,
+    other_weights,
+    own_claim,
+    read_networks,
+    with_given_shield,
+)
 from ..checking.requirement import Requirement
 from ..checking.transfer import SLACK, transferred
 from ..engine import Budget
@@ -90,6 +99,7 @@ def check(
     networks = Networks(
         controller, detector_policy, scaling, detector_scaling, run and run.controller
     )
+    networks = read_networks(result.proof, model, networks)
     differences = list(other_weights(result.proof, model, networks))
     if not result.valid:
         return result
@@ -99,7 +109,8 @@ def check(
     own, more = compare(result.proof, model, budget)
     if differences or more or own is None:
         return _other_loop(result, [*differences, *more])
-    result = replace(result, notes=tuple(_left_out(result.proof, networks)))
+    result = replace(result, notes=tuple(_left_out(result.proof, model, networks)))
+    own = with_given_shield(own, result.proof, model, networks)
     claim = own_claim(result.proof, model)
     if own != result.proof.loop or claim != result.proof.claim:
         try:
@@ -122,8 +133,10 @@ def _other_loop(result: CheckResult, differences: Sequence[str]) -> CheckResult:
     return replace(result, valid=False, reason=reason)
 
 
-def _left_out(proof: Proof, given: Networks) -> Iterator[str]:
-    """The networks that the proof brings, and that nothing was given to compare with."""
+def _left_out(proof: Proof, model: Model, given: Networks) -> Iterator[str]:
+    """What the proof brings, and that nothing was given to compare with."""
+    if isinstance(proof.claim, Guarded) and not fails_over(model):
+        yield "the model has no secures in [recovery], so nothing runs the guard that is meant"
     recovery = isinstance(proof.claim, Recovers | FailsToRecover)
     if not given.controller and (recovery or "controller" in proof.overrides):
         yield "the controller's weights were not compared: use --controller"
