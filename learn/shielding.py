@@ -7,9 +7,11 @@ import numpy as np
 
 from ..models import Detector, Model
 from ..models.adaptive import seen_filters
+from ..models.detectors.bank import covariance
 from ..models.linalg import Array
 from ..models.simulation.arena import Arena
 from ..models.simulation.shield import read_shield, shield_tables
+from ..verify.exact_loop import exact_loop
 from ..verify.synthesis import matched_bank
 from .settings import HEADROOM, Settings
 
@@ -18,6 +20,12 @@ EASING = 1.07
 concave in them, so it grows by this factor at most. The network gets the alarms that are saved."""
 _ROOM = 0.95
 """A model's own bank is kept if it takes no more than this share of the false alarms."""
+_SPARE = 0.13
+"""The share of the false alarms for the limits that have room to spare, before the easing."""
+_MOST_LIMITS = 8
+"""Each filter may add a state for each step, so with more limits those stay loosely held."""
+_ALIKE = 0.98
+"""Filters whose outputs are this well correlated serve the same limit."""
 _LONGEST_SETTLING = 500
 _LENGTH = 500
 """Steps of each attack-free run, after its warm-up."""
@@ -32,7 +40,8 @@ def shield_for(model: Model, settings: Settings, rng: np.random.Generator) -> tu
         rate = model.false_alarm_rate if known else _rate(_shares(model, own, settings, rng))
         if rate <= _ROOM * far:
             return _as_stored(own, model)
-    bank = matched_bank(model, far, matched_horizon(model, settings))
+    horizon = matched_horizon(model, settings)
+    bank = _for_every_limit(matched_bank(model, far, horizon), model, _SPARE * far, horizon)
     factors = np.ones(len(bank))
     if not is_nominal(model):
         factors = _factors(_shares(model, bank, settings, rng), far)
@@ -59,6 +68,27 @@ def settling(shield: tuple[Detector, ...]) -> int:
     """The steps after which its statistics have forgotten that they began at rest."""
     fading = (3 / (1 - each.forgetting_factor) for each in shield)
     return int(min(max(*fading, *(each.window_length for each in shield)), _LONGEST_SETTLING))
+
+
+def _for_every_limit(
+    bank: tuple[Detector, ...], model: Model, far: float, horizon: int
+) -> tuple[Detector, ...]:
+    """With a close filter for each limit that has room to spare, at about this joint rate.
+
+    A bank holds such a limit only loosely. The network would hold it far better, but the proof
+    could not show that.
+    """
+    limits, law = exact_loop(model).safe, model.residues
+    if not 1 < len(limits) <= _MOST_LIMITS:
+        return bank
+    rate, filters = far / (len(limits) - 1), seen_filters(bank)
+    kept: list[Detector] = [each for each in filters if each.false_alarm_rate(law) > rate]
+    for limit in limits:
+        for new in seen_filters(matched_bank(model, rate, horizon, rows=[limit])):
+            joint = covariance([*kept, new], law)
+            if (joint[-1, :-1] ** 2 < _ALIKE**2 * joint[-1, -1] * np.diag(joint)[:-1]).all():
+                kept.append(new)
+    return (*kept, *(each for each in bank if each not in filters))
 
 
 def _as_stored(shield: tuple[Detector, ...], model: Model) -> tuple[Detector, ...]:

@@ -26,7 +26,7 @@ _HELP = (1.0, 0.8, 0.5, 0.0)
 """Factors on all else that the program chose: the start, the noise, loads and set-points."""
 _EASINGS = np.array([1.0, 0.85, 0.65, 0.4, 0.0, -0.5])
 """Factors on one step's attack. The first that is silent is taken."""
-_GENTLE = (2.0, 1.2)
+_GENTLE = (2.5, 1.9, 1.2)
 """Limits on the residual and its means, in standard deviations."""
 _ENOUGH = 0.88
 """A push that gets this share of the shield's own is not bettered."""
