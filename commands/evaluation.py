@@ -24,7 +24,7 @@ def evaluate(
     ] = None,
     **options: Any,
 ) -> Outcome:
-    """Measure trained agents on fresh episodes, beside plain baselines."""
+    """Measure trained agents on fresh episodes, beside tuned plain baselines."""
     from ..learn import evaluation
     from ..report.plots import write_plots
 

@@ -13,15 +13,26 @@ from ..models import InputError, Model, NoiseMode, load_model, write_new
 from ..models.runs import TrainedRun, load_run, require_same_loop
 from ..models.stats.rates import rate_fields
 from ..models.values import whole_number
+from ..verify.conic.solver import one_child
 from ..verify.engine import Progress
 from ..verify.seeds.scripts import solver_scripts, worst_excursion
-from .attack_trials import AttackScore, constant_attacker, deadline, score_attacker
+from .attack_trials import (
+    AttackScore,
+    constant_attacker,
+    deadline,
+    score_attacker,
+    share_against_learned,
+)
 from .detection_trials import Detection, score_detectors
 from .recovery_trials import RecoveryScore, score_recovery
+from .settings import Settings
+from .shielding import matched_horizon
 
 EPISODES = 4000
 ATTACKS = 90
 QUIET_STEPS = 10**6
+_LONGEST = 3
+"""A detector's best response has the model's horizon, but at most so many episodes' steps."""
 _STREAM = int.from_bytes(b"eval")
 """Sets the random numbers apart from those of training, even under the same seed."""
 
@@ -48,20 +59,22 @@ class Evaluation:
     attacks_cross : bool
         If not, the solver found none that leaves the safe set, and its strongest were played.
     detection : Detection
-        The learned detector, and fixed ones at the same false-alarm rate.
+        The learned detector, and tuned fixed ones at the same false-alarm rate: each against its
+        own best response, and against the solver's attacks on the model's detector.
     recovery : RecoveryScore
     recovery_baselines : mapping of RecoveryScore
     path : Path or None
         The JSON file, where one was written.
+    attack_share_learned : float or None
+        How far the trained attacker gets against the learned detector, with no noise, over the
+        furthest silent push that the audit's search finds.
 
     Examples
     --------
-    >>> from stealthbound.learn import evaluate, train
-    >>> tiny = dict(episodes=1, steps=2, updates=1, calibration=5000, seed_attacks=False)
-    >>> run = train("ttc", out="run", **tiny).run
-    >>> far = evaluate(run, episodes=10, attacks=1, quiet_steps=1000).detection.learned.far
-    >>> far.low < far.value < far.high
-    True
+    >>> from dataclasses import fields
+    >>> from stealthbound.learn import Evaluation
+    >>> [each.name for each in fields(Evaluation)][:3]  # `evaluate` makes one
+    ['run', 'seed', 'noise']
     """
 
     run: TrainedRun
@@ -79,12 +92,12 @@ class Evaluation:
     recovery: RecoveryScore
     recovery_baselines: Mapping[str, RecoveryScore]
     path: Path | None = None
+    attack_share_learned: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         def attack(score: AttackScore) -> dict[str, Any]:
             return rate_fields(attack_success=score.success) | {"attack_share": score.share}
 
-        others = {**self.detection.baselines, **self.recovery_baselines}
         worst = self.worst_excursion
         return {
             "model": self.run.model.name,
@@ -94,17 +107,18 @@ class Evaluation:
             "noise": self.noise,
             "episodes": self.episodes,
             **attack(self.attacker),
+            "attack_share_learned": self.attack_share_learned,
             "attack_steps": self.attack_steps,
             "least_step": self.least_step,
             "worst_excursion": worst if math.isfinite(worst) else None,
-            **self.detection.learned.as_dict(),
-            "quiet_steps": self.detection.quiet_steps,
+            **self.detection.as_dict(),
             "attacks": self.attacks,
             "attacks_cross": self.attacks_cross,
             **self.recovery.as_dict(),
             "outside_at_takeover": self.recovery.displaced,
             "baselines": {"constant": attack(self.constant_attacker)}
-            | {name: score.as_dict() for name, score in others.items()},
+            | self.detection.baselines_as_dict()
+            | {name: score.as_dict() for name, score in self.recovery_baselines.items()},
         }
 
 
@@ -122,7 +136,9 @@ def evaluate(
     """Monte Carlo estimates of how well a run's three agents do, beside plain baselines.
 
     It measures the attack's success rate, the detector's false-alarm and detection rates, and the
-    share of recoveries that stay safe. For proofs, use `audit`. It needs no torch.
+    share of recoveries that stay safe. Each detector also meets its own best response, and each
+    plain one is tuned for each figure, on other episodes. For proof files, use `audit`. It needs no
+    torch.
 
     Parameters
     ----------
@@ -135,7 +151,8 @@ def evaluate(
     episodes : int
         For each agent.
     attacks : int
-        The number of fresh solver attacks that the detector faces.
+        The number of fresh solver attacks that the detector faces. An eighth as many more are
+        found, on which the baselines are tuned.
     quiet_steps : int
         The attack-free steps on which the false-alarm rate is measured.
     out : str or Path, optional
@@ -173,23 +190,26 @@ def evaluate(
     common: dict[str, Any] = {"episodes": episodes, "steps": steps, "noise": noise}
 
     # An attacked unstable plant may overflow, which counts as an alarm and as unsafe.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"), one_child():
         report("measuring the attacker", 0, 3)
         least, allowed = deadline(loop, steps)
         learned, constant = (
             score_attacker(loop, each, np.random.default_rng(attacking), **common)
             for each in (run.attacker, constant_attacker(loop, steps))
         )
-        scripts = solver_scripts(
-            loop, np.random.default_rng(solving), attacks + 1, allowed, smt=False, progress=progress
-        )
+        rng, count = np.random.default_rng(solving), attacks + 1 + attacks // 8
+        found = solver_scripts(loop, rng, count, allowed, smt=False, progress=progress)
         # The first is the quickest attack, which training has seen whatever its seed.
+        scripts, others = found[: attacks + 1], found[:1] + found[attacks + 1 :]
         scripts = [each for each in scripts[1:] if each.crosses] or scripts[-attacks:]
+        others = [each for each in others if each.crosses] or others
         report("measuring the detector", 1, 3)
         rng = np.random.default_rng(detecting)
-        detection = score_detectors(
-            loop, run.detector, scripts, rng, quiet_steps=quiet_steps, **common
-        )
+        horizon = min(matched_horizon(loop, Settings(steps=steps)), _LONGEST * steps)
+        own = common | {"steps": horizon, "quiet_steps": quiet_steps, "progress": report}
+        detection = score_detectors(loop, run.defended, scripts, others, rng, **own)
+        furthest, rng = detection.learned.informed.found, np.random.default_rng(attacking)
+        answered = share_against_learned(run, furthest, rng, horizon)
         report("measuring the controller", 2, 3)
         rng = np.random.default_rng(recovering)
         recovery, baselines = score_recovery(loop, run.controller, rng, episodes, noise)
@@ -208,6 +228,7 @@ def evaluate(
         detection=detection,
         recovery=recovery,
         recovery_baselines=baselines,
+        attack_share_learned=answered,
     )
     if out is None:
         return result

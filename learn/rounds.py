@@ -53,7 +53,7 @@ class Rounds:
             timeout=SECONDS,
             progress=self._progress,
         )
-        seen = audit_detector(setting)
+        seen = audit_detector(setting, compare=False)
         recovery = audit_recovery(league.model, controller, budget=Budget(SECONDS, self._progress))
         league.scripts += [each for each in seen.scripts if len(each.actions)]
         self._detector.blind = np.vstack([self._detector.blind, seen.blind_views])

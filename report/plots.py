@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..models import Model, write_new
-from .drawing import BLUE, GREY, ORANGE, RED, note, panels, rendered
+from .drawing import BLUE, GREEN, GREY, ORANGE, RED, drawable, note, panels, rendered
 
 if TYPE_CHECKING:
-    from ..learn.detection_trials import Trace
+    from ..learn.detection_trials import Detection, Trace
     from ..learn.evaluation import Evaluation
 
 _CURVES = {
@@ -25,6 +25,30 @@ _CURVES = {
     "detector: reward": {"detector_reward": "reward"},
     "controller: reward": {"controller_reward": "reward"},
 }
+
+
+def best_response(model: Model, found: Detection) -> Figure:
+    """The furthest silent run under each detector; and the alarms under the learned one's best
+    added push, beside those of honest runs."""
+    added = found.learned.additive
+    figure, column = panels(f"{model.name}: each detector's own best response", 1 + bool(added))
+    plain = (each["proved_worst"] for each in found.tuned.values())
+    banks = [each for kind, each in found.baselines.items() if kind not in found.tuned]
+    shown = [found.learned, *banks, min(plain, key=lambda each: each.informed.proved)]
+    for each, colour, style in zip(shown, (BLUE, GREEN, ORANGE), ("-", ":", "-.")):
+        if (path := each.informed.excursion) is not None:
+            column[0].plot(drawable(path), style, color=colour, label=each.name)
+    column[0].axhline(1, color=GREY, linestyle="--", label="edge of the safe set")
+    column[0].set_ylabel("excursion")
+    note(column[0], "no noise, and no alarm")
+    if added:
+        for shares, colour, label in zip(added.by_step, (RED, GREY), ("with the push", "honest")):
+            column[1].plot(shares, drawstyle="steps-mid", color=colour, label=label)
+        column[1].set(ylabel="alarm so far", ylim=(0, 1.05))
+        note(column[1], "learned, a push added to the noise")
+    for axes in column:
+        _legend(axes)
+    return figure
 
 
 def threshold_without_attack(model: Model, trace: Trace) -> Figure:
@@ -37,7 +61,8 @@ def threshold_under_attack(model: Model, trace: Trace) -> Figure:
 
 def detection(model: Model, trace: Trace) -> Figure:
     """One attack as the fixed detector and the adaptive one see it, above the state's path."""
-    figure, (fixed, adaptive, state) = panels(f"{model.name}: detection of a solver's attack", 3)
+    title = f"{model.name}: an attack made for the fixed detector"
+    figure, (fixed, adaptive, state) = panels(title, 3)
     if model.detector:
         level = np.full(len(trace.alarm), float(model.detector.threshold))
         _statistic(fixed, trace.fixed_statistic, level, trace.fixed_statistic >= level)
@@ -84,7 +109,10 @@ def png(figure: Figure) -> bytes:
 def write_plots(result: Evaluation, folder: str | Path) -> list[Path]:
     """Write every plot that the evaluation has the data for."""
     model, found = result.run.model, result.detection
-    figures = {"threshold-without-attack": threshold_without_attack(model, found.quiet)}
+    figures = {
+        "best-response": best_response(model, found),
+        "threshold-without-attack": threshold_without_attack(model, found.quiet),
+    }
     if found.attacked:
         figures["threshold-under-attack"] = threshold_under_attack(model, found.attacked)
         figures["detection"] = detection(model, found.attacked)

@@ -243,7 +243,10 @@ def test_audit_brackets_the_worst_case():
     assert all(1 <= each.ratio < 1.25 for each in audit.worst)
     rate = simulate(plant, 2000, runs=100, seed=1).alarm[:, 100:].mean()
     assert audit.far.value == pytest.approx(rate, rel=0.1)
-    assert [each.name.split(",")[0] for each in audit.baselines] == ["chi2", "mewma"]
+    kinds = [each.name.split(",")[0] for each in audit.baselines]
+    assert kinds == ["chi2", "mewma", "cusum", "cusum-abs", "cusum-signed", "bank"]
+    assert all(each.run_far > audit.far.value for each in audit.baselines)
+    assert audit.far.value < audit.run_far.value < plant.horizon * audit.far.value
     views = audit.blind_views
     assert len(views)
     assert (views[:, 0] ** 2 * plant.S_inv[0, 0] < plant.policy.network(views)[:, 0]).all()

@@ -1,37 +1,39 @@
 """How far a learned detector lets an attacker go, beside fixed detectors with as many alarms."""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...models import InputError, Model, with_detector
-from ...models.detectors import KINDS
+from ...models import Detector, InputError, Model
 from ...models.linalg import Array
+from ...models.overrides import with_detectors
 from ...models.stats.rates import Rate, rate_fields
 from ...proofs.formats.write import float_up
-from ...proofs.kernel.exact import Rejected, axes
-from ...proofs.kernel.loop import Face, Loop
-from ...proofs.kernel.replay import Run, stealthy_states
-from ...proofs.kernel.scaled import Scaled, TooClose
-from ..attacks.witness import Inputs, float_model, shortened
+from ...proofs.kernel.exact import axes
+from ...proofs.kernel.loop import Loop
+from ...proofs.kernel.replay import Run
+from ..attacks.witness import Inputs, float_model
 from ..conic import ConicEngine
 from ..conic.solver import one_child
 from ..engine import OutOfTime
-from ..exact_loop import exact_loop
 from ..options import Setting
-from ..policy.alarms import false_alarms
-from ..policy.beam import Beam
+from ..policy.alarms import by_run, by_step, quiet_alarms
 from ..policy.blind_spots import blind
 from ..policy.engine import PolicyEngine, beam_for, is_shielded
 from ..results import finite
-from ..seeds.scripts import Script, script_of
-from ..seeds.worst_case import push
+from ..seeds.scripts import Script
+from ..synthesis import matched_bank, plain_candidates, run_alarm_chance
+from ..synthesis.pushes import Pushes
+from ..synthesis.thresholds import at_rate
+from .best_response import hardest_push, peak_steps, script_for
 from .reach import ReachResult, bound_states
+
+BANK = "bank"
+"""The name of the synthesised bank among the baselines."""
 
 
 @dataclass(frozen=True)
@@ -68,18 +70,26 @@ class Worst:
             else None
         )
 
+    def share(self, value: float) -> float:
+        """1 at the limit, and 0 at the operating point if that is inside it."""
+        beyond = (value - self.limit) * (1 if self.side == "upper" else -1)
+        return 1 + beyond / (abs(self.limit - self.offset) or 1)
+
     def as_dict(self) -> dict[str, Any]:
         proved, ratio = finite([self.proved, self.ratio or math.inf])
         return vars(self) | {"proved": proved, "ratio": ratio}
 
 
 class Baseline(NamedTuple):
-    """A fixed detector at the policy's measured false-alarm rate."""
+    """A fixed detector at the policy's measured false-alarm rate. A bank's `threshold` is that of
+    its first test."""
 
     name: str
     threshold: float
     proved: tuple[float, ...]
     """In the order of `DetectorAudit.worst`."""
+    run_far: float | None = None
+    """The chance of a false alarm in a run as long as the horizon."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -95,7 +105,10 @@ class DetectorAudit:
     shielded : bool
     far, far_unshielded : Rate
         The measured false-alarm rate; and with a shield, the policy's own on the same noise.
+    run_far : Rate or None
+        The chance of a false alarm in a run as long as the horizon, if that is up to 1000 steps.
     baselines : tuple of Baseline
+        Each plain kind, tuned for the least worst case, and the synthesised bank.
     blind_spots, blind_views : tuple of str, ndarray
         Network inputs far out that raise no alarm: in words, and as [view][input].
     scripts : list of Script
@@ -121,13 +134,27 @@ class DetectorAudit:
     blind_views: Array
     scripts: list[Script]
     reason: str | None = None
+    run_far: Rate | None = None
+
+    def share(self, values: Iterable[float | None]) -> float | None:
+        """The furthest of some values in the order of `worst`, as a share of its limit."""
+        pairs = zip(self.worst, values)
+        return max((each.share(value) for each, value in pairs if value is not None), default=None)
 
     def as_dict(self) -> dict[str, Any]:
+        def share(values: Iterable[float | None]) -> float | None:
+            return None if (most := self.share(values)) is None else finite([most])[0]
+
         data: dict[str, Any] = {"worst": [each.as_dict() for each in self.worst]}
-        data |= rate_fields(far=self.far, far_unshielded=self.far_unshielded)
+        data["proved_worst"] = share(each.proved for each in self.worst)
+        data["found_worst"] = share(each.found for each in self.worst)
+        data |= rate_fields(far=self.far, run_far=self.run_far, far_unshielded=self.far_unshielded)
         return data | {
             "shielded": self.shielded,
-            "baselines": [b._asdict() | {"proved": finite(b.proved)} for b in self.baselines],
+            "baselines": [
+                each._asdict() | {"proved": finite(each.proved), "proved_worst": share(each.proved)}
+                for each in self.baselines
+            ],
             "blind_spots": list(self.blind_spots),
             "evidence": self.reach.evidence,
             "proof": self.reach.proof and str(self.reach.proof),
@@ -135,13 +162,15 @@ class DetectorAudit:
         }
 
 
-def audit_detector(setting: Setting) -> DetectorAudit:
+def audit_detector(setting: Setting, *, compare: bool = True) -> DetectorAudit:
     """Bound and attack the model's policy. If time runs out, the later parts are left out.
 
     Parameters
     ----------
     setting : Setting
         A question whose model has a detector policy.
+    compare : bool
+        Whether to tune and prove the baselines too.
 
     Returns
     -------
@@ -153,7 +182,8 @@ def audit_detector(setting: Setting) -> DetectorAudit:
     >>> from stealthbound.verify.policy import audit_detector
     >>> from stealthbound.verify.setting import settle
     >>> fixed = Network([Layer.of([[0, 0]], [9])])  # a threshold of 9, whatever it sees
-    >>> found = audit_detector(settle("ttc", detector_policy=fixed, horizon=2, noise="none"))
+    >>> setting = settle("ttc", detector_policy=fixed, horizon=2, noise="none")
+    >>> found = audit_detector(setting, compare=False)
     >>> found.reach.complete
     True
     """
@@ -168,8 +198,8 @@ def audit_detector(setting: Setting) -> DetectorAudit:
         )
         for face, value in zip(loop.faces, _proved(setting, reach))
     ]
-    far, shielded = false_alarms(model, budget.share(0.4)), is_shielded(loop)
-    bare = false_alarms(model, budget.share(0.6), unshielded=True) if shielded else None
+    (alarms, own), shielded = quiet_alarms(model, budget.share(0.5)), is_shielded(loop)
+    far, bare = by_step(alarms), by_step(own) if shielded else None
     spots, views = (), np.zeros((0, model.policy.network.inputs))
     scripts: list[Script] = []
     baselines: list[Baseline] = []
@@ -179,10 +209,10 @@ def audit_detector(setting: Setting) -> DetectorAudit:
             beam = beam_for(loop, budget)
             for i, face in enumerate(loop.faces):
                 budget.report("searching through the policy", i, len(loop.faces))
-                if best := _best_response(loop, beam, face, _peaks(reach, face)):
-                    worst[i] = _with_response(worst[i], loop, *best)
-                    scripts += _scripts(model, loop, best[1], face)
-            baselines.extend(_baselines(setting, loop, far.value))
+                if best := hardest_push(loop, face, peak_steps(reach.most(face.row)), beam):
+                    worst[i] = _with_response(worst[i], loop, face.sign * best[0], best[1])
+                    scripts += filter(None, [script_for(model, loop, best[1], face)])
+            baselines.extend(_baselines(setting, loop, far.value) if compare else ())
     except OutOfTime as late:
         reason = str(late)
     offsets = [float(face.sign * loop.offset(face.row)) for face in loop.faces]
@@ -198,6 +228,7 @@ def audit_detector(setting: Setting) -> DetectorAudit:
         blind_views=views,
         scripts=scripts,
         reason=reason,
+        run_far=by_run(alarms, setting.horizon) if 0 < setting.horizon <= len(alarms) else None,
     )
 
 
@@ -216,68 +247,55 @@ def _proved(setting: Setting, reach: ReachResult) -> list[float]:
     return [face.sign * values[face] for face in loop.faces]
 
 
-def _peaks(reach: ReachResult, face: Face) -> list[int]:
-    """The steps to aim at: where the bound is highest, and the last."""
-    bounds = reach.most(face.row)
-    last = len(bounds) - 1
-    peak = min(max(int(bounds.argmax()), 1), last)  # a run of one step holds its start too
-    return [k for k in {peak if bounds.max() > 1.01 * bounds[last] else last, last} if k]
-
-
-def _best_response(
-    loop: Loop, beam: Beam, face: Face, steps: list[int]
-) -> tuple[float, Run] | None:
-    """The value that the hardest push reaches in an exact replay, and that run."""
-    pushes = filter(None, (beam.push(face, step) for step in steps))
-    for found in sorted(pushes, key=lambda each: -each.values.max()):
-        run = shortened(found.run, int(found.values.argmax()))
-        with suppress(Rejected, TooClose):
-            end = stealthy_states(loop, run)[-1]
-            return face.sign * float(Scaled.of(face.row).dot(end).entry(0)), run
-    return None
-
-
 def _with_response(worst: Worst, loop: Loop, value: float, run: Run) -> Worst:
     played = Inputs.of(loop, run).play(replace(float_model(loop), deployed=True))
     return replace(worst, found=value, step=run.steps, deployed=not played.alarm.any())
 
 
-def _scripts(model: Model, loop: Loop, run: Run, face: Face) -> list[Script]:
-    # A script is scaled to the injections' ranges, so there is none if one is open.
-    with suppress(InputError):
-        if run.steps and (script := script_of(model, loop, run, face, "policy", whole=True)):
-            return [script]
-    return []
+def name_of(detectors: Sequence[Detector]) -> str:
+    """Of a baseline: one plain detector with its parameters, or the synthesised bank."""
+    if len(detectors) > 1:
+        return BANK
+    first = detectors[0]
+    return ", ".join([first.kind, *(f"{k} {float(v):g}" for k, v in first.parameters.items())])
+
+
+def by_kind(model: Model, far: float) -> dict[str, list[tuple[Detector, ...]]]:
+    """The plain detectors among which each kind's baseline is chosen, at about this rate."""
+    kinds: dict[str, list[tuple[Detector, ...]]] = {}
+    for each in plain_candidates(model, far, rough=True):
+        kinds.setdefault(each[0].kind, []).append(each)
+    if len(model.outputs) == 1:
+        kinds.pop("bound", None)  # It is chi2 with a window of 1.
+    return kinds
 
 
 def _baselines(setting: Setting, loop: Loop, far: float) -> Iterator[Baseline]:
-    """Of each kind's baselines, the one that a search in doubles finds best."""
+    """Of each plain kind, the detector that a search in doubles finds best; then the bank."""
     if not (0 < far < 1 and loop.faces and setting.horizon):
         return
-    plain = replace(setting.model, detector=None, more_detectors=(), policy=None, envelope=None)
+    plain, horizon = replace(setting.model, policy=None, envelope=None), setting.horizon
+    programs = Pushes(plain, horizon, setting.noise)
+    programs.budget = setting.budget
 
-    def fixed(**choice: Any) -> list[Model]:
-        setting.budget.left()
-        with suppress(InputError):  # not every rate can be met, where residuals are not white
-            return [with_detector(plain, far=far, **choice)]
-        return []
+    def best(banks: Iterable[tuple[Detector, ...]]) -> tuple[Detector, ...]:
+        least, found = math.inf, None
+        for each in banks:
+            setting.budget.left()
+            if (share := programs.worst(each, least, quick=True)) < least or found is None:
+                least, found = share, each[0]
+        # The search took rough thresholds where a rate is simulated.
+        return (exact,) if (exact := found and at_rate(found, plain.residues, far)) else ()
 
-    def excursion(model: Model) -> float:
-        own = replace(exact_loop(model), noise=loop.noise)
-        faces = [face for face in own.faces if face.sign > 0 or not own.symmetric]
-        setting.budget.left()
-        pushes = [(push(own, face, setting.horizon), float(face.level)) for face in faces]
-        return max((p.value - level) / (abs(level) or 1) if p else math.inf for p, level in pushes)
+    def tuned() -> Iterator[tuple[Detector, ...]]:
+        yield from filter(None, map(best, by_kind(plain, far).values()))
+        yield matched_bank(plain, far, horizon, noise=setting.noise)
 
-    def best(name: str) -> list[Model]:
-        tried = [m for each in KINDS[name].baselines() for m in fixed(detector=name, **each)]
-        return [min(tried, key=excursion)] if len(tried) > 1 else tried
-
-    for model in [model for name in KINDS for model in best(name)]:
-        assert model.detector
+    for bank in tuned():
+        setting.budget.report(f"proving {name_of(bank)}", 0, 1)
+        model = with_detectors(plain, bank)
         trial = replace(setting, model=model, engine=ConicEngine(), engine_name="conic")
         reach = bound_states(replace(trial, out=None, smtlib=False), peaks=True)
         setting.budget.left()
-        parameters = (f"{key} {float(value):g}" for key, value in model.detector.parameters.items())
-        name = ", ".join([model.detector.kind, *parameters])
-        yield Baseline(name, float(model.detector.threshold), tuple(_proved(trial, reach)))
+        proved, chance = tuple(_proved(trial, reach)), run_alarm_chance(model, horizon)
+        yield Baseline(name_of(bank), float(bank[0].threshold), proved, chance)

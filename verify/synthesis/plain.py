@@ -43,11 +43,11 @@ class Scored(NamedTuple):
     detectors: tuple[Detector, ...]
 
 
-def plain_candidates(model: Model, far: float) -> list[tuple[Detector, ...]]:
+def plain_candidates(model: Model, far: float, rough: bool = False) -> list[tuple[Detector, ...]]:
     """Each kind that a flag can choose, over a grid of its window, bias or beta, at this rate."""
     require_rate(model, far)
     settings = (_plain(model, kind, value) for kind, grid in GRIDS.items() for value in grid.values)
-    return [(found,) for each in settings if (found := at_rate(each, model.residues, far))]
+    return [(found,) for each in settings if (found := at_rate(each, model.residues, far, rough))]
 
 
 def best_plain(
