@@ -24,7 +24,7 @@ from ...models.linalg import Array
 from ...models.stats.unions import any_outside
 from ...proofs.kernel.exact import ONE
 from ...proofs.kernel.loop import Face, Limit
-from .holds import Likely
+from .holds import Likely, Silent
 from .pushes import Pushes, share_of, unit_of
 from .rates import level_for, require_rate, rounded_up
 from .realisation import Fit, realised, rough
@@ -35,6 +35,7 @@ _TOLERANCE = 0.005
 """A filter with fewer states may let the worst limit go this much further."""
 _SPARE_TOLERANCE = 0.25
 """The same for a limit with room to spare."""
+_EARLY_ROUNDS, _EARLY_EXCESS = 3, 1.03
 _ALIKE = 1e-3
 """Filters whose correlation is this close to 1 are one."""
 
@@ -84,11 +85,7 @@ def _remembered(
 
 def bank_for(pushes: Pushes, far: float) -> tuple[Detector, ...]:
     faces = pushes.faces if pushes.horizon else []
-    top, cap = level_for(far * LEAST_SHARE), level_for(far * LEAST_SHARE / len(pushes.S))
-
-    def excess(levels: Array) -> float:
-        return 2 * ndtr(-levels).sum() - far
-
+    top, excess = level_for(far * LEAST_SHARE), partial(_excess_apart, far)
     first = level_for(far / max(len(faces), 1))
     matches = _merged([_match(pushes, face, first) for face in faces])
     if not matches:
@@ -100,7 +97,29 @@ def bank_for(pushes: Pushes, far: float) -> tuple[Detector, ...]:
             moved = 1.05 * level < first or 1.05 * first < level < top
             again += [_match(pushes, face, level) for face in each.faces] if moved else [each]
         matches = _merged(again) or matches
-    levels = _levels(matches, share := _balanced(matches, top, excess), top)
+    bank = _built(pushes, far, matches)
+    # A slow signal may jump only at step 0, and a timed attack cannot wait. An early step can then
+    # be the worst, and needs a filter of its own.
+    for _ in range(_EARLY_ROUNDS if pushes.loop.rates or pushes.loop.durations else 0):
+        enough, hold = (
+            _EARLY_EXCESS * _balanced(matches, top, excess),
+            partial(Silent, bank, pushes.S),
+        )
+        found = ((face, pushes.early(face, hold)) for face in faces)
+        share, face, step = max((share_of(f, each.value), f, each.step) for f, each in found)
+        if share <= enough or not (step and (match := _match(pushes, face, first, step))):
+            break
+        bank = _built(pushes, far, matches := _merged([*matches, match]))
+    return bank
+
+
+def _excess_apart(far: float, levels: Array) -> float:
+    return 2 * ndtr(-levels).sum() - far
+
+
+def _built(pushes: Pushes, far: float, matches: Sequence[Match]) -> tuple[Detector, ...]:
+    top, cap = level_for(far * LEAST_SHARE), level_for(far * LEAST_SHARE / len(pushes.S))
+    levels = _levels(matches, share := _balanced(matches, top, partial(_excess_apart, far)), top)
     spare = [i for i, level in enumerate(levels) if level == top]
 
     def fit(i: int) -> Fit:
@@ -132,17 +151,19 @@ def _picks_every_residual(pushes: Pushes) -> bool:
     return roles.count("residual") == floats.residuals == len(floats.watched)
 
 
-def _match(pushes: Pushes, face: Face, level: float) -> Match | None:
+def _match(pushes: Pushes, face: Face, level: float, step: int | None = None) -> Match | None:
     """None if no residual bears on the face, or if nothing bounds it."""
     law = pushes.model.residues
-    value, _, _, solution = pushes.last(face, partial(Likely, law, pushes.sigma, level))
+    value, step, _, solution = pushes.last(
+        face, partial(Likely, law, pushes.sigma, level), step=step
+    )
     if solution is None:
         return None
     taps = solution.multipliers[::-1, : len(pushes.S)]
     deviation = pushes.deviation(taps)
     if level * deviation <= 1e-4 * max(abs(value), unit_of(face)):
         return None
-    free = pushes.profile(face)[0]
+    free = pushes.profile(face)[0][: step + 1]
     grown = np.sqrt(np.cumsum([0.0, *(taps**2).sum(axis=1)]))
     # At an early step the rest has had less time, and the filter's threshold is the same.
     rest = free + (value - level * deviation - free[-1]) * grown / grown[-1]
@@ -155,7 +176,8 @@ def _merged(matches: Sequence[Match | None]) -> list[Match]:
     kept: list[Match] = []
     for new in filter(None, matches):
         for i, old in enumerate(kept):
-            if abs((old.taps * new.taps).sum()) > 1 - _ALIKE:
+            lags = min(len(old.taps), len(new.taps))
+            if abs((old.taps[:lags] * new.taps[:lags]).sum()) > 1 - _ALIKE:
                 rest, slope = np.append(old.rest, new.rest), np.append(old.slope, new.slope)
                 kept[i] = Match(old.taps, rest, slope, old.faces + new.faces)
                 break

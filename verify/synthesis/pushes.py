@@ -38,6 +38,7 @@ _TYPICAL = 3
 """The size of a residual, in sigmas, from which the variables are scaled."""
 _MOST_PHASES = 3
 _NEAR = 0.9
+_EARLY_STEPS = (2, 4, 8, 16, 32)
 _ROUNDS = 4
 """Solves for one push, as its hold tightens. What is still left out only adds runs."""
 
@@ -128,10 +129,13 @@ class Pushes:
                 break
         return found
 
-    def last(self, face: Face, hold: Callable[[], Hold], low: float = -math.inf) -> Push:
-        """At the horizon, in the worst of a few phases."""
+    def last(
+        self, face: Face, hold: Callable[[], Hold], low: float = -math.inf, step: int | None = None
+    ) -> Push:
+        """At the horizon, or at this step, in the worst of a few phases."""
+        step = self.horizon if step is None else step
         with roughly():
-            found = (self.at(face, self.horizon, phase, hold(), low=low) for phase in self.phases)
+            found = (self.at(face, step, phase, hold(), low=low) for phase in self.phases)
             return max(found, key=lambda each: each.value)
 
     def furthest(self, face: Face, hold: Callable[[], Hold], low: float = -math.inf) -> Push:
@@ -139,9 +143,26 @@ class Pushes:
         if (last := self.last(face, hold, low)).value == math.inf:
             return last
         steps = self._other_steps(face, last.value) if last.value > -math.inf else [0]
+        return self._best_of(face, hold, steps, last, low)
+
+    def early(self, face: Face, hold: Callable[[], Hold]) -> Push:
+        """Over the steps that rates and durations single out."""
+        none = Push(-math.inf, 0, self.phases[0])
+        return self._best_of(face, hold, self._scheduled_steps(), none, -math.inf)
+
+    def _best_of(
+        self, face: Face, hold: Callable[[], Hold], steps: Sequence[int], known: Push, low: float
+    ) -> Push:
+        def at(step: int) -> Push:
+            return self.at(face, step, known.phase, hold(), low=max(low, known.value))
+
         with roughly():
-            found = [last, *(self.at(face, step, last.phase, hold(), low=low) for step in steps)]
-        return max(found, key=lambda each: each.value)
+            best = max([known, *map(at, steps)], key=lambda each: each.value)
+            stride = best.step // 4 if self._scheduled_steps() else 0
+            while stride and best is not known:  # Those steps are only a coarse grid.
+                near = (k for k in (best.step - stride, best.step + stride) if k < self.horizon)
+                best, stride = max([best, *map(at, near)], key=lambda each: each.value), stride // 2
+        return best
 
     def share(self, face: Face, detectors: Sequence[Detector], low: float = -math.inf) -> float:
         """Of the face's limit. One under `low` need not be tight."""
@@ -193,7 +214,8 @@ class Pushes:
 
     def _other_steps(self, face: Face, last: float) -> list[int]:
         """Where the row may pass `last`, its most at the horizon. An attack can wait, so only the
-        start's transient and the end of a timed attack make an earlier step worse."""
+        start's transient, a slow signal's free jump at step 0, and the end of a timed attack make
+        an earlier step worse."""
         free, response = self.profile(face)
         with np.errstate(all="ignore"):
             grown = np.sqrt(np.cumsum([0.0, *((response * self.scales.sizes[1]) ** 2).sum(axis=1)]))
@@ -203,6 +225,10 @@ class Pushes:
         peak = int(np.nan_to_num(guess).argmax())
         steps = {peak} if guess[peak] > last + 2e-3 * abs(last) else set()
         steps |= {int(free.argmax()) + i for i in (0, 1) if free.max() > 0.7 * last and steps}
+        return sorted({step for step in steps if step < self.horizon} | {*self._scheduled_steps()})
+
+    def _scheduled_steps(self) -> list[int]:
+        steps = set(_EARLY_STEPS if self.loop.rates else ())
         for each in self.loop.durations:
             steps |= {math.ceil(each.steps * 1.5**power) for power in range(5)}
         return sorted(step for step in steps if step < self.horizon)
