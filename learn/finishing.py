@@ -7,21 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from ..models import Model
+from ..models import Model, NoiseMode
 from ..models.linalg import Array
 from ..models.network import Network
 from ..models.simulation.arena import Arena
-from ..models.simulation.variants import undisturbed
-from ..verify.seeds.attack_share import Attacker, calm_arena, play
+from ..models.simulation.variants import nominal_plant, undisturbed
+from ..verify.seeds.attack_share import Attacker, play, start_at_corners
 from ..verify.seeds.scripts import Script
 from .blend import Blend
 from .settings import Settings
 
 UPDATES_PER_GENERATION = 8
 """The search is as long as `Settings.updates` over this."""
-_MEMBERS, _NOISY_RUNS = 32, 32
+_MEMBERS, _NOISY_RUNS = 24, 24
 """The population, and each member's episodes under noise."""
-_FINALISTS, _VALIDATION = 4, 1000
+_FINALISTS = 3
+_STARTS, _VALIDATION = 256, 500
+"""The runs that judge a finalist: with no noise, and under noise."""
 _INSIDE = 0.999
 """A blend is drawn in by this factor, so that single precision cannot carry it over a threshold."""
 _TIE = 0.005
@@ -59,17 +61,18 @@ class Finishing:
 
     def __init__(self, model: Model, settings: Settings, allowed: int) -> None:
         self._model, self._settings, self._allowed = model, settings, allowed
+        self._arenas: dict[tuple[int, int], Arena] = {}
 
     def finish(self, actor: Network, pushes: Sequence[Script]) -> Finished:
         """The result scores no worse than the actor, on runs that the search never saw."""
         blend = Blend(actor, [each.actions for each in pushes])
         pure = np.eye(blend.size)[: blend.parts]
         networks = [actor, *map(blend.network, pure[1:])]
-        judged = [self._validate(each) for each in networks]
+        judged, x0, xhat0 = zip(*map(self._validate, networks))
         furthest = max(float(np.nanmax([each.push for each in judged])), 1e-9)
-        found = _INSIDE * self._search(blend, self._starts(networks))
+        found = _INSIDE * self._search(blend, (np.array(x0), np.array(xhat0)))
         networks = [*map(blend.network, found), *networks]
-        judged = [*map(self._validate, networks[: len(found)]), *judged]
+        judged = [*(self._validate(each)[0] for each in networks[: len(found)]), *judged]
         scores = np.array([each.score(furthest) for each in judged])
         least = max(scores.max() - _TIE, scores[len(found)])
         best = int(np.argmax(scores >= least))
@@ -90,11 +93,11 @@ class Finishing:
                 return lambda view: blend.actions(weights, view)
 
             count, each = len(members), len(starts[0])
-            arena = Arena(calm, count * each, self._rng(1), steps=self._steps, noise="none")
+            arena = self._arena(1, calm, count * each, "none")
             arena.reset(np.ones(arena.runs, bool), *(np.tile(part, (count, 1)) for part in starts))
             push = play(arena, attacker(each), self._steps)[1].reshape(count, -1).max(axis=1)
             # A member and its challenger have one place in the batch, and so meet the same noise.
-            noisy = self._noisy(attacker(_NOISY_RUNS), count * _NOISY_RUNS, self._rng(2))
+            noisy = self._noisy(attacker(_NOISY_RUNS), count * _NOISY_RUNS, 2)
             return Figures(push, *(part.reshape(count, -1).mean(axis=1) for part in noisy))
 
         members = _first_members(blend, rng)
@@ -117,26 +120,26 @@ class Finishing:
         ranked = result.population[np.argsort(result.population_energies, kind="stable")]
         return np.vstack([ranked[: _MEMBERS // 2].mean(axis=0), ranked[: _FINALISTS - 1]])
 
-    def _starts(self, networks: Sequence[Network]) -> tuple[Array, Array]:
-        """x_0 and xhat_0 of each network's furthest run."""
-        starts = []
-        for network in networks:
-            arena = calm_arena(undisturbed(self._model), self._rng(3), self._steps)
-            x0, xhat0 = arena.loop.x, arena.loop.xhat
-            best = play(arena, network, self._steps)[1].argmax()
-            starts.append((x0[best], xhat0[best]))
-        x0, xhat0 = map(np.array, zip(*starts))
-        return x0, xhat0
+    def _validate(self, network: Network) -> tuple[Figures, Array, Array]:
+        """Also gives x_0 and xhat_0 of the furthest run."""
+        calm = self._arena(3, nominal_plant(self._model), _STARTS, "none")
+        start_at_corners(calm)
+        x0, xhat0 = calm.loop.x, calm.loop.xhat
+        peaks = play(calm, network, self._steps)[1]
+        noisy, best = self._noisy(network, _VALIDATION, 4), peaks.argmax()
+        return Figures(peaks[best], *(part.mean() for part in noisy)), x0[best], xhat0[best]
 
-    def _validate(self, network: Network) -> Figures:
-        peaks = play(calm_arena(self._model, self._rng(4), self._steps), network, self._steps)[1]
-        noisy = self._noisy(network, _VALIDATION, self._rng(5))
-        return Figures(peaks.max(), *(part.mean() for part in noisy))
+    def _arena(self, purpose: int, model: Model, runs: int, noise: NoiseMode) -> Arena:
+        """The same runs every time. It is kept, since one with long filters is slow to build."""
+        if (key := (purpose, runs)) not in self._arenas:
+            self._arenas[key] = Arena(model, runs, self._rng(0), steps=self._steps, noise=noise)
+        arena = self._arenas[key]
+        arena.rng = self._rng(purpose)
+        arena.reset(np.ones(runs, dtype=bool))
+        return arena
 
-    def _noisy(
-        self, attacker: Attacker, runs: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        arena = Arena(self._model, runs, rng, steps=self._steps, noise=self._settings.noise)
+    def _noisy(self, attacker: Attacker, runs: int, purpose: int) -> tuple[Array, Array]:
+        arena = self._arena(purpose, self._model, runs, self._settings.noise)
         success, peaks = play(arena, attacker, self._allowed)
         return success.astype(float), np.minimum(peaks, 1)
 

@@ -1,5 +1,6 @@
 """The solver's pushes that an attacker is finished on. No clock limits the search for them."""
 
+import math
 from dataclasses import replace
 
 from ..models import Model
@@ -10,11 +11,14 @@ from ..verify.engine import Budget
 from ..verify.exact_loop import exact_loop
 from ..verify.policy.engine import beam_for
 from ..verify.seeds.scripts import Script, hardest, script_of, soonest
+from ..verify.seeds.worst_case import push
+from ..verify.synthesis.pushes import share_of
 
 _LONGEST = 1000
 """Steps in a push. Each costs the network a unit."""
-_LIMITS = 2
-"""So many of the limits are attacked through a learned detector, on both sides."""
+_MOST_FACES = 4
+_NEAR = 0.95
+"""A face is left out once a push has this share of the most that the shield allows there."""
 
 
 def pushes_against(model: Model, steps: int, allowed: int) -> list[Script]:
@@ -23,22 +27,26 @@ def pushes_against(model: Model, steps: int, allowed: int) -> list[Script]:
     last = min(steps, _LONGEST)
     ends = sorted({last, min(allowed, last), max(last // 3, 1)})
     with one_child():
-        found = [soonest(model, steps), *(each for k in ends for each in hardest(model, k))]
+        found = [soonest(model, steps), *(hardest(model, k) for k in ends)]
     return [each for each in found if each and len(each.actions)]
 
 
 def pushes_through(run: TrainedRun, steps: int) -> list[Script]:
-    """On the run's learned detector: the hardest push that its shield allows, and those that the
-    audit's search gets through the network."""
+    """On the run's learned detector: those that the audit's search gets through the network, face
+    by face, from the one that its shield guards least."""
     model, last = nominal_plant(run.defended), min(steps, _LONGEST)
-    loop = exact_loop(model)
+    loop, furthest, found = exact_loop(model), -math.inf, []
+    guide = exact_loop(replace(model, policy=None) if run.shield else nominal_plant(run.model))
     with one_child():
-        guides = hardest(replace(model, policy=None) if run.shield else run.model, last, _LIMITS)
-        beam, names = beam_for(loop, Budget()), {each.face[0] for each in guides}
-        pushes = [(face, beam.push(face, last)) for face in loop.faces if face.name in names]
-    found = [
-        script_of(model, loop, push.run, face, "policy", whole=True)
-        for face, push in pushes
-        if push and push.run.steps
-    ]
-    return [*guides[:1], *filter(None, found)]
+        bounds = {
+            face: share_of(face, each.value) if (each := push(guide, face, last)) else -math.inf
+            for face in loop.faces
+        }
+        beam = beam_for(loop, Budget())
+        for face in sorted(bounds, key=lambda each: -round(bounds[each], 6))[:_MOST_FACES]:
+            if run.shield and furthest > _NEAR * bounds[face]:
+                break
+            if (through := beam.push(face, last)) and through.run.steps:
+                furthest = max(furthest, share_of(face, through.values.max()))
+                found.append(script_of(model, loop, through.run, face, "policy", whole=True))
+    return [each for each in found if each]

@@ -45,7 +45,7 @@ def attack_share(
 def calm_arena(model: Model, rng: np.random.Generator, steps: int) -> Arena:
     """Runs of the nominal plant with no noise, from all over the initial set."""
     arena = Arena(nominal_plant(model), _STARTS, rng, steps=steps, noise="none")
-    _start_at_corners(arena)
+    start_at_corners(arena)
     return arena
 
 
@@ -62,7 +62,7 @@ def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
     return success, peak
 
 
-def _start_at_corners(arena: Arena) -> None:
+def start_at_corners(arena: Arena) -> None:
     """Move up to half of the runs to corners of the initial set: to all, if there are few."""
     model, x, n = arena.model, arena.loop.x, len(arena.model.states)
     errors = model.initial_error or (NOTHING,) * n

@@ -5,12 +5,11 @@ one noise sequence raises an alarm under any other.
 """
 
 import math
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -139,7 +138,7 @@ def soonest(model: Model, horizon: int) -> Script | None:
     with one_child():
         while not found and late < horizon:
             early, late = late, min(max(2 * late, 1), horizon)
-            found = attacks(distinct_faces(loop), late)
+            found = attacks(_distinct_faces(loop), late)
         while found and (late := min(map(length, found.values()))) > early + 1:
             if sooner := attacks(found, middle := (early + late) // 2):
                 found = sooner
@@ -148,11 +147,11 @@ def soonest(model: Model, horizon: int) -> Script | None:
     return min(found.values(), key=length, default=None)
 
 
-def hardest(model: Model, step: int, count: int = 1) -> list[Script]:
-    """The pushes, from the best starts, on the `count` faces that are nearest at this step."""
+def hardest(model: Model, step: int) -> Script | None:
+    """The push, from the best start, that is furthest out at this step, with all of its steps."""
     model = nominal_plant(model)
     loop = exact_loop(model)
-    return list(islice(_furthest(model, loop, distinct_faces(loop), step), count))
+    return _furthest(model, loop, _distinct_faces(loop), step)
 
 
 @lru_cache(maxsize=8)
@@ -166,7 +165,7 @@ def push_from_rest(model: Model, steps: int) -> Script | None:
     """The full-strength push from rest that is furthest out after `steps` steps, all of them."""
     model = undisturbed(model)
     loop = _at_rest(exact_loop(model))
-    return next(_furthest(model, loop, loop.faces, steps), None)
+    return _furthest(model, loop, loop.faces, steps)
 
 
 @lru_cache(maxsize=8)
@@ -215,19 +214,19 @@ def scripts_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Script]:
     return scripts
 
 
-def distinct_faces(loop: Loop) -> list[Face]:
+def _distinct_faces(loop: Loop) -> list[Face]:
     """In a symmetric loop, the upper side of a limit stands for the lower too."""
     uppers = {(face.name, face.level) for face in loop.faces if face.sign > 0 and loop.symmetric}
     return [face for face in loop.faces if face.sign > 0 or (face.name, face.level) not in uppers]
 
 
-def _furthest(model: Model, loop: Loop, faces: Iterable[Face], steps: int) -> Iterator[Script]:
+def _furthest(model: Model, loop: Loop, faces: Iterable[Face], steps: int) -> Script | None:
     pushes = [(face, found) for face in faces if (found := push(loop, face, steps))]
     pushes.sort(key=lambda pair: -round(_excursion(model, pair[0], pair[1].value), 6))
     for face, found in pushes:
-        run = found.run()
-        if script := run and script_of(model, loop, run, face, "conic", whole=True):
-            yield script
+        if run := found.run():
+            return script_of(model, loop, run, face, "conic", whole=True)
+    return None
 
 
 def _targets(loop: Loop, horizon: int, first: Script | None) -> list[tuple[Face, int, Push]]:
