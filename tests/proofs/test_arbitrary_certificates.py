@@ -14,6 +14,7 @@ import pytest
 from cells import CELL_RULES
 from certificates import RULES
 from enumeration import Runs
+from joins import FAILOVERS, FLAWS, JOIN_RULES
 from tiny_loops import EXTENSIONS, FEATURES
 from trials import play, seeds, verdict
 
@@ -88,6 +89,25 @@ def test_certificates_that_mix_the_two_families_are_written_and_refused(tally):
 @pytest.mark.parametrize("name", ["cell left out", "corner left out"])
 def test_certificates_that_cover_too_few_plants_are_written_and_refused(tally, name):
     assert tally.written[name] >= 3 and tally.accepted[name] == 0
+
+
+@whole_run
+def test_claims_through_the_alarm_are_put_on_both_sides_of_the_truth(tally):
+    assert min(tally.false_claims[f"{kind}_through_alarm"] for kind in ("safe", "fails")) >= 40
+    assert min(tally.accepted[name] for name in ("through_alarm", "fails_through_alarm")) >= 15
+    assert [name for name in (*JOIN_RULES, *FAILOVERS) if tally.accepted[name] < 2] == []
+
+
+@whole_run
+@pytest.mark.parametrize("name", FLAWS)
+def test_joins_with_a_flaw_are_written_and_refused(tally, name):
+    assert tally.written[name] >= 1 and tally.accepted[name] == 0
+
+
+@pytest.mark.slow
+def test_no_false_claim_through_the_alarm_is_accepted_in_many_more_trials():
+    more = (seed for seed in seeds("long", 60) if seed.startswith(("guarded", "failing")))
+    assert [(fault.what, fault.seed) for fault in play(more).faults] == []
 
 
 @whole_run

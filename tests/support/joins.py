@@ -43,19 +43,19 @@ class JoinAuthor:
         self._size = 2 * self._n + len(loop.get("compensator", {"A": ()})["A"])
         stops = [k for k in range(1, horizon + 1) if self._uses("several starts", 0.5)]
         stops.append(horizon + 1)
-        if horizon and self._uses("alarm left out", 0.06):
+        if horizon and self._uses("alarm left out", 0.11):
             stops = [k for k in stops if k < horizon] + [horizon]
         starts = [self._start(range(*pair)) for pair in pairwise([0, *stops])]
         self.data = {"starts": starts, "waypoint": None}
         if failover["length"] > 1 and self._uses("waypoint", 0.45):
             stage = rng.randrange(1, failover["length"])
-            self.data["waypoint"] = {"stage": stage} | self._cut("cut waypoint")
+            self.data["waypoint"] = {"stage": stage} | self._cut("cut waypoint", 0.9)
 
     def _uses(self, name, chance):
         self.used.update([name] * (on := self._rng.random() < chance))
         return on
 
-    def _cut(self, name):
+    def _cut(self, name, chance):
         rng, n, size = self._rng, self._n, self._size
         frame = [axis(size, i) for i in range(size)]
         for i in range(n):  # x in place of its estimate, or of the error
@@ -69,13 +69,13 @@ class JoinAuthor:
             rng.shuffle(frame)
         if self._uses("dependent frame", 0.02):
             frame[0] = [2 * entry for entry in frame[1]]
-        splits = random_tree(rng, size, (1, 0.5, 0.2, 0)) if self._uses(name, 0.6) else [-1]
-        if len(splits) > 1 and self._uses("tree cut short", 0.04):
+        splits = random_tree(rng, size, (1, 0.5, 0.2, 0)) if self._uses(name, chance) else [-1]
+        if len(splits) > 1 and self._uses("tree cut short", 0.08):
             splits.pop()
         return {"frame": frame, "splits": splits}
 
     def _start(self, steps):
-        rng, cut, fences = self._rng, self._cut("cut start"), []
+        rng, cut, fences = self._rng, self._cut("cut start", 0.6), []
         if len(cut["splits"]) > 1 and self._uses("fences", 0.6):
             fences = [[rng.choice((1, 1, -1, 0)) for _ in range(self._size)]]
         rows = [[s * entry for entry in row] for row in (*cut["frame"], *fences) for s in (1, -1)]

@@ -25,7 +25,7 @@ from stealthbound.proofs.networks.cover import LEAF, Cover
 from stealthbound.proofs.networks.policy import Envelope
 from stealthbound.verify import audit, certify, check, monitor, simulate
 from stealthbound.verify.engine import Budget
-from stealthbound.verify.options import resolve_options
+from stealthbound.verify.options import certifying_engine, resolve_options
 from stealthbound.verify.policy.engine import beam_for
 
 # x follows minus the sum of past residuals, and the residual's deviation is 1.
@@ -124,6 +124,18 @@ def test_a_spoilt_shield_is_refused(run, tmp_path, shield, message):
     path.write_text(json.dumps(index), "utf-8")
     with pytest.raises(InputError, match=message):
         load_run(tmp_path)
+
+
+def test_a_shield_that_is_nearly_the_runs_is_proved_again_with_its_own_numbers(run):
+    proof = certify(run.model, detector_policy=run.detector, noise="none", horizon=2).statement
+    assert not check(proof, model=run).notes
+    first, *others = proof.loop.bank
+    # Its residuals count for a little more, so the attacker is held a little tighter.
+    keener = first._replace(D=((first.D[0][0] * (1 + Fraction(1, 10**11)),),))
+    near = replace(proof, loop=replace(proof.loop, bank=(keener, *others)))
+    found = certifying_engine(near.loop).decide(near.loop, 2, Budget())
+    result = check(replace(near, certificate=found.certificate), model=run)
+    assert result.valid and "proved again" in result.notes[0]
 
 
 def test_a_proof_rests_on_the_shield_and_is_checked_against_it(run, tmp_path):

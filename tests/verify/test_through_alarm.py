@@ -147,6 +147,12 @@ def test_check_compares_the_recovery_with_the_models():
     assert "not safe through the alarm" in check(stealthy, model=own, **asked).reason
 
 
+def test_check_says_when_nothing_runs_the_guard_that_was_proved():
+    own = model(TANKS, recovery={"length": TANKS["recovery"]["length"]})
+    result = check(proved("tanks")[1].statement, model=own)
+    assert result.valid and "no secures" in result.notes[0]
+
+
 def test_gaussian_noise_in_the_recovery_joins_the_risk():
     noise = {"process": [[1e-6]], "sensor": [[1e-5]]}
     result = certify(model(OVEN, noise=noise), through_alarm=True, horizon=2)

@@ -269,11 +269,10 @@ def _other_failover(proof: Proof, model: Model) -> Iterator[str]:
         return
     if bool(proof.claim.failover.controller) != (RECOVERY_CONTROLLER in proof.overrides):
         yield "it does not record which controller recovers"
+    gains = own.failover.gains, proof.claim.failover.gains
+    near = len(gains[0]) == len(gains[1]) and all(map(partial(_close, tolerance=_GAINS), *gains))
     for name, ours, theirs in zip(Failover._fields, own.failover, proof.claim.failover):
-        alike = name == "gains" and len(ours) == len(theirs)
-        if ours != theirs and not (
-            alike and all(map(partial(_close, tolerance=_GAINS), ours, theirs))
-        ):
+        if ours != theirs and not (name == "gains" and near):
             yield f"{_FAILOVER_KEYS.get(name, f'recovery.{name}')} differs"
 
 
