@@ -4,13 +4,13 @@ A run whose first alarm is at step a is stealthy up to a, so a certificate's bou
 s_a = (xhat, x - xhat, xc). Bounds on as many independent rows as s has entries make a box. The box
 is cut into cells, and a tube from each cell shows what every recovery from there does.
 
-The tubes may end at a waypoint, in boxes that are cut afresh. Once the estimate has caught up, far
-fewer cells cover those than would the starts.
+The tubes may end at a waypoint, in boxes that are cut afresh, and so on to the next. That merges
+runs that have come together, and parts those that noise has spread.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from itertools import filterfalse
 from typing import NamedTuple
 
 from ..kernel.bounds import Certificate, Table
@@ -20,10 +20,19 @@ from ..kernel.limits import MOST_DEPTH, MOST_ENTRIES, MOST_WORK, at_most, work
 from ..kernel.loop import Loop
 from ..networks.affine import Symbols
 from .failover import Failover
-from .tube import Map, Tubes, linear_map
+from .tube import Map, Tubes
 
 LEAF = -1
 Box = Sequence[Range]
+
+
+class Part(NamedTuple):
+    """Some of the runs, at one stage."""
+
+    box: Box
+    """The ranges of a frame's rows."""
+    returned: float = math.inf
+    """The stage by which each of them has been in the target."""
 
 
 class Start(NamedTuple):
@@ -42,6 +51,7 @@ class Start(NamedTuple):
 
 class Waypoint(NamedTuple):
     stage: int
+    """Later than the last waypoint's, and before the end."""
     frame: Matrix
     splits: Sequence[int]
 
@@ -50,7 +60,7 @@ class Join(NamedTuple):
     """The evidence for the recoveries."""
 
     starts: Sequence[Start]
-    waypoint: Waypoint | None = None
+    waypoints: Sequence[Waypoint] = ()
 
 
 def carried_size(loop: Loop) -> int:
@@ -76,10 +86,9 @@ def establish_recoveries(
     """
     if sum(each.steps for each in join.starts) != horizon + 1:
         raise Rejected(f"the recovery's starts do not cover the alarms at steps 0 to {horizon}")
-    judge, waypoint = Judge(loop, claim.failover), join.waypoint
-    count, first = noise_bounds(loop, claim.failover, horizon), 0
-    onward, arrivals, stages = linear_map(waypoint.frame if waypoint else ()), [], [0]
-    spent = _work_of_joining(loop, join)
+    judge, count = Judge(loop, claim.failover), noise_bounds(loop, claim.failover, horizon)
+    first, spent, stage = 0, _work_of_joining(loop, join), 0
+    waiting: list[tuple[Map, Part]] = []
     for steps, frame, splits, certificate, fences in join.starts:
         at_most(spent, MOST_WORK, "operations")
         alarms = range(first, first := first + steps)
@@ -88,31 +97,30 @@ def establish_recoveries(
         count, spent = count + table.count, spent + table.work
         spent += bool(fences) * len(splits) * 3 * basis.words * (len(frame) + 10)
         at_most(spent, MOST_WORK, "operations")
-        for cell in filterfalse(outside, cells([box] if box else [], splits, judge.tubes)):
-            if waypoint:
-                arrivals.append(judge.arrival(basis, cell, waypoint.stage, onward))
-                at_most(10 * len(arrivals) * len(frame), MOST_ENTRIES, "bounds kept")
-            else:
-                stages.append(judge.stage_of_return(basis, cell, 0, claim.settles))
-    if waypoint:
-        basis = basis_of(waypoint.frame)
-        for cell in cells(arrivals, waypoint.splits, judge.tubes):
-            stages.append(judge.stage_of_return(basis, cell, waypoint.stage, claim.settles))
-    return count, max(stages)
+        own = cells([Part(box)] if box else [], splits, judge.tubes)
+        waiting += [(basis, cell) for cell in own if not outside(cell.box)]
+        at_most(10 * len(waiting) * len(frame), MOST_ENTRIES, "bounds kept")
+    for stop, frame, splits in join.waypoints:
+        rows, stages = Map(frame), range(stage, stage := stop)
+        parts = [judge.arrival(basis, cell, stages, rows) for basis, cell in waiting]
+        basis = basis_of(frame)
+        waiting = [(basis, cell) for cell in cells(parts, splits, judge.tubes)]
+    ends = (judge.stage_of_return(basis, cell, stage, claim.settles) for basis, cell in waiting)
+    return count, max(ends, default=0)
 
 
 def _work_of_joining(loop: Loop, join: Join) -> float:
     """What no certificate and no tube is charged for: the frames' inverses, the fences' own
     products, and each start's look at all the steps before it."""
     size, total, last = carried_size(loop), 0.0, 0
-    for each in (*join.starts, *filter(None, [join.waypoint])):
+    for each in (*join.starts, *join.waypoints):
         entries = (e for row in each.frame for e in row)
         bits = size * max(e.numerator.bit_length() + e.denominator.bit_length() for e in entries)
         total += 1000 * size**3 + work(size**3, bits, bits)
     for each in join.starts:
         last += each.steps
         total += 1000 * last * len(loop.phases) * len(loop.inputs)
-        total += 3 * len(each.splits) * linear_map(each.fences).words * (size + 10)
+        total += 3 * len(each.splits) * Map(each.fences).words * (size + 10)
     return total
 
 
@@ -127,7 +135,7 @@ def box_of(table: Table, frame: Matrix, steps: range) -> Box | None:
 
 def fenced(table: Table, fences: Matrix, steps: range, basis: Map) -> Callable[[Box], bool]:
     """Tells whether a cell is outside the range of some fence."""
-    allowed, rows = box_of(table, fences, steps) or (), linear_map(fences)
+    allowed, rows = box_of(table, fences, steps) or (), Map(fences)
 
     def outside(cell: Box) -> bool:
         symbols = Symbols()
@@ -144,40 +152,45 @@ def basis_of(frame: Matrix) -> Map:
         inverse = definite_inverse(tuple(tuple(dot(a, b) for b in columns) for a in columns))
     except Rejected:
         raise Rejected("the rows of a recovery's frame are not independent") from None
-    return linear_map([[dot(row, each) for each in frame] for row in inverse])
+    return Map([[dot(row, each) for each in frame] for row in inverse])
 
 
 def hull(boxes: Sequence[Box]) -> Box:
     return [Range(min(e.low for e in side), max(e.high for e in side)) for side in zip(*boxes)]
 
 
-def halves(boxes: Sequence[Box], axis: int) -> list[list[Box]]:
-    """Their parts on either side of the middle of their hull. Neither side is empty."""
-    ((low, high),) = hull([[box[axis]] for box in boxes])
+def joined(parts: Sequence[Part]) -> Part:
+    return Part(hull([each.box for each in parts]), max(each.returned for each in parts))
+
+
+def halves(parts: Sequence[Part], axis: int) -> list[list[Part]]:
+    """Their pieces on either side of the middle of their hull. Neither side is empty."""
+    ((low, high),) = hull([[each.box[axis]] for each in parts])
     if not Range(low, high).bounded:
         raise Rejected("a recovery's box is cut along a row that has no bound")
     middle = Fraction(low + high) / 2
     return [
         [
-            [*box[:axis], part, *box[axis + 1 :]]
-            for box in boxes
-            if (part := box[axis].meet(side)).low <= part.high
+            Part([*box[:axis], piece, *box[axis + 1 :]], returned)
+            for box, returned in parts
+            if (piece := box[axis].meet(side)).low <= piece.high
         ]
         for side in (Range(low, middle), Range(middle, high))
     ]
 
 
-def cells(boxes: Sequence[Box], splits: Sequence[int], tubes: Tubes) -> Iterator[Box]:
-    """Boxes that together hold all of these."""
-    waiting = [(boxes, 0)] if boxes else []
-    for axis in splits if boxes else ():
+def cells(parts: Sequence[Part], splits: Sequence[int], tubes: Tubes) -> Iterator[Part]:
+    """Cells that together hold all of these."""
+    waiting = [(parts, 0)] if parts else []
+    at_most(10 * len(splits) * len(parts[0].box) if parts else 0, MOST_ENTRIES, "bounds kept")
+    for axis in splits if parts else ():
         if not waiting:
             raise Rejected("the list of splits goes on after its tree is whole")
         node, depth = waiting.pop()
         at_most(depth, MOST_DEPTH, "splits above one cell")
-        tubes.charge(1000 * len(node) * len(node[0]))
+        tubes.charge(1000 * len(node) * len(node[0].box))
         if axis == LEAF:
-            yield hull(node)
+            yield joined(node)
         else:
             waiting += [(half, depth + 1) for half in reversed(halves(node, axis))]
     if waiting:
@@ -195,31 +208,33 @@ class Judge:
         if all(each == FREE for each in failover.target):
             raise Rejected("the target has no limit, so there is nothing to prove")
         self.tubes, self._limits, self._failover = Tubes(loop, failover), loop.safe, failover
-        self._rows = linear_map([limit.row for limit in loop.safe])
+        self._rows = Map([limit.row for limit in loop.safe])
 
-    def arrival(self, basis: Map, cell: Box, stage: int, rows: Map) -> Box:
-        """The ranges of these rows at this stage, from the cell at stage 0."""
-        self._follow(basis, cell, range(stage))
-        return list(map(self.tubes.symbols.span, self.tubes.apply(rows, self.tubes.carried())))
+    def arrival(self, basis: Map, cell: Part, stages: range, rows: Map) -> Part:
+        """The cell's runs after these stages, on these rows."""
+        returned, _ = self._follow(basis, cell, stages)
+        values = self.tubes.apply(rows, self.tubes.carried())
+        return Part(list(map(self.tubes.symbols.span, values)), returned)
 
-    def stage_of_return(self, basis: Map, cell: Box, stage: int, settles: bool) -> int:
-        """From the cell at this stage, the first later one with all the runs in the target."""
+    def stage_of_return(self, basis: Map, cell: Part, stage: int, settles: bool) -> int:
+        """Follows the cell from this stage to the end."""
         length = self._failover.length
-        inside = self._follow(basis, cell, range(stage, length))
-        if not any(inside):
+        returned, inside = self._follow(basis, cell, range(stage, length))
+        if returned > length:
             raise Rejected(f"a return to the target within {length} steps is not proved")
-        if settles and not inside[-1]:
+        if settles and not inside:
             raise Unsettled(f"the runs are not proved to be in the target after {length} steps")
-        return stage + 1 + inside.index(True)
+        return int(returned)
 
-    def _follow(self, basis: Map, cell: Box, stages: range) -> list[bool]:
-        """After each of these stages: whether all the runs are in the target."""
-        inside: list[bool] = []
-        for stage, x in zip(stages, self.tubes.states(basis, cell, stages)):
+    def _follow(self, basis: Map, cell: Part, stages: range) -> tuple[float, bool]:
+        """The stage by which all have been in the target, and whether they end in it."""
+        returned, inside = cell.returned, False
+        for stage, x in zip(stages, self.tubes.states(basis, cell.box, stages)):
             span, target = self.tubes.symbols.span, self._failover.target
             for limit, value in zip(self._limits, map(span, self.tubes.apply(self._rows, x))):
                 if value.meet(limit.range) != value:
                     when = f"{stage + 1} step{'s' * (stage > 0)} after an alarm"
                     raise Rejected(f"the limit on {limit.name} is not proved {when}")
-            inside.append(all(v.meet(each) == v for v, each in zip(map(span, x), target)))
-        return inside
+            inside = all(v.meet(each) == v for v, each in zip(map(span, x), target))
+            returned = min(returned, stage + 1 if inside else math.inf)
+        return returned, inside

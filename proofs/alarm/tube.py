@@ -30,10 +30,6 @@ class Map:
         return [mix(row, denominator, parts) for row, denominator in self._rows]
 
 
-def linear_map(matrix: Sequence[Sequence[Fraction]]) -> Map:
-    return Map(matrix)
-
-
 class Stage:
     """One step of a diagram, with all that is linear multiplied out. Its variables are the states,
     the inputs, and then the outputs of each clip or network in `bends`."""
@@ -54,7 +50,7 @@ class Stage:
         return [{i: ONE} for i in range(self._count - count, self._count)]
 
     def _map(self, forms: Sequence[Form]) -> Map:
-        return linear_map([[form.get(i, ZERO) for i in range(self._count)] for form in forms])
+        return Map([[form.get(i, ZERO) for i in range(self._count)] for form in forms])
 
     def _forms(self, node: Node, *sources: list[Form]) -> list[Form]:
         if isinstance(node, Sum | Stack):
@@ -185,7 +181,7 @@ class Tubes:
             slopes, offset = own.planes(output, inputs)
             if offset.high - offset.low >= span.high - span.low:
                 slopes, offset = [ZERO] * len(values), span
-            found += linear_map([[*slopes, Fraction(1)]])([*values, self.symbols.fresh(offset)])
+            found += Map([[*slopes, Fraction(1)]])([*values, self.symbols.fresh(offset)])
             self._note(found[-1])
         self.charge(work((words + 30 * units) * (own.count + 10), self._bits, 0))
         return found

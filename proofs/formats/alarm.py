@@ -57,7 +57,7 @@ def _channels(data: Field, count: int) -> tuple[int, ...]:
 
 
 def read_join(data: Field, loop: Loop, length: int) -> Join:
-    size, waypoint = carried_size(loop), None
+    size = carried_size(loop)
 
     def cut(item: Field) -> tuple[Matrix, list[int]]:
         if len(nodes := item["splits"].items()) > MOST_NODES:
@@ -77,8 +77,9 @@ def read_join(data: Field, loop: Loop, length: int) -> Join:
     ]
     if any(len(each.fences) > 2 * size for each in starts):
         data["starts"].fail(f"at most {2 * size} fences in each")
-    if item := data["waypoint"]:
-        waypoint = Waypoint(
-            item.only(*Waypoint._fields)["stage"].integer(1, length - 1), *cut(item)
-        )
-    return Join(starts, waypoint)
+    waypoints: list[Waypoint] = []
+    for item in data["waypoints"].items():
+        earliest = waypoints[-1].stage + 1 if waypoints else 1
+        stage = item.only(*Waypoint._fields)["stage"].integer(earliest, length - 1)
+        waypoints.append(Waypoint(stage, *cut(item)))
+    return Join(starts, waypoints)

@@ -178,7 +178,7 @@ def _join(join: "Join") -> dict[str, Any]:
         | {"certificate": _certificate(each.certificate)}
         for each in join.starts
     ]
-    return {"starts": starts, "waypoint": join.waypoint and plain(join.waypoint._asdict())}
+    return {"starts": starts, "waypoints": plain([each._asdict() for each in join.waypoints])}
 
 
 def _bound(bound: Bound, first: int) -> dict[str, Any]:

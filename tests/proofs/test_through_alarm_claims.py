@@ -35,7 +35,7 @@ def findings(fields, guard, horizon=0, start=()):
     chances = dict.fromkeys(RULES, 0)
     bounds = Author(random.Random(0), loop, rows, steps, horizon=horizon, chances=chances).data
     own = {"steps": horizon + 1, "frame": frame, "splits": [-1], "fences": [], **dict(start)}
-    join = {"starts": [own | {"certificate": bounds}], "waypoint": None}
+    join = {"starts": [own | {"certificate": bounds}], "waypoints": []}
     claim = {"kind": "safe_through_alarm", "horizon": horizon, "settles": True}
     return establish(
         loads(proof_text(loop, claim | {"failover": GUARD | guard}, bounds, None, join))

@@ -46,10 +46,10 @@ class JoinAuthor:
         if horizon and self._uses("alarm left out", 0.11):
             stops = [k for k in stops if k < horizon] + [horizon]
         starts = [self._start(range(*pair)) for pair in pairwise([0, *stops])]
-        self.data = {"starts": starts, "waypoint": None}
-        if failover["length"] > 1 and self._uses("waypoint", 0.45):
-            stage = rng.randrange(1, failover["length"])
-            self.data["waypoint"] = {"stage": stage} | self._cut("cut waypoint", 0.9)
+        stages = [j for j in range(1, failover["length"]) if self._uses("waypoint", 0.4)]
+        self.used.update(["several waypoints"] * (len(stages) > 1))
+        waypoints = [{"stage": stage} | self._cut("cut waypoint", 0.9) for stage in stages]
+        self.data = {"starts": starts, "waypoints": waypoints}
 
     def _uses(self, name, chance):
         self.used.update([name] * (on := self._rng.random() < chance))
