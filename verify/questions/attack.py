@@ -18,7 +18,8 @@ from ..display import Displayed
 from ..engine import OutOfTime
 from ..options import Options, Setting, resolve_options
 from ..results import Verdict, checked
-from .certify import Approach, CertifyResult, attack_proof, decide
+from .approach import Approach
+from .certify import CertifyResult, attack_proof, decide
 
 
 @dataclass(frozen=True, eq=False)

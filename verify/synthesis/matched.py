@@ -130,7 +130,7 @@ def _built(pushes: Pushes, far: float, matches: Sequence[Match]) -> tuple[Detect
     # A limit with room to spare is often held by the other filters, and a rough one will do.
     fits = [rough(each.taps) if i in spare else fit(i) for i, each in enumerate(matches)]
     for i in spare:
-        bank = [
+        bank: list[Detector] = [
             replace(each.filter, threshold=Fraction(level * pushes.deviation(each.response)))
             for each, level in zip(fits, levels)
         ]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...models import Detector, Model, NoiseMode
 from ...models.detectors import KINDS
@@ -130,4 +130,5 @@ def _between(kind: str, a: float, b: float) -> float:
 def _plain(model: Model, kind: str, value: float) -> Detector:
     name, exact = GRIDS[kind].parameter, value if kind == "chi2" else Fraction(str(value))
     exact *= len(model.outputs) if kind == "cusum" else 1
-    return KINDS[kind](ONE, None, **({name: exact} if name else {}))
+    parameters: dict[str, Any] = {name: exact} if name else {}
+    return KINDS[kind](ONE, None, **parameters)

@@ -92,7 +92,7 @@ def _reduced(taps: Array, orders: list[int]) -> Iterator[Fit]:
     for order in orders:
         for basis in bases:
             seen = basis[:, :order]
-            A = np.linalg.lstsq(seen[:-1], seen[1:], rcond=None)[0]
+            A = np.asarray(np.linalg.lstsq(seen[:-1], seen[1:], rcond=None)[0], float)
             if fit := _fitted(A, seen[:1], taps):
                 yield fit
 
@@ -132,8 +132,8 @@ def _fitted(A: Array, C: Array, taps: Array) -> Fit | None:
     response, (read, sensors) = np.vstack([taps[:1], seen @ B]), _read(taps)
     size = np.sqrt(np.abs(np.diag(gramian)).max()) or 1.0  # The states are then of size 1.
     matrices = A, B[:, read] / size, seen[:1] * size, taps[:1, read]
-    A, B, C, D = (_rounded(each, 9) for each in matrices)
-    return Fit(Filter(ONE, None, A=A, B=B, C=C, D=D, sensors=sensors), error, norm, response)
+    F, G, H, J = (_rounded(np.asarray(each, float), 9) for each in matrices)
+    return Fit(Filter(ONE, None, A=F, B=G, C=H, D=J, sensors=sensors), error, norm, response)
 
 
 def _rounded(matrix: Array, digits: int) -> Matrix:

@@ -60,7 +60,8 @@ def _rough(detector: Detector, law: ResidualLaw, far: float) -> float | None:
     m, each = len(own.S), far
     if detector.scalar:
         m, each = 1, -math.expm1(math.log1p(-far) / m)
-    apart = ResidualLaw(np.zeros((m, m)), np.eye(m), *np.zeros((2, m, m)), np.eye(m))
+    zero, one = np.zeros((m, m)), np.eye(m)
+    apart = ResidualLaw(zero, one, zero, zero, one)
     start = replace(detector, sensors=None).threshold_at(each, apart)
     count = (_ROUGH_STEPS - _ROUGH_START) * _ROUGH_RUNS
     if own.white or far * count < _FEWEST_ALARMS:
