@@ -24,6 +24,7 @@ ROWS: dict[str, Callable[[Path], object]] = {
     "ranges-inside": ranges.worst_inside,
     "ranges-four": ranges.four_parameters,
     "synthesis": lambda folder: import_module("synthesis").main(folder),
+    "through-alarm": lambda folder: import_module("through_alarm").main(folder),
     "monitor": lambda _: import_module("monitoring").main(),
     "learning": lambda folder: import_module("learning").main(folder),
     "audit": lambda folder: import_module("audit").main(folder),
