@@ -27,10 +27,16 @@ OWN, OTHERS = "evaluate.data", "evaluate.data.baselines"
 
 
 def _best_plain(results: Results, figure: str, path: str) -> Any:
-    """Of the kinds, each tuned for the figure, the one with the highest value at the path."""
+    """Of the kinds, each tuned for the figure, the one with the highest value at the path. Alarms
+    that come by chance do not count as catches."""
+
+    def value(score: Any) -> float:
+        chance = entry(score, "additive.chance") if figure == "additive_caught" else None
+        return (entry(score, path) or 0) - (chance or 0)
+
     kinds = (results(OTHERS) or {}).values()
     tuned = [each for kind in kinds if (each := entry(kind, f"tuned.{figure}"))]
-    return max(tuned, key=lambda each: entry(each, path) or 0, default=None)
+    return max(tuned, key=value, default=None)
 
 
 def _score(score: Any, first: str, beside: str) -> str:
