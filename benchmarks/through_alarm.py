@@ -1,4 +1,4 @@
-"""ttc-guarded through the alarm: where it is safe, and what each part of its guard is needed for."""
+"""ttc-guarded through the alarm: where it is safe, and what each part of its guard is for."""
 
 from pathlib import Path
 

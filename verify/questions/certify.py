@@ -5,9 +5,10 @@ from typing import Unpack
 
 from ...models import Model
 from ..options import Options, resolve_options
+from .approach import Approach
 from .stealthy import CertifyResult, attack_proof, decide
 
-__all__ = ["CertifyResult", "attack_proof", "certify", "decide"]
+__all__ = ["Approach", "CertifyResult", "attack_proof", "certify", "decide"]
 
 
 def certify(
