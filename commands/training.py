@@ -1,11 +1,13 @@
 """The command that trains the three agents."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Context, Option
 
 from ..report import training as text
+from ..report.terminal import say
 from .shared import DETECTOR, UNKNOWN, ModelArgument, Outcome, flags
 
 
@@ -50,6 +52,7 @@ def train(
     if (source := context.get_parameter_source("features")) and source.name != "DEFAULT":
         options["features"] = features
     options |= {"target_far": target_far, "learning_rate": learning_rate, "rounds": rounds}
+    options["notice"] = lambda message: say([f"note: {message}"], sys.stderr)
     try:
         result = learn.train(model, out=out, preset=preset, seed_attacks=seed_attacks, **options)
     except Diverged as error:

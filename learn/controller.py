@@ -1,4 +1,4 @@
-"""Training the recovery controller, from states that attacks lead to."""
+"""The recovery controller as a deep DDPG actor. Runs that began with one go on with it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -24,6 +24,8 @@ _TOO_LATE = 8.0
 
 class ControllerTrainer(Trainer):
     role = "controller"
+    obstacle = None
+    """It looks for none."""
 
     def __init__(self, league: League) -> None:
         rng = league.rng(2, 0)
@@ -123,17 +125,21 @@ class ControllerTrainer(Trainer):
 
     @cached_property
     def _attacked_states(self) -> Array:
-        """Where the solver's attacks pass between the preferred region and the safe set's edge."""
-        model, scripts = self.league.model, self.league.scripts
-        if not scripts:
-            return np.zeros((0, len(model.states)))
-        assert model.preferred
-        arena = Arena(undisturbed(model), len(scripts), self.league.rng(2, 2), noise="none")
-        starts = (np.array([getattr(each, key) for each in scripts]) for key in ("x0", "xhat0"))
-        arena.reset(np.ones(len(scripts), dtype=bool), *starts)
-        states = []
-        for action in padded(scripts, max(len(each.actions) for each in scripts)):
-            arena.advance(action)
-            between = Box(model.preferred).excludes(arena.loop.x) & (arena.excursion() < 0.75)
-            states.append(arena.loop.x[between])
-        return np.concatenate(states)
+        return attacked_states(self.league)
+
+
+def attacked_states(league: League) -> Array:
+    """Where the solver's attacks pass between the preferred region and the safe set's edge."""
+    model, scripts = league.model, league.scripts
+    if not scripts:
+        return np.zeros((0, len(model.states)))
+    assert model.preferred
+    arena = Arena(undisturbed(model), len(scripts), league.rng(2, 2), noise="none")
+    starts = (np.array([getattr(each, key) for each in scripts]) for key in ("x0", "xhat0"))
+    arena.reset(np.ones(len(scripts), dtype=bool), *starts)
+    states = []
+    for action in padded(scripts, max(len(each.actions) for each in scripts)):
+        arena.advance(action)
+        between = Box(model.preferred).excludes(arena.loop.x) & (arena.excursion() < 0.75)
+        states.append(arena.loop.x[between])
+    return np.concatenate(states)

@@ -50,10 +50,17 @@ def _mlp(inputs: int, width: int, outputs: int, rng: np.random.Generator) -> nn.
 
 
 class Agent:
-    def __init__(self, space: Space, shape: Shape, rate: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        space: Space,
+        shape: Shape,
+        rate: float,
+        rng: np.random.Generator,
+        actor: nn.Sequential | None = None,
+    ) -> None:
         self.space, self.shape = space, shape
         views, actions = len(space.view), len(space.low)
-        self.actor = _mlp(views, shape.width, actions, rng)
+        self.actor = _mlp(views, shape.width, actions, rng) if actor is None else actor
         self.critic = _mlp(views + shape.hints + actions, 64, 1, rng)
         self._slow_actor, self._slow_critic = copy.deepcopy(self.actor), copy.deepcopy(self.critic)
         self._slow = [*self._slow_actor.parameters(), *self._slow_critic.parameters()]

@@ -24,6 +24,8 @@ from .attack_trials import (
     share_against_learned,
 )
 from .detection_trials import Detection, score_detectors
+from .obstacles import Obstacle, recovery_obstacle
+from .recoveries import recoveries_of
 from .recovery_trials import RecoveryScore, score_recovery
 from .settings import Settings
 from .shielding import matched_horizon
@@ -63,6 +65,10 @@ class Evaluation:
         own best response, and against the solver's attacks on the model's detector.
     recovery : RecoveryScore
     recovery_baselines : mapping of RecoveryScore
+    recovery_obstacle : Obstacle or None
+        Why no controller can be sure to recover, where that is shown.
+    takeover : int or None
+        The step of the attack at which the supervisor takes over. None for a failover.
     path : Path or None
         The JSON file, where one was written.
     attack_share_learned : float or None
@@ -91,6 +97,8 @@ class Evaluation:
     detection: Detection
     recovery: RecoveryScore
     recovery_baselines: Mapping[str, RecoveryScore]
+    recovery_obstacle: Obstacle | None = None
+    takeover: int | None = None
     path: Path | None = None
     attack_share_learned: float | None = None
 
@@ -116,6 +124,8 @@ class Evaluation:
             "attacks_cross": self.attacks_cross,
             **self.recovery.as_dict(),
             "outside_at_takeover": self.recovery.displaced,
+            "takeover_step": self.takeover,
+            "recovery_obstacle": self.recovery_obstacle and self.recovery_obstacle._asdict(),
             "baselines": {"constant": attack(self.constant_attacker)}
             | self.detection.baselines_as_dict()
             | {name: score.as_dict() for name, score in self.recovery_baselines.items()},
@@ -212,7 +222,10 @@ def evaluate(
         answered = share_against_learned(run, furthest, rng, horizon)
         report("measuring the controller", 2, 3)
         rng = np.random.default_rng(recovering)
-        recovery, baselines = score_recovery(loop, run.controller, rng, episodes, noise)
+        recoveries = recoveries_of(
+            loop, noise, run.shield, matched_horizon(loop, Settings(steps=steps))
+        )
+        recovery, baselines = score_recovery(recoveries, run.controller, rng, episodes)
     result = Evaluation(
         run=run,
         seed=seed,
@@ -228,6 +241,8 @@ def evaluate(
         detection=detection,
         recovery=recovery,
         recovery_baselines=baselines,
+        recovery_obstacle=recovery_obstacle(recoveries),
+        takeover=recoveries.takeover,
         attack_share_learned=answered,
     )
     if out is None:

@@ -1,78 +1,72 @@
-"""How well a controller recovers from a full-strength stealthy attack that starts from rest."""
+"""How well a controller recovers from a stealthy attack, beside plain gains on the same noise."""
 
-from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..models import Model, NoiseMode
 from ..models.linalg import Array
-from ..models.simulation.arena import Arena
-from ..models.simulation.interpreter import Box
-from ..models.simulation.supervisor import recovery_of
+from ..models.simulation.supervisor import state_feedback
 from ..models.stats.rates import Rate, rate_fields
-from ..verify.seeds.scripts import push_from_rest
-from .attack_trials import start_at_rest
+from .recoveries import Controller, Recoveries
+from .rehearsal import Outcome, Rehearsal
+from .tuned_gain import TRIES, tuned_gain
 
-Controller = Callable[[Array], Array]
-"""From `Arena.controller_view` to the input."""
+_TUNING = 1000
+"""The most episodes that the tuned gain is tuned on."""
 
 
 @dataclass(frozen=True)
 class RecoveryScore:
+    """All but `displaced` are of the runs that are displaced; or of all, if none is."""
+
     safe: Rate
     """The share of runs whose true state never leaves the safe set."""
     returned: Rate
-    """The share that are in the preferred region at the takeover, or at some step after it."""
+    """The share that are in the preferred region at some step from the takeover on."""
     median_steps: int | None
     """From the takeover until then. None if most runs never return."""
     displaced: float
     """The share that are outside the preferred region at the takeover."""
+    mean_steps: float
+    """A run that never returns counts as one step more than the recovery has."""
+    settled: Rate
+    """The share that are in the preferred region after the recovery's last step."""
 
     def as_dict(self) -> dict[str, Any]:
-        rates = rate_fields(recovered_safe=self.safe, returned=self.returned)
-        return rates | {"median_return_steps": self.median_steps}
+        rates = rate_fields(recovered_safe=self.safe, returned=self.returned, settled=self.settled)
+        steps = {"median_return_steps": self.median_steps, "mean_return_steps": self.mean_steps}
+        return rates | steps
 
 
 def score_recovery(
-    model: Model, controller: Controller, rng: np.random.Generator, episodes: int, noise: NoiseMode
+    recoveries: Recoveries, controller: Controller, rng: np.random.Generator, episodes: int
 ) -> tuple[RecoveryScore, dict[str, RecoveryScore]]:
-    """The controller's score, and on the same noise those of two baselines.
+    """The controller's score, and on the same noise those of three baselines.
 
-    `gain` is `state_feedback` on the trusted estimate. `lqg` is the loop with no takeover.
+    `gain` is `state_feedback` on the trusted estimate, and `tuned_gain` an LQR that is tuned on
+    other episodes of this kind. `lqg` is the loop with no takeover.
     """
-    case = recovery_of(model)
-    steps = case.alarm_step + case.length
-    script = push_from_rest(model, steps)
-    limited = replace(model, input_limits=case.inputs, recovery=case)
+    model, region = recoveries.model, recoveries.region
 
-    def trial(policy: Controller | None, takeover: bool = True) -> RecoveryScore:
-        arena = Arena(limited, episodes, deepcopy(rng), noise=noise, recovery=True)
-        start_at_rest(arena)
-        supervisor, everyone = arena.supervisor, np.ones(episodes, dtype=bool)
-        assert supervisor and model.preferred
-        region, unsafe = Box(model.preferred), arena.loop.unsafe()
-        inside = [~region.excludes(arena.loop.x)]
-        for k in range(steps):
-            if takeover and k >= case.alarm_step:
-                # The alarm stays on, so that the sensors stay suspect while the attack lasts.
-                supervisor.react(everyone)
-                if k == case.alarm_step:
-                    supervisor.take_over(everyone, supervisor.estimate)
-            attack = None if script is None else np.tile(script.actions[k], (episodes, 1))
-            arena.advance(attack, control=policy(arena.controller_view()) if policy else None)
-            unsafe |= arena.loop.unsafe()
-            inside.append(~region.excludes(arena.loop.x))
-        after = np.array(inside[case.alarm_step :])
-        returned = after.max(axis=0)
-        median = np.sort(np.where(returned, after.argmax(axis=0), np.inf))[episodes // 2]
+    def trial(policy: Controller | None) -> RecoveryScore:
+        record = recoveries.attacked(policy, deepcopy(rng), episodes)
+        steps, returned, settled, safe, *_ = Outcome.played(record, region)
+        median = int(np.sort(steps)[len(steps) // 2])
         return RecoveryScore(
-            Rate.of(~unsafe),
+            Rate.of(safe),
             Rate.of(returned),
-            int(median) if np.isfinite(median) else None,
-            float((~after[0]).mean()),
+            median if median <= recoveries.length else None,
+            float(region.excludes(record.x[0]).mean()),
+            float(steps.mean()),
+            Rate.of(settled),
         )
 
-    return trial(controller), {"gain": trial(None), "lqg": trial(None, takeover=False)}
+    def linear(gain: Array) -> Controller:
+        return lambda view: recoveries.inputs.clip(view @ gain.T)
+
+    plain = linear(state_feedback(model))
+    others = recoveries.attacked(plain, rng.spawn(1)[0], min(episodes, _TUNING))
+    tuned = linear(tuned_gain(model, Rehearsal(model, [others]), min(episodes, TRIES)))
+    return trial(controller), {"gain": trial(plain), "tuned_gain": trial(tuned), "lqg": trial(None)}

@@ -6,6 +6,7 @@ The attacker here is paid by a signed distance, and the controller charged by a 
 
 import numpy as np
 
+from ..models import Model
 from ..models.adaptive import Judgement
 from ..models.linalg import Array
 from ..models.simulation.arena import Arena
@@ -44,16 +45,19 @@ def controller_reward(arena: Arena, back: Flags | bool = False) -> Array:
 
     Runs that have been `back` in it pay less.
     """
-    assert arena.model.preferred
-    x, sizes, region = arena.loop.x, arena.spaces.controller.view, Box(arena.model.preferred)
-    gap = np.abs((x - region.clip(x)) / sizes).sum(axis=1)
+    sizes = arena.spaces.controller.view
+    return recovery_reward(arena.model, sizes, arena.loop.x, arena.loop.unsafe(), back)
+
+
+def recovery_reward(
+    model: Model, sizes: Array, x: Array, unsafe: Flags, back: Flags | bool
+) -> Array:
+    """J_c for any states [..., state], whose usual sizes are `sizes`."""
+    assert model.preferred
+    region = Box(model.preferred)
+    gap = np.abs((x - region.clip(x)) / sizes).sum(axis=-1)
     # The pull to the middle carries the state well in, whichever way the estimate errs.
     low, high = region.clip(-sizes), region.clip(sizes)
     offset = np.abs(2 * x - low - high) / np.maximum(high - low, 1e-3 * sizes)
-    pull = np.minimum(offset, 3).mean(axis=1)
-    return -(
-        np.where(back, 0.05, 0.45) * (gap > 0)
-        + np.minimum(gap, 2)
-        + 0.3 * pull
-        + 2 * arena.loop.unsafe()
-    )
+    pull = np.minimum(offset, 3).mean(axis=-1)
+    return -(np.where(back, 0.05, 0.45) * (gap > 0) + np.minimum(gap, 2) + 0.3 * pull + 2 * unsafe)

@@ -14,6 +14,7 @@ from ..verify.recovery.audit import audit_recovery
 from .controller import ControllerTrainer
 from .detector import DetectorTrainer
 from .league import flat, shaped
+from .refined_controller import RefinedControllerTrainer
 from .settings import CYCLES
 
 SECONDS = 120.0
@@ -25,7 +26,10 @@ _RANKS = {"safe": 0, "unknown": 1, "unsafe": 2}
 
 class Rounds:
     def __init__(
-        self, detector: DetectorTrainer, controller: ControllerTrainer, progress: Progress
+        self,
+        detector: DetectorTrainer,
+        controller: ControllerTrainer | RefinedControllerTrainer,
+        progress: Progress,
     ) -> None:
         self._detector, self._controller, self._progress = detector, controller, progress
         self._league = detector.league

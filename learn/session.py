@@ -17,6 +17,7 @@ from .controller import ControllerTrainer
 from .detector import DetectorTrainer
 from .errors import Diverged
 from .league import League
+from .refined_controller import RefinedControllerTrainer
 from .rounds import Rounds
 from .seeded_detector import SeededDetectorTrainer
 from .settings import CYCLES, RUNS
@@ -30,7 +31,9 @@ class Session:
         self.league, self.folder, self.progress = league, folder, progress
         self.attacker = AttackerTrainer(league)
         self.detector = (SeededDetectorTrainer if league.shield else DetectorTrainer)(league)
-        self.controller = ControllerTrainer(league)
+        self.controller = (
+            RefinedControllerTrainer if league.settings.refine else ControllerTrainer
+        )(league)
         self.trainers = (self.attacker, self.detector, self.controller)
         self.history: list[dict[str, Any]] = []
         """An entry for the start, and one for each epoch."""
@@ -95,6 +98,8 @@ class Session:
         entry: dict[str, Any] = {"episodes": episodes}
         for trainer in self.trainers:
             entry |= trainer.review()
+        if not self.history and (obstacle := self.controller.obstacle):
+            entry["recovery_obstacle"] = obstacle._asdict()
         self.history.append(entry)
         # The run is saved first, so that a checkpoint always has a run that says what it is of.
         save_run(self.folder, self.run(finished=False))

@@ -45,6 +45,8 @@ class Settings:
     bank: bool = False
     """Whether the detector starts from a bank of matched filters, sees them, and keeps the bank as
     its shield."""
+    refine: bool = False
+    """Whether the controller is the plain gain, refined. If not, it is a deep DDPG actor."""
 
     @property
     def betas(self) -> tuple[float, ...]:
@@ -62,7 +64,7 @@ def settings_for(preset: str, **given: Any) -> Settings:
     """The preset with these changes, checked. None leaves a setting as it is. There is a
     bank unless the features are named."""
     changes = PRESETS[choice(preset, "--preset", list(PRESETS))]
-    changes = {"bank": given.get("features") is None} | changes
+    changes = {"bank": given.get("features") is None, "refine": True} | changes
     settings = replace(Settings(), **changes | {k: v for k, v in given.items() if v is not None})
     whole_number(settings.seed, "--seed", least=0, most=2**63 - 1)
     whole_number(settings.episodes, "--episodes", most=10**7)
@@ -71,8 +73,9 @@ def settings_for(preset: str, **given: Any) -> Settings:
     whole_number(settings.calibration, "calibration", least=5000, most=10**8)
     choice(settings.noise, "--noise", ("gaussian", "bounded"))
     choice(settings.features, "--features", ("means", "paper"))
-    if not isinstance(settings.bank, bool):
-        raise InputError(f"bank: found {settings.bank!r}. Give True or False.")
+    for name in ("bank", "refine"):
+        if not isinstance(value := getattr(settings, name), bool):
+            raise InputError(f"{name}: found {value!r}. Give True or False.")
     positive(settings.learning_rate, "--learning-rate")
     if not 0.002 <= positive(settings.target_far, "--target-far") <= 0.5:
         raise InputError(f"--target-far: found {settings.target_far}. Give one from 0.002 to 0.5.")

@@ -2,7 +2,7 @@
 
 import importlib.util
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,11 @@ class TrainResult:
         """What each audit found."""
         return [each for each in self.run.history if "round" in each]
 
+    @property
+    def recovery_obstacle(self) -> Mapping[str, str] | None:
+        """The `kind`, `reason` and `remedy`, if no controller can be sure to recover."""
+        return next((each.get("recovery_obstacle") for each in self.run.history), None)
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "model": self.run.model.name,
@@ -62,6 +67,7 @@ class TrainResult:
             "settings": dict(self.run.settings),
             "history": [each for each in self.run.history if "round" not in each],
             "rounds": self.rounds,
+            "recovery_obstacle": self.recovery_obstacle,
             "seed_attacks": self.run.attack_record.get("seed_attacks", []),
             "finishing": self.run.attack_record.get("finishing", {}),
         }
@@ -74,6 +80,7 @@ def train(
     preset: str = "default",
     seed_attacks: bool = True,
     progress: Progress | None = None,
+    notice: Callable[[str], None] | None = None,
     **changes: Any,
 ) -> TrainResult:
     """Train an attacker, an adaptive detector and a recovery controller by reinforcement learning.
@@ -94,6 +101,8 @@ def train(
         Whether to start from attacks that the solver finds.
     progress : callable, optional
         Called as ``progress(stage, done, total)``.
+    notice : callable, optional
+        Called before training starts with the reason, if no controller can be sure to recover.
     **changes
         - seed: of the random numbers. Default: 0.
         - episodes, steps: episodes for each agent (768), and their length (100).
@@ -103,6 +112,7 @@ def train(
         - features: what the detector sees, "means" (the default) or "paper".
         - bank: whether it also starts from a bank of matched filters, sees their outputs, and
           keeps the bank as its shield. By default it does, unless `features` is given.
+        - refine: whether the controller is the plain gain, refined (the default), or a deep actor.
         - seeds: solver attacks to start from (24).
         - updates, learning_rate: gradient steps for each batch (100), and their size (1e-3).
         - rounds: times to audit, and to train on the counterexamples (0).
@@ -154,6 +164,8 @@ def train(
     if earlier:
         if changes.get("bank") is None:  # a run goes on as it began, whatever the default is now
             settings = replace(settings, bank=bool(earlier.shield))
+        if changes.get("refine") is None:
+            settings = replace(settings, refine=bool(earlier.settings.get("refine")))
         _require_settings(earlier, settings)
         if earlier.finished and settings.rounds <= earlier.settings.get("rounds", 0):
             return TrainResult(earlier, folder, True, time.monotonic() - start)
@@ -178,6 +190,8 @@ def train(
                     earlier.shield if earlier else shield_for(model, settings, league.rng(5))
                 )
             session = Session(league, folder, progress)
+            if notice and (obstacle := session.controller.obstacle):
+                notice(str(obstacle))
             if not (resumed := session.resume()) and settings.seeds:
                 # A long attack on a quick loop is idle for most of its steps.
                 horizon = min(settings.steps, 2 * training_deadline(model, settings.steps))
@@ -215,7 +229,7 @@ def _earlier(folder: Path, model: Model) -> TrainedRun | None:
 
 
 def _require_settings(run: TrainedRun, settings: Settings) -> None:
-    wanted, found = settings.as_dict(), {"bank": False, **run.settings}
+    wanted, found = settings.as_dict(), {"bank": False, "refine": False, **run.settings}
     if changed := [key for key in wanted if key != "rounds" and found.get(key) != wanted[key]]:
         key = changed[0]
         raise InputError(

@@ -15,7 +15,12 @@ from .text import line
 if TYPE_CHECKING:
     from ..learn.evaluation import Evaluation
 
-_NAMES = {"constant": "a constant push", "gain": "the plain gain K", "lqg": "LQG alone"}
+_NAMES = {
+    "constant": "a constant push",
+    "gain": "the plain gain K",
+    "tuned_gain": "a tuned LQR gain",
+    "lqg": "LQG alone",
+}
 _BESIDE_COMPENSATOR = {"gain": "a plain state feedback", "lqg": "the loop's own controller"}
 
 
@@ -65,31 +70,36 @@ def _attacker(result: Evaluation) -> Iterator[str]:
 def _controller(result: Evaluation) -> Iterator[str]:
     own, others = result.recovery, result.recovery_baselines
     if result.run.model.compensator:
-        others = {_BESIDE_COMPENSATOR[name]: each for name, each in others.items()}
-    yield "Controller, taking over from a full-strength stealthy attack:"
+        others = {_BESIDE_COMPENSATOR.get(name, name): each for name, each in others.items()}
+    if result.takeover is None:
+        yield "Controller, in the failover, from states that stealthy attacks reach:"
+    else:
+        yield f"Controller, taking over {result.takeover} steps into a full stealthy attack:"
     rows = [
         [
             _NAMES.get(name, name),
-            *map(interval, (each.safe, each.returned)),
+            *map(interval, (each.safe, each.returned, each.settled)),
             "-" if each.median_steps is None else str(each.median_steps),
+            f"{each.mean_steps:.2f}",
         ]
         for name, each in {"learned": own, **others}.items()
     ]
-    yield from table([["", "stays safe", "returns", "median steps"], *rows])
-    model = result.run.model
-    if all(map(any, model.sensor_attack)) and any(map(any, model.actuator_attack)):
+    yield from table([["", "stays safe", "returns", "ends there", "median steps", "mean"], *rows])
+    if result.recovery_obstacle:
+        yield line("note", str(result.recovery_obstacle))
+    if not own.displaced:
+        yield line("note", "no run starts outside the preferred region, so all count as back")
+    elif own.displaced < 0.5:
         yield line(
             "note",
-            "the attacker holds every sensor and an actuator, so no controller can see its push",
-        )
-    if own.displaced < 0.5:
-        share = f"{1 - own.displaced:.0%} of runs"
-        yield line(
-            "note", f"{share} are in the preferred region at the takeover, and count as back"
+            f"these are the {own.displaced:.1%} of runs that start outside the preferred region",
         )
     for name, each in others.items():
         ahead = wins({"safety": (each.safe, own.safe), "returns": (each.returned, own.returned)})
-        theirs, ours = (math.inf if s.median_steps is None else s.median_steps for s in (each, own))
+        theirs, ours = (
+            (math.inf if s.median_steps is None else s.median_steps, round(s.mean_steps, 1))
+            for s in (each, own)
+        )
         yield from _beaten(name, "controller", [*ahead, "speed"] if theirs < ours else ahead)
 
 

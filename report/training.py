@@ -44,6 +44,13 @@ def trained(result: TrainResult, curves: Path) -> Iterator[str]:
             f"a fixed bank with {run.detector.filters} matched filter(s), within that rate; "
             "`stealthbound audit` proves on it",
         )
+    if obstacle := result.recovery_obstacle:
+        yield line("controller", "not trained: it is the best plain gain that was found")
+        yield line(
+            "note", "no controller can be sure to recover: {reason}. {remedy}.".format_map(obstacle)
+        )
+    elif kept := history[-1].get("controller_kept"):
+        yield line("controller", f"the best on validation runs came from the stage `{kept}`")
     if result.rounds:
         yield line(
             "audits", "the worst stealthy push with no noise, where 1 is the safe set's edge"
