@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..models.network import Network
+from ..models.simulation.failover import fails_over
 from ..verify.engine import Budget, Progress
 from ..verify.options import resolve_options
 from ..verify.questions.detector_audit import audit_detector
@@ -48,6 +49,8 @@ class Rounds:
     def audit(self) -> None:
         league, trainers = self._league, (self._detector, self._controller)
         detector, controller = (t.agent.network() if self.history else t.best for t in trainers)
+        if fails_over(league.model):  # `audit_recovery` is about another guard, so cannot choose
+            controller = self._controller.best
         detector = self._detector.finished(detector)
         setting = resolve_options(
             league.model,
