@@ -1,6 +1,6 @@
 """Cover the states at the first alarm with cells, from each of which the recovery is proved."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -38,8 +38,10 @@ class Covered:
     """Where x - xhat can be."""
 
 
-def cover(loop: Loop, failover: Failover, horizon: int, budget: Budget) -> Covered:
-    """Raises Stuck."""
+def cover(
+    loop: Loop, failover: Failover, horizon: int, budget: Budget, hopeless: Callable[[], object]
+) -> Covered:
+    """Raises Stuck. `hopeless` is asked once it is clear that a proof would take many cells."""
     cutter, fences = Cutter(loop, failover), look_ahead(loop, failover.latency + 2)
     # The last steps come first, as they are the likeliest to be stuck.
     waiting, bounds, halving = ladder(horizon), [], False
@@ -54,12 +56,16 @@ def cover(loop: Loop, failover: Failover, horizon: int, budget: Budget) -> Cover
             # The last step alone soon shows whether shorter runs of steps can help.
             middle, halving = len(steps) // 2 if halving else len(steps) - 1, True
             waiting += steps[:middle], steps[middle:]
-    join = _joined(cutter, failover, bounds[::-1], budget)
+    join = _joined(cutter, failover, bounds[::-1], budget, hopeless)
     return Covered(join, cutter.settles, *reach_and_error(bounds))
 
 
 def _joined(
-    cutter: Cutter, failover: Failover, bounds: Sequence[StealthyBounds], budget: Budget
+    cutter: Cutter,
+    failover: Failover,
+    bounds: Sequence[StealthyBounds],
+    budget: Budget,
+    hopeless: Callable[[], object],
 ) -> Join:
     """A few long tubes if they will do; or else waypoints, ever finer; or else many long tubes."""
 
@@ -75,6 +81,8 @@ def _joined(
         unsettled = direct(FEW_CELLS)
         if cutter.settles or not cutter.bent:
             return unsettled
+    if not unsettled and hopeless():
+        raise Stuck(str(cutter.obstacle), bounds[-1].steps)
     # By the first, a Kalman filter has read about as many samples as it takes to see every state.
     first = min(failover.latency + len(cutter.rows.x), STRIDE)
     stops = range(first, failover.length - STRIDE // 2, STRIDE)

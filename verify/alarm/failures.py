@@ -32,11 +32,12 @@ Failure = tuple[FailsThroughAlarm, Run]
 
 
 def find_failure(
-    loop: Loop, failover: Failover, horizon: int, hint: Stuck, budget: Budget
+    loop: Loop, failover: Failover, horizon: int, hint: Stuck, budget: Budget, most: int | None
 ) -> Failure | None:
-    """One that leaves the safe set, if any is found; or else one that is late."""
+    """One that leaves the safe set, if any is found; or else one that is late. `most` limits
+    the stealthy runs that are tried."""
     rng, late = np.random.default_rng(0), None
-    aims = list(_aims(loop, failover, horizon, hint))
+    aims = list(_aims(loop, failover, horizon, hint))[:most]
     for done, (row, step) in enumerate(aims):
         budget.report("searching for a failed recovery", done, len(aims))
         budget.left()

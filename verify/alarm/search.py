@@ -1,6 +1,7 @@
 """Prove every recovery from the stealthy runs, or find one that fails."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from ...models import Model
 from ...models.network import Network
@@ -13,6 +14,7 @@ from ..engine import Budget
 from ..exact_loop import exact_matrix, exact_network, exact_ranges
 from .covering import Covered, cover
 from .failures import Failure, find_failure
+from .settings import FIRST_AIMS
 from .starts import Stuck
 
 RECOVERY_CONTROLLER = "recovery_controller"
@@ -44,17 +46,18 @@ def decide_recoveries(loop: Loop, failover: Failover, horizon: int, budget: Budg
     def prove() -> None:
         nonlocal hint
         try:
-            found.covered = cover(loop, failover, horizon, part)
+            found.covered = cover(loop, failover, horizon, part, partial(attack, FIRST_AIMS))
         except Stuck as stuck:
             hint, found.reason = stuck, f"after an alarm at step {stuck.steps[-1]}, {stuck}"
         except Rejected as rejection:
             found.reason = f"the checker rejected what the search found: {rejection}"
 
-    def attack() -> None:
-        found.failure = find_failure(loop, failover, horizon, hint, part)
+    def attack(aims: int | None = None) -> Failure | None:
+        found.failure = find_failure(loop, failover, horizon, hint, part, aims)
+        return found.failure
 
     # What is left is for the check of a proof, or for the search for a failure.
     found.reason = supervise(prove, part := budget.share(0.7)) or found.reason
-    if not found.covered:
+    if not (found.covered or found.failure):
         supervise(attack, part := budget.share(0.9))
     return found

@@ -19,6 +19,8 @@ SLANTS = (0.2, 0.5, 1, 2, 5)
 """The mixes of two states along which a cell may be outermost."""
 WORTH_CUTTING = 0.12
 """A cell whose tube is not safe is cut only along a side with this share in its width."""
+FIRST_AIMS = 5
+"""The stealthy runs from which a failure is sought before a long search for a proof."""
 TAILS = 48
 """The ways to go on that are tried after each stealthy run."""
 REPLAYS = 8

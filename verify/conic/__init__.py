@@ -81,7 +81,7 @@ class ConicEngine:
         return list(runs)
 
 
-def supervise(work: Callable[[], None], budget: Budget) -> str:
+def supervise(work: Callable[[], object], budget: Budget) -> str:
     """Do some work until it ends, or until time, memory or the range of doubles runs out.
 
     Parameters
