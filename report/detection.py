@@ -22,6 +22,7 @@ _CAUGHT = {False: "never", True: "always", None: "open"}
 def verdict(result: Evaluation) -> str:
     """What the learned detector's best response does, in a sentence or two."""
     found, name = result.detection, result.run.model.name
+    name = f"the nominal {name}" if result.run.model.family else name
     push, added = found.learned.informed, found.learned.additive
     if push.caught is False:
         assert push.value is not None and push.limit is not None
@@ -44,7 +45,10 @@ def verdict(result: Evaluation) -> str:
     if added is None:
         return text
     rates = f"{added.caught.value:.1%} of runs, and {added.chance.value:.1%} alarm by chance"
-    return f"{text} Under noise, its best response {_damage(found)} is caught in {rates}."
+    return (
+        f"{text} Of the pushes added to the noise {_damage(found)}, the least seen is caught in "
+        f"{rates}. An attacker who knows the noise may do better: `audit` covers that."
+    )
 
 
 def lines(result: Evaluation) -> Iterator[str]:
@@ -191,7 +195,8 @@ def _damage(found: Detection) -> str:
 
 
 def _push(push: AddedPush) -> str:
-    return f"{push.shape}, {number(push.size, 2)} sigma for {push.steps} steps"
+    size = f"{number(push.size, 2)} sigma" if push.size > 1e-6 else "no residual"
+    return f"{push.shape}, {size} for {push.steps} steps"
 
 
 def _share(value: float | None) -> str:
