@@ -15,6 +15,7 @@ from ..models import Cusum, Model, NoiseMode
 from ..models.linalg import Array
 from ..models.overrides import with_detectors
 from ..models.simulation.arena import Arena, Spaces
+from ..models.simulation.stepper import Flags
 from ..models.simulation.variants import undisturbed
 from ..models.stats.rates import Rate, rate_fields
 from ..proofs.kernel.exact import NOTHING
@@ -202,7 +203,8 @@ class Episodes:
     def __init__(
         self, model: Model, rng: np.random.Generator, runs: int, steps: int, noise: NoiseMode
     ) -> None:
-        self._model, self.runs, self._noise = model, runs, noise
+        self._model, self.runs = model, runs
+        self._noise: NoiseMode = noise
         self._seed, self._lead = int(rng.integers(2**63)), max(steps, _LEAD)
         self._honest = record(self._arena(), self._lead + steps)
         self._pushed: dict[AddedPush, Recording] = {}
@@ -230,15 +232,15 @@ class Episodes:
     def score(self, defended: Model, hidden: AddedPush, faint: AddedPush) -> AddedScore:
         """`caught` against the first push, and `tpr` against the second, in the true loop."""
 
-        def raised(recording: Recording, steps: int) -> Array:
+        def raised(recording: Recording, steps: int) -> Flags:
             end = self._lead + steps
             return alarms(defended, recording.r[:end], recording.y[:end])[self._lead :]
 
         pushed, honest = (raised(each, hidden.steps) for each in (self._play(hidden), self._honest))
         steps = pushed if faint is hidden else raised(self._play(faint), faint.steps)
         return AddedScore(
-            caught=Rate.of(pushed.any(axis=0)),
-            chance=Rate.of(honest.any(axis=0)),
+            caught=Rate.of(pushed.max(axis=0)),
+            chance=Rate.of(honest.max(axis=0)),
             push=hidden,
             reached=float(np.median(np.nan_to_num(self._play(hidden).excursion[-1]))),
             tpr=Rate.grouped(steps.sum(axis=0), faint.steps),

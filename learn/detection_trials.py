@@ -117,7 +117,8 @@ class Choices:
 
     @staticmethod
     def of(verdicts: Judgement, counted: Any) -> "Choices":
-        alarm, statistic, threshold, window = (each[counted] for each in verdicts)
+        kept: list[Any] = [each[counted] for each in verdicts]
+        alarm, statistic, threshold, window = kept
         sizes, counts = np.unique(window.astype(int), return_counts=True)
         levels = np.percentile(np.nan_to_num(threshold), _PERCENTILES, method="nearest")
         return Choices(
@@ -207,8 +208,11 @@ def score_detectors(
             caught, tpr = tuning.added.seen(own, pushes)
             hidden, faint = np.lexsort((tpr, caught))[0], np.lexsort((caught, tpr))[0]
             additive = trials.added.score(own, pushes[hidden], pushes[faint])
-        rates = *trials.false_alarms(raised), *trials.solver_rates(own)
-        return DetectorScore(*rates, informed, additive, () if own.policy else own.detectors)
+        (far, run_far), solver = trials.false_alarms(raised), trials.solver_rates(own)
+        fixed = () if own.policy else own.detectors
+        return DetectorScore(
+            far, run_far, **solver._asdict(), informed=informed, additive=additive, detectors=fixed
+        )
 
     progress("finding the learned detector's best response", 0, 1)
     verdicts = judged(defended, trials.quiet.r, trials.quiet.y)
@@ -253,7 +257,8 @@ def score_detectors(
 
 def _trace(model: Model, recording: Recording, verdicts: Judgement, first: int, end: int) -> Trace:
     """Of the first run."""
-    alarm, statistic, threshold, window = (each[first:end, 0].copy() for each in verdicts)
+    shown: list[Any] = [each[first:end, 0].copy() for each in verdicts]
+    alarm, statistic, threshold, window = shown
     fixed = judged(model, recording.r[:end, :1], recording.y[:end, :1]).statistic[first:, 0]
     path = recording.excursion[first : end + 1, 0].copy()
     return Trace(statistic, threshold, window, alarm, fixed, path)
