@@ -90,7 +90,7 @@ def _continued(loop: Loop, silent: Run, steps: int, rng: np.random.Generator, in
         before = getattr(silent, name)
         columns: list[list[Fraction]] = []
         for j, allowed in enumerate(ranges):
-            usual = LOUD * (1 + max((abs(row[j]) for row in before), default=ZERO))
+            usual = LOUD[index * len(LOUD) // TAILS] * (1 + max((abs(row[j]) for row in before), default=ZERO))
             ends = [
                 Fraction(end)
                 for end in (allowed or Range(ZERO, ZERO)).meet(
@@ -136,11 +136,13 @@ def _failing(loop: Loop, failover: Failover, horizon: int, runs: Sequence[Run]) 
 
 
 def _ceased(loop: Loop, run: Run, claim: FailsThroughAlarm) -> Run:
-    """Without the attack on the channels that are secured, or authenticated, after the alarm."""
+    """Without the attack on secured channels, nor on sensors that nobody reads any more."""
     ends = {
         (name, j): claim.failover.latency for name in _ATTACKS for j in claim.failover.secured(name)
     }
-    ends |= {("sensor_attack", each.sensor): 1 for each in loop.authentication}
+    slow = {each[:2] for each in loop.rates}
+    idle = (("sensor_attack", i) for i, each in enumerate(loop.sensor_attack) if each.holds(ZERO))
+    ends |= {key: 1 for key in idle if key not in slow}
     tables = {
         name: tuple(
             tuple(

@@ -25,5 +25,5 @@ TAILS = 48
 """The ways to go on that are tried after each stealthy run."""
 REPLAYS = 8
 """The failures in doubles that are tried exactly."""
-LOUD = 1000
-"""An injection with no limit is tried at this many times its size in the silent run."""
+LOUD = (2, 1000)
+"""An injection with no limit is tried at these multiples of its size in the silent run."""
