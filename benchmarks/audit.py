@@ -1,41 +1,100 @@
-"""The audit's targets on ttc, with and without the shield. Takes the folder of learning.py's runs,
-and trains those that are missing."""
+"""Trains and audits bundled plants with no noise, and prints the audit's tables as Markdown.
 
-import shutil
-import sys
-import tempfile
+It shares its folder with learning.py, and does only the steps that are not in it yet.
+"""
+
+import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from measure import stealthbound
+from trained import (
+    MISSING,
+    Results,
+    cell,
+    command_line,
+    default_jobs,
+    measured,
+    ratio,
+    shown,
+    table,
+)
+
+STEPS = ("train", "audit")
+OWN, WHOLE = "audit.data.detector", "audit.data.through_alarm"
 
 
-def audited(run: Path, *flags: str) -> None:
-    result = stealthbound("audit", run, "--noise", "none", "--out", run.parent / "proofs", *flags)
-    detector, recovery = result.data["detector"], result.data["recovery"]
-    proved, found = (
-        max(abs(each[key]) for each in detector["worst"] if each["name"] == "D")
-        for key in ("proved", "found")
-    )
-    fixed = {each["name"]: round(each["proved"][0], 1) for each in detector["baselines"]}
-    print(
-        f"{run.name} {' '.join(flags)}: worst D proved {proved:.1f}, found {found:.1f}, ratio "
-        f"{proved / found:.2f}, FAR {detector['far']:.4f}, fixed detectors {fixed}, recovery "
-        f"{recovery['verdict']} in {recovery['proved_steps']} steps, {result.seconds:.0f} s",
-        flush=True,
-    )
+def _baselines(results: Results, kind: str | None = None) -> list[dict[str, Any]]:
+    """Those of one kind, or else the plain ones; the least worst case first."""
+    named = [(each["name"].partition(",")[0], each) for each in results(f"{OWN}.baselines") or ()]
+    kept = [each for own, each in named if (own == kind if kind else own != "bank")]
+    return sorted(kept, key=lambda each: each["proved_worst"] or math.inf)
+
+
+def _best(results: Results, kind: str | None = None) -> str:
+    for each in _baselines(results, kind):
+        name = "" if kind == "bank" else f"{each['name']}: "
+        return f"{name}{shown(each['proved_worst'])} ({shown(each['run_far'], '.2f')})"
+    return MISSING
+
+
+def _over(results: Results, *kinds: str | None) -> str:
+    bounds = [each["proved_worst"] for kind in kinds for each in _baselines(results, kind)]
+    return ratio(results(f"{OWN}.proved_worst"), min(filter(None, bounds), default=None))
+
+
+def _worst_limit(results: Results) -> str:
+    def share(each: dict[str, Any]) -> float:
+        if each["proved"] is None:
+            return math.inf
+        beyond = (each["proved"] - each["limit"]) * (1 if each["side"] == "upper" else -1)
+        return beyond / (abs(each["limit"] - each["offset"]) or 1)
+
+    if not (limits := results(f"{OWN}.worst")):
+        return MISSING
+    worst = max(limits, key=share)
+    proved, found, limit = (shown(worst[key], ".4g") for key in ("proved", "found", "limit"))
+    return f"{worst['name']}: {proved}, {found}, {limit}"
+
+
+def tables(results: Sequence[Results]) -> list[str]:
+    own = {
+        "worst limit: proved, found, limit": _worst_limit,
+        "share proved": cell(f"{OWN}.proved_worst"),
+        "share found": cell(f"{OWN}.found_worst"),
+        "proved / found": lambda r: ratio(r(f"{OWN}.proved_worst"), r(f"{OWN}.found_worst")),
+        "FAR": cell(f"{OWN}.far", form=".4f"),
+        "run FAR": cell(f"{OWN}.run_far", form=".2f"),
+        "seconds": cell("audit.seconds", form=".0f"),
+    }
+    beside = {
+        "learned": lambda r: (
+            f"{shown(r(f'{OWN}.proved_worst'))} ({shown(r(f'{OWN}.run_far'), '.2f')})"
+        ),
+        "bank": lambda r: _best(r, "bank"),
+        "best MEWMA": lambda r: _best(r, "mewma"),
+        "best plain": _best,
+        "learned / bank": lambda r: _over(r, "bank"),
+        "learned / best of all": lambda r: _over(r, "bank", None),
+    }
+    whole = {
+        "horizon": cell("audit.data.horizon"),
+        "verdict": cell("audit.data.verdict"),
+        "safe through step": cell("audit.data.safe_through"),
+        "through the alarm": cell(f"{WHOLE}.verdict"),
+        "back within": cell(f"{WHOLE}.recovered_by"),
+        "controller alone": cell("audit.data.recovery.verdict"),
+    }
+    return [
+        table("The learned detector's worst case, with no noise", results, own),
+        table("Proved share of the limit at the same FAR (and the run FAR)", results, beside),
+        table("Verdicts", results, whole),
+    ]
 
 
 def main(folder: Path) -> None:
-    for seed in range(3):
-        run = folder / f"ttc-{seed}"
-        stealthbound("train", "ttc", "--seed", seed, "--out", run)
-        audited(run)
-        audited(run, "--shield")
-    run = shutil.copytree(folder / "ttc-0", folder / "ttc-0-rounds", dirs_exist_ok=True)
-    result = stealthbound("train", "ttc", "--seed", 0, "--out", run, "--rounds", 2)
-    print(f"two rounds, {result.seconds:.0f} s:", *result.data["rounds"], sep="\n  ")
+    print(*tables(measured(folder, default_jobs(), STEPS)), sep="\n")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1] if sys.argv[1:] else scratch))
+    print(*tables(command_line(__doc__, STEPS)), sep="\n")

@@ -27,6 +27,7 @@ ROWS: dict[str, Callable[[Path], object]] = {
     "through-alarm": lambda folder: import_module("through_alarm").main(folder),
     "monitor": lambda _: import_module("monitoring").main(),
     "learning": lambda folder: import_module("learning").main(folder),
+    "seeding": lambda _: import_module("seeding").main(),
     "audit": lambda folder: import_module("audit").main(folder),
     "online": lambda folder: import_module("online").main(
         run if (run := folder / "ttc-0").exists() else None

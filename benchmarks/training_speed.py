@@ -18,7 +18,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from gymnasium.wrappers import TransformReward
-from learning import to_target
+from seeding import to_target
 from stable_baselines3 import DDPG
 from stable_baselines3.common.noise import OrnsteinUhlenbeckActionNoise
 

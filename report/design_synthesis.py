@@ -80,6 +80,8 @@ def _contenders(result: SynthesisResult) -> Iterator[str]:
         for reach in (each.reach, each.reach_twice):
             if reach.reason:
                 state = "may be loose" if reach.proved else "is not proved"
+                if reach.proved and reach.estimate is not None and math.isfinite(reach.estimate):
+                    state += f" (estimated: {_percent(reach.estimate)} of the limit)"
                 yield line("open", f"{name}: up to step {reach.horizon} {state}: {reach.reason}")
 
 

@@ -18,6 +18,7 @@ from .replies import Failed, opened, remark
 from .tasks import Task, to_train
 
 FIGURES = ("attack_success", "far", "tpr", "caught", "recovered_safe", "returned")
+FIGURES += ("best_response_caught", "run_far")
 
 
 @dataclass(frozen=True)

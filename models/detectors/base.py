@@ -337,8 +337,3 @@ class Detector(ABC):
     def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
         """Those that `compare` ranks. `own` are the model's, if its detector is of this kind."""
         return []
-
-    @classmethod
-    def baselines(cls) -> list[Parameters]:
-        """Those of which an audit sets the best beside a learned detector."""
-        return []

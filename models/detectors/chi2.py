@@ -128,11 +128,6 @@ class ChiSquared(QuadraticDetector):
     def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
         return [{"window": each} for each in sorted({1, 5, 10, 20, own.get("window", 1)})]
 
-    @classmethod
-    def baselines(cls) -> list[Parameters]:
-        """The windows that a learned detector chooses from by default."""
-        return [{"window": each} for each in range(1, 11)]
-
 
 def _weights(residues: ResidualLaw, window: int) -> Array:
     if (readings := window * len(residues.S)) > MAX_CORRELATED_READINGS:

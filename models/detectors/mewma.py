@@ -134,10 +134,6 @@ class Mewma(QuadraticDetector):
     def candidates(cls, outputs: int, own: Parameters) -> list[Parameters]:
         return [{"beta": each} for each in sorted({0.1, 0.3, float(own.get("beta", 0.1))})]
 
-    @classmethod
-    def baselines(cls) -> list[Parameters]:
-        return [{"beta": DEFAULT_BETA}]
-
 
 def _weights(residues: ResidualLaw, beta: Fraction) -> Array | None:
     """In the long run g is a sum of chi-squared(1) with these weights. None if all are 1."""

@@ -90,7 +90,9 @@ def _continued(loop: Loop, silent: Run, steps: int, rng: np.random.Generator, in
         before = getattr(silent, name)
         columns: list[list[Fraction]] = []
         for j, allowed in enumerate(ranges):
-            usual = LOUD[index * len(LOUD) // TAILS] * (1 + max((abs(row[j]) for row in before), default=ZERO))
+            usual = LOUD[index * len(LOUD) // TAILS] * (
+                1 + max((abs(row[j]) for row in before), default=ZERO)
+            )
             ends = [
                 Fraction(end)
                 for end in (allowed or Range(ZERO, ZERO)).meet(

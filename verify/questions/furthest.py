@@ -16,7 +16,7 @@ from ..engine import OutOfTime
 from ..options import Setting, certifying_engine
 from ..results import checked, finite, stated, unchecked, with_enough_kappa
 from ..synthesis.holds import Silent
-from ..synthesis.pushes import Pushes, faces_that_matter, share_of
+from ..synthesis.pushes import Pushes, faces_that_matter, share_of, unit_of
 from .approach import Approach
 
 
@@ -30,35 +30,49 @@ class Furthest:
     proved: bool = False
     """Otherwise these are estimates in floats, and `reason` says why."""
     reason: str | None = None
+    estimate: float | None = None
+    """The share as the search in floats has it. It tells how loose a bound cut short may be."""
 
     def as_dict(self) -> dict[str, Any]:
         limits = [each.as_dict() for each in self.limits]
         worst = {key: limits[0][key] if limits else None for key in ("name", "value")}
-        return vars(self) | worst | {"share": finite([self.share])[0], "limits": limits}
+        share, estimate = finite([self.share, math.inf if self.estimate is None else self.estimate])
+        return vars(self) | worst | {"share": share, "estimate": estimate, "limits": limits}
 
 
 def furthest(setting: Setting) -> Furthest:
     """Proved and checked; or estimated, where that fails within the time."""
+    guess = _estimated(replace(setting, budget=setting.budget.share(0.5)))
     try:
-        part = replace(setting, budget=setting.budget.share(0.8))
-        found = with_enough_kappa(partial(_proved, part))
+        found = with_enough_kappa(partial(_proved, setting, guess))
     except (Rejected, OutOfTime) as error:
         found = Furthest(setting.horizon, reason=unchecked(error))
-    if found.proved:
-        return found
+    found = found if found.proved else replace(guess, reason=found.reason)
+    return replace(found, estimate=guess.share if guess.limits else None)
+
+
+def _estimated(setting: Setting) -> Furthest:
+    found = Furthest(setting.horizon)
     with suppress(OutOfTime):
         setting.budget.left()
         model, kappa = setting.model, setting.loop().noise.kappa
         pushes = Pushes(model, setting.horizon, setting.noise, kappa=kappa)
         pushes.budget, hold = setting.budget, partial(Silent, model.detectors, pushes.S)
-        ends = ((face, pushes.furthest(face, hold)) for face in pushes.faces)
-        return _ranked(found, pushes.loop, [(f, each.step, each.value) for f, each in ends])
+        ends: list[tuple[Face, int, Extended]] = []
+        for face in pushes.faces:
+            # The worst limit is the one that is printed, so the others may be rough.
+            worst = max((share_of(f, float(value)) for f, _, value in ends), default=-math.inf)
+            push = pushes.furthest(face, hold, float(face.level) + (worst - 1) * unit_of(face))
+            ends.append((face, push.step, push.value))
+        return _ranked(found, pushes.loop, ends)
     return found
 
 
-def _proved(setting: Setting, count: int | None) -> Furthest:
+def _proved(setting: Setting, guess: Furthest, count: int | None) -> Furthest:
     loop, steps = setting.loop(count), range(setting.horizon + 1)
-    faces = faces_that_matter(loop)
+    # The engine makes one row tight after another, so the worst come first.
+    ranks = {(each.name, each.side == "upper"): i for i, each in enumerate(guess.limits)}
+    faces = sorted(faces_that_matter(loop), key=lambda f: ranks.get((f.name, f.sign > 0), math.inf))
     rows = [face.row for face in faces]
     extent = certifying_engine(loop).extent(loop, rows, setting.horizon, setting.budget, True)
     found = Furthest(setting.horizon, reason=extent.reason or None)
