@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..models import Model, NoiseMode
+from ..models.linalg import Array
 from ..models.runs import TrainedRun
 from ..models.simulation.arena import Arena, Spaces
 from ..models.simulation.interpreter import Box
-from ..models.simulation.variants import undisturbed
+from ..models.simulation.variants import nominal_plant, undisturbed
 from ..models.stats.rates import Rate
+from ..verify.exact_loop import exact_loop
 from ..verify.seeds.attack_share import Attacker, attack_share, calm_arena, play
 from ..verify.seeds.scripts import push_from_rest, quickest, soonest
+from ..verify.synthesis.pushes import unit_of
 
 _LEVELS = 2000
 """Sizes of constant attack tried at once: a fine grid, so that the baseline is a fair one."""
@@ -52,7 +55,16 @@ def share_against_learned(
     """
     if found is None or found <= 0:
         return None
-    _, peaks = play(calm_arena(run.defended, rng, steps), run.responder or run.attacker, steps)
+    faces = exact_loop(nominal_plant(run.model)).faces
+    rows, levels = (np.array(each, dtype=float) for each in zip(*((f.row, f.level) for f in faces)))
+    units = np.array([unit_of(face) for face in faces])
+
+    def measure(x: Array) -> Array:
+        """The audit's, which differs from the arena's at a limit of zero."""
+        return 1 + ((x @ rows.T - levels) / units).max(axis=1)
+
+    arena = calm_arena(run.defended, rng, steps)
+    _, peaks = play(arena, run.responder or run.attacker, steps, measure)
     return float(peaks.max()) / found
 
 

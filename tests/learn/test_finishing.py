@@ -16,7 +16,9 @@ from stealthbound.models.adaptive import DetectorPolicy
 from stealthbound.models.network import Layer, Network
 from stealthbound.models.runs import TrainedRun, load_run, save_run
 from stealthbound.models.simulation.arena import Spaces
-from stealthbound.verify import audit
+from stealthbound.verify.engine import Budget
+from stealthbound.verify.questions.best_response import silent_push
+from stealthbound.verify.seeds.attack_share import attack_share
 from stealthbound.verify.seeds.scripts import worst_excursion
 
 TTC = load_model("ttc")
@@ -102,7 +104,6 @@ def test_training_records_its_seeds_and_answers_its_own_detector(tmp_path):
     run, data = load_run(tmp_path), result.as_dict()
     assert [each["engine"] for each in data["seed_attacks"]] == ["conic", "smt", "conic", "smt"]
     assert run.attack_record["seed_attacks"] == data["seed_attacks"]
-    audited = audit(run, noise="none", horizon=40)
-    found = max(each.found / each.limit for each in audited.detector.worst)
-    assert audited.attack_share > 0.97
-    assert share_against_learned(run, found, np.random.default_rng(0), 40) > 0.9
+    rng, found = np.random.default_rng(0), silent_push(run.defended, 40, Budget(120)).found
+    assert attack_share(run.model, run.attacker, rng, 40) > 0.97
+    assert share_against_learned(run, found, rng, 40) > 0.9

@@ -50,15 +50,19 @@ def calm_arena(model: Model, rng: np.random.Generator, steps: int) -> Arena:
 
 
 @np.errstate(all="ignore")  # an overflow, or a learned threshold of zero, is an alarm
-def play(arena: Arena, attacker: Attacker, steps: int) -> tuple[Flags, Array]:
-    """Which runs leave the safe set before any alarm, and how far out each gets before one."""
-    quiet, success, peak = np.ones(arena.runs, dtype=bool), arena.loop.unsafe(), arena.excursion()
+def play(
+    arena: Arena, attacker: Attacker, steps: int, measure: Callable[[Array], Array] | None = None
+) -> tuple[Flags, Array]:
+    """Which runs leave the safe set before any alarm, and how far out each gets before one, by
+    this measure of the state or else by `Arena.excursion`."""
+    measure, quiet = measure or arena.excursion, np.ones(arena.runs, dtype=bool)
+    success, peak = arena.loop.unsafe(), measure(arena.loop.x)
     for _ in range(steps):
         pause()
         arena.advance(attacker(arena.attacker_view()))
         quiet &= ~arena.judge().alarm
         success |= quiet & arena.loop.unsafe()
-        peak = np.where(quiet, np.fmax(peak, arena.excursion()), peak)
+        peak = np.where(quiet, np.fmax(peak, measure(arena.loop.x)), peak)
     return success, peak
 
 
