@@ -31,7 +31,7 @@ from stealthbound.learn.rewards import DISCOUNTS
 from stealthbound.learn.settings import Settings
 from stealthbound.models import load_model
 from stealthbound.models.linalg import Array
-from stealthbound.verify.seeds.scripts import quickest
+from stealthbound.verify.seeds.scripts import soonest
 
 TARGET = 5
 CAP = 150.0
@@ -71,7 +71,7 @@ def ours(seed: int, **changes: Any) -> Outcome:
         with clock.counting(-1):
             return trial(*arguments)
 
-    quickest.cache_clear()  # each seed pays for its own solving
+    soonest.cache_clear()  # each seed pays for its own solving
     with patch.object(AttackerTrainer, "trial", uncounted), clock.counting():
         steps, _ = to_target(seed, seeded=True, **changes)
     return Outcome(bool(np.isfinite(steps)), clock, f"{steps} steps")
