@@ -8,15 +8,18 @@ for "no attack". Last, the threshold's bias is set from the measured false-alarm
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from torch import Tensor, nn
 
 from ..models.adaptive import MAX_WINDOW, window_of
 from ..models.linalg import Array
 from ..models.network import Layer, Network
 from ..models.simulation.arena import Arena
+from ..verify.seeds.scripts import Script
 from .ddpg import BATCH, VIEW_LIMIT, Agent, Shape, tensor
 from .league import League, Rng, Trainer, padded
 from .replay import Moment, transitions
@@ -29,6 +32,10 @@ _GAIN = 8.0
 """Scales the actor's output, so that the threshold can cross its range in few updates."""
 _SHARPNESS = 4.0
 """Divides that output to give the logit of the classifier's loss."""
+_STUDIED = 3 * BATCH // 4
+"""Rows of each batch that come from an audit's best responses, once there are any."""
+_SMOOTHING = 15
+"""The steps over which a best response is averaged."""
 _DECAY = 2e-4
 """Weight decay, which keeps the policy simple where no episode has been."""
 
@@ -40,6 +47,10 @@ class Mix(NamedTuple):
     """The least factor on an attack."""
     longest: float = np.inf
     """The steps of an attack that are learnt from."""
+    strongest: float = 1.0
+    """The largest factor on an attack."""
+    only: tuple[Script, ...] = ()
+    """If there are any, every attack is one of these, from the first step."""
 
 
 class Recording(NamedTuple):
@@ -75,6 +86,25 @@ class DetectorTrainer(Trainer):
         super().__init__(league, Agent(space, shape, league.settings.learning_rate, rng))
         self.blind = np.zeros((0, len(space.view)))
         """Views far out at which an audit found no alarm."""
+        self._lessons = np.zeros((0, 0), dtype=np.float32)
+        """Steps of runs in which an audit's best responses were played, and of quiet ones."""
+
+    def study(self, scripts: list[Script], rng: Rng) -> None:
+        """Train on runs that face these best responses. From now on they fill most of each batch.
+
+        They are as weak as an attack can be and still do its damage. Weakened further, and mixed
+        in with the usual attacks, they would teach nothing. Each is smoothed, and played both ways:
+        its jitter and its side only fit the last network, and would be learnt in place of its push.
+        """
+        if scripts:
+            smooth = [uniform_filter1d(each.actions, _SMOOTHING, axis=0) for each in scripts]
+            pairs = product(zip(scripts, smooth), (1, -1))
+            only = tuple(replace(each, actions=sign * push) for (each, push), sign in pairs)
+            mix = Mix(weakest=0.8, only=only)
+            moments = self._play(self._arena(16 * RUNS, rng), rng, None, mix)
+            self._lessons = transitions(moments, 0.0).seen.astype(np.float32)
+        self.agent.slow_down(self.league.settings.learning_rate)
+        self.agent.imitate(self._separation(rng), 20 * self.league.settings.updates)
 
     def prepare(self, rng: Rng) -> None:
         if self.league.scripts:
@@ -157,9 +187,11 @@ class DetectorTrainer(Trainer):
         attacked, counts = map(np.concatenate, zip(*flags))
         return Recording.joined(kept), attacked, counts
 
-    def _play(self, arena: Arena, rng: Rng, attacker: Network | None) -> list[Moment]:
+    def _play(
+        self, arena: Arena, rng: Rng, attacker: Network | None, mix: Mix | None = None
+    ) -> list[Moment]:
         agent, network, moments = self.agent, self.agent.network(), []
-        opponents = _Opponents(self.league, arena, rng, self._mix(), attacker)
+        opponents = _Opponents(self.league, arena, rng, mix or self._mix(), attacker)
         never = np.zeros(arena.runs, dtype=bool)
         for _ in range(self.league.settings.steps):
             attacked = opponents.advance()
@@ -173,6 +205,12 @@ class DetectorTrainer(Trainer):
             counts = opponents.counts & ~Recording.of(arena).shielded | (np.arange(arena.runs) == 0)
             moments.append(Moment(seen, agent.unit(choice), reward / 10, seen, never, counts))
         return moments
+
+    def _sample(self, rng: Rng) -> Array:
+        seen = self.agent.replay.sample(rng, BATCH).seen
+        if len(self._lessons):
+            seen[-_STUDIED:] = self._lessons[rng.integers(len(self._lessons), size=_STUDIED)]
+        return seen
 
     def _widened(self, seen: Array, rng: Rng) -> Array:
         """The batch, with views that no episode gives but an attacker could aim for.
@@ -200,7 +238,7 @@ class DetectorTrainer(Trainer):
 
     def _separation(self, rng: Rng) -> Callable[[Agent], Tensor]:
         def loss(agent: Agent) -> Tensor:
-            seen = tensor(self._widened(agent.replay.sample(rng, BATCH).seen, rng))
+            seen = tensor(self._widened(self._sample(rng), rng))
             attacked, score = seen[:, -1], -agent.raw(seen)[:, 0] / _SHARPNESS
             weight = attacked + FALSE_ALARM_COST * (1 - attacked)
             error = nn.functional.binary_cross_entropy_with_logits(score, attacked, weight)
@@ -241,9 +279,13 @@ class _Opponents:
             chosen = [league.scripts[i] for i in rng.integers(len(league.scripts), size=runs)]
             self._plans = np.where((kind < 0.6)[:, None], padded(chosen, steps), self._plans)
         self._learned = (kind > 0.8)[:, None]
-        self._strength = np.exp(rng.uniform(np.log(mix.weakest), 0, (runs, 1)))
+        self._strength = np.exp(rng.uniform(np.log(mix.weakest), np.log(mix.strongest), (runs, 1)))
         self._cover = (rng.random((runs, 1)) < 0.85) * sensors
         self._longest = mix.longest
+        if mix.only:
+            chosen = [mix.only[i] for i in rng.integers(len(mix.only), size=runs)]
+            self._plans = padded(chosen, steps)
+            self._onset[np.isfinite(self._onset)] = 0
 
     @property
     def counts(self) -> np.ndarray:

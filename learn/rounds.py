@@ -10,13 +10,14 @@ from ..models.network import Network
 from ..models.simulation.failover import fails_over
 from ..verify.engine import Budget, Progress
 from ..verify.options import resolve_options
-from ..verify.questions.detector_audit import audit_detector
+from ..verify.questions.detector_audit import DetectorAudit, audit_detector
 from ..verify.recovery.audit import audit_recovery
 from .controller import ControllerTrainer
 from .detector import DetectorTrainer
 from .league import flat, shaped
 from .refined_controller import RefinedControllerTrainer
 from .settings import CYCLES
+from .shielding import matched_horizon
 
 SECONDS = 120.0
 """For each part of an audit."""
@@ -41,6 +42,9 @@ class Rounds:
 
     def retrain(self) -> None:
         """Train on, if an audit has been made. The next one judges where that ends."""
+        responses = [each for each in self._league.scripts if each.engine == "policy"]
+        if self.history:
+            self._detector.study(responses, self._league.rng(4, len(self.history)))
         for i, trainer in enumerate((self._detector, self._controller) if self.history else ()):
             for cycle in range(_EPOCHS * CYCLES):
                 self._progress(f"round {len(self.history)}, training", cycle, _EPOCHS * CYCLES)
@@ -52,18 +56,18 @@ class Rounds:
         if fails_over(league.model):  # `audit_recovery` is about another guard, so cannot choose
             controller = self._controller.best
         detector = self._detector.finished(detector)
+        horizon = matched_horizon(league.model, league.settings)
         setting = resolve_options(
             league.model,
             detector_policy=league.policy(detector),
             noise="none",
-            horizon=league.settings.steps,
+            horizon=horizon if league.shield else league.settings.steps,
             timeout=SECONDS,
             progress=self._progress,
         )
         seen = audit_detector(setting, compare=False)
         recovery = audit_recovery(league.model, controller, budget=Budget(SECONDS, self._progress))
-        league.scripts += [each for each in seen.scripts if len(each.actions)]
-        self._detector.blind = np.vstack([self._detector.blind, seen.blind_views])
+        self.feed_back(seen)
         self._controller.failures = np.vstack([self._controller.failures, recovery.failures])
 
         def furthest(key: str) -> float | None:
@@ -94,6 +98,11 @@ class Rounds:
         self.kept = detector if better[0] else old[0], controller if better[1] else old[1]
         names = [name for name, kept in zip(("detector", "controller"), better) if kept]
         self.history.append(entry | {"kept": " and ".join(names) or None})
+
+    def feed_back(self, seen: DetectorAudit) -> None:
+        """Keep the detector's counterexamples for the training that follows."""
+        self._league.scripts += [each for each in seen.scripts if len(each.actions)]
+        self._detector.blind = np.vstack([self._detector.blind, seen.blind_views])
 
     def state(self) -> dict[str, np.ndarray]:
         if not self.kept:

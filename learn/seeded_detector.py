@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor, nn
 
 from ..models.adaptive import MAX_WINDOW, seen_filters
@@ -65,7 +66,16 @@ class SeededDetectorTrainer(DetectorTrainer):
         """Strong attacks, while there is still time: the first half of what the solver's take."""
         lengths = [len(each.actions) for each in self.league.scripts]
         usual = np.median(lengths) if lengths else self.league.settings.steps / 3
-        return Mix(weakest=0.7, longest=max(float(usual) / 2, 10))
+        return Mix(weakest=0.7, longest=max(float(usual) / 2, 10), strongest=self._unrest)
+
+    @cached_property
+    def _unrest(self) -> float:
+        """How far loads and a mismatched plant widen the residuals' tails. An attack that is small
+        beside those would look calmer than no attack, and teach the wrong lesson."""
+        if is_nominal(model := self.league.model):
+            return 1.0
+        sizes = np.abs(self.agent.seen(self._quiet.views)[:, : len(model.outputs)])
+        return max(float(np.quantile(sizes, 0.99) / ndtri(0.995)), 1.0)
 
     def _arena(self, runs: int, rng: Rng) -> Arena:
         """Half of the runs have gone on for long enough that the filters are full."""
@@ -87,9 +97,6 @@ class SeededDetectorTrainer(DetectorTrainer):
     def _allowance(self, shielded: np.ndarray) -> float:
         taken = float(shielded.mean()) if self._known_rate is None else self._known_rate
         return max(HEADROOM * self.league.settings.target_far - taken, 0.0) / max(1 - taken, 1e-9)
-
-    def _sample(self, rng: Rng) -> np.ndarray:
-        return self.agent.replay.sample(rng, BATCH).seen
 
     def _seen(self, arena: Arena) -> np.ndarray:
         seen = super()._seen(arena)
