@@ -6,6 +6,7 @@ promise that a controller exists.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -170,11 +171,13 @@ def _lost_estimate(guard: _Guard) -> Obstacle | None:
         starts = recoveries.starts[-1:]
     elif isinstance(recoveries, Takeovers) and guard.forges_freely:
         step, age = recoveries.takeover, recoveries.case.age
+        if step > recoveries.case.alarm_step:  # only a long attack displaces it, so try the longest
+            step = max(step, min(model.horizon or 0, _MOST_STEPS))
         if age < step <= _MOST_STEPS:
             starts = starts_at(_at_rest(model), model.detectors, [step - age])
             trusted = np.tile(trusted[0], (age + guard.length, 1))
             cause = (
-                f"the takeover is {step} steps into the attack, so the estimate of {age} steps "
+                f"when an attack has lasted {step} steps, the estimate of {age} steps "
                 "before is already misled"
             )
             remedy = f"raise recovery.age to {step}"
@@ -205,6 +208,9 @@ def _out_of_reach(guard: _Guard) -> Obstacle | None:
     model, length, reach = guard.model, guard.length, _Reach(guard)
     lows, highs = guard.pushes.transpose(1, 0, 2)
     least = np.clip(0, lows, highs)
+    sides = product(*((False, True)[: 1 + on] for on in (lows < highs).any(axis=0).tolist()))
+    corners = [np.where(each, highs, lows) for each in islice(sides, _MOST_STARTS)]
+    corners = corners if len(corners) > 1 else []
     for x in _hardest_starts(guard):
         place = ", ".join(f"{name} = {e:.3g}" for name, e in zip(model.states[: model.declared], x))
         start = f"from {place}, which a stealthy attack reaches, no inputs within their limits"
@@ -216,7 +222,7 @@ def _out_of_reach(guard: _Guard) -> Obstacle | None:
                     "leaves", f"{start} {within} and stay in the safe set", f"W{wider[1:]}"
                 )
             return Obstacle("late", f"{start} {within}", f"Raise recovery.length, {wider}")
-        for pushes in (lows, highs) if (lows < highs).any() else ():
+        for pushes in corners:
             if not reach.returns(x, pushes, safely=True):
                 return Obstacle(
                     "overpowered",
