@@ -49,10 +49,11 @@ class _Actor(nn.Module):
         return [values[start:end].reshape(shape) for (start, end), shape in parts]
 
     def forward(self, z: Tensor) -> Tensor:
-        return _unclipped(*self.weights(), z.T).T.clamp(-1, 1)
+        return _unclipped(self.weights(), z.T).T.clamp(-1, 1)
 
 
-def _unclipped(K: Any, W: Any, V: Any, b: Any, z: Any) -> Any:
+def _unclipped(weights: list[Any], z: Any) -> Any:
+    K, W, V, b = weights
     return K @ z + V @ (W @ z).clip(-1, 1) + b
 
 
@@ -113,8 +114,8 @@ class GainAgent(Agent):
     def policy(self, values: Array | None = None) -> Callable[[Any], Any]:
         """For a `Rehearsal`: the actor with these values, or its own with torch's gradients."""
         if values is None:
-            return partial(_unclipped, *self._in_units(None, tensor))
-        return partial(_unclipped, *map(single, self._in_units(values, np.asarray)))
+            return partial(_unclipped, self._in_units(None, tensor))
+        return partial(_unclipped, list(map(single, self._in_units(values, np.asarray))))
 
     def _in_units(self, values: Array | None, convert: Callable[[Array], Any]) -> list[Any]:
         K, W, V, b = self._parts.weights(values)
@@ -138,7 +139,7 @@ class GainAgent(Agent):
             (np.vstack([K, W]), 0.0, -ends, ends),
             (np.hstack([np.eye(len(K)), V]), b, *self._ends),
         )
-        return Network([Layer.of(*map(single, part)) for part in parts])  # pyright: ignore[reportArgumentType]
+        return Network([Layer.of(*map(single, part)) for part in parts])
 
 
 def _own_limits(model: Model, inputs: Box) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ class Gauge(NamedTuple):
         return (self(x) <= 1).all(-2)
 
 
-def single(values: Array) -> Array:
+def single(values: Any) -> Any:
     return np.ascontiguousarray(values, dtype=np.float32)
 
 
@@ -107,7 +107,7 @@ class Rehearsal:
         x, view, u = (np.concatenate([each[i] for each in records], axis=1).mT for i in range(3))
         inputs, self._supervised = Box(recovery_of(model).inputs), not fails_over(model)
 
-        def made(*arrays: Array) -> list[Any]:
+        def made(*arrays: Any) -> list[Any]:
             return [convert(single(each)) for each in arrays]
 
         self._start, self._first, self._errors, self._pushes = made(

@@ -68,6 +68,8 @@ def _attacker(result: Evaluation) -> Iterator[str]:
 
 
 def _controller(result: Evaluation) -> Iterator[str]:
+    from ..models.simulation.supervisor import recovery_of
+
     own, others = result.recovery, result.recovery_baselines
     if result.run.model.compensator:
         others = {_BESIDE_COMPENSATOR.get(name, name): each for name, each in others.items()}
@@ -87,6 +89,12 @@ def _controller(result: Evaluation) -> Iterator[str]:
     yield from table([["", "stays safe", "returns", "ends there", "median steps", "mean"], *rows])
     if result.recovery_obstacle:
         yield line("note", str(result.recovery_obstacle))
+    elif (result.takeover or 0) > (age := recovery_of(result.run.model).age):
+        yield line(
+            "note",
+            f"the supervisor goes back {age} steps, to an estimate that this attack has already "
+            f"misled. Raise recovery.age to {result.takeover}, or add secures",
+        )
     if not own.displaced:
         yield line("note", "no run starts outside the preferred region, so all count as back")
     elif own.displaced < 0.5:
