@@ -57,7 +57,7 @@ class Recording(NamedTuple):
     """Steps as the detector met them."""
 
     views: Array
-    sums: Array
+    sums: np.ndarray
     shielded: np.ndarray
     """Whether the shield alarmed."""
 

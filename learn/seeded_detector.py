@@ -56,7 +56,7 @@ class SeededDetectorTrainer(DetectorTrainer):
             alarm = (np.abs(seen[:, self._filters]) >= FILTER_ALARM / EASING).any(axis=1)
             raw = agent.raw(rows := tensor(seen))
             error = nn.functional.binary_cross_entropy_with_logits(
-                self._log_odds(raw, rows), tensor(alarm)
+                self._log_odds(raw, rows), tensor(np.asarray(alarm))
             )
             return error + (raw[:, 1] + 0.9).square().mean()
 
