@@ -5,6 +5,7 @@ shape too roughly. Clock units, one for each step, hold it exactly.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -51,15 +52,17 @@ class Blend:
             *(_beside(each, block_diag(each.weight, carry), np.zeros(held)) for each in others),
         ]
         total = np.hstack([weights[0] * carry, carry]), 0.0, self._low, self._high
-        return Network([*layers, Layer.of(*(np.asarray(each, np.float32) for each in total))])
+        weight, bias, low, high = (np.asarray(each, np.float32) for each in total)
+        return Network([*layers, Layer.of(weight, bias, low, high)])
 
 
 def _beside(
-    layer: Layer, weight: Array, bias: Array, low: float = -np.inf, high: float = np.inf
+    layer: Layer, weight: Any, bias: Any, low: float = -np.inf, high: float = np.inf
 ) -> Layer:
     """The layer with further units."""
     added = zip((layer.bias, layer.low, layer.high), np.broadcast_arrays(bias, low, high))
-    return Layer.of(weight, *map(np.concatenate, added))
+    biases, lows, highs = map(np.concatenate, added)
+    return Layer.of(weight, biases, lows, highs)
 
 
 def _differences(schedule: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The solver's pushes that an attacker is finished on. No clock limits the search for them."""
 
 import math
-from dataclasses import replace
 
 from ..models import Model
 from ..models.runs import TrainedRun
@@ -11,12 +10,11 @@ from ..verify.engine import Budget
 from ..verify.exact_loop import exact_loop
 from ..verify.policy.engine import beam_for
 from ..verify.seeds.scripts import Script, hardest, script_of, soonest
-from ..verify.seeds.worst_case import push
-from ..verify.synthesis.pushes import share_of
+from ..verify.synthesis.pushes import Pushes, share_of
 
 _LONGEST = 1000
 """Steps in a push. Each costs the network a unit."""
-_MOST_FACES = 4
+_MOST_FACES = 2
 _NEAR = 0.95
 """A face is left out once a push has this share of the most that the shield allows there."""
 
@@ -36,14 +34,12 @@ def pushes_through(run: TrainedRun, steps: int) -> list[Script]:
     by face, from the one that its shield guards least."""
     model, last = nominal_plant(run.defended), min(steps, _LONGEST)
     loop, furthest, found = exact_loop(model), -math.inf, []
-    guide = exact_loop(replace(model, policy=None) if run.shield else nominal_plant(run.model))
+    guide = model if run.shield else run.model
     with one_child():
-        bounds = {
-            face: share_of(face, each.value) if (each := push(guide, face, last)) else -math.inf
-            for face in loop.faces
-        }
+        estimates = Pushes(guide, last)
+        bounds = {face: estimates.share(face, guide.detectors) for face in loop.faces}
         beam = beam_for(loop, Budget())
-        for face in sorted(bounds, key=lambda each: -round(bounds[each], 6))[:_MOST_FACES]:
+        for face in sorted(bounds, key=lambda each: -round(bounds[each], 3))[:_MOST_FACES]:
             if run.shield and furthest > _NEAR * bounds[face]:
                 break
             if (through := beam.push(face, last)) and through.run.steps:
