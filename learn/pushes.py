@@ -15,6 +15,8 @@ from ..verify.synthesis.pushes import Pushes, share_of
 _LONGEST = 1000
 """Steps in a push. Each costs the network a unit."""
 _MOST_FACES = 2
+_LARGE = 150
+"""With more states than this, the filters' included, a face can take minutes, so one must do."""
 _NEAR = 0.95
 """A face is left out once a push has this share of the most that the shield allows there."""
 
@@ -39,7 +41,9 @@ def pushes_through(run: TrainedRun, steps: int) -> list[Script]:
         estimates = Pushes(guide, last)
         bounds = {face: estimates.share(face, guide.detectors) for face in loop.faces}
         beam = beam_for(loop, Budget())
-        for face in sorted(bounds, key=lambda each: -round(bounds[each], 3))[:_MOST_FACES]:
+        large = sum(each.size for each in loop.diagram.states.values()) > _LARGE
+        ranked = sorted(bounds, key=lambda each: -round(bounds[each], 3))
+        for face in ranked[: 1 if large else _MOST_FACES]:
             if run.shield and furthest > _NEAR * bounds[face]:
                 break
             if (through := beam.push(face, last)) and through.run.steps:
