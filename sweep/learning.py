@@ -51,7 +51,7 @@ def recalled(task: Task, records: Records) -> Trained | None:
     """The stored run, if it is whole. The figures are kept if they are of these very files."""
     folder = _folder(task, records)
     try:
-        _require_asked(task, folder)
+        _require_asked(task, folder, may_predate=True)
     except InputError:
         return None
     record = records.read(task.key)
@@ -84,11 +84,13 @@ def _digest(folder: Path) -> str:
     return staging.digest((folder / INDEX).read_bytes())
 
 
-def _require_asked(task: Task, folder: Path) -> None:
+def _require_asked(task: Task, folder: Path, may_predate: bool = False) -> None:
+    """A run that was stored before a setting existed is kept if it `may_predate` it."""
     model, detector = to_train(task)
     run = load_run(folder, model)
     chosen = {key: task.options[key] for key in ("seed", "noise")}
     wanted = settings_for(task.options["preset"], overrides=detector, **chosen).as_dict()
+    wanted = {key: value for key, value in wanted.items() if key in run.settings or not may_predate}
     if not run.finished or run.settings != json.loads(json.dumps(wanted)):
         raise InputError("it is unfinished, or has other settings")
     if run.model.text != text_of(with_detector(model, **detector), detector):
