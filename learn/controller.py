@@ -24,7 +24,7 @@ _TOO_LATE = 8.0
 
 class ControllerTrainer(Trainer):
     role = "controller"
-    obstacle = None
+    obstacle = warning = None
     """It looks for none."""
 
     def __init__(self, league: League) -> None:

@@ -51,6 +51,11 @@ def recovery_obstacle(recoveries: Recoveries) -> Obstacle | None:
         return _unseen_push(guard) or _lost_estimate(guard) or _out_of_reach(guard)
 
 
+def remedy(recoveries: Recoveries) -> str:
+    """What to change where the recovery fails, and no one cause is known."""
+    return _Guard(recoveries).securing("raise recovery.length, or widen [preferred]")
+
+
 class _Guard:
     """What either guard leaves to the attacker, for each step of the recovery."""
 

@@ -18,7 +18,7 @@ from .controller import attacked_states
 from .ddpg import tensor
 from .gain_actor import GainAgent, gain_at_origin
 from .league import League, Rng, Trainer
-from .obstacles import Obstacle, recovery_obstacle
+from .obstacles import Obstacle, recovery_obstacle, remedy
 from .recoveries import Failovers, Record, Takeovers, recoveries_of
 from .rehearsal import Gauge, Outcome, Rehearsal, single
 from .replay import Moment, transitions
@@ -51,6 +51,8 @@ _VARIED = 0.3
 """The weight of the varied episodes in the score, where that of the attacked ones is 1."""
 _SHORTFALL = 30.0
 """The charge for each share of the runs that the plain gain saves, and a candidate does not."""
+_HOPELESS = 0.01
+"""If the plain gain returns in a smaller share of the runs, training says so first."""
 _ROOM = 0.85
 """Past this share of the safe set, an excursion is charged for."""
 
@@ -75,6 +77,18 @@ class RefinedControllerTrainer(Trainer):
     def obstacle(self) -> Obstacle | None:
         """If there is one, training ends with the tuned gain."""
         return recovery_obstacle(self.recoveries)
+
+    @property
+    def warning(self) -> str | None:
+        """What to say before training. Where no obstacle is certain, the plain gain is the sign."""
+        if self.obstacle:
+            return str(self.obstacle)
+        if (share := self._plain[0].returned.mean()) >= _HOPELESS:
+            return None
+        return (
+            f"recovery may be impossible: the plain gain returns within {self.recoveries.length} "
+            f"steps in {share:.0%} of attacked runs. {remedy(self.recoveries)}."
+        )
 
     def prepare(self, rng: Rng) -> None:
         self.review()

@@ -190,8 +190,8 @@ def train(
                     earlier.shield if earlier else shield_for(model, settings, league.rng(5))
                 )
             session = Session(league, folder, progress)
-            if notice and (obstacle := session.controller.obstacle):
-                notice(str(obstacle))
+            if notice and (warning := session.controller.warning):
+                notice(warning)
             if not (resumed := session.resume()) and settings.seeds:
                 # A long attack on a quick loop is idle for most of its steps.
                 horizon = min(settings.steps, 2 * training_deadline(model, settings.steps))
