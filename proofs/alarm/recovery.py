@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 from ..kernel.bounds import Certificate, Table
 from ..kernel.claims import SafeThroughAlarm
-from ..kernel.exact import FREE, Matrix, Range, Rejected, definite_inverse, dot
+from ..kernel.exact import FREE, Matrix, Range, Rejected, definite_inverse, dot, integers
 from ..kernel.limits import MOST_DEPTH, MOST_ENTRIES, MOST_WORK, at_most, work
 from ..kernel.loop import Loop
-from ..networks.affine import Symbols
+from ..networks.affine import UNIT, Symbols
 from .failover import Failover
 from .tube import Map, Tubes
 
@@ -33,6 +33,17 @@ class Part(NamedTuple):
     """The ranges of a frame's rows."""
     returned: float = math.inf
     """The stage by which each of them has been in the target."""
+
+    @property
+    def bits(self) -> int:
+        """In the longest of its numbers."""
+        ends = (end for side in self.box for end in side if isinstance(end, Fraction))
+        return max((e.numerator.bit_length() + e.denominator.bit_length() for e in ends), default=0)
+
+    @property
+    def entries(self) -> int:
+        """The bounds of a table that would take as much memory."""
+        return len(self.box) * (10 + self.bits // 400)
 
 
 class Start(NamedTuple):
@@ -87,7 +98,7 @@ def establish_recoveries(
     if sum(each.steps for each in join.starts) != horizon + 1:
         raise Rejected(f"the recovery's starts do not cover the alarms at steps 0 to {horizon}")
     judge, count = Judge(loop, claim.failover), noise_bounds(loop, claim.failover, horizon)
-    first, spent, stage = 0, _work_of_joining(loop, join), 0
+    first, spent, kept, stage = 0, _work_of_joining(loop, join), 0, 0
     waiting: list[tuple[Map, Part]] = []
     for steps, frame, splits, certificate, fences in join.starts:
         at_most(spent, MOST_WORK, "operations")
@@ -95,11 +106,14 @@ def establish_recoveries(
         table, basis = table_of(certificate, alarms[-1]), basis_of(frame)
         box, outside = box_of(table, frame, alarms), fenced(table, fences, alarms, basis)
         count, spent = count + table.count, spent + table.work
-        spent += bool(fences) * len(splits) * 3 * basis.words * (len(frame) + 10)
+        if fences and box:
+            products = len(splits) * (basis.words + Map(fences).words) * (len(frame) + 10)
+            spent += work(products, max(Part(box).bits, UNIT.bit_length()), 0)
         at_most(spent, MOST_WORK, "operations")
-        own = cells([Part(box)] if box else [], splits, judge.tubes)
-        waiting += [(basis, cell) for cell in own if not outside(cell.box)]
-        at_most(10 * len(waiting) * len(frame), MOST_ENTRIES, "bounds kept")
+        for cell in cells([Part(box)] if box else [], splits, judge.tubes):
+            if not outside(cell.box):
+                at_most(kept := kept + cell.entries, MOST_ENTRIES, "bounds kept")
+                waiting.append((basis, cell))
     for stop, frame, splits in join.waypoints:
         rows, stages = Map(frame), range(stage, stage := stop)
         parts = [judge.arrival(basis, cell, stages, rows) for basis, cell in waiting]
@@ -110,17 +124,17 @@ def establish_recoveries(
 
 
 def _work_of_joining(loop: Loop, join: Join) -> float:
-    """What no certificate and no tube is charged for: the frames' inverses, the fences' own
-    products, and each start's look at all the steps before it."""
+    """What no certificate and no tube is charged for: the frames' inverses, and each start's
+    look at all the steps before it."""
     size, total, last = carried_size(loop), 0.0, 0
     for each in (*join.starts, *join.waypoints):
-        entries = (e for row in each.frame for e in row)
-        bits = size * max(e.numerator.bit_length() + e.denominator.bit_length() for e in entries)
+        # A minor of R' R has about twice the bits of all the rows, each over one denominator.
+        rows = (integers([row]) for row in each.frame)
+        bits = 2 * sum(max(map(abs, (*row, unit))).bit_length() for (row,), unit in rows)
         total += 1000 * size**3 + work(size**3, bits, bits)
     for each in join.starts:
         last += each.steps
         total += 1000 * last * len(loop.phases) * len(loop.inputs)
-        total += 3 * len(each.splits) * Map(each.fences).words * (size + 10)
     return total
 
 
@@ -181,14 +195,20 @@ def halves(parts: Sequence[Part], axis: int) -> list[list[Part]]:
 
 def cells(parts: Sequence[Part], splits: Sequence[int], tubes: Tubes) -> Iterator[Part]:
     """Cells that together hold all of these."""
-    waiting = [(parts, 0)] if parts else []
-    at_most(10 * len(splits) * len(parts[0].box) if parts else 0, MOST_ENTRIES, "bounds kept")
-    for axis in splits if parts else ():
+    if not parts:
+        return
+    waiting, longest = [(parts, 0)], max(parts, key=lambda each: each.bits)
+    size, cost = len(longest.box), max(1000, work(10, longest.bits, longest.bits))
+    at_most(len(splits) * longest.entries, MOST_ENTRIES, "bounds kept")
+    for axis in splits:
         if not waiting:
             raise Rejected("the list of splits goes on after its tree is whole")
+        # A part that lies across every cut waits once at each depth. Its pieces share numbers.
+        pieces = sum(len(each) for each, _ in waiting)
+        at_most(pieces * (2 + size / 10), MOST_ENTRIES, "bounds kept")
         node, depth = waiting.pop()
         at_most(depth, MOST_DEPTH, "splits above one cell")
-        tubes.charge(1000 * len(node) * len(node[0].box))
+        tubes.charge(cost * len(node) * size)
         if axis == LEAF:
             yield joined(node)
         else:

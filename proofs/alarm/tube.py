@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import partial
+from typing import NamedTuple
 
 from ..kernel.diagram import Apply, Clip, Diagram, Node, Signals, Stack, Sum
 from ..kernel.exact import FREE, ONE, ZERO, Range, integers
@@ -14,6 +15,7 @@ from ..networks.network import ExactNetwork
 from .failover import Failover
 
 Values = list[Quantity]
+MOST_ENCLOSED_BITS = MOST_BITS // 1000
 
 
 class Map:
@@ -25,6 +27,9 @@ class Map:
             work(len(row) + 30, max(map(abs, (*row, unit))).bit_length(), 0)
             for row, unit in self._rows
         )
+
+    def __len__(self) -> int:
+        return len(self._rows)
 
     def __call__(self, parts: Values) -> Values:
         return [mix(row, denominator, parts) for row, denominator in self._rows]
@@ -43,7 +48,9 @@ class Stage:
         signals = Signals(diagram.program(lambda _, node: partial(self._forms, node)), known)
         after = {name: signals[state.next] for name, state in diagram.states.items()}
         self.next = {name: self._map(forms) for name, forms in after.items()}
-        self.words = sum(each.words for each in (*self.next.values(), *dict(self.bends).values()))
+        maps = (*self.next.values(), *dict(self.bends).values())
+        self.words = sum(each.words for each in maps)
+        self.quantities = self._count + sum(map(len, maps))
 
     def _variables(self, count: int) -> list[Form]:
         self._count += count
@@ -77,6 +84,7 @@ class Tubes:
             if 4 * most * failover.length < high - low
         }
         self._work, self._kept, self._bits = 0.0, 0.0, 0
+        self._costs: dict[int, NetworkCost] = {}
         self._states: dict[str, Values] = {}
         self.bends: Values = []
         """For the search: the last tube's clips that bent, and its networks' outputs. All the terms
@@ -110,7 +118,7 @@ class Tubes:
             values = [each for name in step.next for each in self._states[name]]
             values += [each for entries in inputs.values() for each in entries]
             self._measure(values)
-            self._charge_words(step.words + 30 * len(values))
+            self._charge_words(step.words + 30 * len(values), step.quantities)
             for node, argument in step.bends:
                 if isinstance(node, Clip):
                     values += list(map(self._clip, node.limits, argument(values)))
@@ -121,7 +129,7 @@ class Tubes:
 
     def apply(self, rows: Map, values: Values) -> Values:
         """To quantities of the present tube, at a charge."""
-        self._charge_words(rows.words)
+        self._charge_words(rows.words, len(rows))
         return rows(values)
 
     def charge(self, operations: float) -> None:
@@ -152,10 +160,15 @@ class Tubes:
     def _measure(self, values: Values) -> None:
         numbers = (e for v in values if v for e in (v.centre, v.slack, *v.terms))
         self._bits = max(map(abs, numbers), default=0).bit_length()
-        at_most(self._bits, MOST_BITS // 1000, "bits in a number")
+        at_most(self._bits, MOST_ENCLOSED_BITS, "bits in a number")
 
-    def _charge_words(self, words: float) -> None:
+    def _charge_words(self, words: float, quantities: int) -> None:
+        """For making so many quantities, each with a term for every symbol."""
         self.charge(work(words * (self.symbols.count + 10), self._bits, 0))
+        self._room_for(quantities * self.symbols.count, self._bits)
+
+    def _room_for(self, terms: float, bits: int) -> None:
+        at_most(self._kept + terms * (40 + bits / 7), MOST_MEMORY, "bytes")
 
     def _note(self, value: Quantity) -> None:
         """Whole quantities would fill the memory of a long tube."""
@@ -173,8 +186,12 @@ class Tubes:
     def _network(self, network: ExactNetwork, values: Values) -> Values:
         """Between two parallel planes over the box around its inputs, which takes one new symbol
         for each output, however many units bend."""
-        own, (units, words) = Symbols(), network_size(network)
-        affordable(words * (units + len(values)), self._bits, 0)
+        if id(network) not in self._costs:
+            self._costs[id(network)] = NetworkCost.of(network)
+        own, (units, words, terms, growth) = Symbols(), self._costs[id(network)]
+        at_most(bits := self._bits + growth, MOST_ENCLOSED_BITS, "bits in a number")
+        affordable(words * (units + len(values)), bits, 0)
+        self._room_for(terms, bits)
         inputs = [own.fresh(self.symbols.span(each)) for each in values]
         found: Values = []
         for output, span in zip(*enclose(network, inputs, own)[:2]):
@@ -183,8 +200,29 @@ class Tubes:
                 slopes, offset = [ZERO] * len(values), span
             found += Map([[*slopes, Fraction(1)]])([*values, self.symbols.fresh(offset)])
             self._note(found[-1])
-        self.charge(work((words + 30 * units) * (own.count + 10), self._bits, 0))
+        self.charge(work((words + 30 * units) * (own.count + 10), bits, 0))
         return found
+
+
+class NetworkCost(NamedTuple):
+    """Of one enclosure of a network."""
+
+    units: int
+    words: float
+    terms: float
+    """The most that are held at once."""
+    growth: int
+    """The bits that its layers can add to a number."""
+
+    @staticmethod
+    def of(network: ExactNetwork) -> "NetworkCost":
+        symbols, terms, growth = network.inputs, 0.0, 0
+        for rows, unit in (layer.rows for layer in network.layers):
+            # Two layers' arguments and values. Within a layer, other units' terms are shared zeros.
+            terms = max(terms, 4 * len(rows) * (symbols + len(rows) / 40))
+            growth += (max(sum(map(abs, row)) for row in rows) // unit).bit_length()
+            symbols += len(rows)
+        return NetworkCost(*network_size(network), terms, growth)
 
 
 def network_size(network: ExactNetwork) -> tuple[int, float]:

@@ -80,6 +80,8 @@ def read_join(data: Field, loop: Loop, length: int) -> Join:
     waypoints: list[Waypoint] = []
     for item in data["waypoints"].items():
         earliest = waypoints[-1].stage + 1 if waypoints else 1
+        if earliest >= length:
+            item.fail(f"no further waypoint, since stages rise from 1 and stay below {length}")
         stage = item.only(*Waypoint._fields)["stage"].integer(earliest, length - 1)
         waypoints.append(Waypoint(stage, *cut(item)))
     return Join(starts, waypoints)
