@@ -120,6 +120,14 @@ def tables(results: Sequence[Results]) -> list[str]:
         "stays safe: learned, gain": _pair("recovered_safe", "gain"),
         "returns: learned, gain": _pair("returned", "gain"),
         "median steps: learned, gain": _pair("median_return_steps", "gain", ".0f"),
+        "mean steps: learned, gain, tuned gain": cell(
+            *(
+                f"{each}.mean_return_steps"
+                for each in (OWN, f"{OTHERS}.gain", f"{OTHERS}.tuned_gain")
+            ),
+            form=".2f",
+        ),
+        "obstacle": cell(f"{OWN}.recovery_obstacle.kind"),
     }
     return [
         table("Wall time, with two runs at once", results, cost),

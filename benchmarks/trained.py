@@ -55,13 +55,14 @@ def default_jobs() -> list[Job]:
 
 
 def measured(
-    folder: Path, jobs: Sequence[Job], steps: Sequence[str], preset: str = "default"
+    folder: Path, jobs: Sequence[Job], steps: Sequence[str], training: Sequence[object] = ()
 ) -> list[Results]:
-    """Do those of the steps that the folder does not hold yet, and read all that it holds."""
+    """Do those of the steps that the folder does not hold yet, and read all that it holds.
+    `training` has further arguments for `train`."""
 
     def work(job: Job) -> Results:
         for step in steps:
-            if not _file(folder, job, step).exists() and not _done(folder, job, step, preset):
+            if not _file(folder, job, step).exists() and not _done(folder, job, step, training):
                 break
         files = {step: _file(folder, job, step) for step in STEPS}
         kept = {step: file for step, file in files.items() if file.exists()}
@@ -76,11 +77,11 @@ def _file(folder: Path, job: Job, step: str) -> Path:
     return folder / f"{job}.{step}.json"
 
 
-def _done(folder: Path, job: Job, step: str, preset: str) -> bool:
+def _done(folder: Path, job: Job, step: str, training: Sequence[object]) -> bool:
     """A step that fails is not kept, so the next call tries it again."""
     run, out = folder / str(job), folder / f"{job}-out"
     arguments = {
-        "train": (job.plant, "--seed", job.seed, "--preset", preset, "--out", run),
+        "train": (job.plant, "--seed", job.seed, *training, "--out", run),
         "evaluate": (run, "--seed", 100 + job.seed, "--out", out),
         "audit": (run, "--noise", "none", "--out", out),
     }[step]
@@ -131,10 +132,12 @@ def command_line(about: str | None, steps: Sequence[str]) -> list[Results]:
         help="default: ttc:0,1,2, and every other bundled plant with seed 0",
     )
     parser.add_argument("--preset", default="default", help="for the runs that are not trained yet")
+    parser.add_argument("--episodes", type=int, help="in place of the preset's")
     parser.add_argument("--tables", action="store_true", help="only print what the folder holds")
     given = parser.parse_args()
     jobs = list(dict.fromkeys(job for each in given.jobs for job in each)) or default_jobs()
-    return measured(given.folder, jobs, () if given.tables else steps, given.preset)
+    training = ["--preset", given.preset, *["--episodes", given.episodes] * bool(given.episodes)]
+    return measured(given.folder, jobs, () if given.tables else steps, training)
 
 
 def _jobs(text: str) -> list[Job]:

@@ -178,7 +178,9 @@ def evaluate(
     --------
     >>> from stealthbound.learn import evaluate, train
     >>> tiny = dict(episodes=1, steps=2, updates=1, calibration=5000, seed_attacks=False)
-    >>> run = train("ttc", out="run", **tiny).run
+    >>> from dataclasses import replace
+    >>> from stealthbound.models import load_model
+    >>> run = train(replace(load_model("ttc"), horizon=3), out="run", **tiny).run
     >>> evaluate(run, episodes=10, attacks=1, quiet_steps=1000).attacker.success.value
     0.0
     """

@@ -16,6 +16,7 @@ SCRIPTS = sorted((Path(__file__).parent.parent / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+@pytest.mark.slow(every=2)
 def test_example(script, here, capsys, monkeypatch):
     if "torch" not in sys.modules:
         monkeypatch.setattr(sys, "meta_path", [NoTorch, *sys.meta_path])

@@ -118,7 +118,7 @@ def least_accepted(accepts, low, high):
 
 
 @pytest.mark.parametrize(("name", "side"), [(name, i % 2) for i, name in enumerate(SAFE)])
-@pytest.mark.slow(every=2)
+@pytest.mark.slow(every=5)
 def test_both_checkers_give_way_at_the_same_limit(name, side, second_opinion):
     data = released(name)
 
@@ -144,6 +144,7 @@ def test_both_checkers_give_way_at_the_same_limit(name, side, second_opinion):
         ("attack-mewma", "loop.detector.threshold", 1, 30),
     ],
 )
+@pytest.mark.slow(every=3)
 def test_both_checkers_give_way_at_the_same_setting(name, path, sign, high, second_opinion):
     def at(size):
         run_alone = {"claim.quickest": False} if name in ATTACKS else {}
@@ -162,6 +163,7 @@ def test_both_checkers_give_way_at_the_same_setting(name, path, sign, high, seco
         ("heater", 28, "loop.bank.0.rule.threshold", 1),
     ],
 )
+@pytest.mark.slow(every=3)
 def test_both_checkers_give_way_together_in_version_2(name, horizon, path, sign, second_opinion):
     data = bundled(name, horizon)
     alone = {"claim.quickest": False} if data["run"] else {}
@@ -378,7 +380,7 @@ TRIALS |= dict.fromkeys(["bank", "controlled", "scheduled"], 10)
 
 
 @pytest.mark.parametrize("family", TRIALS)
-@pytest.mark.slow(every=2)
+@pytest.mark.slow(every=4)
 def test_no_arbitrary_certificate_proves_a_false_claim(family):
     tally = Tally()
     for i in range(TRIALS[family]):

@@ -76,6 +76,5 @@ class FailoverLoop(Stepper):
             log.recovering.append(recovering)
             log.threshold.append(verdict.threshold)
             log.window.append(verdict.window)
-        return Step(
-            *(signals[name] for name in ("u", "ua", "y", "r")), verdict.statistic, verdict.alarm
-        )
+        u, ua, y, r = (signals[name] for name in ("u", "ua", "y", "r"))
+        return Step(u, ua, y, r, verdict.statistic, verdict.alarm)

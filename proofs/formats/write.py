@@ -101,9 +101,10 @@ def loop_data(loop: Loop) -> dict[str, Any]:
     for key in ("safe", "initial_limits", "authentication"):
         data[key] = [each._asdict() for each in data[key]]
     data["controller"] = loop.controller and network_data(loop.controller)
-    data["policy"] = policy and _fields(policy) | {"network": network_data(policy.network)}
-    if policy and not policy.filters:
-        del data["policy"]["filters"]
+    if policy:
+        data["policy"] = _fields(policy) | {"network": network_data(policy.network)}
+        if not policy.filters:
+            del data["policy"]["filters"]
     data["envelope"] = loop.envelope and vars(loop.envelope)
     data |= {key: dict(data[key]) for key in ("operating_point", "units", "sources")}
     return plain(data)

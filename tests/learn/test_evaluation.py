@@ -143,6 +143,7 @@ def test_the_gain_recovers_and_lqg_alone_does_not(result):
     assert result.recovery_baselines["lqg"].safe.value < 0.005
 
 
+@pytest.mark.slow
 def test_useless_agents_score_nothing_and_the_text_says_what_beats_them():
     loud = lasting(planted_run(action=1.6), 40)
     idle = Network([Layer.of(np.zeros((1, 2)))])
@@ -171,6 +172,7 @@ def test_plots_take_any_name_and_any_history(result):
     assert len(plots.learning_curves([{"episodes": 1}]).axes) == 1
 
 
+@pytest.mark.slow
 def test_the_command_writes_its_files_and_refuses_another_model(tmp_path):
     save_run(tmp_path / "run", lasting(planted_run(), 5))
     flags = ("--episodes", 50, "--attacks", 2, "--out", tmp_path / "out")

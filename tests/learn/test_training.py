@@ -26,6 +26,7 @@ def weights(trained):
     return [layer.weight for network in trained.networks.values() for layer in network.layers]
 
 
+@pytest.mark.slow
 def test_ddpg_learns_an_action_whose_reward_comes_a_step_late():
     """The state is the last action, and it pays to be at 0.5."""
     rng = np.random.default_rng(0)
@@ -85,6 +86,7 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     assert all(map(np.array_equal, weights(resumed.run), weights(whole.run)))
 
 
+@pytest.mark.slow
 def test_a_diverging_run_stops_and_keeps_its_checkpoint(tmp_path, monkeypatch):
     cycle = AttackerTrainer.cycle
 

@@ -97,7 +97,7 @@ def test_an_attacker_who_cancels_the_residue_lowers_the_statistic(seed, window):
 
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind["detector"])
 @pytest.mark.parametrize("loop", ["tables", "coloured"])
-@pytest.mark.slow(every=2)
+@pytest.mark.slow
 def test_every_kind_meets_its_rates(kind, loop, request):
     model = with_detector(model_from_dict(request.getfixturevalue(loop)), **kind, far=0.05)
     assert model.false_alarm_rate == pytest.approx(0.05, rel=1e-3)

@@ -134,6 +134,7 @@ def test_a_rejected_proof_is_never_shown_as_its_claim(here):
     assert "REJECTED" in page and not re.search("SAFE|no stealthy attack|<img", page)
 
 
+@pytest.mark.slow
 def test_a_run_s_page(here):
     save_run("run", planted_run())
     page = write_report("run", horizon=3, noise="none", timeout=120).path.read_text(

@@ -71,7 +71,7 @@ def _bound_on_x1(loop, sign, **options):
 
 @pytest.mark.parametrize("noise", ["none", "bounded", "gaussian"])
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow(every=4)
+@pytest.mark.slow(every=11)
 def test_bounds_hold_the_truth_and_are_tight(case, noise):
     loop, options = model(CASES[case]), noise_options(noise)
     for sign in (1, -1):
@@ -81,7 +81,7 @@ def test_bounds_hold_the_truth_and_are_tight(case, noise):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow(every=5)
+@pytest.mark.slow(every=12)
 def test_limits_either_side_of_the_worst_case_get_opposite_verdicts(case):
     data = changed(CASES[case], horizon=min(CASES[case]["horizon"], 40))
     data["initial"] = {"x1": [-0.01, 0.02]}

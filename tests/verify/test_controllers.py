@@ -7,6 +7,7 @@ from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+import pytest
 from effort import examples
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -49,6 +50,7 @@ def random_network(rng, inputs, outputs, activation):
     return Network([replace(first, activation=activation), last])
 
 
+@pytest.mark.slow
 def test_a_kick_in_a_sliver_is_found_and_its_twin_is_proved():
     broken = audit(model(INTEGRATOR), controller=kicking(1), noise="none").certification
     assert (broken.verdict, broken.first_unsafe_step) == ("unsafe", 1)
@@ -108,6 +110,7 @@ def test_bounds_agree_with_z3(seed):
             assert certify(loop, controller=network, noise="none", engine=engine).verdict == verdict
 
 
+@pytest.mark.slow
 def test_the_published_double_integrator_network(samples):
     loop = model(INTEGRATOR, horizon=6, limits={"u1": [-1, 1]})
     table = reach(loop, controller=samples / "reachsdp_double_integrator.mat", noise="none")

@@ -73,7 +73,7 @@ def test_detectors_side_by_side():
 
 
 @pytest.mark.parametrize("data", [SKEWED, UNSTABLE], ids=["stable", "unstable"])
-@pytest.mark.slow(every=2)
+@pytest.mark.slow
 def test_authentication_is_covered_in_every_phase(data):
     tables = {
         "attack": {"y1": FREE, "y2": FREE},
@@ -130,7 +130,7 @@ def test_ttc_for_all_time(here):
 
 
 @pytest.mark.parametrize("kind", [{"kind": "cusum", "bias": 2.5}, {"kind": "mewma", "beta": 0.05}])
-@pytest.mark.slow(every=2)
+@pytest.mark.slow
 def test_an_unstable_plant_that_an_honest_sensor_watches_is_bounded(kind):
     loop = model(UNSTABLE, detector=kind | {"threshold": 6})
     always = reach(loop, noise="bounded", horizon="inf").upper[0]

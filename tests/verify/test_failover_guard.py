@@ -64,6 +64,7 @@ def trained(own):
 
 @pytest.mark.parametrize("learned", [False, True], ids=["model", "run"])
 @pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.slow(every=2)
 def test_what_runs_is_what_is_proved(name, learned):
     own, rng = model(LOOPS[name]), random.Random(0)
     run = trained(own) if learned else None

@@ -67,6 +67,7 @@ def test_the_conic_engine_meets_the_milp(name):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_smt_engine_meets_the_milp(data):
     noise = "bounded" if "noise" in data else "none"
     peak = max(worst(data, k, 1, noise != "none") for k in range(1, 6))
@@ -86,6 +87,7 @@ def test_the_exported_query_has_rates_and_durations(tmp_path, share, answer):
     assert str(solver.check()) == answer
 
 
+@pytest.mark.slow
 def test_a_pid_that_saturates_is_decided_at_40_steps():
     detector = LAG["detector"] | {"threshold": 0.05}
     data = changed(LAG, limits={"u": [-0.4, 0.4]}, detector=detector, setpoint={"y": [0.5, 0.5]})

@@ -28,6 +28,7 @@ def test_an_industrial_loop_gets_a_proof_that_checks(name, step, tmp_path):
 
 
 @pytest.mark.parametrize("name", [name for name in bundled_models() if name not in INDUSTRIAL])
+@pytest.mark.slow(every=3)
 def test_the_verdict_comes_with_a_proof_that_checks(name, tmp_path):
     result = certify(name, out=tmp_path)
     assert result.verdict != "unknown", result.reason

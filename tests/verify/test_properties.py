@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from effort import examples
+from effort import LONG, examples
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from loops import changed, convex_loops, in_units, model, noise_modes, noise_options, varied_loops
@@ -19,6 +19,7 @@ def near_its_limit(data, noise, factor):
     return changed(data, safe={"x1": [-np.inf, float(f"{max(peak, 0.01) * factor:.4g}")]})
 
 
+@settings(max_examples=examples(25) if LONG else 4)
 @given(varied_loops, st.sampled_from(["none", "bounded"]))
 def test_no_stealthy_run_leaves_the_bounds(data, noise):
     loop, rng, runs = model(data), np.random.default_rng(0), 400
@@ -58,6 +59,7 @@ def test_bounds_agree_with_an_independent_program(data, noise):
     assert table.lower[-1, -1] == pytest.approx(truth, rel=1e-5, abs=1e-7)
 
 
+@settings(max_examples=examples(25) if LONG else 4)
 @given(varied_loops, noise_modes)
 def test_every_attack_replays_in_doubles(data, noise):
     loop = model(near_its_limit(data, noise, 0.9))

@@ -76,6 +76,7 @@ def limited(data, limit):
     ],
     ids=["ranged delay", "worst inside", "honest sensor", "saturating"],
 )
+@pytest.mark.slow(every=3)
 def test_opposite_verdicts_either_side_of_the_worst_plant(data, noise):
     peak = worst(data, noise, points=3 if data is LAG else 6)
     safe = certify(limited(data, 1.06 * peak), noise=noise, timeout=60)

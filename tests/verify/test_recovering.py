@@ -86,6 +86,7 @@ def test_a_slow_controller_is_late():
     assert not check_proof(replace(found.statement, horizon=4)).valid
 
 
+@pytest.mark.slow
 def test_tanh_is_proved():
     network = Network([Layer.of([[0.1, 0.3]], activation="tanh"), Layer.of([[-3]])])
     assert audit(network).verdict == "safe"

@@ -136,6 +136,7 @@ def test_the_region_of_a_loop_that_saturates():
     assert result.peak == pytest.approx(abs(played.x).max(axis=(0, 1)), rel=0.01)
 
 
+@pytest.mark.slow
 def test_no_edit_of_a_tree_proves_a_limit_that_is_false():
     data, rng = json.loads(dumps(ttc_table().statement)), np.random.default_rng(0)
     data["claim"]["upper"][10][0] *= 0.999

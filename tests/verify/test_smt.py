@@ -194,7 +194,7 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("feature", FEATURES)
-@pytest.mark.slow(every=2)
+@pytest.mark.slow(every=4)
 def test_each_feature_against_an_enumeration(feature):
     tables, steps = FEATURES[feature]
     loop, engine = exact_loop(model_from_dict(SMALL | tables)), SmtEngine()
@@ -460,7 +460,7 @@ ALARMS = {
 
 
 @pytest.mark.parametrize("name", ALARMS)
-@pytest.mark.slow(every=2)
+@pytest.mark.slow
 def test_policies_and_envelopes_against_closed_forms(name):
     parts, worst = ALARMS[name]
     loop = exact_loop(replace(scalar(attack={"y1": [-inf, inf]}, initial={}), **parts))

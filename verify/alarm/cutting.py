@@ -186,7 +186,7 @@ def _halved(node: _Node) -> list[_Node]:
 def _outermost(leaves: Sequence[_Node], slack: Array) -> dict[_Node, int]:
     """The cells that reach furthest along a state or a mix of two, each with the side to cut."""
     ends = np.array([each.ends for each in leaves])
-    ends = np.where(np.isfinite(ends).all(axis=(0, 2))[:, None], ends, 0.0)
+    ends = np.where(np.isfinite(ends).all(axis=(0, 2), keepdims=True), ends, 0.0)
     directions = _directions(len(slack)) / np.maximum(np.abs(ends).max(axis=(0, 2)), 1e-300)
     sizes, radii = np.abs(directions), (ends[..., 1] - ends[..., 0]) / 2
     reaches = ends.mean(axis=2) @ directions.T + radii @ sizes.T
