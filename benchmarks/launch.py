@@ -1,4 +1,4 @@
-"""Runs a command, and writes its seconds and peak kilobytes to standard error.
+"""Runs a command, and writes its seconds, peak kilobytes and CPU seconds to standard error.
 
 A child's peak memory starts from its parent's, so this parent imports next to nothing.
 """
@@ -15,5 +15,6 @@ if __name__ == "__main__":
         finished = 1
     except subprocess.TimeoutExpired:
         finished = 0
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    print(time.perf_counter() - start, peak, finished, file=sys.stderr)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    seconds, cpu = time.perf_counter() - start, used.ru_utime + used.ru_stime
+    print(seconds, used.ru_maxrss, finished, cpu, file=sys.stderr)

@@ -87,6 +87,7 @@ def _pair(field: str, baseline: str, form: str = ".3f") -> Column:
 def tables(results: Sequence[Results]) -> list[str]:
     cost = {
         "train, seconds": _training,
+        "its CPU seconds": cell("train.cpu", form=".0f"),
         "MB": cell("train.megabytes", form=".0f"),
         "evaluate, seconds": cell("evaluate.seconds", form=".0f"),
         "audit, seconds": cell("audit.seconds", form=".0f"),

@@ -20,6 +20,8 @@ class Measured:
     megabytes: float
     data: Any
     """Its JSON output; None if it was stopped."""
+    cpu: float
+    """In seconds."""
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
@@ -29,8 +31,8 @@ def process(*command: object, limit: float = 3600) -> Measured:
     """Wall time, peak memory and output of one run, which is stopped after `limit` seconds."""
     launch = (sys.executable, Path(__file__).with_name("launch.py"), limit, *command)
     child = subprocess.run(list(map(str, launch)), capture_output=True, check=True)
-    seconds, kilobytes, finished = map(float, child.stderr.split())
-    return Measured(seconds, kilobytes / 1024, json.loads(child.stdout) if finished else None)
+    seconds, kilobytes, finished, cpu = map(float, child.stderr.split())
+    return Measured(seconds, kilobytes / 1024, json.loads(child.stdout) if finished else None, cpu)
 
 
 def stealthbound(*arguments: object, runs: int = 1, limit: float = 3600) -> Measured:

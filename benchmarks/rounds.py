@@ -9,12 +9,19 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from stealthbound.learn import train
+from stealthbound.learn import rounds, train
 from stealthbound.learn.rounds import Rounds
+from stealthbound.verify.engine import Budget
+from stealthbound.verify.recovering import audit_recovery
 
 WEAK: dict[str, Any] = {"preset": "quick", "features": "means", "seed_attacks": False}
 """Briefly trained, and with no shield, so that its proof rests on its network."""
 ROUNDS = 4
+
+
+def _no_time(*given: Any, budget: Budget) -> Any:
+    """The controller's audit has no bearing on the detector, and would take most of the time."""
+    return audit_recovery(*given, budget=Budget(0))
 
 
 def main(folder: Path, seeds: int = 3) -> None:
@@ -25,7 +32,7 @@ def main(folder: Path, seeds: int = 3) -> None:
             ("without", patch.object(Rounds, "feed_back")),
         ):
             run = shutil.copytree(start, folder / f"weak-{seed}-{name.split()[0]}")
-            with change:
+            with change, patch.object(rounds, "audit_recovery", _no_time):
                 audits = train("ttc", out=run, seed=seed, rounds=ROUNDS, **WEAK).rounds
             bounds = [each["proved_worst"] or float("inf") for each in audits]
             print(
