@@ -134,7 +134,7 @@ def command_line(about: str | None, steps: Sequence[str]) -> list[Results]:
     parser.add_argument("--preset", default="default", help="for the runs that are not trained yet")
     parser.add_argument("--episodes", type=int, help="in place of the preset's")
     parser.add_argument("--tables", action="store_true", help="only print what the folder holds")
-    given = parser.parse_args()
+    given = parser.parse_intermixed_args()
     jobs = list(dict.fromkeys(job for each in given.jobs for job in each)) or default_jobs()
     training = ["--preset", given.preset, *["--episodes", given.episodes] * bool(given.episodes)]
     return measured(given.folder, jobs, () if given.tables else steps, training)
