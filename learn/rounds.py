@@ -66,9 +66,13 @@ class Rounds:
             progress=self._progress,
         )
         seen = audit_detector(setting, compare=False)
-        recovery = audit_recovery(league.model, controller, budget=Budget(SECONDS, self._progress))
         self.feed_back(seen)
-        self._controller.failures = np.vstack([self._controller.failures, recovery.failures])
+        verdict, steps = "unknown", None
+        if not fails_over(league.model):
+            budget = Budget(SECONDS, self._progress)
+            recovery = audit_recovery(league.model, controller, budget=budget)
+            verdict, steps = str(recovery.verdict), recovery.proved_steps
+            self._controller.failures = np.vstack([self._controller.failures, recovery.failures])
 
         def furthest(key: str) -> float | None:
             """As a share of the limit, or the distance past a limit of zero, plus one."""
@@ -88,8 +92,8 @@ class Rounds:
             "proved_worst": furthest("proved"),
             "found_worst": furthest("found"),
             "far": seen.far.value,
-            "recovery": str(recovery.verdict),
-            "recovery_steps": recovery.proved_steps,
+            "recovery": verdict,
+            "recovery_steps": steps,
         }
         better = [
             all(rank(entry) < rank(old) for old in self.history) for rank in (_reach, _recovery)

@@ -58,6 +58,7 @@ def trained(result: TrainResult, curves: Path) -> Iterator[str]:
         keys = ("round", "proved_worst", "found_worst", "recovery", "kept")
         cells = [[_cell(each[key]) for key in keys] for each in result.rounds]
         yield from table([["round", "proved", "found", "recovery", "best so far"], *cells])
+        yield line("note", "recovery is the controller's alone, from an assumed start and error")
     yield line("wrote", f"{result.folder}, with {curves.name}")
     yield line("next", f"`stealthbound evaluate {result.folder}` measures them on fresh episodes")
 
