@@ -19,6 +19,7 @@ from .pushes import pushes_against, pushes_through
 from .replay import Moment, transitions
 from .rewards import DISCOUNTS, attacker_reward
 from .settings import RUNS
+from .shielding import matched_horizon
 
 _VALIDATION = 400
 """Episodes that score an attacker: a success rate then has a standard error of 2.5% at most."""
@@ -167,8 +168,10 @@ def with_finished_attackers(run: TrainedRun, league: League, progress: Progress)
     pushes = pushes_against(run.model, steps, allowed)
     attacker = Finishing(run.model, settings, allowed).finish(run.attacker, pushes)
     progress("finishing the attacker", 1, 2)
-    pushes = pushes_through(run, steps)
-    responder = Finishing(run.defended, settings, steps).finish(run.attacker, pushes)
+    # The audit ends at the model's horizon, and a longer push may be idle until then.
+    last = min(steps, matched_horizon(run.model, settings))
+    finishing = Finishing(run.defended, replace(settings, steps=last), last)
+    responder = finishing.finish(run.attacker, pushes_through(run, last))
     stages = {"attacker": attacker.record, "responder": responder.record}
     record = {"seed_attacks": seeds, "finishing": stages}
     return replace(
