@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from measure import stealthbound
+from scipy.linalg import block_diag
 from torch import Tensor, nn
 
 from stealthbound.models.guard import Guard
@@ -70,6 +71,12 @@ class TorchGuard:
         self.means = np.zeros((len(self.betas), len(model.outputs)))
         self.recent: deque[float] = deque(maxlen=run.detector.max_window)
         self.past: deque[tuple[Array, Array, Array]] = deque(maxlen=settings.age)
+        tests = run.defended.bank
+        A, B, C, D = zip(*(each.realisation(model.S) for each in run.shield))
+        self.shield = block_diag(*A), np.vstack(B), block_diag(*C), np.vstack(D)
+        self.levels = np.array([float(test.rule.threshold) for test in tests])
+        self.seen = [i for i, test in enumerate(tests) if test.A]
+        self.filters = np.zeros(len(self.shield[0]))
         self.xhat = self.trusted = xhat0
         self.suspicious = self.recovering = False
         self.rolled = self.quiet = 0
@@ -86,9 +93,12 @@ class TorchGuard:
         self.xhat = self.A @ self.xhat + self.B @ u + self.L @ r
         self.means += self.betas * (r - self.means)
         self.recent.appendleft(float(r @ self.S_inv @ r))
-        features = np.concatenate([r, y, self.means.ravel()], dtype=np.float32)
+        A, B, C, D = self.shield
+        tested, self.filters = C @ self.filters + D @ r, A @ self.filters + B @ r
+        features = np.concatenate([r, y, self.means.ravel(), tested[self.seen]], dtype=np.float32)
         threshold, window = self.detector(torch.from_numpy(features)).tolist()
         alarm = sum(list(self.recent)[: int(window + 0.5)]) >= threshold
+        alarm |= bool((np.abs(tested) >= self.levels).any())
         if self.suspicious:
             self.advance(u, y)
         elif alarm:
@@ -117,7 +127,7 @@ def episodes(run: TrainedRun) -> tuple[Array, Array, np.ndarray]:
 
     Every other episode starts outside the preferred region and under attack, so that it recovers.
     """
-    arena = Arena(run.model, EPISODES, np.random.default_rng(0), recovery=True)
+    arena = Arena(run.model, EPISODES, np.random.default_rng(0), recovery=True, shield=run.shield)
     assert arena.supervisor
     attacked = np.arange(EPISODES) % 2 == 1
     far = 0.7 * arena.spaces.controller.view * arena.rng.uniform(-1, 1, arena.loop.x.shape)

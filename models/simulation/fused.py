@@ -1,5 +1,6 @@
 """The controller's side of the diagram for one run, where the cost is the calls into numpy."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,13 +56,21 @@ class Fused:
         out["view"] = out[view]
         self._steer = matrix(diagram, ["u", "correction"], ["xhat_next"])[:, : size["u"]]
         self._next = slice(out["view"].stop, out["view"].stop + sum(size[name] for name in states))
-        self._limits = [
+        limits = [
             (out[test.signals[0]].start + i, low, high)
             for test in tests
             if isinstance(test.rule, Within)
             for i, low, high in limits_of(*np.array(test.rule.ranges, float).reshape(-1, 2).T)
         ]
-        detectors = [test for test in tests if not isinstance(test.rule, Within)]
+        detectors = []
+        for test in (test for test in tests if not isinstance(test.rule, Within)):
+            if test.rule.rule_kind == "bound":  # it has no memory, so it is one more range
+                most = math.nextafter(float(test.rule.threshold), 0)
+                limits.append((out[test.signals[0]].start, -most, most))
+            else:
+                detectors.append(test)
+        self._limited = np.array([place for place, _, _ in limits], dtype=int)
+        self._limits = [(i, low, high) for i, (_, low, high) in enumerate(limits)]
         self._monitor = Monitor(model, detectors, 1) if detectors else None
         self._vector, self._after = np.zeros(self._update.shape[1]), np.zeros(len(self._update))
         self._bind()
@@ -89,7 +98,7 @@ class Fused:
         for place, source, box in self._late:
             vector[place] = box.clip(source.dot(vector))
         self._update.dot(vector, after)
-        alarm = bool(self._limits) and outside(self._limits, after.tolist())
+        alarm = bool(self._limits) and outside(self._limits, after[self._limited].tolist())
         if self._monitor:
             signals = {name: after[None, place].copy() for name, place in self._out.items()}
             alarm |= bool(self._monitor.judge(signals).alarm[0])
