@@ -207,8 +207,11 @@ def audit_detector(setting: Setting, *, compare: bool = True) -> DetectorAudit:
         with budget.searching(), one_child(), np.errstate(all="ignore"):
             spots, views = blind(loop, budget)
             beam = beam_for(loop, budget)
-            for i, face in enumerate(loop.faces):
-                budget.report("searching through the policy", i, len(loop.faces))
+            # The limit that fares worst comes first, should time run out.
+            shares = [round(each.share(each.proved), 3) for each in worst]
+            ranked = sorted(enumerate(loop.faces), key=lambda pair: -shares[pair[0]])
+            for done, (i, face) in enumerate(ranked):
+                budget.report("searching through the policy", done, len(loop.faces))
                 if best := hardest_push(loop, face, peak_steps(reach.most(face.row)), beam):
                     worst[i] = _with_response(worst[i], loop, face.sign * best[0], best[1])
                     scripts += filter(None, [script_for(model, loop, best[1], face)])
