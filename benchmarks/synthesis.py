@@ -1,7 +1,7 @@
 """The synthesised bank, the best plain detector and the floor, on all plants or those named.
 
-With no noise, at a FAR of 0.037 on ttc and 0.01 elsewhere. Each figure is a share of the limit that
-fares worst. A ~ marks an estimate, where no proof came in time.
+With no noise, at a FAR of 0.037 on both ttc plants and 0.01 elsewhere. A figure is a share of the
+limit that fares worst. A ~ marks an estimate, where no proof came in time.
 """
 
 import sys
