@@ -21,7 +21,7 @@ from .runs.folder import TrainedRun, is_run, load_run
 from .simulation.batch import Batch, Override
 from .simulation.failover import Fallback, fails_over
 from .simulation.fused import Fused
-from .simulation.interpreter import initial_states, matrix, upstream
+from .simulation.interpreter import initial_states, is_direct, matrix
 from .simulation.outside import origin_of
 from .simulation.single_pass import SinglePass
 from .simulation.single_supervisor import SingleSupervisor
@@ -73,7 +73,7 @@ class Guards:
         self._batch = Batch(model, {"xhat": np.asarray(xhat0)}, plant=False)
         self.supervisor = Supervisor(run.model, len(xhat0))
         self.fallback = Fallback(model, len(xhat0), run.controller) if fails_over(model) else None
-        self.direct = _is_direct(model)
+        self.direct = is_direct(model.diagram)
 
     @property
     def xhat(self) -> Array:
@@ -174,7 +174,7 @@ class Guard:
 
     def __init__(self, run: TrainedRun | Model | str | Path, xhat0: Any = None) -> None:
         self.run, model = _source(run)
-        self._model, self._loop, self._direct = model, Fused(model), _is_direct(model)
+        self._model, self._loop, self._direct = model, Fused(model), is_direct(model.diagram)
         self._x, self._u, self._y = map(model.offset, ("states", "inputs", "outputs"))
         self._detector = model.policy and SinglePass(model.policy.network)
         self._longest = model.policy.max_window if model.policy else 1
@@ -355,10 +355,6 @@ def _guarded(run: TrainedRun) -> Model:
     """The run's loop, with its adaptive detector and shield in place of the model's own."""
     require_controller(run.model)
     return replace(run.defended, controller=None, envelope=None, deployed=False)
-
-
-def _is_direct(model: Model) -> bool:
-    return "y" in upstream(model.diagram, ["y"], ["u"])
 
 
 def _row(value: Any, field: str, names: tuple[str, ...]) -> Array:

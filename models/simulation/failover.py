@@ -14,7 +14,7 @@ from ..linalg import Array
 from ..model import Model, Recovery
 from ..network import Network
 from .batch import Batch
-from .interpreter import Box, Schedule, upstream
+from .interpreter import Box, Schedule, is_direct
 from .outside import resting
 from .supervisor import state_sizes
 from .variants import undetected
@@ -108,7 +108,7 @@ class Fallback:
     def __init__(self, model: Model, runs: int, controller: Network | None = None) -> None:
         self.failover = failover_of(model, controller)
         self._model = model = replace(undetected(model), policy=None, envelope=None)
-        self.direct = "y" in upstream(model.diagram, ["y"], ["u"])
+        self.direct = is_direct(model.diagram)
         self.stage = np.full(runs, -1)
         own = {k: state for k, state in model.diagram.states.items() if state.block != "plant"}
         self.states = {name: np.zeros((runs, state.size)) for name, state in own.items()}

@@ -104,6 +104,11 @@ def upstream(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> l
     return list(found)
 
 
+def is_direct(diagram: Diagram) -> bool:
+    """Whether the controller has direct feedthrough: u_k depends on y_k."""
+    return "y" in upstream(diagram, ["y"], ["u"])
+
+
 def saturations(diagram: Diagram, given: Sequence[str], wanted: Sequence[str]) -> dict[str, Clip]:
     """The clips with a finite limit between the given signals and the wanted ones, in order."""
     return {

@@ -90,6 +90,9 @@ def _joined(
         cutter.settles = True
         with suppress(TooMany, Stuck):
             return _by_waypoints(cutter, failover, bounds, stops, fineness, budget)
+    if unsettled:
+        cutter.settles = False
+        return unsettled
     try:
         return direct(MOST_CELLS)
     except TooMany:
