@@ -14,6 +14,7 @@ from ..models.detectors import Detector
 from ..models.linalg import Array, factor
 from ..models.model import MATRICES
 from ..models.simulation.batch import weight
+from ..models.simulation.variants import require_controller
 from ..proofs.kernel.blocks import TruePlant
 from ..proofs.kernel.diagram import Noise
 from ..proofs.kernel.exact import FREE, ZERO, Matrix, Range, axes, decimal
@@ -39,11 +40,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
         blocks |= {key: model.typed.get(key) or exact_matrix(getattr(model, key)) for key in "EF"}
     if model.plant:
         blocks["plant"] = TruePlant(*map(exact_matrix, model.plant))
-    if not model.controlled and not model.controller:
-        raise InputError(
-            f"{model.source}: controller: missing, and this question is about the closed loop. Add "
-            "a [controller] table with K, or with Q and R; or a [[controller.pid]]."
-        )
+    require_controller(model)
     boxes = zip(model.states, axes(len(model.states)), exact_ranges(model.safe))
     return Loop(
         name=model.name,

@@ -10,6 +10,7 @@ from ..errors import InputError
 from .cells import is_value, plain
 from .decoding import lines_of
 from .table import HEAD, Row, Table, is_comment, matches, table_of
+from .transposed import upright
 
 # Between spaces, these are still one cell: a quoted text, a date with its time, a name and a unit.
 _WORD = re.compile(
@@ -20,15 +21,27 @@ _COMPOUND = re.compile(r'[":(\[]')
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
-def text_table(text: TextIO, known: Collection[str]) -> Table:
+def text_table(text: TextIO, known: Collection[str], signals: int = 0) -> Table:
     lines = lines_of(text)
     head = list(islice(lines, 2 * HEAD))
     if head and (stated := re.fullmatch(r'"?sep=([,;\t|])"?\s*', head[0], re.IGNORECASE)):
         head[0], separator = "\n", stated[1]
     else:
         separator = _separator(head, known)
-    rows = _rows(chain(head, lines), separator)
-    return table_of(rows, known, usual_point=separator != ";", aligned=separator != " ")
+    rows, turned = upright(_rows(chain(head, lines), separator), signals)
+    table = table_of(
+        rows,
+        known,
+        noun="sample" if turned else "line",
+        usual_point=separator != ";",
+        aligned=separator != " ",
+    )
+    if turned:
+        table.notes.append(
+            f"the file is far wider than long, so each of its {table.width} rows is taken as a "
+            "signal, and called a column"
+        )
+    return table
 
 
 def _separator(head: list[str], known: Collection[str]) -> str:

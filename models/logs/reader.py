@@ -1,6 +1,6 @@
 """A log as blocks of a model's signals, in the file's own units."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -8,20 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..fileio.binary import read_errors, require_content, require_ordinary
 from ..linalg import Array
 from ..model import Model
 from . import names
 from .cells import Numbers
-from .decoding import decoded
-from .delimited import text_table
+from .opening import open_table
 from .table import Cells, Table
 from .times import HEADERS, UNITS, Times
-
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as xlsx or CSV.",
-    b"\x1f\x8b": "a gzip archive. Unpack it first.",
-}
 
 
 class Block(NamedTuple):
@@ -212,31 +205,9 @@ def open_log(
     headers = [each for each in given.values() if not each.isdigit()]
     known = set(map(names.folded, [*spellings, *headers, *HEADERS]))
     with ExitStack() as stack:
-        with read_errors():
-            table = _table(Path(path), known, sheet, stack)
+        signals = 0 if given else len(model.outputs)
+        table = open_table(Path(path), known, sheet, stack, signals)
         yield Log(table, model, given, decimal, time_unit, dates)
-
-
-def _table(path: Path, known: Collection[str], sheet: str | None, stack: ExitStack) -> Table:
-    """The kind of file is told by its content."""
-    require_ordinary(path)
-    file = stack.enter_context(path.open("rb"))
-    require_content(start := file.read(512))
-    file.seek(0)
-    for mark, what in _REFUSED.items():
-        if start.startswith(mark):
-            raise InputError(f"found {what}")
-    if start.startswith(b"PK\x03\x04"):
-        from .workbook import sheet_table
-
-        return sheet_table(file, known, sheet, stack)
-    if sheet is not None:
-        raise InputError("--sheet: only an xlsx workbook has sheets. Leave it out.")
-    if start[126:128] in (b"IM", b"MI") and 0 in start[124:126]:
-        from .variables import matlab_table
-
-        return matlab_table(path)
-    return text_table(stack.enter_context(decoded(file, start)), known)
 
 
 def _clock(model: Model) -> str:

@@ -175,7 +175,8 @@ def _build(file: ModelFile, source: str) -> Model:
     )
     for name, table in file.authentication.items():
         model = with_authentication(model, name, table.steps, table.period, "authentication")
-    model = replace(model, doubts=tuple(doubts(plant, model)))
+    stated = (read_name(each, "warnings").rstrip(". ") for each in file.warnings)
+    model = replace(model, doubts=(*stated, *doubts(plant, model)))
     for note in (*loop.notes, *model.doubts):
         logging.getLogger("stealthbound").warning("note: %s: %s.", printable(source), note)
     return model

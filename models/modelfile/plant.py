@@ -43,7 +43,9 @@ class Plant:
         )
         self.disturbances = tuple(self.loads)
         self.inputs = tuple(name for name in channels if name not in self.loads)
-        if not self.inputs:
+        if not channels:
+            _refuse_what_needs_inputs(file, bool(self.parameters.ranged))
+        elif not self.inputs:
             raise InputError(
                 "disturbance: names every input. Leave one for the controller to command."
             )
@@ -113,7 +115,7 @@ class Plant:
 
     def integrators(self) -> Iterator[tuple[int, list[int]]]:
         """Each declared state that only adds up some outputs, with those."""
-        if self.declared:
+        if self.declared and self.inputs:
             p = len(self.inputs)
             A, B, C, D = map(doubles, (self._own_A, self._own_B, *self.static))
             yield from integrators(A, B[:, self.order[:p]], C, D[:, :p], self.continuous)
@@ -127,6 +129,21 @@ class Plant:
                     f"plant.A: the state {name} only adds up {', '.join(summed)}, and no output "
                     f"sees it, so no observer is stable. {integrator_advice(name, summed)}."
                 )
+
+
+def _refuse_what_needs_inputs(file: ModelFile, ranged: bool) -> None:
+    stated = {
+        "controller": file.controller,
+        "recovery": file.recovery,
+        "noise.input": file.noise.input,
+        "noise.input_bound": file.noise.input_bound,
+        "parameters": ranged or None,
+    }
+    for field in (field for field, table in stated.items() if table is not None):
+        raise InputError(
+            f"{field}: needs a plant with inputs, and this one has inputs = [], which serves for "
+            "monitoring alone. Remove it, or give the plant its inputs and B."
+        )
 
 
 def read_name(name: str, field: str) -> str:

@@ -51,7 +51,12 @@ def realise(plant: PlantTable, parameters: Parameters) -> Realisation:
             f"plant.{own[0]}: found together with {transfer[0]}. Give A, B and C, or give num and "
             "den, which have no states to name."
         )
-    for key in ("num", "den") if transfer else "ABC":
+    if plant.inputs == [] and not transfer:
+        for key in (key for key in ("B", "D", "delay") if getattr(plant, key) is not None):
+            raise InputError(
+                f"plant.{key}: found together with inputs = []. Name the inputs, or remove {key}."
+            )
+    for key in ("num", "den") if transfer else "AC" if plant.inputs == [] else "ABC":
         if getattr(plant, key) is None:
             other = "" if transfer or own else " Or give num and den."
             raise InputError(f"plant.{key}: missing. Add it.{other} Is the file cut off?")
@@ -83,8 +88,10 @@ def _state_space(plant: PlantTable, parameters: Parameters) -> Realisation:
         )
 
     A = read("A", plant.A, "states", "states")
-    B = read("B", plant.B, "states", "inputs")
+    B = () if plant.B is None else read("B", plant.B, "states", "inputs")
     C = _certain(read("C", plant.C, "outputs", "states"), "plant.C")
+    if not B:
+        return Realisation(A, C, (), 0)
     feedthrough = [[0] * len(B[0])] * len(C) if plant.D is None else plant.D
     D = _certain(read("D", feedthrough, "outputs", "inputs"), "plant.D")
     (delays,) = _delays(plant.delay, parameters, None, len(B[0]))

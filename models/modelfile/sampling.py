@@ -153,7 +153,7 @@ class SampledPlant:
         delays = [divmod(self._parameters.nominal(each.delay), self._dt) for each in routes]
         if not continuous:
             return A, [[(int(whole), column)] for (whole, _), column in zip(delays, B)]
-        F, G = doubles(A), doubles(B).T
+        F, G = doubles(A), doubles(B).reshape(-1, len(A)).T
         free, whole_step = self._held(F, G, self._dt)
         pushes: list[list[tuple[int, Sequence[Fraction]]]] = []
         for j, (whole, part) in enumerate(delays):

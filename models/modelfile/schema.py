@@ -99,6 +99,7 @@ class ModelFile(StrictTable):
     format: Any
     name: StrictStr | None = None
     horizon: Any = None
+    warnings: list[StrictStr] = []
     plant: PlantTable
     noise: NoiseTable = NoiseTable.model_construct()
     controller: ControllerTable | None = None
@@ -177,6 +178,8 @@ def _explain(error: ErrorDetails) -> str:
         choices = _choices(table.model_fields[key].annotation)
         advice = suggest(found if isinstance(found, str) else "", choices)
         return f"{field}: found {describe(found)}. {advice}"
+    if field == "warnings":
+        return f'{field}: found {describe(found)}. Write a list of texts, as in ["a first guess"].'
     if field in ("constraint", "controller.pid"):
         return f"{field}: found {describe(found)}. Start each one with [[{field}]]."
     wanted = {
@@ -192,7 +195,7 @@ def _explain(error: ErrorDetails) -> str:
 
 def _home(key: str) -> str | None:
     """Where a key belongs, if it is spelt right but is in the wrong table."""
-    if key.lower() in ("format", "horizon"):
+    if key.lower() in ("format", "horizon", "warnings"):
         return "It belongs at the top, before the first table."
     for name in ("plant", "noise", "controller", "observer"):
         if key.lower() in map(str.lower, TABLES[name].model_fields):

@@ -28,6 +28,7 @@ def model_tables(model: Model, explicit: set[str]) -> dict[str, Any]:
         "format": FORMAT,
         "name": model.name,
         "horizon": model.horizon,
+        "warnings": respell(read_tables(model.text)[0]).get("warnings") if model.doubts else None,
         **(_stated_dynamics if stated else _dynamics)(model, explicit),
         "detector": detector_tables(model, bool(explicit & {"detector", "more_detectors"})),
         **{key: table for key, table in _limits(model).items() if table},

@@ -23,6 +23,12 @@ def undetected(model: Model) -> Model:
 
 
 def require_controller(model: Model) -> None:
+    if not model.inputs:
+        raise InputError(
+            f"{model.source}: plant.inputs: there are none, so there is no loop to close, and the "
+            "model serves monitor and export alone. Give the plant its inputs and B, as "
+            "fit --inputs does, and add a [controller]."
+        )
     if not (model.controlled or model.controller):
         raise InputError(
             f"{model.source}: controller: missing, and running the closed loop needs it. Add a "
