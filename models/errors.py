@@ -1,6 +1,6 @@
 """The error that bad input raises, and the phrases that its messages share."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -39,6 +39,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not choices:
         return "Remove it."
     return f"Choose from: {', '.join(choices[:12])}{', ...' if len(choices) > 12 else '.'}"
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """The first few, and how many more there are."""
+    more = len(names) - most
+    return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")
 
 
 def describe(value: object) -> str:

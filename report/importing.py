@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def imported(result: ImportResult) -> Iterator[str]:
-    from ..models.importing.search import listed
+    from ..models.errors import listed
 
     yield f"{result.name}: imported, with parts left to fill in"
     sections = {

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, describe, located, suggest
+from ..errors import InputError, describe, listed, located, suggest
 from ..fileio.binary import read_bytes
 from ..fileio.files import name_from, write_new
 from ..fileio.matlab import is_matlab, read_variables
@@ -25,7 +25,7 @@ from .draft import Draft
 from .npz import read_arrays
 from .plant import read_plant
 from .scopes import shape
-from .search import choose, listed, systems
+from .search import choose, systems
 from .template import left_to_fill, model_text
 from .timing import in_files_unit, read_time, to_seconds
 

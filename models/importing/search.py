@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
 
-from ..errors import InputError, suggest
+from ..errors import InputError, listed, suggest
 from .internal_delays import internal_channels
 from .scopes import PIDS, Scope, class_of, fitted, scopes, shape, size_text
 from .transfer import read_transfer, transfer_keys
@@ -191,8 +191,3 @@ def _cause(variables: Mapping[str, Any], misfits: list[str]) -> str:
         for name, value in variables.items()
     ]
     return f"It holds {listed(held)}. Save matrices named A, B and C, or an ss or tf object."
-
-
-def listed(names: list[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

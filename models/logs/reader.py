@@ -14,7 +14,7 @@ from . import names
 from .cells import Numbers
 from .opening import open_table
 from .table import Cells, Table
-from .times import HEADERS, UNITS, Times
+from .times import HEADERS, Times, unit_of
 
 
 class Block(NamedTuple):
@@ -275,7 +275,6 @@ def _time(
         place = next((each for each in found if each is not None), None)
     if place is None or not table.header:
         return [] if place is None else [place], None
-    implied = {names.folded(name): unit for name, unit in HEADERS.items()}
-    unit = table.units[place].casefold() or implied.get(names.key(table.header[place]))
+    unit = unit_of(table.header[place], table.units[place])
     day = names.find(free, ["date"], label)
-    return [place] if day in (None, place) else [day or 0, place], unit if unit in UNITS else None
+    return [place] if day in (None, place) else [day or 0, place], unit

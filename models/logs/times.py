@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError, suggest
 from ..linalg import Array
+from . import names
 from .cells import MISSING, Numbers, Span, is_missing, plain
 
 DAY = 86400.0
@@ -99,7 +100,7 @@ class Times:
         if not isinstance(cells, np.ndarray):
             if self._stamps is None:
                 known = (each for each in cells if not is_missing(each))
-                self._stamps = next(map(_is_stamp, known), None)
+                self._stamps = next(map(is_stamp, known), None)
             if self._stamps:
                 return self._timestamps(cells, lines, name)
         values = self._numbers(cells, lines, name)
@@ -194,5 +195,12 @@ class Times:
         return days[self._orders[0]]
 
 
-def _is_stamp(cell: str) -> bool:
+def is_stamp(cell: str) -> bool:
     return isinstance(cell, Span) or bool(_DATED.search(plain(cell)))
+
+
+def unit_of(header: str, stated: str) -> str | None:
+    """A time column's unit: the one beside its name, or the one that its name implies."""
+    implied = {names.folded(name): unit for name, unit in HEADERS.items()}
+    unit = stated.casefold() or implied.get(names.key(header))
+    return unit if unit in UNITS else None
