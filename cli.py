@@ -9,6 +9,7 @@ from .commands import (
     channels,
     design,
     evaluation,
+    exporting,
     importing,
     monitoring,
     reporting,
@@ -36,6 +37,7 @@ register(app, training.COMMANDS)
 register(app, evaluation.COMMANDS)
 register(app, audit.COMMANDS)
 register(app, monitoring.COMMANDS)
+register(app, exporting.COMMANDS)
 register(app, importing.COMMANDS)
 register(app, reporting.COMMANDS)
 register(app, sweeping.COMMANDS)

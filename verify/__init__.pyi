@@ -15,6 +15,8 @@ from .questions.compare import CompareResult as CompareResult
 from .questions.compare import compare as compare
 from .questions.design import DesignResult as DesignResult
 from .questions.design import design as design
+from .questions.export import ExportResult as ExportResult
+from .questions.export import export as export
 from .questions.floor import Floor as Floor
 from .questions.invariant import InvariantResult as InvariantResult
 from .questions.invariant import invariant as invariant
