@@ -1,4 +1,4 @@
-"""The command that writes a page to hand on."""
+"""The command that writes a dossier to hand on."""
 
 from typing import Annotated, Any
 
@@ -19,9 +19,11 @@ def report(
     ] = None,
     **options: Any,
 ) -> Outcome:
-    """Write the verdict, its plots and how to check it as one HTML page."""
+    """Write a folder to hand on: a page, the model, the proofs and their checkers."""
     result = write_report(target, model=model, **options)
-    return Outcome(result.as_dict, lambda: [result.headline, line("wrote", str(result.path))])
+    beside = line("with", ", ".join(dict.fromkeys(f.partition("/")[0] for f in result.files[1:])))
+    lines = [result.headline, line("wrote", str(result.path)), beside]
+    return Outcome(result.as_dict, lambda: lines)
 
 
 COMMANDS = {"report": report}

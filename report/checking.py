@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..proofs import CheckResult
 from ..proofs.kernel.claims import Attack, Escapes, FailsThroughAlarm
 from ..proofs.wording import number, sizes_text
-from .text import line
+from .terminal import line
 
 _LARGE_RISK = 0.01
 _LARGE_KAPPA = 10
@@ -26,7 +26,7 @@ def headline(result: CheckResult) -> str:
     return "VALID: the proof holds."
 
 
-def checked(result: CheckResult) -> Iterator[str]:
+def checked(result: CheckResult, uncompared: str = "use --model") -> Iterator[str]:
     yield headline(result)
     yield line("claim", result.claim)
     if (step := result.every_run_alarms_by) is not None:
@@ -37,7 +37,7 @@ def checked(result: CheckResult) -> Iterator[str]:
         changed = result.proof.overrides.keys() - {"horizon", "noise"}
         about = f"the loop is that of {result.model}"
         about += ", but for the settings that it was asked with" if changed else ""
-        yield line("model", about if result.model else "not compared: use --model")
+        yield line("model", about if result.model else f"not compared: {uncompared}")
         yield from (line("note", note) for note in result.notes)
     if result.required:
         yield line("required", result.required)

@@ -49,6 +49,9 @@ def finished(figure: Figure) -> Figure:
     """With one legend for all the panels. Its labels are ours: users' names go on the axes."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
+        low, high = axes.get_ylim()
+        if abs(high - low) < 1e-7 * abs(high):  # A constant's round-off is not worth an axis.
+            axes.set_ylim(low - abs(high) / 20, high + abs(high) / 20)
         for handle, label in zip(*axes.get_legend_handles_labels()):
             entries.setdefault(label, handle)
     if entries:

@@ -17,7 +17,7 @@ from ..proofs.kernel.claims import (
     Returns,
     Safe,
 )
-from ..proofs.wording import assumptions, fingerprint, noise_text, number, recovery_assumptions
+from ..proofs.wording import assumptions, fingerprint, noise_text, recovery_assumptions
 from ..verify.questions.caveats import beside_proof, caveat_fields
 from ..verify.questions.tradeoff import Point
 from ..verify.results import Result
@@ -26,7 +26,6 @@ from .figures import figure_of
 from .headlines import IN_DOUBT, caveat, hollow
 from .html import Page, Section
 from .summary import Statement, lines_of, statements
-from .terminal import table
 
 _STEALTH = (
     "The attacker knows the model, the state and the noise. An attack is a run that leaves the "
@@ -50,11 +49,6 @@ _RECOVERY = "The attacker is silent and then loud. The alarm comes, and the reco
 _REACH = (
     "No run that is still stealthy leaves the band. Where the band is inside the dashed limits, no "
     "attack exists."
-)
-_PLANTS = (
-    "Each parameter is constant through a run, anywhere in its range, and known to the attacker. "
-    "The controller and the detector keep the nominal values. Bounds hold for every such plant; an "
-    "attack needs only one."
 )
 _TRADEOFF = (
     "The same detector at other thresholds, and the proved extremes of each state over all steps. "
@@ -87,7 +81,6 @@ def of_result(result: object) -> Page:
             sections.append(_reach(result.detector.reach))
         elif result.detector:
             sections = [_reach(result.detector.reach, result.certification)]
-    sections += _parameters(proof)
     if others:
         words = "The detector, the recovery controller and the attacker, as far as they were given."
         sections.append(Section("The audit", words, statements=others))
@@ -102,16 +95,26 @@ def of_result(result: object) -> Page:
 
 def of_model(
     result: verify.CertifyResult,
-    reach: verify.ReachResult,
+    reach: verify.ReachResult | str,
     points: Sequence[Point],
     own: Point | None,
+    cut_short: bool,
 ) -> Page:
+    """`reach` may be why there is none. `cut_short` says that the `points` ran out of time."""
     page = of_result(result)
-    sections = [*page.sections[: bool(result.statement.run)], _reach(reach, result)]
-    sections += _parameters(result.statement)
+    sections = page.sections[: bool(result.statement.run)]
+    if not isinstance(reach, str):
+        sections.append(_reach(reach, result))
+    elif not sections:
+        words = f"{_REACH} These are the verdict's own bounds, as `stealthbound reach` gave none: "
+        sections = [replace(page.sections[0], text=f"{words}{reach}")]
+    late = "There was no time for {}; `stealthbound sweep` has a time limit of its own."
     if points:
         figure = design_plots.far_against_reach(points, own)
-        sections.append(Section("False alarms against reach", _TRADEOFF, figure))
+        words = _TRADEOFF + f" {late.format('every rate')}" * cut_short
+        sections.append(Section("False alarms against reach", words, figure))
+    elif cut_short:
+        sections.append(Section("False alarms against reach", late.format("this curve")))
     return replace(page, sections=sections)
 
 
@@ -145,7 +148,6 @@ def of_proof(result: CheckResult) -> Page:
         sections = [Section("The region", "", tube_plots.proof_tube(proof))]
     elif not isinstance(claim, Recovers | FailsToRecover):
         sections = [Section("Reach against the limits", _REACH, tube_plots.proof_tube(proof))]
-    sections += _parameters(proof)
     word, alarm_by = kind.upper(), result.findings.alarm_by if result.findings else None
     unattacked = beside_proof(proof) if isinstance(claim, Safe | Reach | Attack) else None
     if first := caveat(proof.loop.name, unattacked, alarm_by):
@@ -181,17 +183,6 @@ def _reach(reach: verify.ReachResult, certified: verify.CertifyResult | None = N
     return Section("Reach against the limits", words, tube_plots.reach_tube(reach, certified))
 
 
-def _parameters(proof: Proof) -> list[Section]:
-    if not (family := proof.loop.family):
-        return []
-    point = proof.run.parameters if proof.run else ()
-    rows = [["parameter", "nominal", "from", "to", *["in this run"] * bool(point)]]
-    for i, (name, value, ends) in enumerate(family.parameters):
-        rows.append([printable(name), *(number(v, 6) for v in (value, *ends, *point[i : i + 1]))])
-    said = Statement("", "", table=list(table(rows)))
-    return [Section("The plants", _PLANTS, statements=[said])]
-
-
 def _assumed(proof: Proof) -> list[str]:
     if isinstance(proof.claim, Recovers | FailsToRecover):
         return recovery_assumptions(proof.loop)
@@ -205,5 +196,5 @@ def _meaning(proof: Proof, attacker: bool) -> list[str]:
     return [
         *([_STEALTH] if attacker else []),
         _NOISE[proof.loop.noise.mode],
-        f"{_SCOPE} This loop's fingerprint is {fingerprint(proof.loop)}.",
+        _SCOPE,
     ]

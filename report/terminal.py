@@ -40,6 +40,10 @@ def _path_bytes(run: str, target: TextIO) -> str:
     return run if intact else _escaped(text, target)
 
 
+def line(label: str, text: str) -> str:
+    return f"  {label + ':':<10}{text}"
+
+
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -19,7 +19,7 @@ from .headlines import (
     so_far,
     warnings,
 )
-from .terminal import table
+from .terminal import line, table
 
 if TYPE_CHECKING:
     from ..models import Catalogue
@@ -40,10 +40,6 @@ _EVIDENCE = {
     "solver": "the SMT solver's refutation, with no certificate; --engine auto gives one",
 }
 _MOST_COLUMNS = 4
-
-
-def line(label: str, text: str) -> str:
-    return f"  {label + ':':<10}{text}"
 
 
 def certified(result: CertifyResult) -> Iterator[str]:

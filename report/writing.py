@@ -1,27 +1,41 @@
-"""From a model, a proof file, a run or a result to a page on disk."""
+"""From a model, a proof file, a run or a result to a dossier on disk."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from .. import verify
 from ..models import InputError, Model, bundled_models, load_model, write_new
 from ..models.runs import TrainedRun, is_run, load_run
-from ..proofs import CheckResult, dumps, loads
-from ..verify.options import resolve_options
+from ..proofs import CheckResult, Proof, dumps, load_proof
+from ..proofs.kernel.claims import Safe, SafeThroughAlarm
+from ..proofs.kernel.exact import FREE, NOTHING
+from ..proofs.wording import fingerprint, overrides_text
+from ..verify.engine import Budget
+from ..verify.options import Setting, resolve_options
 from ..verify.questions.certify import decide
 from ..verify.questions.reach import bound_states
-from ..verify.questions.tradeoff import Point, tradeoff
+from ..verify.questions.tradeoff import RATES, Point, tradeoff
 from . import pages
-from .html import Page, document
-from .quoting import command_line
+from .datasheet import described
+from .enclosures import HONEST, NETWORK_OPTIONS, RECOVERY, Enclosures, Evidence, check_command
+from .folder import Folder
+from .html import Contents, Page, document
+from .relative import without_paths
+from .subject import Subject, behind, differences, without_networks
 
-_NETWORKS = ("controller", "detector_policy", "scaling", "detector_scaling")
-_RECOVERY = "The recovery"
-_HONEST = "The run with no attacker"
+_SHARE_OVER_RANGES = 0.1
+"""Of the time that is left, for each plot. Over ranges, tight bounds can take any time there is."""
+_NO_ATTACKER = (
+    "the attacker holds no channel, so this says nothing about an attack. Name the channels that "
+    "can be forged in [attack]"
+)
+_NO_MODEL = "No model file is enclosed, {}. Each proof states its whole loop."
 _VERDICTS = {
     "safe": "safe",
     "attack": "unsafe",
@@ -38,116 +52,243 @@ class Report:
     something else. None for a result that has no verdict."""
     headline: str
     commands: tuple[str, ...]
-    """Each checks one proof."""
+    """Each checks one proof, from the folder where the report was asked for."""
     caveats: Mapping[str, Any] = field(default_factory=dict)
     """The result's `reason`, `vacuous`, `unsafe_without_attacker` and the like, as JSON data."""
+    files: tuple[str, ...] = ()
+    """The whole dossier, by name within `folder`."""
+    folder_commands: tuple[str, ...] = ()
+    """Those on the page, which are run from `folder`, wherever it is."""
+    fingerprint: str | None = None
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
 
     def as_dict(self) -> dict[str, Any]:
         data = {"report": str(self.path), "verdict": self.verdict, "check": list(self.commands)}
-        return data | {"headline": self.headline, **self.caveats}
+        data |= {"headline": self.headline, **self.caveats}
+        data |= {"folder": str(self.folder), "files": list(self.files)}
+        return data | {"folder_check": list(self.folder_commands), "fingerprint": self.fingerprint}
+
+
+@dataclass(frozen=True)
+class _Case:
+    """What there is to hand on."""
+
+    result: object
+    page: Page
+    proofs: Sequence[Evidence]
+    statement: Proof | None
+    subject: Subject | None
+    model: Any = None
+    """The model or the run, as the caller named it."""
+    about_subject: bool = True
+    budget: Budget = field(default_factory=Budget)
 
 
 def write(target: object, out: Path, model: str | Path | None, options: dict[str, Any]) -> Report:
     """See `write_report`."""
     given = {k: v for k, v in options.items() if not (v is None or v is False or v == [])}
-    networks = {key: given[key] for key in _NETWORKS if key in given}
+    networks = {key: given[key] for key in NETWORK_OPTIONS if key in given}
     if isinstance(target, str | Path) and _is_proof(target):
         _refuse(given.keys() - networks.keys(), "a proof file, which states its own question")
-        result = verify.check(target, model=model, **networks)
-        page, proofs = pages.of_proof(result), [("The proof", Path(target))]
-        if model is not None and result.valid and (isinstance(model, Model) or not is_run(model)):
-            page = replace(page, verdict=pages.with_doubts(page.verdict, load_model(model).doubts))
+        case = _of_proof(Path(target), model, networks)
     elif isinstance(target, str | Path | Model | TrainedRun):
         if model is not None:
             raise InputError("--model: applies to a proof file. Leave it out.")
-        result, page, proofs = _asked(target, out, given)
-        model = target if isinstance(target, str | Path) else None
+        case = _asked(target, out, given)
     else:
         _refuse(given.keys(), "a result, which is already worked out")
-        result = target
-        page = (
-            pages.of_proof(result) if isinstance(result, CheckResult) else pages.of_result(result)
-        )
-        proofs = list(_proofs(result, out))
-    commands = [(what, _command(path, model, networks, what)) for what, path in proofs]
-    path = write_new(out, f"{page.name}-report.html", document(replace(page, commands=commands)))
-    headline = f"{page.verdict.word}: {page.verdict.sentence}"
-    checks = tuple(command for _, command in commands)
-    return Report(path, _verdict(result), headline, checks, page.caveats)
+        case = _in_hand(target, out, model)
+    return _handed_on(case, out, networks)
 
 
-def _asked(
-    target: Any, out: Path, options: dict[str, Any]
-) -> tuple[object, Page, list[tuple[str, Path]]]:
+def _of_proof(path: Path, model: Any, networks: dict[str, Any]) -> _Case:
+    result = verify.check(path, model=model, **networks)
+    page, subject = pages.of_proof(result), None
+    if model is not None:
+        subject = Subject(_model_of(model), result.proof.overrides if result.valid else {})
+        page = replace(page, verdict=pages.with_doubts(page.verdict, subject.given.doubts))
+    proofs = [Evidence("The proof", path, result.proof, path.read_bytes())]
+    return _Case(result, page, proofs, result.proof, subject, model, result.valid)
+
+
+def _asked(target: Any, out: Path, options: dict[str, Any]) -> _Case:
     folder = isinstance(target, str | Path) and os.path.isdir(target)
     # A folder that is named like a bundled model hides it only if it is a run.
-    if folder and (is_run(target) or str(target) not in bundled_models()):
-        target = load_run(target)
-    if isinstance(target, TrainedRun):
-        audit = verify.audit(target, out=out, **options)
-        return audit, pages.of_run(target, audit), list(_proofs(audit, out))
-    setting = resolve_options(target, out=out, **options)
-    # The verdict may take most of the time. The plots get what it leaves.
-    result = decide(replace(setting, budget=setting.budget.share(0.8)))
-    reach = bound_states(replace(setting, budget=setting.budget.share(0.8)))
-    points, own = tradeoff(setting), None
+    run = load_run(target) if folder and (is_run(target) or not _bundled(target)) else target
+    if isinstance(run, TrainedRun):
+        audit = verify.audit(run, out=out, **options)
+        statement, page = audit.certification.statement, pages.of_run(run, audit)
+        subject = Subject(run.model, statement.overrides)
+        return _Case(audit, page, list(_proofs(audit, out)), statement, subject, target)
+    model = load_model(target)
+    _require_complete(model, networked="controller" in options)
+    setting = resolve_options(model, out=out, **options)
+    # The verdict may take all of the time. The plots get what it leaves.
+    result = decide(replace(setting, budget=setting.budget.share()))
+    page, reach = _with_plots(result, setting)
+    proofs = [*_proofs(result, out), *(_proofs(reach, out) if reach else ())]
+    subject = Subject(without_networks(model), result.statement.overrides)
+    return _Case(result, page, proofs, result.statement, subject, target, budget=setting.budget)
+
+
+def _with_plots(
+    result: verify.CertifyResult, setting: Setting
+) -> tuple[Page, verify.ReachResult | None]:
+    def part() -> Setting:
+        share = _SHARE_OVER_RANGES if setting.model.family else 0.8
+        return replace(setting, budget=setting.budget.share(share))
+
+    try:
+        reach = bound_states(part())
+    except InputError as error:
+        return pages.of_model(result, str(error), [], None, False), None
+    points, own, cut_short = [], None, bool(setting.model.detectors)
+    # Each point of the curve is as much work as the reach.
+    if reach.complete or not setting.model.family:
+        points = tradeoff(trial := part())
+        cut_short &= trial.budget.spent and len(points) < len(RATES)
     with suppress(InputError):
         if points and reach.complete and (far := setting.model.false_alarm_rate) > 0:
             own = Point(far, reach)
-    proofs = [*_proofs(result, out), *_proofs(reach, out)]
-    return result, pages.of_model(result, reach, points, own), proofs
+    return pages.of_model(result, reach, points, own, cut_short), reach
 
 
-def _proofs(result: object, out: Path) -> Iterator[tuple[str, Path]]:
-    """The result's proof files. One that it holds only in memory is written to `out`."""
-    if isinstance(result, CheckResult):
-        yield (
-            "The proof",
-            write_new(out, f"{result.proof.loop.name}-proof.json", dumps(result.proof)),
-        )
-        return
+def _in_hand(result: object, out: Path, model: Any) -> _Case:
+    page = pages.of_proof(result) if isinstance(result, CheckResult) else pages.of_result(result)
     if isinstance(result, verify.SimulateResult):
+        return _Case(result, page, [], None, Subject(without_networks(result.model), {}))
+    proofs, valid = list(_proofs(result, out)), getattr(result, "valid", True)
+    main = None if isinstance(result, CheckResult) else pages.main_result(result)
+    statement = main.statement if main else proofs[0].statement
+    if model is None:
+        return _Case(result, page, proofs, statement, behind(statement, main and main.model))
+    if other := differences(statement, own := _model_of(model)):
+        doubt = f"this is about another loop than {own.source}: {', '.join(other)}"
+        page = replace(page, verdict=pages.with_doubts(page.verdict, [doubt]))
+    subject = Subject(own, {} if other else statement.overrides)
+    return _Case(result, page, proofs, statement, subject, model, valid and not other)
+
+
+def _handed_on(case: _Case, out: Path, networks: dict[str, Any]) -> Report:
+    page, statement, subject = case.page, case.statement, case.subject
+    valid = _verdict(case.result) != "rejected"
+    enclosed = Enclosures(folder := Folder(out), page.name)
+    if subject:
+        enclosed.add_model(subject)
+    if _is_run(case.model):
+        enclosed.against = enclosed.add_run(case.model)
+    if not (enclosed.model or enclosed.against):
+        why = "as none gives this model" if subject else "as the report was made without one"
+        enclosed.notes.append(_NO_MODEL.format(why))
+    enclosed.add_networks(networks, statement if valid else None, subject and subject.given)
+    checks = enclosed.add_proofs(case.proofs, valid, case.budget)
+    doubts = enclosed.disputes + [_NO_ATTACKER] * (valid and _unopposed(statement))
+    page = replace(page, verdict=pages.with_doubts(page.verdict, doubts))
+    headline = f"{page.verdict.word}: {page.verdict.sentence}"
+    if valid:
+        own = subject if case.about_subject else None
+        file = (own and enclosed.model) or (checks[0].file if checks else "the model")
+        page = described(page, statement, own, file)
+    mark = fingerprint(statement.loop) if statement else None
+    made = f"{datetime.now(UTC):%Y-%m-%d}", f"stealthbound {_version()}"
+    stamp = [("date", made[0]), ("made by", made[1])]
+    stamp += [("loop fingerprint", mark)] if mark else []
+    stamp += (
+        [("asked with", asked)]
+        if valid and statement and (asked := overrides_text(statement))
+        else []
+    )
+    page = replace(without_paths(page, enclosed.renamed), stamp=stamp)
+    files = list(folder.entries.values())
+    contents = Contents(checks, files, folder.sums_mark, bool(enclosed.against), enclosed.notes)
+    footer = ", ".join([*made, *([f"loop {mark}"] if mark else [])])
+    path, sums = folder.seal(f"{page.name}-report.html", document(page, contents, footer))
+    return Report(
+        path,
+        _verdict(case.result),
+        headline,
+        tuple(check_command(each, case.model, networks) for each in case.proofs),
+        page.caveats,
+        files=(path.name, *folder.entries, sums.name),
+        folder_commands=tuple(line for each in checks for _, line in each.commands if line),
+        fingerprint=mark,
+    )
+
+
+def _proofs(result: object, out: Path) -> Iterator[Evidence]:
+    """The result's proofs. One that it holds only in memory is written to `out`."""
+
+    def held(what: str, statement: Proof, path: Path | None, suffix: str) -> Evidence:
+        text = dumps(statement)
+        path = path or write_new(out, f"{statement.loop.name}-{suffix}.json", text)
+        return Evidence(what, path, statement, text.encode())
+
+    if isinstance(result, CheckResult):
+        yield held("The proof", result.proof, None, "proof")
         return
     main = pages.main_result(result)
     parts: dict[str, Any] = {
         "The reach" if main.statement.claim.kind == "reach" else "The verdict": main
     }
     if isinstance(result, verify.AuditResult):
-        parts |= {
-            "The reach": result.detector and result.detector.reach,
-            _RECOVERY: result.recovery,
-        }
+        parts |= {"The reach": result.detector and result.detector.reach, RECOVERY: result.recovery}
     for what, part in parts.items():
         if part and part.evidence in ("certificate", "replay"):
-            name = f"{part.statement.loop.name}-{part.statement.claim.kind}.json"
-            yield what, part.proof or write_new(out, name, dumps(part.statement))
-    if (honest := getattr(main, "without_attacker", None)) and honest.proof not in (
-        None,
-        main.proof,
-    ):
-        yield _HONEST, honest.proof
+            yield held(what, part.statement, part.proof, part.statement.claim.kind)
+    honest = getattr(main, "without_attacker", None)
+    if honest and honest.proof not in (None, main.proof):
+        yield held(HONEST, honest.statement, honest.proof, "no-attacker")
+    for i, each in enumerate(getattr(result, "attacks", ()), 1):
+        if each.proof not in (None, main.proof) and each.proof.is_file():
+            yield held(f"Attack {i}", load_proof(each.proof), each.proof, "attack")
 
 
-def _command(proof: Path, model: str | Path | None, networks: dict[str, Any], what: str) -> str:
-    named = {"model": model} | ({} if what == _RECOVERY else networks)
-    if (
-        what == _HONEST
-        and "detector_policy" in named
-        and not loads(proof.read_text("utf-8")).loop.policy
-    ):
-        named = {key: value for key, value in named.items() if not key.startswith("detector")}
-    words = ["stealthbound", "check", _path(proof)]
-    for key, value in named.items():
-        for each in value if isinstance(value, list | tuple) else [value]:
-            if isinstance(each, str | Path):
-                words += [f"--{key.replace('_', '-')}", _path(each)]
-    return command_line(words)
+def _require_complete(model: Model, networked: bool) -> None:
+    """A fitted model lacks several tables, and its author should hear of all of them at once."""
+    missing = {}
+    if not (model.controlled or networked):
+        missing["controller"] = "a [controller] with K, or with Q and R, or a [[controller.pid]]"
+    if all(each == FREE for each in (*model.safe, *(c.range for c in model.constraints))):
+        missing["safe"] = "a range in [safe] for each state or output that must keep to one"
+    if missing and all(each == NOTHING for each in (*model.actuator_attack, *model.sensor_attack)):
+        missing["attack"] = "a range in [attack] for each channel that can be forged"
+    if missing:
+        raise InputError(
+            f"{model.source}: {', '.join(missing)}: missing, so there is no claim to report on. "
+            f"Add {'; and '.join(missing.values())}."
+        )
 
 
-def _path(path: str | Path) -> str:
-    """With forward slashes, which Windows takes too. Never one that reads as a flag."""
-    text = str(path).replace(os.sep, "/")
-    return f"./{text}" if text.startswith("-") else text
+def _unopposed(statement: Proof | None) -> bool:
+    if not (statement and isinstance(statement.claim, Safe | SafeThroughAlarm)):
+        return False
+    return all(
+        e == NOTHING for e in (*statement.loop.actuator_attack, *statement.loop.sensor_attack)
+    )
+
+
+def _is_run(model: object) -> bool:
+    return isinstance(model, TrainedRun) or (isinstance(model, str | Path) and is_run(model))
+
+
+def _bundled(target: object) -> bool:
+    return str(target) in bundled_models()
+
+
+def _model_of(model: Any) -> Model:
+    if not _is_run(model):
+        return load_model(model)
+    return (model if isinstance(model, TrainedRun) else load_run(model)).model
+
+
+def _version() -> str:
+    try:
+        return metadata.version("stealthbound")
+    except metadata.PackageNotFoundError:
+        return "of unknown version"
 
 
 def _verdict(result: object) -> str | None:

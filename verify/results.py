@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..models import write_new
+from ..models import Model, write_new
 from ..proofs import Findings, Proof, ProofFormatError, Rejected, dumps, establish, loads
 from ..proofs.checker import TooRisky
 from ..proofs.formats.write import float_up, plain
@@ -92,6 +92,8 @@ class Result(Displayed):
         Signs that the model file is about another loop than its author means.
     weak_plants : WeakPlants or None
         With ranges of parameters: plants on which the loop is unstable, or alarms with no attacker.
+    model : Model or None
+        The model that was asked about, with the options that change it applied.
     """
 
     statement: Proof
@@ -103,6 +105,7 @@ class Result(Displayed):
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     weak_plants: WeakPlants | None = None
+    model: Model | None = field(default=None, repr=False, compare=False)
 
     @property
     def horizon(self) -> float:

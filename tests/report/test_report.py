@@ -67,24 +67,25 @@ def drawn_words(page):
 
 
 def titles(page):
-    return re.findall(r"<h2>(.*?)</h2>", page)[1:-1]
+    """Those of the evidence, which stands between the loop's summary and its details."""
+    found = re.findall(r"<h2>(.*?)</h2>", page)
+    return found[found.index("Channels") + 1 : found.index("The plant")]
 
 
 def lines(axes, label):
     return [np.array(each.get_ydata()) for each in axes.lines if each.get_label() == label]
 
 
-def recheck(page):
-    commands = re.findall(r'<pre class="command">(.*?)</pre>', page)
+def recheck(commands):
     for command in commands:
-        assert run(*shlex.split(html.unescape(command))[1:]).exit_code == 0
+        assert run(*shlex.split(command)[1:]).exit_code == 0
     return len(commands)
 
 
 def test_a_model_s_page_keeps_names_as_text_and_works_in_a_browser(tank, here):
     data = run_json("report", tank, "--out=-a b")
     page = Path(data["report"]).read_text(encoding="utf-8")
-    assert data["verdict"] == "unsafe" and recheck(page) == 2
+    assert data["verdict"] == "unsafe" and recheck(data["check"]) == 2
     assert titles(page) == ["The attack", "Reach against the limits", "False alarms against reach"]
     assert "<script" not in page and not re.search(r'https?:|href|url\(|src="(?!data:)', page)
     assert all(name in drawn_words(page) for name in [*NAMES, "<script>[red]", "$x$ [cm]"])
@@ -137,11 +138,10 @@ def test_a_rejected_proof_is_never_shown_as_its_claim(here):
 @pytest.mark.slow
 def test_a_run_s_page(here):
     save_run("run", planted_run())
-    page = write_report("run", horizon=3, noise="none", timeout=120).path.read_text(
-        encoding="utf-8"
-    )
+    report = write_report("run", horizon=3, noise="none", timeout=120)
+    page = report.path.read_text(encoding="utf-8")
     assert titles(page) == ["Reach against the limits", "The audit", "Learning curves"]
-    assert recheck(page) >= 1
+    assert recheck(report.commands) >= 1
 
 
 def test_many_states_are_cut_to_those_nearest_a_limit(here):

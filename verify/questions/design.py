@@ -132,6 +132,7 @@ def _no_threshold(setting: Setting, unattacked: Unattacked) -> DesignResult:
         evidence=Evidence.REPLAY,
         proof=unattacked.proof,
         notes=setting.notes,
+        model=setting.model,
         safe_through=-1,
         attack_step=unattacked.step,
         closest=unattacked.crossing,

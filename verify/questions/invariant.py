@@ -173,6 +173,7 @@ def _search(
     result = InvariantResult(
         statement=setting.statement(loop, Escapes(region), count),
         engine=setting.engine_name,
+        model=setting.model,
         smtlib=write_query(setting, region.loop(loop), steps),
         verdict=Verdict.UNKNOWN,
         estimate=estimate,

@@ -254,6 +254,7 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         engine=setting.engine_name,
         notes=setting.notes,
         doubts=setting.model.doubts,
+        model=setting.model,
         evidence=evidence,
         reason=reason or None,
         proof=path,

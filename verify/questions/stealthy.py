@@ -175,6 +175,7 @@ def decide_with(setting: Setting, explain: bool, count: int | None, raised: bool
         engine=setting.engine_name,
         notes=setting.notes,
         doubts=setting.model.doubts,
+        model=setting.model,
         weak_plants=weak,
         smtlib=query,
         verdict=Verdict.UNKNOWN,
