@@ -1,5 +1,6 @@
 """The command that writes a loop's detectors and guard as C."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -20,13 +21,18 @@ def export(
     float32: Annotated[
         bool, Option("--float32", help="Compute in single precision, and measure its error.")
     ] = False,
+    proof: Annotated[
+        Path | None,
+        Option("--proof", metavar="FILE", help="Check it, and take its settings and fingerprint."),
+    ] = None,
     force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
     **options: Any,
 ) -> Outcome:
     """Write the observer, the detectors and any recovery guard as C."""
     from .. import verify
 
-    result = verify.export(model, c=c, name=name, float32=float32, force=force, **options)
+    options |= {"name": name, "float32": float32, "proof": proof, "force": force}
+    result = verify.export(model, c=c, **options)
     return Outcome(result.as_dict, lambda: exported(result))
 
 

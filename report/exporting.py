@@ -14,7 +14,13 @@ _GUARDS = {
     "supervisor": "the supervisor",
     "failover": "the failover that is proved through the alarm",
 }
-_NOISES = {"gaussian": "Gaussian noise", "bounded": "bounded noise", "none": "no noise"}
+_WHOSE = {
+    "gaussian": "with Gaussian noise",
+    "bounded": "with bounded noise",
+    "none": "with no noise",
+    "model": "of the model, which has no controller and so no proof",
+    "proof": "as in the proof",
+}
 
 
 def exported(result: ExportResult) -> Iterator[str]:
@@ -26,7 +32,7 @@ def exported(result: ExportResult) -> Iterator[str]:
     yield line("tests", _some(result.tests, "; ", 3))
     if result.guard:
         yield line("guard", f"{name}_guard_step(&guard, y, u), {_GUARDS[result.guard]}")
-    prints = (f"{each} with {_NOISES[noise]}" for noise, each in result.fingerprints.items())
+    prints = (f"{each} {_WHOSE[key]}" for key, each in result.fingerprints.items())
     yield line("loop", f"fingerprint {', '.join(prints)}")
     if stray:
         yield line(

@@ -52,7 +52,7 @@ class Defender:
         self._program["y"] = (("logged_y", "predicted"), _filled)
         if logged:
             self._program["u"] = (("logged_u", *sources), lambda u, *own: _filled(u, command(*own)))
-        self._constants = _constants(model)
+        self._constants = constant_inputs(model)
 
         passive = _passive(diagram)
         core = [n for n, s in diagram.states.items() if s.block != "plant" and n not in passive]
@@ -242,7 +242,7 @@ def _passive(diagram: Diagram) -> list[str]:
     return [name for name in own if name not in core]
 
 
-def _constants(model: Model) -> dict[str, Array]:
+def constant_inputs(model: Model) -> dict[str, Array]:
     """The diagram's inputs that the defender reads, but for the model's set-points."""
     diagram = model.diagram
     own = [name for name, state in diagram.states.items() if state.block != "plant"]

@@ -2,6 +2,7 @@
 no noise and no inputs. The observer plays the plant, driven by residuals that are chosen here."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,28 @@ def residual_factor(model: Model) -> Array:
     return np.diag(np.where(np.isfinite(sizes), sizes, 1.0))
 
 
-def excite(model: Model, r: Array, rng: np.random.Generator, moves: float) -> tuple[Array, Array]:
+def excite(model: Model, r: Array, rng: np.random.Generator, moves: Any) -> tuple[Array, Array]:
     """y and u that have these residuals, all [step][run][entry] and deviations. The linear
-    controller acts, if there is one. `moves` scales random steps in the inputs and set-points."""
+    controller acts, if there is one. `moves` scales random steps in the inputs and set-points: one
+    number, or [run][1]."""
+    return _played(model, r, rng, moves)[:2]
+
+
+def moves_to_edge(model: Model, steps: int) -> float:
+    """The `moves` that take the estimate about as far as the safe set allows. At least 1."""
+    quiet = np.zeros((steps, 4, len(model.outputs)))
+    x = _played(model, quiet, np.random.default_rng(0), 1)[2]
+    rows = np.array([*np.eye(x.shape[-1]), *(each.row for each in model.constraints)], float)
+    ends = np.abs(np.array([*model.safe, *(each.range for each in model.constraints)], float))
+    sizes = np.where(np.isfinite(ends), ends, 0).max(axis=1)
+    share = (np.abs(x @ rows.T).max(axis=(0, 1)) / np.where(sizes > 0, sizes, np.inf)).max()
+    return float(np.clip(1 / share, 1, 1e6)) if share > 0 else 1.0
+
+
+def _played(
+    model: Model, r: Array, rng: np.random.Generator, moves: Any
+) -> tuple[Array, Array, Array]:
+    """y, u and the next estimate."""
     diagram = _driven(model)
     own = [name for name, state in diagram.states.items() if state.block != "plant"]
     outside = ["r", "dither", *["setpoint"] * bool(model.setpoint)]
@@ -54,7 +74,7 @@ def excite(model: Model, r: Array, rng: np.random.Generator, moves: float) -> tu
         ends = np.array([box.low, box.high])
         near = [box.clip(sign * _MOVE * sigma) for sign in (-1, 1)]
         drive.append(levels(*np.where(np.isfinite(ends), ends, near)))
-    given, found = np.concatenate(drive, axis=-1), np.zeros((steps, runs, m + p))
+    given, found = np.concatenate(drive, axis=-1), np.zeros((steps, runs, step.shape[1]))
     state = np.zeros((runs, len(step) - given.shape[-1]))
     widest = _WIDEST * np.maximum.accumulate(np.maximum(np.abs(r), sigma), axis=0)
     for k in range(steps):
@@ -62,8 +82,8 @@ def excite(model: Model, r: Array, rng: np.random.Generator, moves: float) -> tu
         if not model.controlled:
             y = after[:, :m]
             after += (np.clip(y, -widest[k], widest[k]) - y) @ step[:m]
-        found[k], state = after[:, : m + p], after[:, m + p :]
-    return found[..., :m], found[..., m:]
+        found[k], state = after, after[:, m + p :]
+    return found[..., :m], found[..., m : m + p], found[..., m + p :][..., : len(model.states)]
 
 
 def _driven(model: Model) -> Diagram:

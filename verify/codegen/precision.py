@@ -8,7 +8,7 @@ import numpy as np
 from ...models.linalg import Array
 from ...models.model import Model
 from .emulation import emulate
-from .excitation import excite, residual_factor
+from .excitation import excite, moves_to_edge, residual_factor
 
 _RUNS, _FEWEST, _MOST = 8, 400, 4000
 _SHIFT = 3
@@ -32,15 +32,16 @@ class Stray:
 
 
 def trial(model: Model) -> tuple[Array, Array]:
-    """y and u as deviations, [step][run][entry]: noise, moves of the inputs and set-points, and
-    offsets that take the statistics through their thresholds."""
+    """y and u as deviations, [step][run][entry]: noise, moves of the inputs and set-points out to
+    the safe set's edge, and offsets that take the statistics through their thresholds."""
     window = max((each.window_length for each in model.detectors), default=1)
     steps, rng = min(max(_FEWEST, 2 * window), _MOST), np.random.default_rng(0)
     G = residual_factor(model)
     white = rng.standard_normal((steps, _RUNS, G.shape[1]))
     ramp = np.clip(np.linspace(-1, 1, steps), 0, 1)[:, None, None]
     white[:, ::2] += ramp * rng.uniform(-_SHIFT, _SHIFT, white[0, ::2].shape)
-    y, u = excite(model, white @ G.T, rng, moves=1)
+    moves = np.geomspace(1, moves_to_edge(model, steps), _RUNS)[:, None]
+    y, u = excite(model, white @ G.T, rng, moves)
     # The code is given physical values, so these are the deviations that it finds.
     outputs, inputs = model.offset("outputs"), model.offset("inputs")
     return y + outputs - outputs, u + inputs - inputs

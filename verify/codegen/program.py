@@ -17,7 +17,7 @@ from ...models.simulation.batch import sensors_of
 from ...models.simulation.failover import fails_over
 from ...models.simulation.interpreter import Box, initial_states, is_direct
 from ...models.simulation.outside import resting
-from ...models.simulation.recorded import holds_inputs
+from ...models.simulation.recorded import constant_inputs, holds_inputs
 from ...proofs.kernel.diagram import Within
 from .emulation import LARGEST_FLOAT, watching
 from .frame import Frame
@@ -72,6 +72,13 @@ def generate(
         "output_point": tables.doubles(model.offset("outputs"), "the outputs' operating point"),
         "input_point": tables.doubles(model.offset("inputs"), "the inputs' operating point"),
         "rebuilds": rebuilds,
+        "integrates": any(state.block == "controller" for state in diagram.states.values()),
+        "constants": [
+            (signal, tables.reals(values, f"the constant {signal}"), len(values))
+            for signal, values in constant_inputs(model).items()
+            if signal in loop.fields
+        ],
+        "dt": float(model.dt),
         "tests": tests,
         "memories": [code.memory for code in codes],
         "judging": [line for i, code in enumerate(codes) for line in code.lines(i, tables)],
@@ -107,7 +114,7 @@ def _loop(model: Model, frame: Frame, rebuilds: bool, guarded: bool) -> None:
     tested = ["r", *(name for test in diagram.tests for name in test.signals)]
     known = frame.function("observe", "The signals that the tests read.", diagram, cut, tested)
     own = [name for name, state in diagram.states.items() if state.block == "controller"]
-    if guarded and own:
+    if own and (rebuilds or guarded):
         purpose = "The controller's next states, after `control`."
         frame.function("integrate", purpose, diagram, [*cut, "command"], [], advance=own)
     purpose = "The next states of the observer and the filters, after `observe`."
@@ -125,7 +132,6 @@ def _guard(model: Model, guard: Guard, frame: Frame, tables: Tables) -> dict[str
     return parts | {
         "learned": bool(run),
         "direct": is_direct(diagram),
-        "integrates": any(state.block == "controller" for state in diagram.states.values()),
         "aims": "setpoint" in frame.fields,
         "start": tables.reals(initial_states(diagram, {})["xhat"], "the guard's first estimate"),
         "state_point": tables.doubles(model.offset("states"), "the states' operating point"),

@@ -24,8 +24,8 @@ class RuleCode(ABC):
 
     `routine` defines C functions, in which `@_` stands for the C name and `@_real` for the type.
     `call` is the expression for the statistic. It may use {z}, the signal; {q}, its squared
-    distance; {p}, the `parameters`; and {memory} and {place}, which are `memory` numbers and one
-    counter that start at 0.
+    distance; {root}, the weight's factor; {p}, the `parameters`; {rule}, the detector; and {memory}
+    and {place}, which are {length} numbers and one counter that start at 0.
     """
 
     kind: ClassVar[str]
@@ -63,6 +63,7 @@ class RuleCode(ABC):
         own, used = f"test {index} ({self.kind})", self.call + self.threshold
         z, size = f"s->{self.test.signals[0]}", len(self.root)
         words: dict[str, Any] = {"z": z, "size": size, "length": self.memory, "test": self.test}
+        words["rule"] = self.rule
         words |= {"memory": f"state->memory{index}", "place": f"&state->place[{index}]"}
         if "{p}" in used:
             words["p"] = tables.reals(self.p, f"{own}: its threshold, and then its parameters")
@@ -78,7 +79,7 @@ class RuleCode(ABC):
 
 class ChiSquaredCode(RuleCode):
     kind = "chi2"
-    call = "@_windowed({memory}, {place}, {length} - 1, {q})"
+    call = "@_windowed({memory}, {place}, {rule.window}, {q})"
     routine = """\
 /* The sum of q over a window: the end of the last stretch of that length, plus the start of this
  * one. Nothing is subtracted, so the sum cannot drift, and a huge q leaves no trace. */
@@ -268,6 +269,15 @@ def routines() -> list[str]:
     return list(dict.fromkeys(code.routine for code in codes if code.routine))
 
 
+def require_code(model: Model) -> None:
+    for rule in (*model.detectors, *(test.rule for test in model.stated_tests)):
+        if rule.rule_kind not in CODES:
+            raise InputError(
+                f"{model.source}: detector.kind: found {rule.kind!r}, which has no C code. Choose "
+                f"another with --detector: {', '.join(CODES)}."
+            )
+
+
 def codes_of(model: Model, real: Real) -> list[RuleCode]:
     """For each test of the diagram that has a statistic."""
     found: list[RuleCode] = []
@@ -276,11 +286,8 @@ def codes_of(model: Model, real: Real) -> list[RuleCode]:
             continue
         if isinstance(rule, DetectorPolicy):
             code = AdaptiveCode if rule.network.outputs > 1 else FixedWindowCode
-        elif (code := CODES.get(rule.rule_kind)) is None:
-            raise InputError(
-                f"{model.source}: detector.kind: found {rule.kind!r}, which has no C code. Choose "
-                f"another with --detector: {', '.join(CODES)}."
-            )
+        else:
+            code = CODES[rule.rule_kind]
         found.append(code(test, weight(model, test.signals[0], rule), real))
     return found
 

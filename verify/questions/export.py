@@ -10,10 +10,15 @@ from ...models import InputError, Model, load_model, with_detector, write_atomic
 from ...models.guard import Guard
 from ...models.runs import TrainedRun, is_run, load_run
 from ...models.simulation.failover import fails_over
+from ...proofs import Proof
+from ...proofs.wording import fingerprint
 from ..codegen.fingerprints import fingerprints
 from ..codegen.names import c_name, chosen_name
 from ..codegen.precision import Stray, stray
 from ..codegen.program import generate
+from ..codegen.rules import require_code
+from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
+from .check import check
 from .monitor import LARGEST
 
 _TOO_FAR = 1e-3
@@ -38,7 +43,8 @@ class ExportResult:
     guard : {"supervisor", "failover"} or None
         The recovery guard, if the code has one.
     fingerprints : mapping
-        Those that proofs about this loop carry, by their noise. `fingerprint` is the first.
+        Those that proofs about this loop carry, by their noise; or under `proof`, that of the
+        one given; or with no controller, under `model`, its own. `fingerprint` is the first.
     checksum, table_bytes : int
         The CRC-32 of the coefficients, which the self-test verifies, and their size.
     stray : Stray or None
@@ -103,6 +109,7 @@ def export(
     out: str | Path | None = None,
     name: str | None = None,
     float32: bool = False,
+    proof: str | Path | None = None,
     force: bool = False,
     **detector: Any,
 ) -> ExportResult:
@@ -123,6 +130,9 @@ def export(
         The C name. Default: the model's, made safe.
     float32 : bool
         Compute in single precision, and measure how far that takes the statistics.
+    proof : str or Path, optional
+        A proof about this model or run. It is checked, the code gets the detector settings that
+        it records, and the header its fingerprint.
     force : bool
         Replace files that exist.
     **detector
@@ -135,7 +145,8 @@ def export(
     Raises
     ------
     InputError
-        If a file exists, the name is not safe, or a detector has no C code.
+        If a file exists, the name is not safe, a detector has no C code, or the proof does not
+        hold for this loop.
 
     Examples
     --------
@@ -150,8 +161,15 @@ def export(
     name = c_name(model.name) if name is None else chosen_name(name)
     paths = [] if out is None else [Path(out, name + suffix) for suffix in (".h", ".c")]
     _require_free(paths, force)
+    proved = None if proof is None else _checked(proof, run or model, detector)
+    if proved and not run:
+        model = overridden(model, proved.overrides)
+    require_code(model)
     guard, notes = _guard(run, model)
-    strayed, prints = stray(model) if float32 else None, fingerprints(model)
+    strayed = stray(model) if float32 else None
+    prints = {"proof": fingerprint(proved.loop)} if proved else fingerprints(model)
+    if proved:
+        notes.append(f"the proof holds for this loop, and its claim is: {proved.claim.kind}")
     code = generate(model, guard, name=name, largest=LARGEST, fingerprints=prints, stray=strayed)
     if not code.tests:
         notes.append("the model has no detector: only a lost reading or one beyond [limits] alarms")
@@ -194,12 +212,30 @@ def _source(
                 "rest. Set deployed to False, and choose the precision with float32."
             )
         return None, model
-    for key in (key for key, value in detector.items() if value is not None):
-        raise InputError(
-            f"--{key}: has no effect on a training run, whose learned detector is exported. "
-            "Leave it out, or export the run's model.toml."
-        )
+    _refuse_flags(detector, "on a training run, whose own detector is exported. Leave it out")
     return given, replace(given.defended, controller=None, envelope=None, deployed=False)
+
+
+def _checked(path: str | Path, about: TrainedRun | Model, detector: dict[str, Any]) -> Proof:
+    _refuse_flags(detector, "with --proof, whose settings are exported. Leave one of them out")
+    result = check(path, model=about)
+    if not result.valid:
+        raise InputError(
+            f"--proof: {path}: {result.reason}. Give one that `check --model` accepts."
+        )
+    # A run's guard is as it was trained, and a model holds no network.
+    foreign = MODEL_OPTIONS if isinstance(about, TrainedRun) else NETWORK_OPTIONS
+    for key in (key for key in (*foreign, "controller") if key in result.proof.overrides):
+        raise InputError(
+            f"--proof: {path}: was made with --{key.replace('_', '-')}, which this code would not "
+            "have. Give a proof made without it, or export the run that it is about."
+        )
+    return result.proof
+
+
+def _refuse_flags(detector: dict[str, Any], why: str) -> None:
+    for key in (key for key, value in detector.items() if value is not None):
+        raise InputError(f"--{key}: has no effect {why}.")
 
 
 def _guard(run: TrainedRun | None, model: Model) -> tuple[Guard | None, list[str]]:
