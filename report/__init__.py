@@ -23,7 +23,7 @@ def write_report(
     model: str | Path | None = None,
     **options: Any,
 ) -> Report:
-    """Write one self-contained HTML page, with its proofs beside it.
+    """Write a folder that stands alone: a page, the model, the proofs and their checkers.
 
     Parameters
     ----------
@@ -41,6 +41,7 @@ def write_report(
     -------
     Report
         The page's `path`, the `verdict`, the `headline`, and the `commands` that check the proofs.
+        `files` names all that belongs to it in `folder`, and `folder_commands` run from there.
 
     Examples
     --------

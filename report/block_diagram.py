@@ -125,8 +125,11 @@ class Drawing:
         self._rails += 1
 
 
-def draw(loop: Loop, tables: Tables, failover: Failover | None, attacker: bool) -> Drawing:
-    """`attacker` is false for a claim that has none, whatever channels the loop gives away."""
+def draw(
+    loop: Loop, tables: Tables, failover: Failover | None, attacker: bool, covered: bool
+) -> Drawing:
+    """`attacker` is false for a claim that has none, whatever channels the loop gives away.
+    `covered` says that the claim is about the `failover` too."""
     channels = [each._replace(attacked=each.attacked and attacker) for each in parts.channels(loop)]
     held = sum(each.attacked for each in channels)
     drawing = Drawing(f"Block diagram of the loop, with {counted(held, 'attacked channel')}")
@@ -162,11 +165,14 @@ def draw(loop: Loop, tables: Tables, failover: Failover | None, attacker: bool) 
     if loop.controller or any(map(any, loop.K)):
         drawing.feed_back((_RIGHT, observer.middle), controller, "estimate of the state")
     drawing.block(_titled("Detectors", _detectors(loop)), "residual r")
-    if failover:
-        recovery = drawing.block(_titled("Recovery", _recovery(loop, failover)), "alarm")
+    if failover or "recovery" in tables:
+        lines = _recovery(loop, failover) if failover else []
+        lines += ["NOT covered by a proof here"] * (not covered)
+        style = "plain" if covered else "outside"
+        recovery = drawing.block(_titled("Recovery", lines), "alarm", style=style)
         drawing.feed_back((_RIGHT, recovery.middle), controller, "takes over", "alarm")
     elif attacker and parts.tests(loop):
-        drawing.block([Line("The claim ends at the first alarm")], "alarm", style="outside")
+        drawing.block([Line("What follows is not covered")], "alarm", style="outside")
     drawing.height += 2
     return drawing
 
@@ -204,7 +210,9 @@ def _detectors(loop: Loop) -> list[str]:
     tests = parts.tests(loop)
     if len(tests) <= _MOST_LINES:
         return [f"{each.kind} on {each.reads}" for each in tests] or ["none"]
-    return [f"{n} of kind {kind}" for kind, n in Counter(each.kind for each in tests).items()]
+    return [
+        f"{kind}: {counted(n, 'test')}" for kind, n in Counter(each.kind for each in tests).items()
+    ]
 
 
 def _recovery(loop: Loop, failover: Failover) -> list[str]:
@@ -213,7 +221,8 @@ def _recovery(loop: Loop, failover: Failover) -> list[str]:
     network = failover.controller and network_text(failover.controller).partition(" (")[0]
     return [
         f"secures {', '.join(names[:20]) or 'nothing'}",
-        f"by {network or 'the same controller'}, for {counted(failover.length, 'step')}",
+        f"by {network or 'the same controller'}",
+        f"for {counted(failover.length, 'step')}",
     ]
 
 

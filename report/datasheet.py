@@ -5,10 +5,12 @@ from dataclasses import replace
 
 from ..models import Model
 from ..proofs import Proof
-from ..proofs.kernel.claims import Escapes, FailsToRecover, Recovers, Returns
+from ..proofs.alarm.failover import Failover
+from ..proofs.kernel.claims import Escapes, FailsToRecover, Guarded, Recovers, Returns
 from ..proofs.kernel.exact import NOTHING
 from ..proofs.kernel.loop import Limit, Loop
 from ..proofs.wording import failover_assumptions, network_text
+from ..verify import AuditResult
 from . import parts
 from .block_diagram import draw
 from .false_alarms import false_alarms
@@ -33,8 +35,10 @@ _FILE_ALONE = (
 )
 
 
-def described(page: Page, proof: Proof | None, subject: Subject | None, file: str) -> Page:
-    """`file` is the one in the dossier that has every number."""
+def described(
+    page: Page, result: object, proof: Proof | None, subject: Subject | None, file: str
+) -> Page:
+    """`file` is the one in the dossier to look in for what is too large to print."""
     model, tables = (subject.proved, subject.tables) if subject else (None, {})
     loop = proof.loop if proof else model and loop_of(model)
     assert loop
@@ -43,9 +47,14 @@ def described(page: Page, proof: Proof | None, subject: Subject | None, file: st
         details = [*_plants(loop, proof), matrices(loop, file, observed=False)]
         return replace(page, overview=_safe_set(loop), details=details)
     attacker = not isinstance(claim, Returns | Escapes)
-    drawing = draw(loop, tables, getattr(claim, "failover", None), attacker)
+    # A question through the alarm that was left open has a guard, but no claim about it.
+    asked = getattr(getattr(result, "certification", result), "failover", None)
+    if not (failover := getattr(claim, "failover", None)):
+        failover = asked if isinstance(asked, Failover) else None
+    drawing = draw(loop, tables, failover, attacker, isinstance(claim, Guarded))
     drawn = Section("The loop", "" if subject else _FILE_ALONE, drawing=drawing)
-    rate, figures = false_alarms(loop, model)
+    audit = result.detector if isinstance(result, AuditResult) else None
+    rate, figures = false_alarms(loop, model, audit.far if audit else None)
     overview = [*_safe_set(loop), rate, drawn, _channels(loop, attacker), *_plants(loop, proof)]
     details = [
         _plant(loop, tables),

@@ -5,6 +5,7 @@ from typing import Any
 from ..models import Model
 from ..models.detectors.bank import joint_rate
 from ..models.detectors.episodes import episodes
+from ..models.stats.rates import Rate
 from ..proofs.kernel.loop import Loop
 from .html import Section
 
@@ -13,9 +14,13 @@ _UNITS = (("years", 365.25 * 86400), ("days", 86400), ("h", 3600), ("min", 60))
 _RAREST = 1e-15
 
 
-def false_alarms(loop: Loop, model: Model | None) -> tuple[Section, dict[str, Any]]:
-    """The section, and its figures as JSON data."""
+def false_alarms(
+    loop: Loop, model: Model | None, measured: Rate | None = None
+) -> tuple[Section, dict[str, Any]]:
+    """The section, and its figures as JSON data. `measured` is a learned detector's rate."""
     data: dict[str, Any] = dict.fromkeys(("far", "seconds_per_alarming_step", "seconds_between"))
+    if measured:
+        return _of_learned(loop, measured, data)
     if reason := _unknown(loop, model):
         text = f"The mean time between false alarms is unknown: {reason}."
         return Section(_TITLE, text), data | {"reason": reason}
@@ -55,6 +60,18 @@ def false_alarms(loop: Loop, model: Model | None) -> tuple[Section, dict[str, An
     return Section(_TITLE, facts=facts, after=_assumes(loop)), data
 
 
+def _of_learned(loop: Loop, rate: Rate, data: dict[str, Any]) -> tuple[Section, dict[str, Any]]:
+    dt, reason = float(loop.dt), "how many steps in a row alarm is not measured for a network"
+    share = f"{rate.value:.3g} (95%: {rate.low:.3g} to {rate.high:.3g}), simulated in the audit"
+    if rate.value:
+        share += f": one step in every {duration(dt / rate.value)}"
+        data |= {"seconds_per_alarming_step": dt / rate.value}
+    between = f"at least {duration(dt / rate.high)}, and longer if alarms cluster: {reason}"
+    facts = [("mean time between false alarms", between), ("share of steps that alarm", share)]
+    after = "This assumes Gaussian noise with the model's covariances, and no error in the model."
+    return Section(_TITLE, facts=facts, after=after), data | {"far": rate.value, "reason": reason}
+
+
 def duration(seconds: float) -> str:
     unit, size = next(((u, s) for u, s in _UNITS if seconds >= 2 * s), ("s", 1))
     return f"{float(f'{seconds / size:.3g}'):g} {unit}"
@@ -64,7 +81,7 @@ def _unknown(loop: Loop, model: Model | None) -> str | None:
     if loop.policy:
         return (
             "a learned detector moves its own threshold, so its rate has no formula. "
-            "`stealthbound evaluate` measures it for a run"
+            "`stealthbound audit` measures it"
         )
     if model is None:
         return "it is worked out from the model file, and this report has none. Give --model"

@@ -19,7 +19,7 @@ _MINUS = "\N{MINUS SIGN}"
 _MOST_LISTED, _LONGEST_NAME = 24, 22
 _ROUNDED = (
     "They are those of one step, in deviations from the operating point, and rounded to four "
-    "digits. A proof holds them exactly. One that is left out is zero."
+    "digits. A proof holds them exactly. Those that are zero are left out."
 )
 Named = tuple[str, Any, Sequence[str], Sequence[str]]
 """A caption, a matrix, and the names of its rows and columns."""
@@ -48,7 +48,7 @@ def matrices(loop: Loop, where: str, observed: bool = True) -> Section:
     if observed:
         facts += [
             ("reading", f"y = C x{D}{F} + v"),
-            ("observer", f"x̂⁺ = A x̂ + B u + L r, with r = y {_MINUS} (C x̂{D})"),
+            ("observer", f"x̂⁺ = A x̂ + B u + L r, with r = y {_MINUS} C x̂{D.replace('+', _MINUS)}"),
         ]
     if observed and own:
         facts.append(

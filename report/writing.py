@@ -16,6 +16,7 @@ from ..proofs import CheckResult, Proof, dumps, load_proof
 from ..proofs.kernel.claims import Safe, SafeThroughAlarm
 from ..proofs.kernel.exact import FREE, NOTHING
 from ..proofs.wording import fingerprint, overrides_text
+from ..verify.codegen.fingerprints import fingerprints
 from ..verify.engine import Budget
 from ..verify.options import Setting, resolve_options
 from ..verify.questions.certify import decide
@@ -35,6 +36,7 @@ _NO_ATTACKER = (
     "the attacker holds no channel, so this says nothing about an attack. Name the channels that "
     "can be forged in [attack]"
 )
+_VERDICT = "The verdict"
 _NO_MODEL = "No model file is enclosed, {}. Each proof states its whole loop."
 _VERDICTS = {
     "safe": "safe",
@@ -180,18 +182,22 @@ def _handed_on(case: _Case, out: Path, networks: dict[str, Any]) -> Report:
         enclosed.add_model(subject)
     if _is_run(case.model):
         enclosed.against = enclosed.add_run(case.model)
+    if statement and valid and case.about_subject:
+        enclosed.notes += _exported(case, statement, enclosed)
     if not (enclosed.model or enclosed.against):
         why = "as none gives this model" if subject else "as the report was made without one"
         enclosed.notes.append(_NO_MODEL.format(why))
     enclosed.add_networks(networks, statement if valid else None, subject and subject.given)
     checks = enclosed.add_proofs(case.proofs, valid, case.budget)
+    if checks and getattr(case.result, "verdict", None) and checks[0].what != _VERDICT:
+        enclosed.notes.append("No proof file backs the verdict itself.")
     doubts = enclosed.disputes + [_NO_ATTACKER] * (valid and _unopposed(statement))
     page = replace(page, verdict=pages.with_doubts(page.verdict, doubts))
     headline = f"{page.verdict.word}: {page.verdict.sentence}"
     if valid:
         own = subject if case.about_subject else None
         file = (own and enclosed.model) or (checks[0].file if checks else "the model")
-        page = described(page, statement, own, file)
+        page = described(page, case.result, statement, own, file)
     mark = fingerprint(statement.loop) if statement else None
     made = f"{datetime.now(UTC):%Y-%m-%d}", f"stealthbound {_version()}"
     stamp = [("date", made[0]), ("made by", made[1])]
@@ -231,7 +237,7 @@ def _proofs(result: object, out: Path) -> Iterator[Evidence]:
         return
     main = pages.main_result(result)
     parts: dict[str, Any] = {
-        "The reach" if main.statement.claim.kind == "reach" else "The verdict": main
+        "The reach" if main.statement.claim.kind == "reach" else _VERDICT: main
     }
     if isinstance(result, verify.AuditResult):
         parts |= {"The reach": result.detector and result.detector.reach, RECOVERY: result.recovery}
@@ -244,6 +250,20 @@ def _proofs(result: object, out: Path) -> Iterator[Evidence]:
     for i, each in enumerate(getattr(result, "attacks", ()), 1):
         if each.proof not in (None, main.proof) and each.proof.is_file():
             yield held(f"Attack {i}", load_proof(each.proof), each.proof, "attack")
+
+
+def _exported(case: _Case, statement: Proof, enclosed: Enclosures) -> list[str]:
+    """Under Gaussian noise a proof's fingerprint changes with its horizon. That of C cannot."""
+    if _is_run(case.model):
+        source, model = enclosed.against, _run_of(case.model).defended
+    elif (
+        case.subject and enclosed.model and not (statement.loop.controller or statement.loop.policy)
+    ):
+        source, model = enclosed.model, case.subject.proved
+    else:
+        return []
+    marks = ", ".join(f"{mark} (noise {noise})" for noise, mark in fingerprints(model).items())
+    return [f"C code that is exported from {source} carries the fingerprints {marks}."]
 
 
 def _require_complete(model: Model, networked: bool) -> None:
@@ -278,10 +298,12 @@ def _bundled(target: object) -> bool:
     return str(target) in bundled_models()
 
 
+def _run_of(run: Any) -> TrainedRun:
+    return run if isinstance(run, TrainedRun) else load_run(run)
+
+
 def _model_of(model: Any) -> Model:
-    if not _is_run(model):
-        return load_model(model)
-    return (model if isinstance(model, TrainedRun) else load_run(model)).model
+    return _run_of(model).model if _is_run(model) else load_model(model)
 
 
 def _version() -> str:
