@@ -9,7 +9,7 @@ from ..report.monitoring import monitored
 from .shared import DETECTOR, ModelArgument, Outcome, flags
 
 
-@flags(*DETECTOR)
+@flags(*DETECTOR, "plot")
 def monitor(
     model: ModelArgument,
     log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV, text, xlsx or .mat file.")],
@@ -34,14 +34,44 @@ def monitor(
     dates: Annotated[
         str | None, Option(metavar="dmy|mdy|ymd", help="The order in a date such as 01/02/2024.")
     ] = None,
+    start: Annotated[
+        str | None,
+        Option("--from", metavar="TIME", help="The first time, as the log writes it; or a step."),
+    ] = None,
+    end: Annotated[
+        str | None, Option("--to", metavar="TIME", help="The last time, or step, likewise.")
+    ] = None,
+    labels: Annotated[
+        str | None,
+        Option(metavar="HEADER_OR_NUMBER", help="Score the alarms against this column of labels."),
+    ] = None,
+    residuals: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write each step's residuals, as CSV.")
+    ] = None,
+    calibrate: Annotated[
+        bool,
+        Option("--calibrate", help="Write a model with the noise and thresholds of clean rows."),
+    ] = False,
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE.toml|DIR", help="For the calibrated model. Default: stealthbound-out."
+        ),
+    ] = None,
+    force: Annotated[
+        bool, Option("--force", help="Let --plot, --residuals and --out replace a file.")
+    ] = False,
     **options: Any,
 ) -> Outcome:
-    """List a recorded log's alarms, and test the model's assumptions against it."""
+    """List a log's alarms and their sensors, test the model against it, or calibrate it."""
     from .. import verify
 
     options |= {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
+    options |= {"start": start, "end": end, "labels": labels, "residuals": residuals}
+    options |= {"calibrate": calibrate, "force": force}
+    options["out"] = out or (Path("stealthbound-out") if calibrate else None)
     result = verify.monitor(model, log, policy=policy, columns=column, **options)
-    return Outcome(result.as_dict, lambda: monitored(result))
+    return Outcome(result.as_dict, lambda: monitored(result), plotted=result)
 
 
 COMMANDS = {"monitor": monitor}

@@ -139,7 +139,9 @@ def _perform(
 
     as_json = arguments.pop("json")
     try:
-        plot, force = map(arguments.pop, PLOT) if "plot" in shared else (None, False)
+        plot = arguments.pop("plot") if "plot" in shared else None
+        # A command that writes other files too has a --force of its own.
+        force = arguments.pop("force") if "force" in shared else arguments.get("force", False)
         if plot:
             from ..report.plot_file import check_plot_path
 

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from .. import verify
 from ..models import InputError
-from . import design_plots, run_plots, tube_plots
+from . import design_plots, monitoring_plot, run_plots, tube_plots
 
 
 def figure_of(result: object) -> Figure:
@@ -24,4 +24,6 @@ def figure_of(result: object) -> Figure:
             return run_plots.simulated(result)
         case verify.CompareResult():
             return design_plots.compared(result)
+        case verify.MonitorResult():
+            return monitoring_plot.watched(result)
     raise InputError(f"found a {type(result).__name__}, which has no plot.")

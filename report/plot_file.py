@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..models import InputError, write_atomically, write_new
+from ..models.fileio.files import check_target
 
 KINDS = ("png", "svg", "pdf")
 
@@ -13,13 +14,7 @@ def check_plot_path(path: Path, force: bool = False) -> None:
     """Refuse now what could not be written after the work."""
     if path.suffix[1:].lower() not in KINDS:
         raise InputError(f"--plot: found {path}. End the name with .png, .svg or .pdf.")
-    if os.path.isdir(path):
-        raise InputError(f"--plot: {path} is a folder. Choose another name.")
-    if os.path.lexists(path) and not force:
-        raise InputError(f"--plot: {path} exists. Choose another name, or add --force.")
-    folder = next(each for each in path.absolute().parents if os.path.lexists(each))
-    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise InputError(f"--plot: cannot write in {folder}. Choose another place.")
+    check_target(path, "--plot", force)
 
 
 def write_plot(result: object, path: Path, force: bool) -> Path:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..models import InputError
 from ..models.errors import printable
-from . import audit, design, text, through_alarm
+from . import audit, design, monitoring, text, through_alarm
 from .headlines import BY_ALARM, EMPTY, IN_DOUBT, UNTIL_ALARM
 
 # By the class's name, so that one result's headline does not load every question.
@@ -22,6 +22,7 @@ _LINES: dict[str, Callable[[Any], Iterator[str]]] = {
     "SynthesisResult": design.designed,
     "CompareResult": design.compared,
     "AuditResult": audit.audited,
+    "MonitorResult": monitoring.monitored,
 }
 _FACT = re.compile(r"  ([A-Za-z][A-Za-z ]{0,8}): *(.*)")
 _HEADLINE = re.compile(r"([A-Z][A-Z ,-]*): (.*)")

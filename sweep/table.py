@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ..models.fileio.spreadsheets import inert
 from ..report.headlines import verdict_cell
 from ..report.terminal import table
 from ..report.text import line
@@ -16,7 +17,7 @@ def csv_text(rows: Sequence[Row]) -> str:
     cells = [_flat(row) for row in rows]
     names = list(dict.fromkeys(name for each in cells for name in each))
     file = io.StringIO()
-    csv.writer(file).writerows([names, *([_inert(c.get(n)) for n in names] for c in cells)])
+    csv.writer(file).writerows([names, *([inert(c.get(n)) for n in names] for c in cells)])
     return file.getvalue()
 
 
@@ -25,16 +26,6 @@ def _flat(row: Row) -> dict[str, Any]:
     worst, learned = data.pop("worst"), data.pop("learned")
     data |= {f"worst[{name}]": value for name, value in worst.items()}
     return data | {f"learned_{name}": learned[name] for name in FIGURES if name in learned}
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts as a formula does, unless an apostrophe comes first."""
-    if not isinstance(cell, str):
-        return cell
-    text = "".join(c if c.isprintable() else " " for c in cell)
-    # Where semicolons part the columns, a cell starts after each.
-    parts = text.split(";")
-    return ";".join(f"'{p}" if p.lstrip(' "')[:1] in tuple("=+-@") else p for p in parts)
 
 
 def detector_name(row: Row) -> str:

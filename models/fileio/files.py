@@ -4,9 +4,11 @@ import os
 import re
 import sys
 import unicodedata
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path, PurePath
+from typing import BinaryIO
 
 from ..errors import InputError
 from ..size_limits import MAX_NAME
@@ -40,6 +42,13 @@ def write_atomically(path: str | Path, data: str | bytes) -> None:
     >>> Path("note.txt").read_text()
     'safe'
     """
+    with atomic_file(path) as file:
+        file.write(_bytes(data))
+
+
+@contextmanager
+def atomic_file(path: str | Path) -> Iterator[BinaryIO]:
+    """A file to write bit by bit. It gets its name only if the block ends without an error."""
     # Resolved, so that a link keeps pointing at the file instead of being replaced by it.
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{os.urandom(8).hex()}.tmp"
@@ -47,7 +56,7 @@ def write_atomically(path: str | Path, data: str | bytes) -> None:
         if target.exists() and not target.is_file():
             raise InputError(f"{path}: exists and is not a plain file. Choose another name.")
         with draft.open("xb") as file:
-            file.write(_bytes(data))
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -56,6 +65,17 @@ def write_atomically(path: str | Path, data: str | bytes) -> None:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def check_target(path: Path, flag: str, force: bool) -> None:
+    """Refuse now a file that could not be written after the work."""
+    if os.path.isdir(path):
+        raise InputError(f"{flag}: {path} is a folder. Choose another name.")
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{flag}: {path} exists. Choose another name, or add --force.")
+    folder = next(each for each in path.absolute().parents if os.path.lexists(each))
+    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
+        raise InputError(f"{flag}: cannot write in {folder}. Choose another place.")
 
 
 def write_new(folder: str | Path, name: str, data: str | bytes) -> Path:

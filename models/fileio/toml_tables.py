@@ -10,7 +10,7 @@ from ..size_limits import MAX_KEYS_AND_LISTS, MAX_LINES, MAX_MODEL_BYTES, MAX_NE
 from .notation import TYPOGRAPHY
 
 # An unclosed string matches too, so that no stretch of the text is scanned twice.
-_PROSE = (
+PROSE = (
     r'#[^\n]*+|"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?'
     r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?"
 )
@@ -45,7 +45,7 @@ def check_text(text: str) -> None:
     if len(text.encode(errors="replace")) > MAX_MODEL_BYTES:
         raise InputError(f"larger than {MAX_MODEL_BYTES >> 20} MB. Reduce the model.")
     _at_most(text.count("\n"), MAX_LINES, "lines")
-    bare = re.sub(_PROSE, "", text)
+    bare = re.sub(PROSE, "", text)
     _at_most(bare.count(","), MAX_VALUES, "values")
     _at_most(sum(map(bare.count, "=[{")), MAX_KEYS_AND_LISTS, "keys and lists")
     if re.search(r"(?<![0-9a-fA-F_])[0-9a-fA-F_]{1000}", bare):
@@ -83,8 +83,8 @@ def _parse(text: str) -> dict[str, Any]:
 def _mend(text: str) -> str:
     """Names and comments stay as they are, and every line keeps its number."""
     text = re.sub(r"(?m)^```\w*+$", "", text)  # Copied from Markdown with its fence.
-    text = re.sub(f"{_PROSE}|({_CURLY})|([^\0-\x7f]|\\b(?i:inf)\\b(?![ \t]*=))", _plain, text)
-    return re.sub(f"{_PROSE}|({_BARE_MATRIX})", _quoted, text.rstrip("\x1a"))
+    text = re.sub(f"{PROSE}|({_CURLY})|([^\0-\x7f]|\\b(?i:inf)\\b(?![ \t]*=))", _plain, text)
+    return re.sub(f"{PROSE}|({_BARE_MATRIX})", _quoted, text.rstrip("\x1a"))
 
 
 def _plain(match: re.Match[str]) -> str:

@@ -27,7 +27,7 @@ def key(header: str) -> str:
     return folded(split_unit(header)[0])
 
 
-def find(header: Sequence[str], spellings: Sequence[str], label: str) -> int | None:
+def find(header: Sequence[str], spellings: Sequence[str], label: str, flag: str = "") -> int | None:
     """The column with one of these names, counted from 0. An exact match goes first."""
     for form in (str.strip, lambda text: split_unit(text)[0], folded, key):
         forms = [form(each) for each in header]
@@ -35,25 +35,28 @@ def find(header: Sequence[str], spellings: Sequence[str], label: str) -> int | N
             wanted = folded(spelling) if form in (folded, key) else spelling
             places = [i for i, each in enumerate(forms) if each and each == wanted]
             if len(places) > 1:
+                choice = f"{flag} " if flag else f"--column {label}="
                 raise InputError(
                     f"columns {places[0] + 1} and {places[1] + 1} are both called "
-                    f"{header[places[0]][:40]!r}. Choose one: --column {label}={places[0] + 1}"
+                    f"{header[places[0]][:40]!r}. Choose one: {choice}{places[0] + 1}"
                 )
             if places:
                 return places[0]
     return None
 
 
-def chosen(header: Sequence[str], width: int, name: str, given: str) -> int:
-    """The column that `--column name=given` means: a header, or else a number from 1."""
-    if (place := find(header, [given], name)) is not None:
+def chosen(header: Sequence[str], width: int, name: str, given: str, flag: str = "") -> int:
+    """The column that `--column name=given`, or another `flag`, means: a header, or else a number
+    from 1."""
+    if (place := find(header, [given], name, flag.partition(" ")[0])) is not None:
         return place
+    flag = flag or f"--column {name}={given}"
     if re.fullmatch("[0-9]{1,9}", given):
         if not 1 <= int(given) <= width:
-            raise InputError(f"--column {name}={given}: the columns are numbered 1 to {width}.")
+            raise InputError(f"{flag}: the columns are numbered 1 to {width}.")
         return int(given) - 1
     advice = suggest(given, header) if header else f"It has no header: give a number, 1 to {width}."
-    raise InputError(f"--column {name}={given}: the log has no such column. {advice}")
+    raise InputError(f"{flag}: the log has no such column. {advice}")
 
 
 def assignments(

@@ -1,9 +1,10 @@
 """A log as blocks of a model's signals, in the file's own units."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from ..errors import InputError
 from ..linalg import Array
 from ..model import Model
 from . import names
-from .cells import Numbers
+from .cells import Numbers, plain
+from .labels import read_labels
 from .opening import open_table
+from .positions import Layout, by_number, by_order, numbered
 from .table import Cells, Table
 from .times import HEADERS, Times, unit_of
 
@@ -47,6 +50,31 @@ class Block(NamedTuple):
     u: Array | None
 
 
+class Rows(NamedTuple):
+    """A `Block` with all else that was read."""
+
+    lines: np.ndarray
+    time: Array | None
+    y: Array
+    u: Array | None
+    setpoint: Array | None
+    """[row, output], NaN for a fixed one."""
+    labels: np.ndarray | None
+    stamps: Sequence[str] | Array | None
+    """The times in the log's own form or unit."""
+
+    def part(self, begin: int, end: int) -> "Rows":
+        parts: list[Any] = [None if each is None else each[begin:end] for each in self]
+        return Rows(*parts)
+
+    def stamp(self, row: int) -> str | None:
+        if self.stamps is None or self.time is None or math.isnan(self.time[row]):
+            return None
+        if isinstance(stamp := self.stamps[row], str):
+            return plain(stamp)
+        return f"{stamp:.15g}" if abs(stamp) < 1e15 else f"{stamp:.0f}"
+
+
 class Log:
     """An open log, as `open_log` gives it. Iterate over it once, for its `Block`s.
 
@@ -59,6 +87,8 @@ class Log:
         The columns that the user named.
     decimal, time_unit, dates : str or None
         As for `open_log`.
+    labels : str, optional
+        Likewise.
 
     Attributes
     ----------
@@ -67,6 +97,10 @@ class Log:
     has_inputs : bool
     notes : list of str
         What was assumed in reading it.
+    guessed : bool
+        Whether the columns were matched by their order alone.
+    labels : str or None
+        The column of labels.
 
     Examples
     --------
@@ -86,19 +120,27 @@ class Log:
         decimal: str | None,
         time_unit: str | None,
         dates: str | None,
+        labels: str | None = None,
     ) -> None:
+        self._labels = [] if labels is None else [_labels(table, labels)]
+        layout = _layout(table, model, given, self._labels)
+        self.guessed = bool(layout and layout.guessed)
+        if layout:
+            table, found = layout.table, {_clock(model): layout.time} | layout.places
+            given = {name: str(i + 1) for name, i in found.items() if i is not None} | dict(given)
+            table.notes.append(layout.assumed)
         self._table, self._model = table, model
         self._places = places = _signals(table, model, given)
         self._time, unit = _time(table, model, given, places)
         self._numbers = Numbers(decimal, usual=table.usual_point, noun=table.noun)
-        self._times = Times(self._numbers, float(model.dt), time_unit or unit, dates, table.noun)
+        self.times = Times(self._numbers, float(model.dt), time_unit or unit, dates, table.noun)
         self.noun, self.notes = table.noun, table.notes
         self.has_inputs = any(name in places for name in model.inputs)
         used = places | ({_clock(model): self._time[-1]} if self._time else {})
-        self.columns = {
-            name: (table.header[i] if table.header else "") or f"column {i + 1}"
-            for name, i in used.items()
-        }
+        self.columns = {name: _called(table, i) for name, i in used.items()}
+        self.labels = _called(table, self._labels[0]) if self._labels else None
+        for name in (name for name, i in used.items() if i in self._labels):
+            raise InputError(f"--labels {labels}: that column is {name}. Name the one of labels.")
         for name, i in places.items():
             logged, own = table.units[i] if table.header else "", model.units.get(name, "")
             if logged and own and logged.replace(" ", "") != own.replace(" ", ""):
@@ -112,29 +154,35 @@ class Log:
 
     def with_setpoints(self) -> Iterator[tuple[Block, Array | None]]:
         """Each block, and its set-points if they were read: [row, output], NaN for a fixed one."""
+        return ((Block(*each[:4]), each.setpoint) for each in self.rows())
+
+    def rows(self) -> Iterator[Rows]:
+        """Each block with its set-points, its labels and its times as they are written."""
         signals, m = list(self._places), len(self._model.outputs)
         varied = {} if self.has_inputs else _setpoints(self._model)
-        for lines, cells in self._cells():
+        for count, (lines, cells) in enumerate(self._cells()):
+            marks = cells.pop() if self._labels else None
             self._numbers.learn(cells)
             values = np.column_stack(
                 [self._numbers(each, lines, name) for name, each in zip(signals, cells)]
             )
-            time = None
-            if stamps := cells[len(signals) :]:
-                column = self._times.joined(*stamps) if len(stamps) > 1 else stamps[0]
-                time = self._times(column, lines, "time")
-            u = values[:, m:] if self.has_inputs else None
-            setpoint = None
+            time = stamps = setpoint = None
+            if clock := cells[len(signals) :]:
+                column = self.times.joined(*clock) if len(clock) > 1 else clock[0]
+                time = self.times(column, lines, "time")
+                stamps = self.times.as_written(column, time)
             if varied:
                 setpoint = np.full((len(lines), m), np.nan)
                 setpoint[:, list(varied.values())] = values[:, m:]
-            yield Block(np.array(lines), time, values[:, :m], u), setpoint
-        if self._times.serial:
-            self.notes.append("the times are read as a spreadsheet's dates, which count days")
+            labels = None if marks is None else read_labels(marks, lines, self._numbers, self.noun)
+            if self.times.serial and not count:
+                self.notes.append("the times are read as a spreadsheet's dates, which count days")
+            u = values[:, m:] if self.has_inputs else None
+            yield Rows(np.array(lines), time, values[:, :m], u, setpoint, labels, stamps)
 
     def _cells(self) -> Iterator[Cells]:
         """Without the last row of a simulation's file, which has only the states."""
-        blocks = self._table.blocks([*self._places.values(), *self._time])
+        blocks = self._table.blocks([*self._places.values(), *self._time, *self._labels])
         if any(name.casefold().startswith(("x_", "true_")) for name in self._table.header):
             last = next(blocks, None)
             for block in blocks:
@@ -161,6 +209,7 @@ def open_log(
     decimal: str | None = None,
     time_unit: str | None = None,
     dates: str | None = None,
+    labels: str | int | None = None,
 ) -> Iterator[Log]:
     """Open a recorded log of a loop's outputs y and inputs u, to be read block by block.
 
@@ -170,7 +219,8 @@ def open_log(
         Delimited text, an xlsx workbook or a MATLAB file.
     model : Model
         Its signals are found in the header by name. A log needs all of the inputs, or none.
-        With none, it needs each set-point that may vary, as `setpoint_NAME`.
+        With none, it needs each set-point that may vary, as `setpoint_NAME`. With no header,
+        `columnN` is column N, and other signals are the outputs and then the inputs.
     columns : mapping or sequence of str, optional
         The header or number (from 1) of a signal's column: {"position": 2}, or ["position=2"].
     sheet : str, optional
@@ -181,6 +231,8 @@ def open_log(
         Default: the header's unit, or else seconds.
     dates : {"dmy", "mdy", "ymd"}, optional
         The order in a date such as 01/02/2024.
+    labels : str or int, optional
+        The header or number of a column that marks attacks.
 
     Returns
     -------
@@ -202,12 +254,41 @@ def open_log(
     """
     given = names.assignments(columns, [*_spellings(model), _clock(model)])
     spellings = [each for group in _spellings(model).values() for each in group]
-    headers = [each for each in given.values() if not each.isdigit()]
+    labels = None if labels is None else str(labels).strip()
+    headers = [each for each in (*given.values(), labels) if each and not each.isdigit()]
     known = set(map(names.folded, [*spellings, *headers, *HEADERS]))
     with ExitStack() as stack:
-        signals = 0 if given else len(model.outputs)
+        signals = 0 if given.keys() - {_clock(model)} else len(model.outputs)
         table = open_table(Path(path), known, sheet, stack, signals)
-        yield Log(table, model, given, decimal, time_unit, dates)
+        yield Log(table, model, given, decimal, time_unit, dates, labels)
+
+
+def _called(table: Table, place: int) -> str:
+    return (table.header[place] if table.header else "") or f"column {place + 1}"
+
+
+def _labels(table: Table, given: str) -> int:
+    return names.chosen(table.header, table.width, "labels", given, f"--labels {given}")
+
+
+def _layout(
+    table: Table, model: Model, given: Mapping[str, str], labels: Sequence[int]
+) -> Layout | None:
+    """Where there is no header. A user who names some columns by hand is left to name them all,
+    but for those that are named after their places."""
+    if table.header:
+        return None
+    clock = _clock(model)
+    stated = ((name, each) for name, each in given.items() if (name, each) != (clock, "none"))
+    taken = [*labels, *(names.chosen([], table.width, *each) for each in stated)]
+    if places := numbered([name for name in model.outputs + model.inputs if name not in given]):
+        return by_number(table, places, taken + [0] * (clock in given), float(model.dt))
+    if given.keys() - {clock}:
+        return None
+    needed = bool(_setpoints(model)) or not (model.controlled or model.controller)
+    return by_order(
+        table, model.outputs, model.inputs, taken, needs_inputs=needed, seek_time=clock not in given
+    )
 
 
 def _clock(model: Model) -> str:

@@ -108,6 +108,12 @@ class Sampling:
         self._steps, self._last = self._steps + len(time), time[-1]
         return gap | (interval < 0)
 
+    def restart(self, step: int) -> None:
+        """Report only on the rows from now on, of which the first is this step."""
+        self._steps, self._total, self._intervals = step, 0.0, 0
+        self._gaps, self._first = [], {}
+        self._counts = dict.fromkeys(self._counts, 0)
+
     def report(self) -> SamplingReport | None:
         """None where no two rows in a row have a time."""
         if not self._intervals:

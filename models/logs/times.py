@@ -1,8 +1,9 @@
 """Timestamps as seconds."""
 
+import copy
 import re
 from collections.abc import Sequence
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
 
@@ -43,7 +44,10 @@ _CLOCK_AFTER_DATE = re.compile(r",?[ T]+\d\d?:\d.*")
 _DATED = re.compile(r":|^\d+([-/])\d+\1\d|^\d\d?\.\d\d?\.\d|^\d{8}T|^\d\d?[- ][A-Za-z]{3}")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _NAMED_MONTH = re.compile(rf"(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})", re.IGNORECASE)
+_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/](\d\d?)[-/]\d")
 _EPOCH = datetime(2000, 1, 1)
+_INSTANT = 5e-7
+"""In seconds: less than a timestamp tells apart, and more than its rounding."""
 
 
 class Times:
@@ -67,6 +71,9 @@ class Times:
         self._carried, self._first_day = 0.0, 0
         self._apart: bool | None = None
         self._date = ""
+        self._dated, self._zone = False, timedelta()
+        self._either = False
+        """The log's days were counted before it was known whether the day or the month is first."""
         self.serial = False
         """Whether plain numbers were taken to be a spreadsheet's dates, which count days."""
 
@@ -112,8 +119,52 @@ class Times:
             self._scale = DAY if self.serial else 1.0
         return values * self._scale
 
+    def as_written(self, cells: Sequence[str] | Array, seconds: Array) -> Sequence[str] | Array:
+        """The cells if they are dates or clock times, and otherwise numbers in the log's unit."""
+        return cells if self._stamps else seconds / (self._scale or 1.0)
+
+    def moment(self, text: str, after: float, *, last: bool) -> float:
+        """A time that the user typed, on the scale of those read so far.
+
+        A clock time is the first such from `after` on. With `last` it is the end of a range, and
+        a date alone is then the end of that day. Anything else is a ValueError.
+        """
+        if not self._stamps:
+            value = float(text.replace(",", ".")) * (self._scale or 1.0)
+            if not np.isfinite(value):
+                raise ValueError
+            return value + (1 if last else -1) * 4 * float(np.spacing(abs(value)))
+        if not is_stamp(text):
+            raise ValueError
+        typed = copy.deepcopy(self)
+        typed._clock, typed._carried, typed._dated, typed._zone = None, 0.0, False, timedelta.max
+        seconds = typed._seconds(text)
+        if typed._dated and not self._dated:
+            raise InputError("and the log's times have no date.")
+        if not typed._dated:
+            turn = 3600 if _MINUTES.fullmatch(text) else DAY
+            seconds -= self._zone.total_seconds()
+            if seconds < turn or self._dated:
+                seconds = after + (seconds - after + _INSTANT) % turn - _INSTANT
+        elif self._either and re.match(r"\d{4}|\d\d?[- ][A-Za-z]", text):
+            raise InputError("and the log may have the day or the month first: pass --dates.")
+        elif typed._zone == timedelta.max:
+            seconds -= self._zone.total_seconds()
+        if last and typed._dated and not re.search(r":|\d[-/.]\w+[-/.]\d+[ T,]+\d|\dT\d", text):
+            return seconds + DAY - _INSTANT
+        return seconds + (_INSTANT if last else -_INSTANT)
+
+    def _settle_order(self, cells: Sequence[str]) -> None:
+        """A day after the twelfth anywhere in the block tells which comes first."""
+        if len(self._orders) > 1 and _DAY_AND_MONTH.match(next(filter(None, cells), "")):
+            pairs = {each.groups() for each in map(_DAY_AND_MONTH.match, cells) if each}
+            day, month = (any(int(pair[i]) > 12 for pair in pairs) for i in (0, 1))
+            if day != month:
+                self._orders = ["dmy" if day else "mdy"]
+
     def _timestamps(self, cells: Sequence[str], lines: Sequence[int], name: str) -> Array:
         seconds = []
+        self._settle_order(cells)
         for cell, line in zip(cells, lines):
             try:
                 seconds.append(self._seconds(cell))
@@ -133,7 +184,9 @@ class Times:
         except ValueError:
             text = plain(text)
         else:
+            self._dated = True
             if moment.tzinfo:
+                self._zone = moment.utcoffset() or timedelta()
                 moment = moment.astimezone(UTC).replace(tzinfo=None)
             return (moment - _EPOCH).total_seconds()
         if text.casefold() in MISSING:
@@ -154,6 +207,7 @@ class Times:
             hours = hours % 12 + 12 * (found[8].upper() == "PM")
         clock = 3600 * hours + 60 * int(found[6] or 0) + float((found[7] or "0").replace(",", "."))
         if found[1]:
+            self._dated = True
             if (parts := found.groups()[:4]) != self._days[0]:
                 self._days = (parts, self._day(*parts))
             return self._days[1] * DAY + clock
@@ -192,6 +246,7 @@ class Times:
                 "which may have the day or the month first. Pass --dates dmy or --dates mdy."
             )
         self._orders = list(days)
+        self._either = self._either or len(set(self._origins.values())) > 1
         return days[self._orders[0]]
 
 

@@ -1,18 +1,25 @@
-"""A model's file with other detectors in it, and the rest as its author wrote it."""
+"""A model's file with other detectors or values in it, and the rest as its author wrote it."""
 
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from decimal import Decimal
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..errors import InputError, printable
+from ..fileio.toml_tables import PROSE, read_tables
 from ..fileio.toml_text import toml_text
 from ..model import Model
 from .saving import model_text
+from .spelling import respell
 from .tables import detector_tables
 
 _HEADER = re.compile(r"""(?m)^[ \t]*\[\[?[ \t]*["']?([A-Za-z_]+)[^\n\],]*\]\]?[ \t]*(?:#.*)?$""")
 _WIDTH = 100
+_TOKEN = re.compile(rf"{PROSE}|[\[\]{{}}=\n]")
 
 
 def with_new_detectors(model: Model, comment: str) -> str:
@@ -26,6 +33,130 @@ def with_new_detectors(model: Model, comment: str) -> str:
     new = "\n".join([*notes, *map(_table, tables if isinstance(tables, list) else [tables])])
     text = _without_detectors(_with_horizon(model.text.rstrip() + "\n", model.horizon))
     return model_text(replace(model, origin=f"{text.rstrip()}\n\n{new}"))
+
+
+def stated_tables(text: str) -> dict[str, Any]:
+    """A file's tables, with keys and names in the spelling that the model knows."""
+    return respell(read_tables(text)[0])
+
+
+def with_note(text: str, note: str) -> str:
+    lines = textwrap.wrap(printable(note), _WIDTH, initial_indent="# ", subsequent_indent="# ")
+    return "\n".join([*lines, text])
+
+
+def with_thresholds(text: str, thresholds: Sequence[Decimal]) -> str:
+    """With one for each of the model's detectors, in place of its threshold or its rate."""
+    tables, left = stated_tables(text)["detector"], list(thresholds)
+    for i, table in enumerate(tables if isinstance(tables, list) else [tables]):
+        # A list by sensor makes a detector of each.
+        lists = [table[key] for key in ("threshold", "bias") if isinstance(table.get(key), list)]
+        value = [left.pop(0) for _ in lists[0]] if lists else left.pop(0)
+        text = with_values(text, "detector", {"threshold": value, "far": None}, i)
+    return text
+
+
+def with_values(text: str, table: str, values: Mapping[str, Any], index: int = 0) -> str:
+    """With these keys set in a table, or in one of a list of tables. None removes a key.
+
+    Every other line stays, and so does a comment after a value. A table that is written in another
+    form than under a header, such as inline, is written afresh at the end.
+    """
+    wanted = stated_tables(text)
+    own = wanted.setdefault(table, {})
+    own = own[index] if isinstance(own, list) else own
+    own |= {key: _read_back(value) for key, value in values.items() if value is not None}
+    for key in (key for key, value in values.items() if value is None):
+        own.pop(key, None)
+    text = text.rstrip("\n") + "\n"
+    edited = _in_place(text, table, values, index)
+    if _reads_as(edited, wanted):
+        return edited
+    edited = text
+    for each in reversed([each for each in _statements(text) if each.table == table]):
+        edited = edited[: each.start] + edited[each.end :]
+    edited = f"{edited.rstrip()}\n\n{toml_text({table: wanted[table]})}"
+    return edited if _reads_as(edited, wanted) else toml_text(wanted)
+
+
+class _Statement(NamedTuple):
+    """A header or an assignment, as places in the text."""
+
+    table: str
+    """The first part of its whole path, in lower case."""
+    key: str | None
+    start: int
+    value: slice
+    end: int
+
+
+def _statements(text: str) -> Iterator[_Statement]:
+    table, start, depth, equals, comment = "", 0, 0, None, None
+    for token in _TOKEN.finditer(text):
+        mark = token[0]
+        depth += (mark in ("[", "{")) - (mark in ("]", "}"))
+        if not depth and mark == "=":
+            equals = token.end()
+        elif not depth and mark.startswith("#"):
+            comment = token.start()
+        elif not depth and mark == "\n":
+            stop = start + len(text[start : token.start() if comment is None else comment].rstrip())
+            name = text[start : equals - 1 if equals else stop].strip("[] \t")
+            first = name.partition(".")[0].strip("\"' \t").casefold()
+            if name:
+                table = table if equals else first
+                key = name.strip("\"'") if equals else None
+                yield _Statement(table or first, key, start, slice(equals, stop), token.end())
+            start, equals, comment = token.end(), None, None
+
+
+def _in_place(text: str, table: str, values: Mapping[str, Any], index: int) -> str:
+    own = [each for each in _statements(text) if each.table == table]
+    headers = [i for i, each in enumerate(own) if each.key is None]
+    if index >= len(headers):
+        lines = [_assigned(key, value) for key, value in values.items() if value is not None]
+        return "".join([text, f"\n[{table}]\n", *lines])
+    own = own[headers[index] : [*headers, len(own)][index + 1]]
+    left, pieces, done = dict(values), [], 0
+    for each in own[1:]:
+        alike = [key for key in left if key.casefold() == str(each.key).casefold()]
+        if (key := each.key if each.key in left else next(iter(alike), None)) is None:
+            continue
+        if (value := left.pop(key)) is None:
+            pieces.append(text[done : each.start] + text[each.value.stop : each.end].lstrip())
+            done = each.end
+        else:
+            pieces.append(f"{text[done : each.value.start]} {_value(value)}")
+            done = each.value.stop
+    added = [_assigned(key, value) for key, value in left.items() if value is not None]
+    return "".join([*pieces, text[done : own[-1].end], *added, text[own[-1].end :]])
+
+
+def _assigned(key: str, value: Any) -> str:
+    return f"{toml_text({key: 0}).removesuffix(' = 0' + chr(10))} = {_value(value)}\n"
+
+
+def _value(value: Any) -> str:
+    """With a line for each row of a matrix."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_assigned(*each).rstrip() for each in value.items())} }}"
+    if not isinstance(value, list):
+        return repr(value) if type(value) is float else _numbers([value])
+    if isinstance(value[0], list):
+        return "\n".join(["[", *(f"  [{', '.join(map(_value, row))}]," for row in value), "]"])
+    return f"[{', '.join(map(_value, value))}]"
+
+
+def _read_back(value: Any) -> Any:
+    return read_tables(f"n = {_value(value)}")[0]["n"]
+
+
+def _reads_as(text: str, tables: Mapping[str, Any]) -> bool:
+    try:
+        return stated_tables(text) == tables
+    except InputError:
+        return False
 
 
 def _with_horizon(text: str, horizon: int | None) -> str:

@@ -5,6 +5,7 @@ The diagram is cut at the readings y, and at the inputs u where they are logged.
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ...proofs.kernel.diagram import Apply, Clip, Diagram, Signals, Test, Within
 from ..adaptive import DetectorPolicy, Flags, window_of
 from ..detectors.base import squared_distance
 from ..errors import InputError
-from ..linalg import Array, spectral_radius
+from ..linalg import Array, balance, spectral_radius
 from ..model import Model
 from ..stats.filters import LinearFilter, MovingSums
 from .batch import weight
@@ -33,6 +34,7 @@ class Defender:
     """
 
     def __init__(self, model: Model, logged: bool) -> None:
+        logged = logged or not model.inputs
         if not (logged or model.controlled or model.controller):
             raise InputError(
                 f"the log has no inputs, and {model.source} has no [controller] to rebuild them "
@@ -73,6 +75,8 @@ class Defender:
         felt = np.repeat([name in seen for name in core], self._core.sizes)
         self.radius = spectral_radius(F[felt][:, felt])
         """The rate at which the residuals forget the defender's start."""
+        self.deadbeat = _deadbeat(F[felt][:, felt]) if logged else None
+        """The steps after which they have forgotten it altogether, if there are such."""
         self.integrates = bool(model.compensator) and abs(self.radius - 1) < 1e-7
         """The inputs come from a controller's integrator, which never forgets its start."""
         if self.integrates:
@@ -199,6 +203,19 @@ def holds_inputs(model: Model) -> bool:
     return bool(model.compensator) or not (model.controlled or model.controller)
 
 
+def _deadbeat(F: Array) -> int | None:
+    """The least k with F^k = 0."""
+    F = balance(F)[0]
+    power, least = F, 1e-9 * abs(F).max()
+    if abs(np.trace(F)) > least:
+        return None
+    for k in range(1, min(len(F), _STRETCH) + 1):
+        if abs(power).max() <= least:
+            return k
+        power = power @ F
+    return None
+
+
 def _held(values: Array, before: Array) -> Array:
     """With each NaN replaced by the last value above it."""
     values = np.vstack([before, values])
@@ -256,6 +273,16 @@ def constant_inputs(model: Model) -> dict[str, Array]:
     return found
 
 
+class Verdict(NamedTuple):
+    """What one test on the residuals says at each step of a block."""
+
+    test: Test
+    alarm: Flags
+    level: Array | None = None
+    """Its statistic over its threshold, if it has those."""
+    window: int | np.ndarray = 1
+
+
 class Alarms:
     """The diagram's tests over one block after another."""
 
@@ -263,6 +290,9 @@ class Alarms:
         self._model, self._detectors, self._limits = model, [], []
         self.window, self.radius = 1, 0.0
         """The longest window, and the rate at which the slowest statistic forgets."""
+        self.verdicts: list[Verdict] = []
+        self.outside: Flags = np.zeros((0, len(model.outputs)), dtype=bool)
+        """Of the last block: each detector's verdicts, and the readings outside their limits."""
         for test in model.diagram.tests:
             if isinstance(test.rule, Within) and test.signals == ("y",):
                 self._limits.append(Box(test.rule.ranges))
@@ -271,36 +301,44 @@ class Alarms:
 
     def __call__(self, signals: Signals[Array], lost: Flags) -> dict[str, Flags]:
         """The steps with an alarm, by its cause. `lost` marks readings, [step][output]."""
-        detector, limits = np.zeros((2, len(lost)), dtype=bool)
-        for names, alarms in self._detectors:
-            detector |= alarms(*(signals[name] for name in names))
+        detector, self.outside = np.zeros(len(lost), dtype=bool), np.zeros_like(lost)
+        self.verdicts = [judge(*(signals[n] for n in names)) for names, judge in self._detectors]
+        for each in self.verdicts:
+            detector |= each.alarm
         for box in self._limits:
-            limits |= box.excludes(np.where(lost, box.clip(np.zeros(lost.shape[1])), signals["y"]))
-        return {"detector": detector, "limits": limits, "lost": np.asarray(lost.any(axis=1))}
+            self.outside |= ~lost & ((signals["y"] < box.low) | (signals["y"] > box.high))
+        limits, blind = (np.asarray(each.any(axis=1)) for each in (self.outside, lost))
+        return {"detector": detector, "limits": limits, "lost": blind}
 
-    def _judge(self, test: Test) -> Callable[..., Flags]:
+    def _judge(self, test: Test) -> Callable[..., Verdict]:
         rule = test.rule
         if isinstance(rule, Within):
-            return Box(rule.ranges).excludes
+            box = Box(rule.ranges)
+            return lambda signal: Verdict(test, box.excludes(signal))
         S_inv = weight(self._model, test.signals[0], rule)
         if isinstance(rule, DetectorPolicy):
             self.window = max(self.window, rule.max_window)
-            return _adaptive(S_inv, rule.max_window)
+            return _adaptive(test, S_inv, rule.max_window)
         self.window = max(self.window, rule.window_length)
         self.radius = max(self.radius, rule.forgetting_factor)
-        statistic = rule.over_blocks(S_inv)
-        return lambda r: ~(statistic(r) < float(rule.threshold))
+        statistic, threshold = rule.over_blocks(S_inv), float(rule.threshold)
+
+        def verdict(r: Array) -> Verdict:
+            values = statistic(r)
+            return Verdict(test, ~(values < threshold), values / threshold, rule.window_length)
+
+        return verdict
 
 
-def _adaptive(S_inv: Array, longest: int) -> Callable[[Array, Array], Flags]:
+def _adaptive(test: Test, S_inv: Array, longest: int) -> Callable[[Array, Array], Verdict]:
     sums = MovingSums(longest)
 
-    def alarms(r: Array, choice: Array) -> Flags:
+    def verdict(r: Array, choice: Array) -> Verdict:
         sums.extend(squared_distance(r, S_inv))
-        windows = window_of(choice, longest).astype(int)
-        alarm = np.zeros(len(r), dtype=bool)
+        windows, values = window_of(choice, longest).astype(int), np.zeros(len(r))
         for window in np.unique(windows).tolist():
-            alarm |= (windows == window) & ~(sums.over(window) < choice[:, 0])
-        return alarm
+            values = np.where(windows == window, sums.over(window), values)
+        level = values / np.maximum(choice[:, 0], 1e-300)
+        return Verdict(test, ~(values < choice[:, 0]), level, np.clip(windows, 1, longest))
 
-    return alarms
+    return verdict

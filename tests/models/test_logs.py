@@ -209,7 +209,7 @@ TWO_DAYS = timed(["01/02/2024 23:59:59"] * 2 + ["02/02/2024 00:00:00"] * 2)
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        (BODY, {}, "3 columns and no header.*--column position=NUMBER"),
+        (BODY, {"columns": ["accel=3"]}, "3 columns and no header.*--column position=NUMBER"),
         (CLEAN.replace("position", "pos"), {}, "no column for position.*2 'pos'"),
         (CLEAN.replace("accel", "position"), {}, "columns 2 and 3"),
         (CLEAN, {"columns": ["positon=2"]}, "Did you mean 'position'"),

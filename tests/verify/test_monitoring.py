@@ -177,8 +177,11 @@ HEATERS = ["time=1", "u1=2", "u2=3", "y1=4", "y2=5"]
     ],
 )
 def test_other_peoples_logs(samples, name, columns, steps, period, first):
-    with pytest.raises(InputError, match="no column for y1, y2"):
-        monitor(SKEWED, samples / name)
+    if columns is HEATERS:  # Its inputs come first, which only the residuals can show.
+        assert monitor(SKEWED, samples / name).advice[0].cause == "columns"
+    else:
+        with pytest.raises(InputError, match="no column for y1, y2"):
+            monitor(SKEWED, samples / name)
     with open_log(samples / name, SKEWED, columns=columns) as log:
         assert next(iter(log)).y[0] == pytest.approx(first)
     result = monitor(SKEWED, samples / name, columns=columns)

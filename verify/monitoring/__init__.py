@@ -1,1 +1,2 @@
-"""Statistical tests of a model's assumptions on a recorded log."""
+"""What `monitor` does with a recorded log: alarms and their sensors, tests of the model's
+assumptions, advice, a score against labels, and calibration."""

@@ -37,6 +37,8 @@ class Finding:
     """The mean's size in standard deviations; the variance ratio furthest from 1; the largest
     correlation; or the share of steps with an alarm."""
     p_value: float | None = None
+    conservative: bool = False
+    """It fails on the quiet side alone: less variance, or fewer alarms, than the model gives."""
 
 
 def _judged(
@@ -87,6 +89,11 @@ class ResidualTests:
             except (ValueError, np.linalg.LinAlgError):
                 self._obstacle = "L is not the Kalman gain, and the model has none to compare with"
             self._whitener = law.whitener
+        self.forget()
+
+    def forget(self) -> None:
+        """Leave out the steps that were added so far."""
+        m = len(self._whitener)
         self.steps, self._centre, self._total = 0, np.zeros(m), np.zeros(m)
         self._products, self._pairs = np.zeros((LAGS + 1, m, m)), np.zeros(LAGS + 1)
         self._past, self._past_used = np.zeros((LAGS, m)), np.zeros(LAGS, dtype=bool)
@@ -134,18 +141,25 @@ class ResidualTests:
         moments = self._products / np.maximum(self._pairs, 1)[:, None, None]
         moments -= np.outer(drift, drift)
         ratios, axes = np.linalg.eigh(moments[0])
-        if ratios[0] <= 1e-12 * max(ratios[-1], 1):
+        live = ratios > 1e-12 * max(ratios[-1], 1)
+        if not live.all():
             flat = "some residual hardly varies beside the rest, or beside S"
-            return [
-                Finding("mean", "untested", flat),
-                Finding("covariance", "violated", f"{flat}: a stuck sensor, or no noise", 0.0, 0.0),
-                Finding("whiteness", "untested", flat),
-            ]
-        unit = axes / np.sqrt(ratios)
+            detail = f"{flat}: a constant signal, a stuck sensor, or no noise"
+            covariance = Finding("covariance", "violated", detail, 0.0, 0.0)
+            if not live.any():
+                untested = Finding("mean", "untested", flat)
+                return [untested, covariance, replace(untested, name="whiteness")]
+        else:
+            covariance = self._covariance(ratios)
+        # Chance alone spreads the ratios up to the edge of Marchenko and Pastur's law.
+        quiet = ratios[-1] < (1 + NEGLIGIBLE) * (1 + (math.sqrt(m) + 2) / math.sqrt(n)) ** 2
+        if covariance.status == "violated" and quiet and (covariance.value or 0) < 1:
+            covariance = replace(covariance, conservative=True)
+        unit = axes[:, live] / np.sqrt(ratios[live])
         correlations = unit.T @ moments[1:] @ unit
         return [
             self._mean(self._centre + drift, unit, correlations, ratios[-1]),
-            self._covariance(ratios),
+            covariance,
             self._whiteness(correlations),
         ]
 
@@ -153,7 +167,7 @@ class ResidualTests:
         """Hotelling's test, with the variance widened for any correlation between steps."""
         summed = np.tensordot(1 - np.arange(1, LAGS + 1) / (LAGS + 1), correlations, 1)
         widening = 1 + max(np.linalg.eigvalsh(summed + summed.T)[-1], 0)
-        p = chdtrc(len(mean), self.steps * ((mean @ unit) ** 2).sum() / widening)
+        p = chdtrc(unit.shape[1], self.steps * ((mean @ unit) ** 2).sum() / widening)
         size = float(np.linalg.norm(mean))
         most = size + _ERRORS * math.sqrt(variance * widening / self.steps)
         detail = f"it is {size:.3g} standard deviations from zero"
@@ -205,7 +219,16 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
     low = betaincinv(k, rest + 1, _DOUBT) if k else 0.0
     high = betaincinv(k + 1, rest, 1 - _DOUBT) if rest else 1.0
     most = max(high / designed, designed / low) if designed and low else math.inf
-    return _judged("alarm_rate", min(2 * above, 2 * below, 1), departure, most, rate, detail)
+    found = _judged("alarm_rate", min(2 * above, 2 * below, 1), departure, most, rate, detail)
+    return replace(found, conservative=found.status == "violated" and rate < designed)
+
+
+def designed_rate(model: Model) -> float:
+    """The false-alarm rate with Gaussian noise, or 0 if the model does not give it."""
+    try:
+        return model.false_alarm_rate
+    except InputError:
+        return 0.0
 
 
 def _cluster(model: Model) -> float:

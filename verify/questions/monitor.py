@@ -1,47 +1,42 @@
 """Run the observer and the detector over a recorded log."""
 
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...models import InputError, Model, load_model, with_detector
+from ...models import InputError, Model, load_model, with_detector, write_atomically, write_new
 from ...models.errors import located
-from ...models.logs import Log, Sampling, SamplingReport, open_log
+from ...models.fileio.files import atomic_file, check_target
+from ...models.logs import Log, SamplingReport, open_log
+from ...models.logs.time_range import Moment, TimeRange
+from ...models.modelfile.editing import with_new_detectors
+from ...models.modelfile.saving import model_text
 from ...models.runs import TrainedRun
-from ...models.simulation.recorded import Alarms, Defender
 from ...models.simulation.shield import with_policy
-from ..monitoring.assumptions import Finding, ResidualTests, alarm_rate, excuse, excused
-from ..monitoring.transients import TransientMask
+from ...models.values import number
+from ..display import Displayed
+from ..monitoring.advice import Advice, Commands, advise
+from ..monitoring.assumptions import Finding, alarm_rate, excuse, excused
+from ..monitoring.calibration import USUAL_FAR, Calibration, Recording, aimed_rate, calibrated
+from ..monitoring.episodes import Attribution, Episode, Lost, Tally
+from ..monitoring.profile import Profile
+from ..monitoring.residual_file import ResidualFile
+from ..monitoring.scoring import Score, Scoring
+from ..monitoring.stream import CleanRows, Stream
+from ..monitoring.trace import Trace, Tracing
 from .simulate import policy_for
 
-LARGEST = 1e100
-"""A value beyond this counts as lost, as NaN does: its square could overflow."""
-_LOCATED = 10
-
-
-class Lost(NamedTuple):
-    """The values that one signal lacks."""
-
-    name: str
-    rows: int
-    first_line: int
-
-
-class Episode(NamedTuple):
-    """Alarms at consecutive steps."""
-
-    first: int
-    last: int
-    line: int
-    time: float | None
-    """Seconds from the log's first timestamp."""
+LISTED = 10
+"""The episodes that `MonitorResult.episodes` holds."""
 
 
 @dataclass(frozen=True, eq=False)
-class MonitorResult:
+class MonitorResult(Displayed):
     """A log's alarms, and whether its residuals are zero-mean, white and of the model's covariance.
 
     Attributes
@@ -49,7 +44,7 @@ class MonitorResult:
     model, log, policy
         The loop, the log's file, and the training run whose detector was used, if any.
     steps, alarms : int, tuple of int
-        The number of samples, and those with an alarm, counted from 0.
+        The number of samples in the range, and those with an alarm, counted from the log's first.
     causes : mapping
         How many steps alarm through the `detector`, the `limits` and a `lost` reading.
     episodes, episode_count : tuple of Episode, int
@@ -64,6 +59,20 @@ class MonitorResult:
         What the file's places are called: `line` or `row`.
     moot : str or None
         Set if a test failed in a way that the model's disturbances or ranges may explain: those.
+    first_step, stamps, ranged
+        The range's first step; its first and last time as the log writes them; whether one was set.
+    warm_up, start_up_alarms : int
+        The steps in which the estimate leaves the operating point, and the alarms that it causes.
+    attributions : tuple of Attribution
+        Every episode, with the detectors that raised it and the sensors behind it.
+    detectors, sensors : mapping
+        At how many steps each detector alarms, and at how many each sensor leads.
+    score : Score or None
+        Against the labels.
+    advice : tuple of Advice
+        How the log differs from what the model was made for, and what to do.
+    residuals, calibration, trace
+        The file of residuals; the calibrated `model`, with its `path` and `rate`; what is plotted.
 
     Examples
     --------
@@ -92,6 +101,19 @@ class MonitorResult:
     noun: str
     policy: TrainedRun | None = None
     moot: str | None = None
+    first_step: int = 0
+    stamps: tuple[str | None, str | None] = (None, None)
+    ranged: bool = False
+    warm_up: int = 0
+    start_up_alarms: int = 0
+    attributions: tuple[Attribution, ...] = ()
+    detectors: Mapping[str, int] = field(default_factory=dict)
+    sensors: Mapping[str, int] = field(default_factory=dict)
+    score: Score | None = None
+    advice: tuple[Advice, ...] = ()
+    residuals: Path | None = None
+    calibration: Calibration | None = None
+    trace: Trace | None = None
 
     @property
     def assumptions_hold(self) -> bool | None:
@@ -107,6 +129,7 @@ class MonitorResult:
         sampling = self.sampling and asdict(self.sampling) | {
             "gaps": [each._asdict() for each in self.sampling.gaps]
         }
+        calibration = self.calibration
         return {
             "model": self.model.name,
             "log": self.log,
@@ -116,7 +139,11 @@ class MonitorResult:
             "alarm_rate": len(self.alarms) / self.steps,
             "causes": dict(self.causes),
             "columns": dict(self.columns),
-            "inputs": "logged" if self.logged_inputs else "controller",
+            "inputs": "logged"
+            if self.logged_inputs
+            else "controller"
+            if self.model.inputs
+            else "none",
             "sampling": sampling,
             "lost": [each._asdict() for each in self.lost],
             "start_up": self.start_up,
@@ -128,6 +155,17 @@ class MonitorResult:
                 for each in self.findings
             },
             "notes": list(self.notes),
+            "first_step": self.first_step,
+            "warm_up": self.warm_up,
+            "start_up_alarms": self.start_up_alarms,
+            "episodes": [each.as_dict() for each in self.attributions],
+            "detectors": dict(self.detectors),
+            "sensors": dict(self.sensors),
+            "score": self.score and self.score.as_dict(),
+            "advice": [each.as_dict() for each in self.advice],
+            "residuals": self.residuals and str(self.residuals),
+            "calibrated": calibration and calibration.path and str(calibration.path),
+            "calibration": calibration and calibration.as_dict(),
         }
 
 
@@ -141,6 +179,13 @@ def monitor(
     decimal: str | None = None,
     time_unit: str | None = None,
     dates: str | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    labels: str | int | None = None,
+    residuals: str | Path | None = None,
+    calibrate: bool = False,
+    out: str | Path | None = None,
+    force: bool = False,
     **detector: Any,
 ) -> MonitorResult:
     """Run the observer and the detector over a log, and test the residuals against the model.
@@ -157,8 +202,21 @@ def monitor(
         A header, or a number from 1, for an input, an output, `setpoint_OUTPUT` or `time`.
     sheet, decimal, time_unit, dates : str, optional
         How to read the file, where that cannot be told from it. They are the command's flags.
+    start, end : str, float or datetime, optional
+        `--from` and `--to`: the first and the last time to report on, as the log writes them, or
+        steps if it has no times. Earlier rows still run the observer.
+    labels : str or int, optional
+        The header or number of a column that marks attacks, to score the alarms against.
+    residuals : str or Path, optional
+        A CSV file to write each step's residuals into.
+    calibrate : bool
+        Also estimate the noise and the thresholds anew, from the clean rows of the range.
+    out : str or Path, optional
+        The .toml file, or the folder, for the calibrated model. Without it none is written.
+    force : bool
+        Whether `residuals` and `out` may replace a file.
     **detector
-        The keywords of `with_detector`.
+        The keywords of `with_detector`. With `calibrate`, `far` is the rate to aim at.
 
     Returns
     -------
@@ -172,131 +230,195 @@ def monitor(
     >>> monitor("ttc", "log.csv").alarms
     (2,)
     """
-    model, run = load_model(model), None
+    loaded, run = load_model(model), None
+    reading = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
+    flags = {"from": start, "to": end, "labels": labels, **reading}
+    commands = _commands(loaded, str(log), columns, flags, detector)
+    far = _rate_to_calibrate(policy, detector) if calibrate else None
     if policy is None:
-        model = with_detector(model, **detector)
+        model = with_detector(loaded, **detector)
     else:
-        run = policy_for(policy, model, detector)
-        model = with_policy(model, run.detector)
-    options = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
-    with (
-        located(str(log)),
-        open_log(log, model, columns=columns, **options) as source,
-        np.errstate(over="ignore", invalid="ignore"),
-    ):
-        return _watch(model, source, str(log), run)
-
-
-def _watch(model: Model, log: Log, path: str, run: TrainedRun | None) -> MonitorResult:
-    defender, detector, tests = Defender(model, log.has_inputs), Alarms(model), ResidualTests(model)
-    sampling, tally = Sampling(float(model.dt)), _Tally(model)
-    radius, n = max(defender.radius, tests.radius), len(model.states)
-    estimate = TransientMask(radius, n)
-    memory = TransientMask(
-        max(radius, defender.memory_radius, detector.radius), n, detector.window - 1
-    )
-    gaps, varied = 0, [i for i, (low, high) in enumerate(model.setpoint) if low < high]
-    for (lines, time, y, u), setpoint in log.with_setpoints():
-        y = _deviation(y, model.offset("outputs"))
-        u = None if u is None else _deviation(u, model.offset("inputs"))
-        lost, blind = np.isnan(y if u is None else np.hstack([y, u])), np.isnan(y)
-        upset = np.asarray(lost.any(axis=1))
-        if time is not None:
-            upset |= sampling.add(time, lines)
-        if setpoint is not None:
-            setpoint = _deviation(setpoint, model.offset("outputs"))
-            gaps += int(np.isnan(setpoint[:, varied]).any(axis=1).sum())
-            upset |= np.isnan(setpoint[:, varied]).any(axis=1)
-        signals = defender.signals(y, u, setpoint)
-        causes, z = detector(signals, blind), tests.whitened(signals["r"])
-        tests.add(z, estimate(z, upset))
-        tally.add(lines, time, causes, lost, memory(z, upset))
-    if not tally.steps:
-        raise InputError("found no samples. Give a table with a row for each.")
-    if gaps == tally.steps:
-        raise InputError("no row has a value for every set-point. Choose columns with --column.")
-    notes = [*log.notes, *[f"{gaps} rows lack a set-point; the last one stands in"] * bool(gaps)]
-    if defender.integrates:
-        notes.append(
-            "the controller's integral is taken to start at the operating point; if it did not, "
-            "the residuals keep an offset. Log the inputs to be sure"
+        run = policy_for(policy, loaded, detector)
+        model = with_policy(loaded, run.detector)
+    if calibrate and not model.detectors:
+        raise InputError(
+            f"--calibrate: {model.source} has no detector. Add one, as with --detector chi2 --far "
+            f"{USUAL_FAR}."
         )
+    if out is not None and not calibrate:
+        raise InputError("--out: is for the model that --calibrate writes. Add that, or drop it.")
+    _check_files(Path(log), Path(model.source), residuals, out, force)
+    with ExitStack() as stack:
+        file = stack.enter_context(atomic_file(residuals)) if residuals is not None else None
+        stack.enter_context(located(str(log)))
+        stack.enter_context(np.errstate(over="ignore", invalid="ignore"))
+        source = stack.enter_context(
+            open_log(log, model, columns=columns, labels=labels, **reading)
+        )
+        stream = Stream(model, source, TimeRange(source, start, end))
+        writer = file and ResidualFile(model, file)
+        result, recording = _watch(model, source, stream, commands, writer, calibrate)
+        path = None if residuals is None else Path(residuals)
+        result = replace(result, log=str(log), policy=run, residuals=path)
+        if not recording:
+            return result
+        calibration = _calibration(result, loaded, recording, far or aimed_rate(model))
+    if out is not None:
+        calibration = replace(calibration, path=_write(calibration.model, Path(out), force))
+    return replace(result, calibration=calibration)
+
+
+def _watch(
+    model: Model,
+    log: Log,
+    stream: Stream,
+    commands: Commands,
+    writer: ResidualFile | None,
+    calibrate: bool,
+) -> tuple[MonitorResult, Recording | None]:
+    tests, tally, tracing, clean_rows = stream.tests, Tally(model), Tracing(), CleanRows()
+    scoring = Scoring(log.labels, model.outputs) if log.labels else None
+    profile, recording, stamps = Profile(len(model.outputs)), Recording(model), []
+    for steps in stream:
+        clean, afresh = clean_rows(steps)
+        if afresh:
+            tests.forget()
+            profile, recording = Profile(len(model.outputs)), Recording(model)
+            tally.settled = tally.settled_alarms = 0
+        tests.add(steps.z, steps.estimated & clean)
+        tally.add(steps, clean, stream.origin)
+        profile.add(steps, clean)
+        for each in filter(None, (tracing, scoring, writer)):
+            each.add(steps)
+        if calibrate:
+            recording.add(steps, clean, stream.lead_in if steps.first == tally.first else None)
+        stamps = [stamps[0] if stamps else steps.rows.stamp(0), steps.rows.stamp(-1)]
     findings = (*tests.findings(), alarm_rate(model, tally.settled_alarms, tally.settled))
     why = excuse(model) if any(each.status == "violated" for each in findings) else None
-    return MonitorResult(
+    sampling, lost = stream.sampling.report(), tally.lost()
+    result = MonitorResult(
         model=model,
-        log=path,
+        log="",
         steps=tally.steps,
         alarms=tuple(tally.alarms),
         causes=tally.causes,
-        episodes=tuple(tally.episodes),
-        episode_count=tally.episode_count,
+        episodes=tuple(each.episode for each in tally.attributions[:LISTED]),
+        episode_count=len(tally.attributions),
         columns=log.columns,
         logged_inputs=log.has_inputs,
-        sampling=sampling.report(),
-        lost=tally.lost(),
+        sampling=sampling,
+        lost=lost,
         start_up=tally.start_up,
         tested_steps=tests.steps,
         findings=tuple(map(excused, findings)) if why else findings,
         moot=why if any(excused(each) != each for each in findings) else None,
-        notes=tuple(notes),
+        notes=tuple(stream.notes),
         noun=log.noun,
-        policy=run,
+        first_step=tally.first,
+        stamps=(stamps[0], stamps[1]),
+        ranged=stream.ranged,
+        warm_up=tally.unstarted,
+        start_up_alarms=tally.start_up_alarms,
+        attributions=tuple(tally.attributions),
+        detectors=tally.detectors,
+        sensors=dict(sorted(tally.sensors.items(), key=lambda each: -each[1])),
+        score=scoring and scoring.score(),
+        advice=advise(model, findings, profile, sampling, commands, log.guessed),
+        trace=tracing.trace(),
+    )
+    return result, recording if calibrate else None
+
+
+def _commands(
+    model: Model,
+    log: str,
+    columns: Mapping[str, str | int] | Sequence[str] | None,
+    flags: Mapping[str, Any],
+    detector: Mapping[str, Any],
+) -> Commands:
+    def words(given: Mapping[str, Any]) -> list[str]:
+        pairs = ((key.replace("_", "-"), each) for key, each in given.items() if each is not None)
+        return [word for key, each in pairs for word in (f"--{key}", str(each))]
+
+    if isinstance(columns, Mapping):
+        columns = [f"{name}={each}" for name, each in columns.items()]
+    named = [columns] if isinstance(columns, str) else columns or ()
+    chosen = [word for each in named for word in ("--column", each)]
+    kept = {key: each for key, each in detector.items() if not key.startswith("threshold")}
+    reading = {key: flags[key] for key in ("sheet", "decimal", "time_unit", "dates")}
+    return Commands(
+        ("monitor", model.source, log, *chosen, *words(flags), *words(kept)),
+        ("fit", log, *words(reading)),
     )
 
 
-def _deviation(values: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    return np.where(abs(values) <= LARGEST, values - offset, np.nan)
+def _rate_to_calibrate(policy: object, detector: dict[str, Any]) -> float | None:
+    """The rate is taken out of the detector's settings, unless a new kind needs it to be built."""
+    if policy is not None:
+        raise InputError(
+            "--calibrate: a trained detector has no threshold to set. Leave out --policy, and "
+            "train again on the calibrated model."
+        )
+    if any(detector.get(key) is not None for key in ("threshold", "threshold_factor")):
+        raise InputError("--calibrate: sets the threshold itself. Give --far, and no --threshold.")
+    far = detector.get("far") if detector.get("detector") else detector.pop("far", None)
+    if far is not None and not 0 < float(number(far, "--far")) < 1:
+        raise InputError(
+            f"--far: found {far}. Give a rate strictly between 0 and 1, such as 0.05 for 5%."
+        )
+    return far and float(far)
 
 
-class _Tally:
-    def __init__(self, model: Model) -> None:
-        self._names, self._origin = model.outputs + model.inputs, np.nan
-        self._lost: dict[str, Lost] = {}
-        self.steps = self.start_up = self.settled = self.settled_alarms = self.episode_count = 0
-        self.alarms: list[int] = []
-        self.episodes: list[Episode] = []
-        self.causes: dict[str, int] = {}
+def _calibration(
+    result: MonitorResult, loaded: Model, recording: Recording, far: float
+) -> Calibration:
+    model, sampling = result.model, result.sampling
+    if sampling and abs(sampling.period / float(model.dt) - 1) > 0.1:
+        raise InputError(
+            f"--calibrate: found a sample every {sampling.period:.4g} s, and the model's dt is "
+            f"{float(model.dt):g} s. Change dt, pass --time-unit, or make a new model with fit."
+        )
+    text = model_text(model) if model is loaded else with_new_detectors(model, "")
+    first, last = result.first_step, result.first_step + result.steps - 1
+    source = f"steps {first} to {last} of {Path(result.log).name}"
+    found = calibrated(model, text, recording, far, result.logged_inputs, source)
+    doubts = [
+        f"{each.found}. Unless that is normal, the new model takes a fault for noise"
+        for each in result.advice
+        if each.cause in ("stuck", "change", "unit")
+    ]
+    return replace(found, notes=(*doubts, *found.notes))
 
-    def add(
-        self,
-        lines: np.ndarray,
-        time: np.ndarray | None,
-        causes: Mapping[str, np.ndarray],
-        lost: np.ndarray,
-        settled: np.ndarray,
-    ) -> None:
-        for cause, flags in causes.items():
-            self.causes[cause] = self.causes.get(cause, 0) + int(flags.sum())
-        for name, flags in zip(self._names, lost.T):
-            if flags.any():
-                so_far = self._lost.get(name, Lost(name, 0, int(lines[flags.argmax()])))
-                self._lost[name] = so_far._replace(rows=so_far.rows + int(flags.sum()))
-        if not self.settled:
-            self.start_up += int(settled.argmax()) if settled.any() else len(settled)
-        self.settled += int(settled.sum())
-        self.settled_alarms += int((settled & causes["detector"]).sum())
-        if time is not None and np.isnan(self._origin):
-            self._origin = time[np.isfinite(time).argmax()]
-        for k in np.flatnonzero(np.any(list(causes.values()), axis=0)).tolist():
-            self._alarm(self.steps + k, int(lines[k]), np.nan if time is None else time[k])
-        self.steps += len(lines)
 
-    def _alarm(self, step: int, line: int, time: float) -> None:
-        if not self.alarms or self.alarms[-1] != step - 1:
-            self.episode_count += 1
-            if self.episode_count <= _LOCATED:
-                since = float(time - self._origin)
-                self.episodes.append(Episode(step, step, line, None if np.isnan(since) else since))
-        elif self.episode_count <= _LOCATED:
-            self.episodes[-1] = self.episodes[-1]._replace(last=step)
-        self.alarms.append(step)
+def _is_file_name(out: Path) -> bool:
+    return out.suffix.lower() == ".toml" or os.path.isfile(out)
 
-    def lost(self) -> tuple[Lost, ...]:
-        for each in self._lost.values():
-            if each.rows == self.steps:
-                raise InputError(
-                    f"the column for {each.name} holds no value. Choose another with --column. "
-                    "If it holds a workbook's formulas, open and save the workbook first."
-                )
-        return tuple(self._lost.values())
+
+def _check_files(
+    log: Path, model: Path, residuals: str | Path | None, out: str | Path | None, force: bool
+) -> None:
+    """Before the work. No flag lets a result replace the log."""
+    taken = {os.path.realpath(log): "the log"}
+    if out is not None and _is_file_name(Path(out)):
+        if os.path.realpath(out) in taken:
+            raise InputError(f"--out: {out} is the log. Choose another name.")
+        check_target(Path(out), "--out", force)
+        taken[os.path.realpath(out)] = "the calibrated model"
+    if residuals is not None:
+        taken.setdefault(os.path.realpath(model), "the model")
+        if what := taken.get(os.path.realpath(residuals)):
+            raise InputError(f"--residuals: {residuals} is {what}. Choose another name.")
+        check_target(Path(residuals), "--residuals", force)
+        with suppress(OSError):  # The write then says what is wrong.
+            Path(residuals).parent.mkdir(parents=True, exist_ok=True)
+
+
+def _write(model: Model, out: Path, force: bool) -> Path:
+    if not _is_file_name(out):
+        return write_new(out, f"{model.name}-calibrated.toml", model.text)
+    if os.path.lexists(out) and not force:  # It has been taken since the check.
+        return write_new(out.parent, out.name, model.text)
+    with suppress(OSError):
+        out.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(out, model.text)
+    return out

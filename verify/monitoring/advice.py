@@ -1,0 +1,378 @@
+"""Why a log does not fit its model, and what to do about it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...models import Model
+from ...models.linalg import Array
+from ...models.logs import SamplingReport
+from ...models.stats.rounding import resolution
+from .assumptions import Finding, designed_rate
+from .contributions import Isolation, leading, steady_response
+from .profile import Profile, Sample
+
+_LEAST_ROWS = 30
+_OFFSET = 0.3
+"""In standard deviations: a smaller mean is not called a shift."""
+_GROSS = 8.0
+"""A factor on a standard deviation that a guess at the noise is seldom off by."""
+_HELD_OUT, _USUAL_RATE = 1e-3, 0.05
+"""A Gaussian rate below the first, with a rate in the log below the second, is what a threshold
+from recorded residuals gives."""
+_TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400}
+_CONVERSIONS = {
+    "Fahrenheit for Celsius": (1.8, 32.0),
+    "Celsius for Fahrenheit": (1 / 1.8, -32 / 1.8),
+    "kelvin for Celsius": (1.0, 273.15),
+    "Celsius for kelvin": (1.0, -273.15),
+}
+CLEAN_LOG = "CLEAN_LOG"
+"""Stands in a command for the recording that the model was made from."""
+
+
+class Advice(NamedTuple):
+    """One way in which a log differs from what the model was made for."""
+
+    cause: str
+    sensors: tuple[str, ...]
+    found: str
+    remedy: str
+    commands: tuple[tuple[str, ...], ...] = ()
+    """Each one's words, after `stealthbound`. Any one of them will do."""
+
+    def as_dict(self) -> dict[str, Any]:
+        commands = [["stealthbound", *each] for each in self.commands]
+        return self._asdict() | {"sensors": list(self.sensors), "commands": commands}
+
+
+class Commands(NamedTuple):
+    """The words that run this log again as it was read, and those that fit a model to it."""
+
+    monitor: tuple[str, ...]
+    fit: tuple[str, ...]
+
+    @property
+    def calibrate(self) -> tuple[str, ...]:
+        return (*self.monitor, "--calibrate")
+
+
+def advise(
+    model: Model,
+    findings: Sequence[Finding],
+    profile: Profile,
+    sampling: SamplingReport | None,
+    commands: Commands,
+    guessed: bool,
+) -> tuple[Advice, ...]:
+    """The likeliest cause first. `guessed` says that the columns were matched by their order."""
+    if sampling and not sampling.matches_dt:
+        return (_sample_time(model, sampling.period, commands),)
+    failed = {each.name: each for each in findings if each.status == "violated"}
+    sample = profile.sample(_LEAST_ROWS)
+    untested = findings[0].status == "untested" and sample and sample.alarm.mean() > 0.2
+    found = list(_stuck(model, profile))
+    if (failed or untested) and sample and model.S is not None:
+        worse = {name for name, each in failed.items() if not each.conservative}
+        if worse or untested:
+            tests = worse | ({"mean", "covariance", "whiteness"} if untested else set())
+            found += _Diagnosis(model, sample, commands).causes(tests, bool(found))
+            found = _columns(model, commands) * guessed + found
+        elif not found:
+            found.append(_conservative(commands))
+    if sampling and sampling.gap_count > max(profile.rows / 20, 3):
+        found.append(_gaps(sampling, profile.rows))
+    return tuple(found)
+
+
+def _some(names: Sequence[str], most: int = 6) -> str:
+    rest = len(names) - most
+    return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def _sample_time(model: Model, period: float, commands: Commands) -> Advice:
+    dt = float(model.dt)
+    found = f"the log has a sample every {period:.4g} s, and the model was made for {dt:g} s"
+    for unit, seconds in _TIME_UNITS.items():
+        if abs(period * seconds / dt - 1) < 0.03 and "--time-unit" not in commands.monitor:
+            again = (*commands.monitor, "--time-unit", unit)
+            return Advice(
+                "sample_time", (), found, f"The times fit if they are in {unit}", (again,)
+            )
+    remedy = "A discrete model holds at its own sample time alone: log at that, or fit a new one"
+    if "A_continuous" in model.typed:
+        remedy = f"Write dt = {period:.4g} in [plant], and then calibrate, as noise is per step"
+        return Advice("sample_time", (), found, remedy, (commands.calibrate,))
+    return Advice("sample_time", (), found, remedy, (commands.fit,))
+
+
+def _gaps(sampling: SamplingReport, rows: int) -> Advice:
+    found = f"{sampling.gap_count} of {rows} rows follow a gap, and each is taken for one step"
+    return Advice("gaps", (), found, "Export the log at one fixed rate")
+
+
+def _columns(model: Model, commands: Commands) -> list[Advice]:
+    if len(names := model.outputs + model.inputs) == 1:
+        return []
+    again = (*commands.monitor, *(w for name in names[:8] for w in ("--column", f"{name}=NUMBER")))
+    found = "the log has no header, and the order of its columns was assumed"
+    return [Advice("columns", (), found, "Check that first, and give each one's number", (again,))]
+
+
+def _conservative(commands: Commands) -> Advice:
+    found = (
+        "the log is quieter than the model allows for, as is usual after fit or --calibrate, "
+        "which leave a margin"
+    )
+    remedy = "Nothing needs doing. For a keener detector, calibrate on a clean stretch"
+    return Advice("conservative", (), found, remedy, (commands.calibrate,))
+
+
+def _stuck(model: Model, profile: Profile) -> Iterator[Advice]:
+    """A valve that is often shut, or a coarse converter, repeats its value at other times too."""
+    said, sample = {}, profile.sample(1)
+    for i, (steps, first, value) in profile.frozen.items():
+        name, others = model.outputs[i], profile.rows - steps
+        if others >= _LEAST_ROWS:
+            usual = (profile.repeats[i] - steps + 2) / (others + 1)
+            chance = math.log(profile.rows) + (steps - 1) * math.log(max(usual, 1e-9))
+            levels = len(np.unique(sample.logged[:, i])) if sample else 0
+            stuck = usual < 0.1 and chance < -20 and levels > 2 and value != 0
+            stuck = stuck or (usual < 0.01 and levels > 2)
+        else:
+            # A signal that was constant when the model was made has no dynamics in it.
+            driven = np.linalg.norm((model.C @ np.hstack([model.A, model.B]))[i]) > 0
+            stuck = bool(driven) and model.S is not None and steps >= 2 * _LEAST_ROWS
+        if stuck:
+            said[name] = f"{name} stays at {value:.7g} for {steps} steps from step {first}"
+    if said:
+        remedy = (
+            "Check the sensor and its export, since a failed, forged or held reading looks like "
+            "this. Do not calibrate on those steps"
+        )
+        yield Advice("stuck", tuple(said), _some(list(said.values()), 3), remedy)
+
+
+class _Diagnosis:
+    def __init__(self, model: Model, sample: Sample, commands: Commands) -> None:
+        assert model.S is not None
+        self._model, self._sample, self._commands = model, sample, commands
+        self._m, self._sigma = len(model.outputs), np.sqrt(np.diag(model.S))
+        self._isolate = Isolation(model, np.eye(self._m), model.S_inv)
+        self._T, self._mean = self._isolate.whitener, sample.r.mean(axis=0)
+        self._z = (sample.r - self._mean) @ self._T.T
+        self._covariance = self._z.T @ self._z / len(self._z)
+        self._statistic = float(np.trace(self._covariance))
+
+    def causes(self, failed: set[str], explained: bool) -> Iterator[Advice]:
+        """A cause that would bring the later ones about leaves them unsaid."""
+        if unit := self._unit():
+            yield unit
+            return
+        rounding, share = self._rounding()
+        if rounding:
+            yield rounding
+        if change := self._change():
+            yield change
+        if change or explained or share > 0.5:
+            return
+        rest = [
+            self._offset() if "mean" in failed else None,
+            self._noise() if "covariance" in failed else None,
+            self._dynamics() if "whiteness" in failed else None,
+        ]
+        if self._is_held_out():
+            yield self._held_out()
+        elif any(rest):
+            yield from filter(None, rest)
+        elif not rounding:
+            yield self._tails(failed)
+
+    def _blamed(self, r: Array) -> tuple[str, ...]:
+        weights = self._isolate(r).sum(axis=0).tolist()
+        return tuple(leading(self._model.outputs, weights, [False] * self._m))
+
+    def _unit(self) -> Advice | None:
+        """The observer spreads one sensor's error over the others, so the readings must show it."""
+        model, said = self._model, dict[str, str]()
+        y, r = self._sample.logged[:, : self._m], self._sample.r
+        for i, (name, point) in enumerate(zip(model.outputs, model.offset("outputs"))):
+            level, spread, sigma = float(y[:, i].mean()), float(y[:, i].std()), self._sigma[i]
+            wide = float(r[:, i].std() / sigma)
+            far = abs(point) > 10 * sigma and abs(level - point) > 5 * max(sigma, spread)
+            text = f"{name} reads about {level:.4g} where its operating point is {point:.4g}"
+            fits = (
+                what
+                for what, (gain, zero) in _CONVERSIONS.items()
+                if abs(gain * point + zero - level) < 0.05 * abs(level - point)
+            )
+            if not spread:
+                continue
+            if far and (what := next(fits, None)):
+                said[name] = f"{text}, as with {what}"
+            elif far and level / point > 0 and not 1 / 2 < level / point < 2:
+                said[name] = f"{text}, a factor of {level / point:.3g}"
+            elif wide > _GROSS**2 and spread > wide * sigma / 3:
+                said[name] = f"the residual of {name} is {wide:.3g} times as large as the model's"
+            elif max(wide, spread / sigma) < _GROSS**-2:
+                said[name] = f"{name} moves {sigma / spread:.3g} times less than the model's noise"
+        if not said:
+            return None
+        remedy = (
+            "That suggests another unit, or another signal, and nothing is converted: convert the "
+            "column. If it is right as it is, the model is for other conditions, so fit a new one"
+        )
+        found = _some(list(said.values()), 3)
+        return Advice("unit", tuple(said), found, remedy, (self._commands.fit,))
+
+    def _responses(self) -> Array:
+        """From each logged column to the whitened residual, [column][lag][entry]."""
+        model, width = self._model, self._sample.logged.shape[1]
+        F = model.A - model.L @ model.C
+        state = -np.hstack([model.L, model.B - model.L @ model.D])[:, :width]
+        lags, size = [np.hstack([np.eye(self._m), -model.D])[:, :width]], abs(state).max(axis=0)
+        while len(lags) < 100 and (abs(state).max(axis=0) > 1e-4 * size).any():
+            lags.append(model.C @ state)
+            state = F @ state
+        return (self._T @ np.array(lags)).transpose(2, 0, 1)
+
+    def _rounding(self) -> tuple[Advice | None, float]:
+        """Rounding to q is noise of variance q^2 / 12. With it comes its share of the excess."""
+        names, found = self._model.outputs + self._model.inputs, []
+        for name, column, response in zip(names, self._sample.logged.T, self._responses()):
+            # A switch, or a command that takes a few values, is exact.
+            if len(np.unique(column)) < (3 if name in self._model.outputs else 10):
+                continue
+            if q := resolution(column):
+                _, sizes, axes = np.linalg.svd(response * q / math.sqrt(12), full_matrices=False)
+                most, seen = sizes[0] ** 2, axes[0] @ self._covariance @ axes[0]
+                if most > 1 and seen > max(1.5, 0.2 * most):
+                    found.append((float((sizes**2).sum()), name, q))
+        if not found:
+            return None, 0.0
+        adds, sensors, steps = zip(*sorted(found, reverse=True))
+        added, m = sum(adds), self._m
+        grid = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (min(steps), max(steps))))
+        text = (
+            f"{_some(sensors)} {'are' if found[1:] else 'is'} rounded to {grid}, more coarsely "
+            f"than the model's noise allows. That alone adds about {added:.3g} to r' S^-1 r, "
+            f"whose mean is {m} by design and {self._statistic:.3g} here"
+        )
+        remedy = (
+            "Export the log with more digits; or fit the model again for this rounding, from the "
+            "log that it was made from; or calibrate on a clean stretch of this one"
+        )
+        refit = ("fit", CLEAN_LOG, "--resolution", f"{steps[0]:.4g}")
+        advice = Advice("rounding", sensors, text, remedy, (refit, self._commands.calibrate))
+        return advice, added / max(self._statistic - m, 1e-9)
+
+    def _change(self) -> Advice | None:
+        """Where a part of the log fits and another is far off, calibration would learn a fault."""
+        sample = self._sample
+        if len(sample.r) < 4 * _LEAST_ROWS:
+            return None
+        sizes = ((sample.r @ self._T.T) ** 2).sum(axis=1)
+        parts = np.array_split(np.arange(len(sizes)), min(20, len(sizes) // _LEAST_ROWS))
+        means, alarms = (np.array([v[p].mean() for p in parts]) for v in (sizes, sample.alarm))
+        calm, usual = np.quantile(means, 0.1, method="lower"), alarms.min()
+        bad = (means > calm * (1.5 + 1.5 / math.sqrt(self._m))) & (alarms > usual + 0.4)
+        if not bad.any() or calm > 2 * self._m or usual > 0.2:
+            return None
+        rows = np.concatenate([part for part, off in zip(parts, bad) if off])
+        sensors = self._blamed(sample.r[rows[sample.alarm[rows]]])
+        first, last = sample.steps[rows[sample.alarm[rows]][[0, -1]]]
+        found = (
+            f"a part of the log fits, but between about steps {first} and {last} the residuals "
+            f"are far larger, led by {_some(sensors)}"
+        )
+        remedy = (
+            "That is how a fault, an attack or a change of operation looks, so find out what "
+            "happened there. To judge the model, leave it out with --from, --to or --labels"
+        )
+        return Advice("change", sensors, found, remedy)
+
+    def _offset(self) -> Advice | None:
+        if np.linalg.norm(self._T @ self._mean) < _OFFSET:
+            return None
+        model, G = self._model, self._T @ steady_response(self._model)
+        # Scaled so that a further sensor is named if it is off by as much as the least shift.
+        sensors = self._blamed(self._mean[None] * 4 / _OFFSET)
+        places = [model.outputs.index(name) for name in sensors]
+        shifts = np.linalg.lstsq(G[:, places], self._T @ self._mean, rcond=None)[0]
+        said = [
+            f"{name} reads about {abs(shift):.3g} {'above' if shift > 0 else 'below'} the model"
+            if np.linalg.norm(G[:, i]) > 1e-3 * np.linalg.norm(self._T[:, i])
+            else f"the residual of {name} has a mean of {self._mean[i]:.3g}, as under a load"
+            for name, i, shift in zip(sensors, places, shifts)
+        ]
+        remedy = (
+            "The operating point has moved, or a sensor has a bias. If the readings are right and "
+            "this stretch is clean, calibrate"
+        )
+        return Advice("offset", sensors, _some(said, 3), remedy, (self._commands.calibrate,))
+
+    def _noise(self) -> Advice | None:
+        """Each sensor's residual is judged by what the others do not explain of it."""
+        own = self._T / np.linalg.norm(self._T, axis=0)
+        ratios = ((self._z @ own) ** 2).mean(axis=0)
+        least = max(1.05 + 4 * math.sqrt(2 / len(self._z)), 1 + (ratios.max() - 1) / 3)
+        if not (order := [i for i in np.argsort(-ratios) if ratios[i] > least]):
+            return None
+        sensors = tuple(self._model.outputs[i] for i in order)
+        found = f"the variance is up to {ratios.max():.3g} times the model's, in {_some(sensors)}"
+        remedy = "The noise is larger than [noise] says. If this stretch is clean, calibrate"
+        return Advice("noise", sensors, found, remedy, (self._commands.calibrate,))
+
+    def _dynamics(self) -> Advice | None:
+        now, before = (each - each.mean(axis=0) for each in (self._sample.r, self._sample.before))
+        scale = np.linalg.norm(now, axis=0) * np.linalg.norm(before, axis=0)
+        found = (now * before).sum(axis=0) / np.maximum(scale, 1e-300)
+        law = self._model.residues
+        designed = np.diag(law.C @ (law.F @ law.P @ law.C.T - law.L @ law.V)) / self._sigma**2
+        off = abs(found - designed) * (scale > 1e-9 * len(now) * self._sigma**2)
+        least = max(0.1, 4 / math.sqrt(len(now)), off.max() / 2)
+        if not (order := [i for i in np.argsort(-off) if off[i] > least]):
+            return None
+        sensors = tuple(self._model.outputs[i] for i in order)
+        text = (
+            f"the residual of {_some(sensors)} follows its last value, with a correlation of "
+            f"{found[order[0]]:.2f} where the model has {abs(designed[order[0]]):.2f} in size"
+        )
+        remedy = (
+            "The balance of process and sensor noise is off, which calibration mends; or else a "
+            "gain, a lag or a delay is, which takes a new fit"
+        )
+        both = self._commands.calibrate, self._commands.fit
+        return Advice("dynamics", sensors, text, remedy, both)
+
+    def _is_held_out(self) -> bool:
+        """Whether the threshold is far above the Gaussian one, and does its job in this log."""
+        model = self._model
+        if not model.detectors or model.policy or self._sample.alarm.mean() > _USUAL_RATE:
+            return False
+        near = self._statistic + ((self._T @ self._mean) ** 2).sum() < 2 * self._m
+        return bool(near and self._m > 1 and designed_rate(model) < _HELD_OUT)
+
+    def _held_out(self) -> Advice:
+        found = (
+            f"{self._sample.alarm.mean():.2%} of clean steps alarm. The residuals are about the "
+            "model's size, though not exactly Gaussian or white, as is usual in a real plant"
+        )
+        remedy = (
+            "A threshold from fit or --calibrate allows for that, so compare this rate with the "
+            "one that you asked for, and not with the Gaussian one. If it is too high, calibrate"
+        )
+        return Advice("held_out", (), found, remedy, (self._commands.calibrate,))
+
+    def _tails(self, failed: set[str]) -> Advice:
+        alarms = self._sample.r[self._sample.alarm]
+        sensors = self._blamed(alarms) if len(alarms) and "alarm_rate" in failed else ()
+        found = "the residuals are about the model's size, but not quite Gaussian, centred or white"
+        found += f"; the alarms come from {_some(sensors)}" * bool(sensors)
+        remedy = (
+            "A threshold from recorded residuals allows for that. Unless this one is from fit or "
+            "--calibrate already, calibrate on a clean stretch"
+        )
+        return Advice("tails", sensors, found, remedy, (self._commands.calibrate,))
