@@ -197,4 +197,4 @@ def _episodes(result: MonitorResult, several: bool) -> Iterator[str]:
         rows.append([steps(first, last), stamp or "", str(place), *said])
     yield from table(list(zip(*(column for column in zip(*rows) if any(column[1:])))))
     if more := result.episode_count - len(shown):
-        yield f"  and {more} more, none longer than the longest here; --json lists them all."
+        yield f"  and {more} more, beside these first and longest; --json lists them all."

@@ -31,8 +31,23 @@ def with_new_detectors(model: Model, comment: str) -> str:
     tables = detector_tables(model, by_threshold=True)
     notes = textwrap.wrap(comment, _WIDTH, initial_indent="# ", subsequent_indent="# ")
     new = "\n".join([*notes, *map(_table, tables if isinstance(tables, list) else [tables])])
-    text = _without_detectors(_with_horizon(model.text.rstrip() + "\n", model.horizon))
+    text = _without_detectors(_with_horizon(_named(model), model.horizon))
     return model_text(replace(model, origin=f"{text.rstrip()}\n\n{new}"))
+
+
+def own_text(model: Model) -> str:
+    """The text of a file that reads back as the model under any name, comments kept if possible."""
+    return model_text(replace(model, origin=_named(model)))
+
+
+def _named(model: Model) -> str:
+    """A file that states no name has its own, which a copy would lose."""
+    text = model.text.rstrip() + "\n"
+    top = [each for each in _statements(text) if each.key is not None]
+    if not top or any(each.table == "name" for each in top):
+        return text
+    at = top[0].end if top[0].table == "format" else 0
+    return text[:at] + _assigned("name", model.name) + text[at:]
 
 
 def stated_tables(text: str) -> dict[str, Any]:

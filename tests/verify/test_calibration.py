@@ -131,7 +131,8 @@ def test_the_command_writes_a_new_file(here):
     assert "--force" in run_json(*words, "--out", "tank.toml", code=2)["error"]
     assert (here / "tank.toml").read_text(encoding="utf-8") == GUESS
     assert "certify it again" in run(*words, "--out", "tank.toml", "--force").stdout
-    assert "# Calibrated on steps 0 to 399" in (here / "tank.toml").read_text(encoding="utf-8")
+    text = (here / "tank.toml").read_text(encoding="utf-8")
+    assert "# Calibrated on steps 0 to 399" in text and "# from the data sheet" in text
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ FAULTS = [
     ("stuck", "s3", changed(3, lambda y: y[0], slice(900, 1100))),
     ("stuck", "s4", changed(4, lambda y: 0)),
     ("change", "s4", changed(4, lambda y: y + 5 * SIGMA[4], slice(1500, None))),
+    ("change", "s1", changed(1, lambda y: y + 30 * SIGMA[1], slice(700, 704))),
     ("noise", "s2", changed(2, lambda y: y + 0.5 * SIGMA[2] * NOISE)),
 ]
 

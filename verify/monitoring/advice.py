@@ -74,6 +74,10 @@ def advise(
     sample = profile.sample(_LEAST_ROWS)
     untested = findings[0].status == "untested" and sample and sample.alarm.mean() > 0.2
     found = list(_stuck(model, profile))
+    for name in found[0].sensors if found else ():  # What else is wrong is told from the rest.
+        steps, first, _ = profile.frozen[model.outputs.index(name)]
+        sample = sample and sample.part((sample.steps < first) | (sample.steps > first + steps + 5))
+        sample = sample if sample and len(sample.steps) >= _LEAST_ROWS else None
     if (failed or untested) and sample and model.S is not None:
         worse = {name for name, each in failed.items() if not each.conservative}
         if worse or untested:
@@ -149,10 +153,17 @@ def _stuck(model: Model, profile: Profile) -> Iterator[Advice]:
             said[name] = f"{name} stays at {value:.7g} for {steps} steps from step {first}"
     if said:
         remedy = (
-            "Check the sensor and its export, since a failed, forged or held reading looks like "
-            "this. Do not calibrate on those steps"
+            "Check the sensor and its export, since a failed, saturated, held or forged reading "
+            "looks like this. Do not calibrate on those steps"
         )
         yield Advice("stuck", tuple(said), _some(list(said.values()), 3), remedy)
+
+
+def _solved(G: Array, mean: Array) -> Array:
+    """Without the directions that the observer takes in whole, as for an integrator."""
+    U, sizes, Vt = np.linalg.svd(G)
+    seen = sizes > 1e-3
+    return Vt[seen].T @ (U[:, seen].T @ mean / sizes[seen])
 
 
 class _Diagnosis:
@@ -176,7 +187,7 @@ class _Diagnosis:
             yield rounding
         if change := self._change():
             yield change
-        if change or explained or share > 0.5:
+        if change or share > 0.5:
             return
         rest = [
             self._offset() if "mean" in failed else None,
@@ -187,7 +198,7 @@ class _Diagnosis:
             yield self._held_out()
         elif any(rest):
             yield from filter(None, rest)
-        elif not rounding:
+        elif not (rounding or explained):
             yield self._tails(failed)
 
     def _blamed(self, r: Array) -> tuple[str, ...]:
@@ -198,22 +209,25 @@ class _Diagnosis:
         """The observer spreads one sensor's error over the others, so the readings must show it."""
         model, said = self._model, dict[str, str]()
         y, r = self._sample.logged[:, : self._m], self._sample.r
+        # Of a reading's level, the inputs may explain a part. The rest is left in the residuals.
+        G, scale = steady_response(model), self._sigma
+        off = scale * _solved(G * scale / scale[:, None], self._mean / scale)
         for i, (name, point) in enumerate(zip(model.outputs, model.offset("outputs"))):
             level, spread, sigma = float(y[:, i].mean()), float(y[:, i].std()), self._sigma[i]
-            wide = float(r[:, i].std() / sigma)
-            far = abs(point) > 10 * sigma and abs(level - point) > 5 * max(sigma, spread)
-            text = f"{name} reads about {level:.4g} where its operating point is {point:.4g}"
+            wide, due = float(r[:, i].std() / sigma), level - off[i]
+            far = abs(due) > 10 * sigma and abs(off[i]) > max(10 * sigma, spread, abs(due - point))
+            text = f"{name} reads about {level:.4g} where the model expects {due:.4g}"
             fits = (
                 what
                 for what, (gain, zero) in _CONVERSIONS.items()
-                if abs(gain * point + zero - level) < 0.05 * abs(level - point)
+                if abs(gain * due + zero - level) < 0.05 * abs(off[i])
             )
-            if not spread:
+            if not np.ptp(y[:, i]):
                 continue
             if far and (what := next(fits, None)):
                 said[name] = f"{text}, as with {what}"
-            elif far and level / point > 0 and not 1 / 2 < level / point < 2:
-                said[name] = f"{text}, a factor of {level / point:.3g}"
+            elif far and level / due > 0 and not 1 / 2.2 < level / due < 2.2:
+                said[name] = f"{text}, a factor of {level / due:.3g}"
             elif wide > _GROSS**2 and spread > wide * sigma / 3:
                 said[name] = f"the residual of {name} is {wide:.3g} times as large as the model's"
             elif max(wide, spread / sigma) < _GROSS**-2:
@@ -271,16 +285,10 @@ class _Diagnosis:
     def _change(self) -> Advice | None:
         """Where a part of the log fits and another is far off, calibration would learn a fault."""
         sample = self._sample
-        if len(sample.r) < 4 * _LEAST_ROWS:
-            return None
         sizes = ((sample.r @ self._T.T) ** 2).sum(axis=1)
-        parts = np.array_split(np.arange(len(sizes)), min(20, len(sizes) // _LEAST_ROWS))
-        means, alarms = (np.array([v[p].mean() for p in parts]) for v in (sizes, sample.alarm))
-        calm, usual = np.quantile(means, 0.1, method="lower"), alarms.min()
-        bad = (means > calm * (1.5 + 1.5 / math.sqrt(self._m))) & (alarms > usual + 0.4)
-        if not bad.any() or calm > 2 * self._m or usual > 0.2:
+        rows = self._burst(sizes)
+        if not len(rows := self._bad_parts(sizes) if rows is None else rows):
             return None
-        rows = np.concatenate([part for part, off in zip(parts, bad) if off])
         sensors = self._blamed(sample.r[rows[sample.alarm[rows]]])
         first, last = sample.steps[rows[sample.alarm[rows]][[0, -1]]]
         found = (
@@ -292,6 +300,29 @@ class _Diagnosis:
             "happened there. To judge the model, leave it out with --from, --to or --labels"
         )
         return Advice("change", sensors, found, remedy)
+
+    def _burst(self, sizes: Array) -> np.ndarray | None:
+        """The one stretch, if there is such, without which the log fits."""
+        m, alarm = self._m, self._sample.alarm
+        climb = np.append(0, np.cumsum(np.minimum(sizes, 1e6 * m) - 1.5 * m - 2 * math.sqrt(m)))
+        end = int((climb - np.minimum.accumulate(climb)).argmax())
+        rows = np.arange(int(climb[: end + 1].argmin()), end)
+        rest = np.delete(sizes, rows)
+        if len(rest) < _LEAST_ROWS or not alarm[rows].any():
+            return None
+        fits = rest.mean() < 1.1 * m + 2 * math.sqrt(2 * m / len(rest))
+        return rows if fits and sizes[rows].sum() - m * len(rows) > 30 + 10 * m**0.5 else None
+
+    def _bad_parts(self, sizes: Array) -> np.ndarray:
+        """The rows of those parts of the log that alarm far more than its calmest."""
+        parts = np.array_split(np.arange(len(sizes)), min(20, len(sizes) // _LEAST_ROWS))
+        means, alarms = (
+            np.array([v[p].mean() for p in parts]) for v in (sizes, self._sample.alarm)
+        )
+        calm, usual = np.quantile(means, 0.1, method="lower"), alarms.min()
+        bad = (means > calm * (1.5 + 1.5 / math.sqrt(self._m))) & (alarms > usual + 0.4)
+        bad &= calm < 2 * self._m and usual < 0.2
+        return np.flatnonzero(np.repeat(bad, list(map(len, parts))))
 
     def _offset(self) -> Advice | None:
         if np.linalg.norm(self._T @ self._mean) < _OFFSET:

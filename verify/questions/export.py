@@ -17,9 +17,9 @@ from ..codegen.names import c_name, chosen_name
 from ..codegen.precision import Stray, stray
 from ..codegen.program import generate
 from ..codegen.rules import require_code
+from ..monitoring.stream import LARGEST
 from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
 from .check import check
-from .monitor import LARGEST
 
 _TOO_FAR = 1e-3
 """A statistic that strays by more than this share of its threshold draws a warning."""

@@ -14,8 +14,7 @@ from ...models.errors import located
 from ...models.fileio.files import atomic_file, check_target
 from ...models.logs import Log, SamplingReport, open_log
 from ...models.logs.time_range import Moment, TimeRange
-from ...models.modelfile.editing import with_new_detectors
-from ...models.modelfile.saving import model_text
+from ...models.modelfile.editing import own_text, with_new_detectors
 from ...models.runs import TrainedRun
 from ...models.simulation.shield import with_policy
 from ...models.values import number
@@ -256,6 +255,7 @@ def monitor(
             open_log(log, model, columns=columns, labels=labels, **reading)
         )
         stream = Stream(model, source, TimeRange(source, start, end))
+        commands = commands._replace(fit=(*commands.fit, *_roles(model, source)))
         writer = file and ResidualFile(model, file)
         result, recording = _watch(model, source, stream, commands, writer, calibrate)
         path = None if residuals is None else Path(residuals)
@@ -352,6 +352,18 @@ def _commands(
     )
 
 
+def _roles(model: Model, log: Log) -> list[str]:
+    """The flags with which `fit` takes the same columns. Many sensors alone need none."""
+    inputs = model.inputs if log.has_inputs else ()
+    outputs = model.outputs if inputs or len(model.outputs) <= LISTED else ()
+    return [
+        word
+        for flag, names in (("--inputs", inputs), ("--outputs", outputs))
+        if names
+        for word in (flag, *(log.columns[name].removeprefix("column ") for name in names))
+    ]
+
+
 def _rate_to_calibrate(policy: object, detector: dict[str, Any]) -> float | None:
     """The rate is taken out of the detector's settings, unless a new kind needs it to be built."""
     if policy is not None:
@@ -378,7 +390,7 @@ def _calibration(
             f"--calibrate: found a sample every {sampling.period:.4g} s, and the model's dt is "
             f"{float(model.dt):g} s. Change dt, pass --time-unit, or make a new model with fit."
         )
-    text = model_text(model) if model is loaded else with_new_detectors(model, "")
+    text = own_text(model) if model is loaded else with_new_detectors(model, "")
     first, last = result.first_step, result.first_step + result.steps - 1
     source = f"steps {first} to {last} of {Path(result.log).name}"
     found = calibrated(model, text, recording, far, result.logged_inputs, source)
