@@ -34,6 +34,9 @@ ROWS: dict[str, Callable[[Path], object]] = {
     "online": lambda folder: import_module("online").main(
         run if (run := folder / "ttc-0").exists() else None
     ),
+    "export": lambda folder: import_module("exported").main(
+        run if (run := folder / "ttc-0").exists() else None
+    ),
     "training-speed": lambda _: import_module("training_speed").main(),
 }
 

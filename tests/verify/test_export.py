@@ -42,9 +42,9 @@ BANK = [
 
 def drawn(seed):
     """A random loop with some of those detectors, on some of its sensors."""
-    data, rng = loops.varied_loop(seed), np.random.default_rng([seed, 2])
-    bank = [BANK[i] | {"sensors": ["y1"]} if rng.random() < 0.4 else BANK[i] for i in range(8)]
-    return loops.model(data, detector=[bank[i] for i in rng.permutation(8)[: rng.integers(1, 4)]])
+    data, rng, n = loops.varied_loop(seed), np.random.default_rng([seed, 2]), len(BANK)
+    bank = [BANK[i] | {"sensors": ["y1"]} if rng.random() < 0.4 else BANK[i] for i in range(n)]
+    return loops.model(data, detector=[bank[i] for i in rng.permutation(n)[: rng.integers(1, 4)]])
 
 
 def historian(m=12, lags=10):

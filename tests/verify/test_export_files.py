@@ -49,6 +49,7 @@ def test_bad_input_is_refused():
         ("ttc", "--c", "--name", "../up"): "--name",
         ("ttc", "--c", "--name", "math"): "math_loop",
         ("ttc", "--c", "--out", "file"): "not a folder",
+        (".", "--c"): "has no run.json",
         ("run", "--c", "--far", 0.1): "no effect",
     }.items():
         assert words in run_json("export", *arguments, code=2)["error"]

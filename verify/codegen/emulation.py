@@ -1,7 +1,7 @@
 """The generated step in numpy, rounding for rounding, so that its error is known with no compiler.
 
-It is exact to the bit where the compiler does not fuse a multiplication with an addition, and but
-for the last place of tanh.
+In single precision it is exact to the bit, but for the last place of tanh, where the compiler does
+not fuse a multiplication with an addition. In doubles, products are summed in any order.
 """
 
 from collections.abc import Callable
@@ -113,18 +113,21 @@ def _term(term: Term, real: Real) -> Operation:
 
 
 def _product(matrix: Array, real: Real) -> Operation:
-    """Adding a zero changes nothing, so as many are left out as every row can spare."""
+    if real is np.float64 or not matrix.size:
+        transposed = matrix.T.astype(real)
+        return lambda total, x: total + x @ transposed
+    # Adding a zero changes nothing, so as many are left out as every row can spare.
     matrix = rounded(matrix, real)
-    width = max(int(np.count_nonzero(matrix, axis=1).max(initial=0)), 1)
+    width = max(int(np.count_nonzero(matrix, axis=1).max()), 1)
     columns = np.argsort(matrix == 0, axis=1, kind="stable")[:, :width]
-    entries = np.take_along_axis(matrix, columns, axis=1)
+    entries = np.take_along_axis(matrix, columns, axis=1).T[..., None]
+    picks = columns[:1].T if (columns == columns[0]).all() else columns.T
 
     def add(total: np.ndarray, x: np.ndarray) -> np.ndarray:
-        if not entries.size:
-            return total + np.zeros((len(x), len(matrix)), real)
-        terms = entries * x[:, columns]
-        terms[..., 0] += total
-        return in_order(terms)
+        terms = np.multiply(entries, x.T[picks], order="C")  # [term][row][run]
+        terms[0] += np.atleast_2d(total).T
+        # numpy adds whole slices one after another, but a lone column in pairs.
+        return (terms.sum(axis=0) if terms[0].size > 1 else in_order(terms.T).T).T
 
     return add
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...models import InputError, Model, load_model, with_detector, write_atomically
+from ...models import InputError, Model, bundled_models, load_model, with_detector, write_atomically
 from ...models.guard import Guard
 from ...models.runs import TrainedRun, is_run, load_run
 from ...models.simulation.failover import fails_over
@@ -202,8 +202,9 @@ def export(
 def _source(
     given: Model | TrainedRun | str | Path, detector: dict[str, Any]
 ) -> tuple[TrainedRun | None, Model]:
-    if isinstance(given, str | Path) and is_run(given):
-        given = load_run(given)
+    if isinstance(given, str | Path) and os.path.isdir(given):
+        # A folder of outputs may have a bundled model's name.
+        given = load_run(given) if is_run(given) or str(given) not in bundled_models() else given
     if not isinstance(given, TrainedRun):
         model = with_detector(load_model(given), **detector)
         if model.deployed:
