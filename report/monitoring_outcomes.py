@@ -76,7 +76,7 @@ def scored(score: Score, dt: float) -> Iterator[str]:
             each.stamp or "",
             ("missed" if each.rows else "in the start-up")
             if each.delay is None
-            else f"{some(each.delay, 'step')} ({each.delay * dt:g} s)",
+            else some(each.delay, "step") + f" ({each.delay * dt:g} s)" * bool(each.delay),
             f"{each.alarms / each.rows:.0%}" if each.rows else "",
             shares(each.sensors),
         ]

@@ -1,5 +1,6 @@
 """A log as blocks of a model's signals, in the file's own units."""
 
+import gc
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -182,7 +183,9 @@ class Log:
 
     def _cells(self) -> Iterator[Cells]:
         """Without the last row of a simulation's file, which has only the states."""
-        blocks = self._table.blocks([*self._places.values(), *self._time, *self._labels])
+        blocks = _uncollected(
+            self._table.blocks([*self._places.values(), *self._time, *self._labels])
+        )
         if any(name.casefold().startswith(("x_", "true_")) for name in self._table.header):
             last = next(blocks, None)
             for block in blocks:
@@ -261,6 +264,22 @@ def open_log(
         signals = 0 if given.keys() - {_clock(model)} else len(model.outputs)
         table = open_table(Path(path), known, sheet, stack, signals)
         yield Log(table, model, given, decimal, time_unit, dates, labels)
+
+
+def _uncollected(blocks: Iterator[Cells]) -> Iterator[Cells]:
+    """A block's rows are thousands of lists with no cycle among them, which the garbage collector
+    would scan again and again while they are read."""
+    while True:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            block = next(blocks, None)
+        finally:
+            if collecting:
+                gc.enable()
+        if block is None:
+            return
+        yield block
 
 
 def _called(table: Table, place: int) -> str:

@@ -22,6 +22,8 @@ _GROSS = 8.0
 _HELD_OUT, _USUAL_RATE = 1e-3, 0.05
 """A Gaussian rate below the first, with a rate in the log below the second, is what a threshold
 from recorded residuals gives."""
+_FEW = 8
+"""With more sensors, some are always a little off, and naming them helps nobody."""
 _TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400}
 _CONVERSIONS = {
     "Fahrenheit for Celsius": (1.8, 32.0),
@@ -29,6 +31,8 @@ _CONVERSIONS = {
     "kelvin for Celsius": (1.0, 273.15),
     "Celsius for kelvin": (1.0, -273.15),
 }
+_FACTORS = (2.2046, 2.54, 3.2808, 3.6, 3.7854, 4.184, 4.5461)
+"""Between common units, below the factor of 5 from which any is suspect."""
 CLEAN_LOG = "CLEAN_LOG"
 """Stands in a command for the recording that the model was made from."""
 
@@ -146,9 +150,7 @@ def _stuck(model: Model, profile: Profile) -> Iterator[Advice]:
             stuck = usual < 0.1 and chance < -20 and levels > 2 and value != 0
             stuck = stuck or (usual < 0.01 and levels > 2)
         else:
-            # A signal that was constant when the model was made has no dynamics in it.
-            driven = np.linalg.norm((model.C @ np.hstack([model.A, model.B]))[i]) > 0
-            stuck = bool(driven) and model.S is not None and steps >= 2 * _LEAST_ROWS
+            stuck = steps >= 2 * _LEAST_ROWS and _should_move(model, sample, i, value)
         if stuck:
             said[name] = f"{name} stays at {value:.7g} for {steps} steps from step {first}"
     if said:
@@ -157,6 +159,40 @@ def _stuck(model: Model, profile: Profile) -> Iterator[Advice]:
             "looks like this. Do not calibrate on those steps"
         )
         yield Advice("stuck", tuple(said), _some(list(said.values()), 3), remedy)
+
+
+def _is_unit_factor(ratio: float) -> bool:
+    ratio = max(ratio, 1 / ratio)
+    return ratio > 5 or any(abs(ratio / each - 1) < 0.01 for each in _FACTORS)
+
+
+def _should_move(model: Model, sample: Sample | None, i: int, value: float) -> bool:
+    """Of a reading that never changes. It may have been constant when the model was made, or be
+    rounded to one value, or belong to a pump that stays off."""
+    if model.S is None or sample is None:
+        return False
+    if not np.ptp(sample.logged[:, : len(model.outputs)], axis=0).any():
+        return True
+    if 0 < abs(value - model.offset("outputs")[i]) < _grids(model, sample)[i]:
+        return False
+    if value in (0, 1):
+        ratios = ((sample.r @ model.S_inv) ** 2).mean(axis=0) / np.diag(model.S_inv)
+        return ratios[i] > max(4, ratios.max() / 2)
+    return (sample.r[:, i] ** 2).mean() > 1e-3 * model.S[i, i]
+
+
+def _grids(model: Model, sample: Sample) -> list[float]:
+    """What each column is rounded to. A switch, or a command of a few values, is exact. An output
+    that rounding has left one value is taken to have the grid of most others."""
+    grids, m = [], len(model.outputs)
+    for i, column in enumerate(sample.logged.T):
+        levels, q = len(np.unique(column)), resolution(column)
+        grids.append(0.0 if (levels < 10 if i >= m else levels == 2 and q >= 1) else q)
+    usual = float(np.median([q for q in grids[:m] if q] or [0]))
+    for i, (column, point) in enumerate(zip(sample.logged.T, model.offset("outputs"))):
+        if not np.ptp(column) and 0 < abs(column[0] - point) < usual:
+            grids[i] = usual
+    return grids
 
 
 def _solved(G: Array, mean: Array) -> Array:
@@ -174,27 +210,25 @@ class _Diagnosis:
         self._isolate = Isolation(model, np.eye(self._m), model.S_inv)
         self._T, self._mean = self._isolate.whitener, sample.r.mean(axis=0)
         self._z = (sample.r - self._mean) @ self._T.T
-        self._covariance = self._z.T @ self._z / len(self._z)
-        self._statistic = float(np.trace(self._covariance))
+        self._moments = self._T @ sample.r.T @ sample.r @ self._T.T / len(self._z)
+        self._statistic = float(np.trace(self._moments))
 
     def causes(self, failed: set[str], explained: bool) -> Iterator[Advice]:
         """A cause that would bring the later ones about leaves them unsaid."""
-        if unit := self._unit():
+        change = self._change()
+        if unit := not change and self._unit():
             yield unit
             return
-        rounding, share = self._rounding()
-        if rounding:
-            yield rounding
-        if change := self._change():
-            yield change
-        if change or share > 0.5:
+        rounding, added = self._rounding()
+        yield from filter(None, (rounding, change))
+        if change or added > min(3 * self._m, max(self._statistic - self._m, 0) / 2):
             return
         rest = [
             self._offset() if "mean" in failed else None,
             self._noise() if "covariance" in failed else None,
             self._dynamics() if "whiteness" in failed else None,
         ]
-        if self._is_held_out():
+        if self._is_held_out() and not (any(rest) and self._m <= _FEW):
             yield self._held_out()
         elif any(rest):
             yield from filter(None, rest)
@@ -226,7 +260,7 @@ class _Diagnosis:
                 continue
             if far and (what := next(fits, None)):
                 said[name] = f"{text}, as with {what}"
-            elif far and level / due > 0 and not 1 / 2.2 < level / due < 2.2:
+            elif far and level / due > 0 and _is_unit_factor(level / due):
                 said[name] = f"{text}, a factor of {level / due:.3g}"
             elif wide > _GROSS**2 and spread > wide * sigma / 3:
                 said[name] = f"the residual of {name} is {wide:.3g} times as large as the model's"
@@ -253,15 +287,12 @@ class _Diagnosis:
         return (self._T @ np.array(lags)).transpose(2, 0, 1)
 
     def _rounding(self) -> tuple[Advice | None, float]:
-        """Rounding to q is noise of variance q^2 / 12. With it comes its share of the excess."""
+        """Rounding to q is noise of variance q^2 / 12. Also gives what it adds to r' S^-1 r."""
         names, found = self._model.outputs + self._model.inputs, []
-        for name, column, response in zip(names, self._sample.logged.T, self._responses()):
-            # A switch, or a command that takes a few values, is exact.
-            if len(np.unique(column)) < (3 if name in self._model.outputs else 10):
-                continue
-            if q := resolution(column):
+        for name, q, response in zip(names, _grids(self._model, self._sample), self._responses()):
+            if q:
                 _, sizes, axes = np.linalg.svd(response * q / math.sqrt(12), full_matrices=False)
-                most, seen = sizes[0] ** 2, axes[0] @ self._covariance @ axes[0]
+                most, seen = sizes[0] ** 2, axes[0] @ self._moments @ axes[0]
                 if most > 1 and seen > max(1.5, 0.2 * most):
                     found.append((float((sizes**2).sum()), name, q))
         if not found:
@@ -280,7 +311,7 @@ class _Diagnosis:
         )
         refit = ("fit", CLEAN_LOG, "--resolution", f"{steps[0]:.4g}")
         advice = Advice("rounding", sensors, text, remedy, (refit, self._commands.calibrate))
-        return advice, added / max(self._statistic - m, 1e-9)
+        return advice, added
 
     def _change(self) -> Advice | None:
         """Where a part of the log fits and another is far off, calibration would learn a fault."""
@@ -291,10 +322,9 @@ class _Diagnosis:
             return None
         sensors = self._blamed(sample.r[rows[sample.alarm[rows]]])
         first, last = sample.steps[rows[sample.alarm[rows]][[0, -1]]]
-        found = (
-            f"a part of the log fits, but between about steps {first} and {last} the residuals "
-            f"are far larger, led by {_some(sensors)}"
-        )
+        where = f"from about step {first} to {last}" if last > first else f"at step {first}"
+        found = f"a part of the log fits, but {where} the residuals are far larger"
+        found += f", led by {_some(sensors)}" * bool(sensors)
         remedy = (
             "That is how a fault, an attack or a change of operation looks, so find out what "
             "happened there. To judge the model, leave it out with --from, --to or --labels"
@@ -308,7 +338,7 @@ class _Diagnosis:
         end = int((climb - np.minimum.accumulate(climb)).argmax())
         rows = np.arange(int(climb[: end + 1].argmin()), end)
         rest = np.delete(sizes, rows)
-        if len(rest) < _LEAST_ROWS or not alarm[rows].any():
+        if len(rest) < _LEAST_ROWS or alarm[rows].sum() < (1 if m <= _FEW else _LEAST_ROWS / 3):
             return None
         fits = rest.mean() < 1.1 * m + 2 * math.sqrt(2 * m / len(rest))
         return rows if fits and sizes[rows].sum() - m * len(rows) > 30 + 10 * m**0.5 else None
@@ -379,12 +409,14 @@ class _Diagnosis:
         return Advice("dynamics", sensors, text, remedy, both)
 
     def _is_held_out(self) -> bool:
-        """Whether the threshold is far above the Gaussian one, and does its job in this log."""
+        """Whether the model is such as `fit` makes for many signals, with no sensor noise or with
+        a threshold far above the Gaussian one, and does its job in this log."""
         model = self._model
         if not model.detectors or model.policy or self._sample.alarm.mean() > _USUAL_RATE:
             return False
-        near = self._statistic + ((self._T @ self._mean) ** 2).sum() < 2 * self._m
-        return bool(near and self._m > 1 and designed_rate(model) < _HELD_OUT)
+        m, centred = self._m, ((self._T @ self._mean) ** 2).sum() < max(_OFFSET**2, self._m / 20)
+        fitted = not np.any(model.V) or (m > 1 and designed_rate(model) < _HELD_OUT)
+        return bool(fitted and centred and self._statistic < 2 * m)
 
     def _held_out(self) -> Advice:
         found = (

@@ -145,6 +145,7 @@ class ResidualTests:
         if not live.all():
             flat = "some residual hardly varies beside the rest, or beside S"
             detail = f"{flat}: a constant signal, a stuck sensor, or no noise"
+            detail += f"; the others have up to {ratios[-1]:.3g} times S" * bool(live.any())
             covariance = Finding("covariance", "violated", detail, 0.0, 0.0)
             if not live.any():
                 untested = Finding("mean", "untested", flat)

@@ -173,7 +173,7 @@ def calibrated(
         deviations=dict(zip(model.outputs, zip(*sigmas))),
         offsets={name: float(each) for name, each in zip(model.outputs, shift) if each},
         thresholds=dict(zip(detector_names(model), zip(*limits))),
-        notes=(*notes, *_doubts(model, z[used])),
+        notes=(*notes, *_doubts(model, new, z[used])),
     )
 
 
@@ -184,13 +184,20 @@ def _too_few(found: str, least: int) -> InputError:
     )
 
 
-def _doubts(model: Model, z: Array) -> list[str]:
+def _doubts(model: Model, new: Model, z: Array) -> list[str]:
     found = []
     if model.S is not None and (ratio := float(np.mean(z**2))) > 3:
         found.append(
             f"the later half has {ratio:.3g} times the variance of the earlier, so the thresholds "
             "are high and the detectors dull. Check that it is clean; if so, fit a better model"
         )
+    if model.S is not None and new.S is not None and np.array_equal(model.L, new.L):
+        growth = float(np.sqrt(np.diag(new.S) / np.diag(model.S)).max())
+        if growth > 10:
+            found.append(
+                f"the observer's gain stays, and leaves residuals up to {growth:.3g} times as "
+                "large as it was made for. A new model from fit would be keener"
+            )
     if model.process_bound or model.sensor_bound:
         found.append("the bounds on the noise, for --noise bounded, are left as they were")
     return found

@@ -51,7 +51,7 @@ class Profile:
         self._watch_readings(steps, clean)
         rows, r = steps.rows, steps.signals["r"]
         at = np.arange(-steps.first % self._stride, len(r), self._stride)
-        at = at[clean[at] & ~steps.lost[at].any(axis=1) & (abs(r[at]) < 1e100).all(axis=1)]
+        at = at[clean[at] & ~steps.lost[at].any(axis=1) & (abs(steps.z[at]) < 1e50).all(axis=1)]
         logged = rows.y[at] if rows.u is None else np.hstack([rows.y[at], rows.u[at]])
         before, self._r = np.where(at[:, None] > 0, r[at - 1], self._r), r[-1]
         new = Sample(steps.first + at, logged, r[at], before, steps.alarm[at], steps.estimated[at])

@@ -38,7 +38,7 @@ class Score:
     clean_rows: int
     false_alarms: int
     lingering: int
-    """The false alarms that go on without a break from an attack's last row."""
+    """The false alarms that go on without a break from an attack, while the detector settles."""
     attack_rows: int
     detections: int
     unlabelled_rows: int
@@ -116,7 +116,7 @@ class Scoring:
         attack = labels == ATTACK
         last_attack = np.maximum.accumulate(np.where(attack, at, -1 if self._lingers else -3))
         lingers = last_attack > np.maximum.accumulate(np.where(alarm, -2, at))
-        self._lingering += int((lingers & (labels == CLEAN)).sum())
+        self._lingering += int((lingers & ~steps.settled & (labels == CLEAN)).sum())
         self._lingers = bool(lingers[-1])
         self._early += int((~started).sum())
         edges = np.flatnonzero(np.diff(attack, prepend=False, append=False))

@@ -395,7 +395,7 @@ def _calibration(
     source = f"steps {first} to {last} of {Path(result.log).name}"
     found = calibrated(model, text, recording, far, result.logged_inputs, source)
     doubts = [
-        f"{each.found}. Unless that is normal, the new model takes a fault for noise"
+        f"{each.found}. If that is a fault, leave it out, or the new model takes it for noise"
         for each in result.advice
         if each.cause in ("stuck", "change", "unit")
     ]
