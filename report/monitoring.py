@@ -114,7 +114,7 @@ def _assumptions(result: MonitorResult) -> Iterator[str]:
             for e in result.findings
         ]
     )
-    if result.assumptions_hold is False and causes != {"conservative"}:
+    if any(each.status == "violated" and not each.conservative for each in result.findings):
         yield "  A certificate's risk and false-alarm rate may not hold for the plant in this log."
 
 

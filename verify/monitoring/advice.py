@@ -233,7 +233,8 @@ class _Diagnosis:
         elif any(rest):
             yield from filter(None, rest)
         elif not (rounding or explained):
-            yield self._tails(failed)
+            quiet = self._statistic < 0.7 * self._m and "alarm_rate" not in failed
+            yield _conservative(self._commands) if quiet else self._tails(failed)
 
     def _blamed(self, r: Array) -> tuple[str, ...]:
         weights = self._isolate(r).sum(axis=0).tolist()
