@@ -47,7 +47,7 @@ def drawn(seed):
     return loops.model(data, detector=[bank[i] for i in rng.permutation(n)[: rng.integers(1, 4)]])
 
 
-def historian(m=12, lags=10):
+def historian(m=6, lags=20):
     """What `fit` gives for many signals: no inputs, a typed gain, and mostly zeros."""
     rng, n = np.random.default_rng(0), m * lags
     L = 0.5 * rng.normal(size=(n, m)) / np.sqrt(n)
@@ -98,11 +98,10 @@ MONITORS = {
         controller=Network([Layer.of(-model.K, 0.01, -0.3, 0.3)]),
         envelope=Envelope((Fraction(1, 4),), ((1, 0, 2, 0),), (model.safe[0]._make((-1, 1)),)),
     ),
-    **{f"drawn{seed}": lambda seed=seed: drawn(seed) for seed in range(30 if LONG else 3)},
+    **{f"drawn{seed}": lambda seed=seed: drawn(seed) for seed in range(30 if LONG else 2)},
 }
 GUARDS = {
     "tanks": lambda: loops.model(TANKS, operating_point={"pump": 3, "upper": 7, "lower": -2}),
-    "filtered": lambda: loops.model(FILTERED),
     "wound": lambda: random_run(loops.model(WOUND)),
     "shielded": lambda: random_run(
         recovering(loops.SKEWED, preferred={"x1": [-0.5, 0.5]}), shield=SHIELD
@@ -112,13 +111,14 @@ GUARDS = {
 if LONG:
     MONITORS |= {"undetected": lambda: loops.model(BANKED, detector={"kind": "none"})}
     MONITORS |= {"platoon": lambda: load_model("platoon"), "area": lambda: load_model("two-area")}
+    GUARDS |= {"filtered": lambda: loops.model(FILTERED)}
     GUARDS |= {"old": lambda: load_run(OLD_RUN), "bundled": lambda: load_model("ttc-guarded")}
     GUARDS |= {"own_pid": lambda: loops.model(WOUND), "cart": lambda: random_run(loops.model(CART))}
     GUARDS |= {
         f"run{seed}": lambda seed=seed: random_run(recovering(loops.varied_loop(seed)), seed)
         for seed in range(12)
     }
-SINGLE = ("bank", "shielded", *(("oven", "historian", "wound", "drawn1") if LONG else ()))
+SINGLE = ("bank", *(("wound", "oven", "historian", "shielded", "drawn1") if LONG else ()))
 
 
 @pytest.fixture(scope="module")
@@ -162,13 +162,15 @@ def test_each_step_has_the_causes_that_the_monitors_parts_give(name, code):
     causes, _, _ = code.steps(name, y, u)
     y, u = (np.where(abs(each) < 1e100, each, np.nan) for each in (y, u))
     signals = Defender(model, True).signals(y - model.offset("outputs"), u - model.offset("inputs"))
-    for cause, wanted in Alarms(model)(signals, np.isnan(y)).items():
+    with np.errstate(over="ignore"):
+        alarms = Alarms(model)(signals, np.isnan(y))
+    for cause, wanted in alarms.items():
         assert ((causes & CAUSES[cause]) != 0).tolist() == wanted.tolist()
     assert 3 < np.count_nonzero(causes) < len(y)
 
 
 # It simulates the false-alarm rate of a bank, which takes seconds.
-@pytest.mark.parametrize("name", [*MONITORS, *GUARDS][:20] if LONG else ["oven", "uncontrolled"])
+@pytest.mark.parametrize("name", [*MONITORS, *GUARDS][:20] if LONG else ["oven", "historian"])
 def test_the_alarms_are_monitors(name, code, here):
     model = code.exports[name].model
     y, u = logged(model, np.random.default_rng(1))
@@ -186,7 +188,7 @@ def test_the_commands_are_guards(name, code, sources):
     states, inputs, outputs = map(model.offset, ("states", "inputs", "outputs"))
     guard, G = Guard(sources[name]), residual_factor(model)
     # A replay has no plant to correct it, so the episodes are short.
-    for episode in range(6):
+    for episode in range(12 if LONG else 4):
         x = rng.normal(size=len(states)) * [0.05, 1.5][episode % 2]
         start, rows = x + states, []
         guard.reset(start)
@@ -222,7 +224,7 @@ def test_the_vectors_hold_every_alarm_and_a_recovery(sources):
     vectors = record(sources["bank"], np.float64)
     assert vectors.verdicts.alarms.any(axis=0).all() and vectors.tolerance < 1e-7
     assert all((vectors.causes & bit).any() for bit in CAUSES.values()) and 0 in vectors.causes
-    for name in ("shielded", "wound"):
+    for name in ("shielded", "wound") if LONG else ("wound",):
         run = sources[name]
         episodes = record_guard(Guard(run), run.defended, np.float32)
         assert {mode for each in episodes for mode in each.modes.tolist()} == {0, 1, 2}

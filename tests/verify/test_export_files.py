@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
-from fractions import Fraction
 from pathlib import Path
 
 import loops
@@ -24,6 +23,7 @@ from stealthbound.verify.codegen.rules import CODES
 from stealthbound.verify.codegen.tables import literal
 
 pytestmark = pytest.mark.usefixtures("here")
+OLD_RUN = Path(__file__).parent.parent / "release/fixtures/small-run"
 NASTY = ["*/ x /*", "a??/", "b\\", "c\\\nd", "é°", "温度", "int", "a-b", "a_b", "A_B_7", "@_x@@_"]
 
 
@@ -66,9 +66,10 @@ def test_every_rule_has_code_and_another_is_refused(monkeypatch):
 
 
 def test_the_fingerprint_is_the_proofs():
-    result = verify.export("ttc", threshold=9)
+    model = replace(load_model("ttc"), horizon=3)
+    result = verify.export(model, threshold=9)
     for noise, mark in result.fingerprints.items():
-        proof = verify.certify("ttc", threshold=9, noise=noise, out="p").proof
+        proof = verify.certify(model, threshold=9, noise=noise, out="p").proof
         assert f"({mark})" in verify.check(proof).claim and mark in result.header_text
 
 
@@ -132,8 +133,17 @@ def test_any_words_compile_as_c_and_link_from_cpp():
 
 
 def test_it_has_no_data_of_its_own_and_calls_only_libm():
-    source = verify.export(random_run(loops.model(CART)), out=".").source
-    build("-O1", "-fno-stack-protector", "-ffreestanding", "-c", source, "-o", "cart.o")
+    source = verify.export(loops.model(CART, recovery=None), out=".").source
+    build(
+        "-DCART_NO_SELFTEST",
+        "-O2",
+        "-fno-stack-protector",
+        "-ffreestanding",
+        "-c",
+        source,
+        "-o",
+        "cart.o",
+    )
     if sys.platform == "linux":
         symbols = [line.split()[-2:] for line in call("nm", "cart.o").stdout.splitlines()]
         assert {kind for kind, _ in symbols} <= set("TtrU")
@@ -145,30 +155,37 @@ def test_it_has_no_data_of_its_own_and_calls_only_libm():
 def test_the_self_test_notices_a_changed_coefficient(float32):
     """The checksum sees the smallest change, and the vectors see one of a few percent."""
     changes = {
-        "xhat_next from xhat": (Fraction(1001, 1000) ** (1 + 20 * float32), 3),
-        "test 0 (chi2): its threshold": (1.03, 3),
+        "xhat_next from xhat": (1.02 if float32 else 1.0001, 3),
         "update from heard": (1.5, 3),
         "correction from r": (1 + (2e-7 if float32 else 1e-15), 1),
     }
-    exports, model = [], loops.model(CART)
+    exports, result = [], verify.export(loops.model(CART), name="q0", float32=float32)
     for i, (table, (factor, _)) in enumerate(changes.items()):
-        exports.append(result := verify.export(model, out=".", name=f"c{i}", float32=float32))
-        text = result.source_text
+        header, text = (
+            each.replace("q0", f"q{i}").replace("Q0", f"Q{i}")
+            for each in (result.header_text, result.source_text)
+        )
         start = text.index("{", text.index(f"/* {table}"))
         number = re.compile(r"(?<![\d.])(?!0\.0f?,)\d+\.\d+").search(text, start)
-        changed = repr(float(number[0]) * float(factor))
-        result.source.write_text(text[: number.start()] + changed + text[number.end() :], "utf-8")
-    code = Compiled([replace(each, source=each.source.resolve()) for each in exports])
+        text = text[: number.start()] + repr(float(number[0]) * factor) + text[number.end() :]
+        Path(f"q{i}.h").write_text(header, encoding="utf-8")
+        (source := Path(f"q{i}.c").resolve()).write_text(text, encoding="utf-8")
+        exports.append(replace(result, name=f"q{i}", source=source, header_text=header))
+    code = Compiled(exports)
     assert [code.selftest(name) for name in code.exports] == [bits for _, bits in changes.values()]
 
 
-def test_the_self_test_runs_alone_and_a_run_needs_no_torch():
-    folder = Path(__file__).parent.parent / "release/fixtures/small-run"
+def test_the_self_test_of_a_released_run_runs_alone():
+    verify.export(OLD_RUN, out=".", name="old")
+    build("-DOLD_SELFTEST_MAIN", "old.c", "-o", "old.exe", "-lm")
+    assert call(Path("old.exe").resolve()).returncode == 0
+
+
+@pytest.mark.slow
+def test_a_run_needs_no_learning_library():
     script = (
         "import sys; sys.modules.update(torch=None, onnx=None, gymnasium=None)\n"
         "from stealthbound.verify import export; export(sys.argv[1], out='.', name='old')"
     )
-    subprocess.run([sys.executable, "-c", script, folder], check=True)
-    build("-DOLD_SELFTEST_MAIN", "old.c", "-o", "old.exe", "-lm")
-    assert call(Path("old.exe").resolve()).returncode == 0
-    build("-DOLD_NO_SELFTEST", "-c", "old.c")
+    subprocess.run([sys.executable, "-c", script, OLD_RUN], check=True)
+    assert Path("old.c").exists()

@@ -65,11 +65,11 @@ def emulate(model: Model, real: Real, y: Array, u: Array) -> Verdicts:
     memories = [np.zeros((runs, code.memory), real) for code in codes]
     fixed = {k: np.tile(v, (runs, 1)).astype(real) for k, v in constant_inputs(model).items()}
     most = LARGEST_FLOAT if real is np.float32 else np.inf
-    y, u = (np.clip(each, -most, most).astype(real) for each in (y, u))
+    readings, inputs = (np.clip(each, -most, most).astype(real) for each in (y, u))
     found = np.zeros((2, len(y), runs, len(codes)))
     with np.errstate(all="ignore"):
         for k in range(len(y)):
-            signals = Signals(program, fixed | states | {"y": y[k], "u": u[k]})
+            signals = Signals(program, fixed | states | {"y": readings[k], "u": inputs[k]})
             for i, (code, memory) in enumerate(zip(codes, memories)):
                 read = (signals[name] for name in code.test.signals)
                 found[0, k, :, i], found[1, k, :, i] = code.judge(memory, k, *read)

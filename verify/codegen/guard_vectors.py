@@ -39,8 +39,6 @@ def record_guard(guard: Guard, model: Model, real: Real) -> list[Episode]:
     region, home = Box(model.preferred or ()), home_of(model)
     edge = np.where(np.isfinite(region.high), region.high, region.low)
     far = np.where(np.isfinite(edge), home + (TAKE_BACK + 0.2) * (edge - home), home)
-    if np.allclose(far, home):  # the region is one of outputs or constraints alone
-        far = home + model.L @ (10 * np.linalg.norm(residual_factor(model), axis=1))
     usual = initial_states(model.diagram, {})["xhat"]
     with np.errstate(all="ignore"):
         return [
@@ -74,7 +72,8 @@ def _episode(guard: Guard, model: Model, real: Real, x: Array, forged: int, lost
         rows.append((y + outputs, u, alarm, MODES.index(guard.mode), abs(u - near)))
         x = model.A @ x + model.B @ (u - inputs)
     if not rows:
-        return Episode(start, *np.zeros((4, 0)), np.zeros(len(inputs)))
+        none = np.zeros(0)
+        return Episode(start, none, none, none, none, np.zeros(len(inputs)))
     y, u, alarms, modes, gaps = map(np.array, zip(*rows))
     tolerance = _TOLERANCES[real] * np.abs(u - inputs).max(axis=0) + 1e-14 * np.abs(inputs)
     astray = (gaps > tolerance / 30).any(axis=1)

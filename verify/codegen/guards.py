@@ -72,7 +72,7 @@ def failover_parts(
     carried = [name for name, state in normal.states.items() if state.block != "plant"]
     _predictor(frame, normal)
     # Between these stages the diagrams differ in their gain alone.
-    firsts = sorted({0, 1, failover.latency, *([failover.length] if controller else [])})
+    firsts: list[int] = sorted({0, 1, failover.latency, *([failover.length] if controller else [])})
     phases = []
     for first in firsts:
         diagram = scheduled.diagram(model, first, normal)

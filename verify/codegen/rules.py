@@ -292,7 +292,7 @@ def codes_of(model: Model, real: Real) -> list[RuleCode]:
     return found
 
 
-def _root(S_inv: Array) -> Array:
+def _root(S_inv: Array) -> Any:
     """An upper triangular T with T'T = S_inv. Where sensors nearly agree, |T z|^2 loses half as
     many digits as z' S_inv z, and it is never negative."""
     try:

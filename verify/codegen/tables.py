@@ -84,7 +84,7 @@ def literal(value: Any) -> str:
         return str(value)
     if not np.isfinite(value):
         return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
-    return f"{value!s}f" if isinstance(value, np.float32) else repr(float(value))
+    return f"{value!s}f" if value.dtype == np.float32 else repr(float(value))
 
 
 def _lines(rows: Iterable[np.ndarray]) -> Iterator[str]:
