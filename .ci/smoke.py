@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import subprocess
 import sys
 from pathlib import Path
 
@@ -44,6 +45,8 @@ def main() -> None:
     run("certify ttc --horizon 2 --noise none --engine smt --smtlib --out smt", says="SAFE")
     run("attack ttc --out attack --plot attack.png")
     run("report ttc --horizon 5 --out report", says=".html")
+    alone = [sys.executable, "-I", "-S", "report/checker.pyz", "report/ttc-reach.json"]
+    subprocess.run(alone, check=True, stdout=subprocess.DEVNULL)
     run("channels ttc")
 
     run("simulate ttc --horizon 200 --out runs")

@@ -233,7 +233,7 @@ def _titled(title: str, lines: Sequence[str], most: int = _MOST_LINES) -> list[L
 def _few(lines: Sequence[str], most: int) -> list[str]:
     if len(lines) <= most:
         return list(lines)
-    return [*lines[: most - 1], f"and {len(lines) - most + 1} more"]
+    return [*lines[: most - 1], f"+ {len(lines) - most + 1} more"]
 
 
 def _height(lines: Sequence[Line]) -> float:

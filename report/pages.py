@@ -106,8 +106,10 @@ def of_model(
     if not isinstance(reach, str):
         sections.append(_reach(reach, result))
     elif not sections:
-        words = f"{_REACH} These are the verdict's own bounds, as `stealthbound reach` gave none: "
+        words = f"{_REACH} These are the verdict's own bounds, as the reach has none: "
         sections = [replace(page.sections[0], text=f"{words}{reach}")]
+    else:
+        sections.append(Section("Reach against the limits", f"There are no bounds: {reach}"))
     late = "There was no time for {}; `stealthbound sweep` has a time limit of its own."
     if points:
         figure = design_plots.far_against_reach(points, own)

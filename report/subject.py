@@ -1,6 +1,7 @@
 """The model that a page is about, and the text of the files that give it."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from ..verify.checking.matching import compare
 from ..verify.engine import Budget
 from ..verify.exact_loop import exact_loop
 from ..verify.options import DEFAULT_TIMEOUT, MODEL_OPTIONS, overridden
+
+_NAMED = re.compile(r"^name *=", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -88,10 +91,12 @@ def _before_flags(asked: Model) -> Iterator[Model]:
 def _text(model: Model) -> str | None:
     """None for a model that was put together in Python, and that no file gives."""
     with suppress(InputError, TypeError):
-        if model.origin and "name" not in read_tables(model.text)[0]:
+        # Reading a large file takes seconds, so the usual case is seen without that.
+        named = _NAMED.search(model.text.partition("\n[")[0])
+        if model.origin and not named and "name" not in read_tables(model.text)[0]:
             # It is named after its file. Saying so at the top keeps the file's comments.
-            named = f"name = {json.dumps(model.name, ensure_ascii=False)}\n{model.text}"
-            model = replace(model, origin=named)
+            text = f"name = {json.dumps(model.name, ensure_ascii=False)}\n{model.text}"
+            model = replace(model, origin=text)
     with suppress(InputError):
         return model_text(model)
     return None

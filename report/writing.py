@@ -143,17 +143,22 @@ def _with_plots(
         share = _SHARE_OVER_RANGES if setting.model.family else 0.8
         return replace(setting, budget=setting.budget.share(share))
 
+    model, first = setting.model, part()
     try:
-        reach = bound_states(part())
+        reach = bound_states(first)
     except InputError as error:
         return pages.of_model(result, str(error), [], None, False), None
-    points, own, cut_short = [], None, bool(setting.model.detectors)
+    points, own, trial = [], None, part()
     # Each point of the curve is as much work as the reach.
-    if reach.complete or not setting.model.family:
-        points = tradeoff(trial := part())
-        cut_short &= trial.budget.spent and len(points) < len(RATES)
+    if not (late := first.budget.spent and not reach.complete):
+        points = tradeoff(trial)
+        late = trial.budget.spent and len(points) < len(RATES)
+    cut_short = late and bool(model.detectors) and model.S is not None and not model.policy
+    if not (reach.complete or reach.evidence):
+        why = f"{reach.reason or 'the search found no bound'}."
+        return pages.of_model(result, why, points, None, cut_short), None
     with suppress(InputError):
-        if points and reach.complete and (far := setting.model.false_alarm_rate) > 0:
+        if points and reach.complete and (far := model.false_alarm_rate) > 0:
             own = Point(far, reach)
     return pages.of_model(result, reach, points, own, cut_short), reach
 
@@ -191,6 +196,10 @@ def _handed_on(case: _Case, out: Path, networks: dict[str, Any]) -> Report:
     checks = enclosed.add_proofs(case.proofs, valid, case.budget)
     if checks and getattr(case.result, "verdict", None) and checks[0].what != _VERDICT:
         enclosed.notes.append("No proof file backs the verdict itself.")
+    for each in getattr(case.result, "attacks", ()):
+        if each.csv and each.csv.is_file():
+            name = folder.add(each.csv.name, each.csv.read_bytes(), "an attack's injections")
+            enclosed.renamed[str(each.csv)] = name
     doubts = enclosed.disputes + [_NO_ATTACKER] * (valid and _unopposed(statement))
     page = replace(page, verdict=pages.with_doubts(page.verdict, doubts))
     headline = f"{page.verdict.word}: {page.verdict.sentence}"

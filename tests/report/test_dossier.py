@@ -206,6 +206,17 @@ def test_all_that_a_model_lacks_is_named_at_once(here):
     assert [each.name for each in here.iterdir()] == ["a.toml"]
 
 
+def test_a_reach_that_fails_does_not_cost_the_verdict(here, monkeypatch):
+    monkeypatch.setattr("stealthbound.verify.questions.reach._MOST_ENTRIES", 1)
+    Path("unnamed.toml").write_text("# Fitted.\n" + oven(name=None).text, encoding="utf-8")
+    report = write_report("unnamed.toml", **QUICK)
+    assert report.verdict == "safe" and "verdict's own bounds" in words_of(
+        report.path.read_text("utf-8")
+    )
+    kept = load_model(report.folder / "unnamed-model.toml")
+    assert kept.name == "unnamed" and "# Fitted." in kept.text
+
+
 def test_paths_go_and_names_that_look_like_paths_stay(here):
     (net := here / "my nets" / "a b.onnx").parent.mkdir()
     net.touch()
@@ -265,7 +276,7 @@ def test_a_large_loop_keeps_the_page_small_and_names_stay_text():
     page = page_of(crowded(40, 20))
     assert len(page) < 40_000 and "<script" not in page and page.count("</style>") == 1
     assert "Too large to print: see big-model.toml" in page
-    assert "ATTACKED: and 7 more" in "".join(drawn(page).itertext())
+    assert "ATTACKED: + 7 more" in "".join(drawn(page).itertext())
     assert words_of(page).count("sensor ATTACKED") == 10
 
 
