@@ -157,7 +157,12 @@ def draw(
     readings = _channels(drawing, "Sensor channels", sensors, "", noisy)
     observer = drawing.block(_titled("Observer", ["runs the nominal model"]), "reading y")
     tap, rail = command.bottom + 9, _COMMAND_RAIL
-    points = [(_MIDDLE, tap), (rail, tap), (rail, observer.middle), (_LEFT, observer.middle)]
+    points: list[Point] = [
+        (_MIDDLE, tap),
+        (rail, tap),
+        (rail, observer.middle),
+        (_LEFT, observer.middle),
+    ]
     drawing.arrows.append(Arrow(points, tap=True))
     drawing.labels.append(Label(_SIDE_LEFT, observer.middle - 6, "command u, as sent"))
     if loop.compensator:

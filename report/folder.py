@@ -35,18 +35,22 @@ class Folder:
 
     def add_folder(self, name: str, files: Mapping[str, bytes], what: str) -> str:
         """The same for files that must keep their names, and so get a folder of their own."""
-        for number in count(1):
-            own = self.path / _numbered(name, number)
-            if all(_holds(own / file, data) for file, data in files.items()):
-                break
-            if _claim(own, as_folder=True):
-                for file, data in files.items():
-                    write_atomically(own / file, data)
-                break
+        own = self._subfolder(name, files)
         for file, data in files.items():
             inner = f"{own.name}/{file}"
             self.entries.setdefault(inner, Entry(inner, what, digest(data)))
         return own.name
+
+    def _subfolder(self, name: str, files: Mapping[str, bytes]) -> Path:
+        for number in count(1):
+            own = self.path / _numbered(name, number)
+            if all(_holds(own / file, data) for file, data in files.items()):
+                return own
+            if _claim(own, as_folder=True):
+                for file, data in files.items():
+                    write_atomically(own / file, data)
+                return own
+        raise AssertionError
 
     def seal(self, name: str, page: str) -> tuple[Path, Path]:
         """Write the page, and the hashes of it and of all the rest. Each names the other."""

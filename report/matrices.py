@@ -38,7 +38,7 @@ def matrices(loop: Loop, where: str, observed: bool = True) -> Section:
     if own := loop.compensator:
         c = [f"c{i + 1}" for i in range(len(own.A))]
         shapes = zip("ABCD", own, (c, c, u, u), (c, y, c, y))
-        named += [(f"{key}c", *rest) for key, *rest in shapes]
+        named += [(f"{key}c", each, rows, columns) for key, each, rows, columns in shapes]
         named.append(("Ec, the anti-windup on the clipped part of u", own.E, c, u))
     if true := loop.plant:
         shapes = zip("ABE", true, (x, u, d))

@@ -32,11 +32,12 @@ class Channel(NamedTuple):
 
 def channels(loop: Loop) -> list[Channel]:
     found = []
-    for kind, group, signal, limits in (
-        ("actuator", "inputs", "actuator_attack", loop.input_limits),
-        ("sensor", "outputs", "sensor_attack", loop.output_limits),
+    for kind, names, signal, limits in (
+        ("actuator", loop.inputs, "actuator_attack", loop.input_limits),
+        ("sensor", loop.outputs, "sensor_attack", loop.output_limits),
     ):
-        rows = zip(getattr(loop, group), getattr(loop, signal), limits, loop.offsets(group))
+        point = loop.offsets("inputs" if kind == "actuator" else "outputs")
+        rows = zip(names, getattr(loop, signal), limits, point)
         for i, (name, held, ends, offset) in enumerate(rows):
             unit, attacked = unit_of(loop, name), held != NOTHING
             attack = "anything" if held == FREE else f"{span(held)}{unit}"
@@ -96,7 +97,7 @@ class Test(NamedTuple):
 
 
 def tests(loop: Loop) -> list[Test]:
-    everything = "every residual" if len(loop.outputs) > 1 else loop.outputs[0]
+    everything = "every residual" if len(loop.outputs) > 1 else "".join(loop.outputs)
     found = []
     if loop.policy:
         settings = f"{network_text(loop.policy.network)}, window up to {loop.policy.max_window}"

@@ -45,7 +45,8 @@ class Statement:
 
     @property
     def tone(self) -> str:
-        return _TONES.get(self.word, "plain")
+        tone = _TONES.get(self.word, "plain")
+        return "open" if tone == "good" and "warning" in dict(self.facts) else tone
 
 
 def lines_of(result: object) -> Iterator[str]:

@@ -280,6 +280,7 @@ def _require_complete(model: Model, networked: bool) -> None:
     missing = {}
     if not (model.controlled or networked):
         missing["controller"] = "a [controller] with K, or with Q and R, or a [[controller.pid]]"
+        missing["controller"] += ", on a plant with inputs, as this has none" * (not model.inputs)
     if all(each == FREE for each in (*model.safe, *(c.range for c in model.constraints))):
         missing["safe"] = "a range in [safe] for each state or output that must keep to one"
     if missing and all(each == NOTHING for each in (*model.actuator_attack, *model.sensor_attack)):

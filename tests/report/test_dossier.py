@@ -160,7 +160,7 @@ def test_the_packed_checker_is_plain_source_and_rejects_a_false_proof(here):
         assert done.returncode == code and "Traceback" not in done.stderr
 
 
-@pytest.mark.slow(every=25)
+@pytest.mark.slow
 @pytest.mark.parametrize("path", RECORDED)
 def test_every_kind_of_proof_file(path, here, assess, monkeypatch):
     monkeypatch.chdir(FIXTURES)
