@@ -1,5 +1,6 @@
 """A column that says which rows of a log hold an attack or a fault."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,11 +8,14 @@ import numpy as np
 from ..errors import InputError
 from ..linalg import Array
 from .cells import MISSING, Numbers, plain
-from .names import folded
+from .names import folded, key
 
 CLEAN, ATTACK, UNLABELLED = 0, 1, -1
 _NO_LABEL = -999
 """As in the BATADAL files."""
+_HEADER = re.compile(
+    r"(is)?(att(ack)?s?|anomal(y|ous)|faulty?|label)(flag|label|number|s)?|normal/attack"
+)
 _WORDS = {
     **dict.fromkeys(("false", "no", "normal", "clean", "benign", "ok", "noattack"), CLEAN),
     **dict.fromkeys(("true", "yes", "attack", "fault", "faulty", "anomaly", "abnormal"), ATTACK),
@@ -20,6 +24,11 @@ _WORDS = {
     **dict.fromkeys(("wahr", "vrai", "verdadero", "vero"), ATTACK),
     **dict.fromkeys(("unknown", "unlabelled", "unlabeled", *map(folded, MISSING)), UNLABELLED),
 }
+
+
+def names_labels(header: str) -> bool:
+    """Whether a column of this name is likely to hold labels."""
+    return bool(_HEADER.fullmatch(key(header)))
 
 
 def read_labels(

@@ -14,7 +14,7 @@ from ..linalg import Array
 from ..model import Model
 from . import names
 from .cells import Numbers, plain
-from .labels import read_labels
+from .labels import names_labels, read_labels
 from .opening import open_table
 from .positions import Layout, by_number, by_order, numbered
 from .table import Cells, Table
@@ -142,6 +142,9 @@ class Log:
         self.labels = _called(table, self._labels[0]) if self._labels else None
         for name in (name for name, i in used.items() if i in self._labels):
             raise InputError(f"--labels {labels}: that column is {name}. Name the one of labels.")
+        for i, name in enumerate(table.header if labels is None else ()):
+            if i not in used.values() and names_labels(name):
+                self.notes.append(f"{name} may hold labels, which count only with --labels")
         for name, i in places.items():
             logged, own = table.units[i] if table.header else "", model.units.get(name, "")
             if logged and own and logged.replace(" ", "") != own.replace(" ", ""):

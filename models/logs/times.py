@@ -46,6 +46,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _NAMED_MONTH = re.compile(rf"(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})", re.IGNORECASE)
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/](\d\d?)[-/]\d")
 _EPOCH = datetime(2000, 1, 1)
+_SERIAL_EPOCH = 36526 * DAY
+"""The same moment, as a spreadsheet counts."""
 _INSTANT = 5e-7
 """In seconds: less than a timestamp tells apart, and more than its rounding."""
 
@@ -129,6 +131,12 @@ class Times:
         A clock time is the first such from `after` on. With `last` it is the end of a range, and
         a date alone is then the end of that day. Anything else is a ValueError.
         """
+        if self.serial and is_stamp(text):
+            dated = Times(self._numbers, self._dt, None, None, self._noun)
+            dated._stamps = dated._dated = True
+            dated._orders = self._orders
+            seconds = dated.moment(text, after - _SERIAL_EPOCH, last=last) + _SERIAL_EPOCH
+            return seconds + (1 if last else -1) * self._dt / 100  # Day numbers are rounded.
         if not self._stamps:
             value = float(text.replace(",", ".")) * (self._scale or 1.0)
             if not np.isfinite(value):
@@ -146,6 +154,8 @@ class Times:
             seconds -= self._zone.total_seconds()
             if seconds < turn or self._dated:
                 seconds = after + (seconds - after + _INSTANT) % turn - _INSTANT
+        elif typed._either and not self._origins:
+            raise InputError("which may have the day or the month first: pass --dates.")
         elif self._either and re.match(r"\d{4}|\d\d?[- ][A-Za-z]", text):
             raise InputError("and the log may have the day or the month first: pass --dates.")
         elif typed._zone == timedelta.max:

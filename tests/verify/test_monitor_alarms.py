@@ -116,6 +116,7 @@ HOURS = [START + timedelta(hours=k) for k in range(60)]
         (lambda k: f"{HOURS[k].isoformat()}+02:00", "2024-03-12 01:00", "2024-03-12T02Z", 3, 6),
         (lambda k: f"{HOURS[k]:%d/%m/%y %H}", "12/03/24 05", datetime(2024, 3, 13, 1), 7, 27),
         (lambda k: f"{HOURS[k]:%m/%d/%Y %H:%M}", "03/13/2024", None, 26, 59),
+        (lambda k: f"{45362.5 + k / 86400:.9f}", "2024-03-11 12:00:04", "12:00:20", 4, 20),
         (lambda k: f"{HOURS[k]:%H:%M:%S}", "23:00", "02:00:00", 1, 4),
     ],
 )
@@ -186,10 +187,15 @@ def test_the_assumptions_are_tested_on_clean_rows(other, tmp_path):
 
 @pytest.mark.parametrize(
     ("labels", "message"),
-    [("x", "line 4, labels: found '0.5'"), ("y", "--labels y: the log has no"), ("s1", "is s1")],
+    [
+        ("x", "line 4, labels: found '0.5'"),
+        ("y", "--labels y: the log has no"),
+        ("s1", "is s1"),
+        ("z", "labels none of these rows"),
+    ],
 )
 def test_bad_labels_are_refused(labels, message, tmp_path):
-    path = save(tmp_path / "a", [*PLANT.outputs, "x"], QUIET[:3], [0, 1, 0.5])
+    path = save(tmp_path / "a", [*PLANT.outputs, "x", "z"], QUIET[:3], [0, 1, 0.5], [""] * 3)
     with pytest.raises(InputError, match=message):
         monitor(PLANT, path, labels=labels)
 

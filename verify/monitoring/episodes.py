@@ -146,9 +146,12 @@ class Tally:
             self.attributions.append(Attribution(episode, stamp, names, sensors, soon))
         self.alarms += (steps.first + at).tolist()
 
-    def lost(self) -> tuple[Lost, ...]:
+    def lost(self, lead_in: Steps | None) -> tuple[Lost, ...]:
+        """A signal that is lost throughout a range is no error if it had values before."""
+        names = self._model.outputs + self._model.inputs
         for each in self._lost.values():
-            if each.rows == self.steps and not self.first:
+            before = lead_in and not lead_in.lost[:, names.index(each.name)].all()
+            if each.rows == self.steps and not before:
                 raise InputError(
                     f"the column for {each.name} holds no value. Choose another with --column. "
                     "If it holds a workbook's formulas, open and save the workbook first."

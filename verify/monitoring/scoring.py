@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...models import InputError
 from ...models.adaptive import Flags
 from ...models.logs.labels import ATTACK, CLEAN, UNLABELLED
 from .contributions import leading
@@ -104,7 +105,7 @@ class Scoring:
         self._attacks: list[LabelledAttack] = []
         self._weights, self._certain = np.zeros(len(outputs)), np.zeros(len(outputs), dtype=bool)
         self._early = self._lingering = 0
-        self._lingers = False
+        self._lingers = self._labelled = False
 
     def add(self, steps: Steps) -> None:
         labels, started = steps.rows.labels, steps.started
@@ -114,6 +115,7 @@ class Scoring:
             every.add(own := started & (labels == label))
             quiet.add(own & ~alarm)
         attack = labels == ATTACK
+        self._labelled |= bool((labels != UNLABELLED).any())
         last_attack = np.maximum.accumulate(np.where(attack, at, -1 if self._lingers else -3))
         lingers = last_attack > np.maximum.accumulate(np.where(alarm, -2, at))
         self._lingering += int((lingers & ~steps.settled & (labels == CLEAN)).sum())
@@ -147,6 +149,11 @@ class Scoring:
             for every, quiet in self._runs.values()
         )
         attacks = self._attacks
+        if not self._labelled:
+            raise InputError(
+                f"--labels: the column {self._column} labels none of these rows. Choose another "
+                "column or another range, or leave --labels out."
+            )
         if clean[0] or unlabelled[0]:
             runs = self._runs[CLEAN if clean[0] else UNLABELLED]
             chances = {rows: _chance(rows, *runs) for rows in {each.rows for each in attacks}}

@@ -295,7 +295,7 @@ def _watch(
         stamps = [stamps[0] if stamps else steps.rows.stamp(0), steps.rows.stamp(-1)]
     findings = (*tests.findings(), alarm_rate(model, tally.settled_alarms, tally.settled))
     why = excuse(model) if any(each.status == "violated" for each in findings) else None
-    sampling, lost = stream.sampling.report(), tally.lost()
+    sampling, lost = stream.sampling.report(), tally.lost(stream.lead_in)
     result = MonitorResult(
         model=model,
         log="",
