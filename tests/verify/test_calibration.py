@@ -48,7 +48,7 @@ TRUE = parse_model(TANK)
 GUESS = with_values(TANK, "noise", {"process": [1e-5, 3.0], "sensor": [1e-4, 1e-4]})
 
 
-def log_of(model, path, steps=4000, seed=0, offset=0.0, logged=True):
+def log_of(model, path, steps=2000, seed=0, offset=0.0, logged=True):
     truth = models.simulate(model, steps, seed=seed)
     y, u = truth.y[0] + model.offset("outputs") + offset, truth.u[0] + model.offset("inputs")
     return save(path, model.outputs + model.inputs * logged, y, *[u] * logged)
@@ -61,7 +61,9 @@ def rate(model, path):
 
 def test_the_noise_and_the_operating_point_are_found_again(tmp_path):
     offset, guess = np.array([3, -1]), parse_model(GUESS)
-    found = monitor(guess, log_of(TRUE, tmp_path / "a", offset=offset), calibrate=True).calibration
+    found = monitor(
+        guess, log_of(TRUE, tmp_path / "a", 4000, offset=offset), calibrate=True
+    ).calibration
     new = found.model
     assert np.diag(new.W) == pytest.approx([0.04, 0.01], rel=0.3)
     assert np.diag(new.V) == pytest.approx([0.01, 0.09], rel=0.4)
@@ -78,11 +80,17 @@ def test_the_noise_and_the_operating_point_are_found_again(tmp_path):
     "detector",
     [
         {"kind": "cusum", "bias": 3, "threshold": 2},
-        {"kind": "cusum-abs", "bias": [1, 1.2], "threshold": [1, 2]},
-        [
-            {"kind": "mewma", "beta": 0.3, "threshold": 1},
-            {"kind": "filter", "taps": [1, 1], "sensors": ["meter"], "threshold": 9},
-        ],
+        {"kind": "bound", "threshold": [1, 2]},
+        pytest.param(
+            {"kind": "cusum-abs", "bias": [1, 1.2], "threshold": [1, 2]}, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            [
+                {"kind": "mewma", "beta": 0.3, "threshold": 1},
+                {"kind": "filter", "taps": [1, 1], "sensors": ["meter"], "threshold": 9},
+            ],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=str,
 )

@@ -64,14 +64,14 @@ def test_a_bank_says_which_detector_fired(tmp_path):
     ]
     model, y = sensors(detector=bank, limits={"s0": [-0.3, 0.3]}), QUIET.copy()
     y[10, 1], y[20, 3], y[30, 4] = 9 * SIGMA[1], -9 * SIGMA[3], 13 * SIGMA[4]
-    y[40, 0], y[50, 2] = 0.4, np.nan
-    result = monitor(model, save(tmp_path / "a", model.outputs, y))
+    y[40, 0], y[45, 2] = 0.4, np.nan
+    result = monitor(model, save(tmp_path / "a", model.outputs, y[:48]))
     assert [(e.episode.first, e.raised_by, list(e.sensors)) for e in result.attributions] == [
         (10, ("bound #1",), ["s1"]),
         (20, ("filter",), ["s3"]),
         (30, ("cusum-signed",), ["s4"]),
         (40, ("limits",), ["s0"]),
-        (50, ("lost",), ["s2"]),
+        (45, ("lost",), ["s2"]),
     ]
     assert result.detectors["bound #3"] == 0 and "bound #1 at 1 step" in "".join(monitored(result))
 
