@@ -78,6 +78,7 @@ def test_a_proof_gives_its_settings_and_its_fingerprint():
     result = verify.export("ttc", proof=proof)
     assert f"({result.fingerprint})" in verify.check(proof).claim
     assert result.fingerprint in result.header_text and result.model.detector.threshold == 4
+    assert " *   safe:" in result.header_text
     with pytest.raises(InputError, match="another loop"):
         verify.export("esp", proof=proof)
     with pytest.raises(InputError, match="no effect"):

@@ -1,6 +1,7 @@
 """A loop's header and source file, put together from its diagram and the templates."""
 
 import re
+import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -48,9 +49,11 @@ def generate(
     name: str,
     largest: float,
     fingerprints: Mapping[str, str],
+    claim: str | None,
     stray: Stray | None,
 ) -> Program:
-    """With a `stray` it computes in floats. A value beyond `largest` counts as lost."""
+    """With a `stray` it computes in floats. A value beyond `largest` counts as lost. `claim` is
+    that of the proof whose fingerprint this is, if one was given."""
     real: Real = np.float32 if stray else np.float64
     tables, recorded = Tables(real), Tables(real, "recorded")
     loop, trusted = Frame("signals", tables), Frame("trusted", tables)
@@ -63,6 +66,7 @@ def generate(
         "name": name,
         "version": _version(),
         "fingerprints": fingerprints,
+        "claim": textwrap.wrap(claim or "", 95),
         "stray": stray,
         "largest": largest,
         "largest_float": LARGEST_FLOAT,

@@ -10,7 +10,6 @@ from ...models import InputError, Model, bundled_models, load_model, with_detect
 from ...models.guard import Guard
 from ...models.runs import TrainedRun, is_run, load_run
 from ...models.simulation.failover import fails_over
-from ...proofs import Proof
 from ...proofs.wording import fingerprint
 from ..codegen.fingerprints import fingerprints
 from ..codegen.names import c_name, chosen_name
@@ -19,7 +18,7 @@ from ..codegen.program import generate
 from ..codegen.rules import require_code
 from ..monitoring.stream import LARGEST
 from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
-from .check import check
+from .check import CheckResult, check
 
 _TOO_FAR = 1e-3
 """A statistic that strays by more than this share of its threshold draws a warning."""
@@ -161,16 +160,20 @@ def export(
     name = c_name(model.name) if name is None else chosen_name(name)
     paths = [] if out is None else [Path(out, name + suffix) for suffix in (".h", ".c")]
     _require_free(paths, force)
-    proved = None if proof is None else _checked(proof, run or model, detector)
+    checked = None if proof is None else _checked(proof, run or model, detector)
+    proved = checked and checked.proof
     if proved and not run:
         model = overridden(model, proved.overrides)
     require_code(model)
     guard, notes = _guard(run, model)
     strayed = stray(model) if float32 else None
     prints = {"proof": fingerprint(proved.loop)} if proved else fingerprints(model)
-    if proved:
-        notes.append(f"the proof holds for this loop, and its claim is: {proved.claim.kind}")
-    code = generate(model, guard, name=name, largest=LARGEST, fingerprints=prints, stray=strayed)
+    claim = checked and checked.claim
+    if claim:
+        notes.append(f"the proof was checked against this loop. It shows: {claim}")
+    code = generate(
+        model, guard, name=name, largest=LARGEST, fingerprints=prints, claim=claim, stray=strayed
+    )
     if not code.tests:
         notes.append("the model has no detector: only a lost reading or one beyond [limits] alarms")
     if model.family:
@@ -217,7 +220,7 @@ def _source(
     return given, replace(given.defended, controller=None, envelope=None, deployed=False)
 
 
-def _checked(path: str | Path, about: TrainedRun | Model, detector: dict[str, Any]) -> Proof:
+def _checked(path: str | Path, about: TrainedRun | Model, detector: dict[str, Any]) -> CheckResult:
     _refuse_flags(detector, "with --proof, whose settings are exported. Leave one of them out")
     result = check(path, model=about)
     if not result.valid:
@@ -231,7 +234,7 @@ def _checked(path: str | Path, about: TrainedRun | Model, detector: dict[str, An
             f"--proof: {path}: was made with --{key.replace('_', '-')}, which this code would not "
             "have. Give a proof made without it, or export the run that it is about."
         )
-    return result.proof
+    return result
 
 
 def _refuse_flags(detector: dict[str, Any], why: str) -> None:
