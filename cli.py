@@ -10,6 +10,7 @@ from .commands import (
     design,
     evaluation,
     exporting,
+    fitting,
     importing,
     monitoring,
     reporting,
@@ -36,6 +37,7 @@ register(app, channels.COMMANDS)
 register(app, training.COMMANDS)
 register(app, evaluation.COMMANDS)
 register(app, audit.COMMANDS)
+register(app, fitting.COMMANDS)
 register(app, monitoring.COMMANDS)
 register(app, exporting.COMMANDS)
 register(app, importing.COMMANDS)

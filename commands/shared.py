@@ -6,10 +6,12 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperCommand
 
 from ..models.detectors.kinds import CHOICES, DETECTOR_FLAGS, FLAGS, kinds_with
 
@@ -75,6 +77,15 @@ _FLAGS: dict[str, tuple[Any, Any, str | None, str]] = {
         "SECONDS",
         "End the whole command after this long. Default: 300; none for sweep.",
     ),
+    "sheet": (str | None, None, "NAME", "The workbook's sheet."),
+    "decimal": (str | None, None, "point|comma", "The decimal mark, where it is in doubt."),
+    "time_unit": (
+        str | None,
+        None,
+        "s|ms|us|ns|min|h|d",
+        "Default: the header's unit, or else seconds.",
+    ),
+    "dates": (str | None, None, "dmy|mdy|ymd", "The order in a date such as 01/02/2024."),
     "smtlib": (bool, False, None, "Also write the question as SMT-LIB."),
     "out": (Path, Path("stealthbound-out"), "DIR", "The folder for the files written."),
     "plot": (Path | None, None, "FILE", "Also save a picture: .png, .svg or .pdf."),
@@ -85,6 +96,7 @@ DETECTOR = DETECTOR_FLAGS
 NOISE = ("noise", "risk", "sigmas")
 SCALING = ("scaling", "detector_scaling")
 NETWORKS = ("controller", "detector_policy", *SCALING, "shield")
+READING = ("sheet", "decimal", "time_unit", "dates")
 PLOT = ("plot", "force")
 SEARCH = ("engine", "solver", "timeout", "smtlib", "out", "progress")
 QUESTION = ("horizon", *NOISE, *DETECTOR, "protect", "authenticate", *SEARCH)
@@ -101,9 +113,29 @@ def flags(*names: str) -> Callable[[Command], Command]:
     return mark
 
 
+def takes_lists(*names: str) -> Callable[[Command], Command]:
+    """Let these flags take several words, as in `fit LOG --inputs a b`, if LOG comes first."""
+
+    class Spread(TyperCommand):
+        def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+            words, flag = args[:1], None
+            for before, word in pairwise(args):
+                if word.startswith("-"):
+                    flag = word if word in names and not args[0].startswith("-") else None
+                words += [flag, word] if flag and flag not in (before, word) else [word]
+            return super().parse_args(ctx, words)
+
+    def mark(command: Command) -> Command:
+        command.__dict__["parser"] = Spread
+        return command
+
+    return mark
+
+
 def register(app: typer.Typer, commands: Mapping[str, Callable[..., Outcome]]) -> None:
     for name, command in commands.items():
-        app.command(name, help=command.__doc__)(_wrapped(command))
+        parser = command.__dict__.get("parser")
+        app.command(name, cls=parser, help=command.__doc__)(_wrapped(command))
 
 
 def _wrapped(command: Callable[..., Outcome]) -> Callable[..., None]:

@@ -5,6 +5,8 @@ from .detectors import Mewma as Mewma
 from .errors import InputError as InputError
 from .fileio.files import write_atomically as write_atomically
 from .fileio.files import write_new as write_new
+from .identification.fitting import FitResult as FitResult
+from .identification.fitting import fit_model as fit_model
 from .importing import ImportResult as ImportResult
 from .importing import import_plant as import_plant
 from .model import Constraint as Constraint

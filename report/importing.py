@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from .text import line
+from .text import section
 
 if TYPE_CHECKING:
     from ..models import ImportResult
@@ -23,5 +23,4 @@ def imported(result: ImportResult) -> Iterator[str]:
         "model": [str(result.model)],
     }
     for label, notes in sections.items():
-        for i, note in enumerate(notes):
-            yield " " * len(line(label, "")) + note if i else line(label, note)
+        yield from section(label, notes)

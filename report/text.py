@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from ..proofs.wording import assumptions, noise_text, number, unit
@@ -40,6 +40,12 @@ _EVIDENCE = {
     "solver": "the SMT solver's refutation, with no certificate; --engine auto gives one",
 }
 _MOST_COLUMNS = 4
+
+
+def section(label: str, texts: Sequence[str]) -> Iterator[str]:
+    """The label stands before the first text alone."""
+    for i, text in enumerate(texts):
+        yield " " * len(line(label, "")) + text if i else line(label, text)
 
 
 def certified(result: CertifyResult) -> Iterator[str]:

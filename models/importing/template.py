@@ -1,18 +1,12 @@
 """A draft as a commented model file. What is missing stays a comment, with no number in it."""
 
-import json
-import re
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
 from ..detectors import KINDS
-from ..errors import printable
-from ..linalg import Array
+from ..fileio.toml_lines import comment, matrix_lines, placeholders, quoted, string
 from .draft import Draft
-
-_MOST_EXAMPLES = 12
 
 
 def left_to_fill(draft: Draft) -> dict[str, str]:
@@ -54,11 +48,11 @@ def _lines(draft: Draft, name: str, source: str) -> Iterator[str]:
             yield f"# FILL IN {key}: {missing[key]}."
             yield from (f"# {each}" for each in examples)
 
-    yield from _comment(f"Imported from {source}. Complete each part marked FILL IN.")
+    yield from comment(f"Imported from {source}. Complete each part marked FILL IN.")
     for title, notes in (("Found", draft.found), ("Assumed", draft.assumed)):
         for note in notes:
-            yield from _comment(f"{title}: {note}.")
-    yield from ("", "format = 1", f"name = {_string(name)}")
+            yield from comment(f"{title}: {note}.")
+    yield from ("", "format = 1", f"name = {string(name)}")
     yield from fill("horizon", "horizon = STEPS")
     yield from ("", "[plant]", f'time = "{draft.time}"')
     yield from [f"dt = {draft.dt!r}"] if draft.dt else fill("plant.dt", "dt = TIME")
@@ -66,40 +60,40 @@ def _lines(draft: Draft, name: str, source: str) -> Iterator[str]:
         yield "# dt = SECONDS  # The file gives none. Without it, a step counts as 1 s."
     for kind, each in names.items():
         if each:
-            yield f"{kind} = [{', '.join(map(_string, each))}]"
+            yield f"{kind} = [{', '.join(map(string, each))}]"
     for key, value in zip(("num", "den"), draft.transfer or ()):
         yield f"{key} = {_nested(value[0][0] if draft.plant.sizes[1:] == (1, 1) else value)}"
     for key in () if draft.transfer else "ABCD":
-        yield from _matrix(key, getattr(draft, key))
+        yield from matrix_lines(key, getattr(draft, key))
     for key, times in (("delay", draft.delay), ("output_delay", draft.output_delay)):
         if times:
             yield f"{key} = {_nested(times)}"
     yield from fill("plant.C", "C = MATRIX")
     if draft.units:
         yield from ("", "[units]")
-        yield from (f"{_key(key)} = {_string(unit)}" for key, unit in draft.units.items())
-    yield from ("", "[noise]", *_matrix("process", draft.W), *_matrix("sensor", draft.V))
+        yield from (f"{quoted(each)} = {string(unit)}" for each, unit in draft.units.items())
+    yield from ("", "[noise]", *matrix_lines("process", draft.W), *matrix_lines("sensor", draft.V))
     n, p, m = draft.plant.sizes
     source = f"input = MATRIX  # {p} x {p}" if draft.transfer else f"process = MATRIX  # {n} x {n}"
     yield from fill("noise", source, "sensor = MATRIX" + f"  # {m} x {m}" * bool(m))
-    yield from ("", "[controller]", *_matrix("K", draft.K))
+    yield from ("", "[controller]", *matrix_lines("K", draft.K))
     pid = ("[[controller.pid]]", "kp = GAIN", "ti = TIME")
     yield from fill("controller", *(pid if draft.transfer else ("Q = MATRIX", "R = MATRIX")))
     table = draft.controller or {}
     for key in "ABCD":
-        yield from _matrix(key, table.get(key))
+        yield from matrix_lines(key, table.get(key))
     yield from fill("controller.estimate", 'estimate = "predicted" or "filtered"')
     for gains in table.get("pid", ()):
         yield "[[controller.pid]]"
         yield from fill("controller.pid", 'measures = "OUTPUT"', 'drives = "INPUT"')
         yield from (f"{k} = {_nested(value)}" for k, value in gains.items() if value or k == "kp")
-    yield from ("", "[observer]", *_matrix("L", draft.L))
+    yield from ("", "[observer]", *matrix_lines("L", draft.L))
     yield "# With no L, the Kalman gain is used." if draft.L is None else f'form = "{draft.form}"'
     yield from ("", "[detector]")
     first, *others = *KINDS, "none"
     yield from fill("detector", f'kind = "{first}"  # or {", ".join(others)}', "far = RATE")
-    yield from ("", "[attack]", *fill("attack", *_ranges(names["inputs"] + names["outputs"])))
-    yield from ("", "[safe]", *fill("safe", *_ranges(names["states"] or names["outputs"])))
+    yield from ("", "[attack]", *fill("attack", *placeholders(names["inputs"] + names["outputs"])))
+    yield from ("", "[safe]", *fill("safe", *placeholders(names["states"] or names["outputs"])))
     if not draft.transfer:
         yield from ("", "[initial]", "# Optional: a state left out starts at 0.")
 
@@ -110,29 +104,3 @@ def _nested(value: Any) -> str:
     return (
         f"{value.normalize():f}" if isinstance(value, Decimal) else repr(value).removesuffix(".0")
     )
-
-
-def _ranges(names: Sequence[str]) -> list[str]:
-    return [f"{_key(name)} = [LOW, HIGH]" for name in names[:_MOST_EXAMPLES]]
-
-
-def _matrix(key: str, value: Array | None) -> list[str]:
-    """repr gives the shortest decimal that reads back as the same double."""
-    if value is None:
-        return []
-    rows = [f"[{', '.join(repr(x).removesuffix('.0') for x in row)}]" for row in value.tolist()]
-    if sum(map(len, rows)) < 70:
-        return [f"{key} = [{', '.join(rows)}]"]
-    return [f"{key} = [", *(f"  {row}," for row in rows), "]"]
-
-
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(printable(text), 100, initial_indent="# ", subsequent_indent="#   ")
-
-
-def _string(text: str) -> str:
-    return json.dumps(printable(text), ensure_ascii=False)
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _string(name)

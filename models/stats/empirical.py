@@ -58,6 +58,20 @@ def held_out_threshold(
     )
 
 
+def how_sure(rate: HeldOutRate) -> str:
+    """In words that can follow "the threshold is"."""
+    record = f"{rate.steps:,} held-out steps"
+    if rate.independent < 0.9 * rate.steps:
+        record += f", worth {rate.independent:,} independent ones"
+    low, high = (f"{100 * each:.2g}%" if each < 0.1 else f"{each:.0%}" for each in rate[2:4])
+    span = f"from {low} to {high}" if rate.low > rate.far / 100 else f"below {high}"
+    short = "; that is too few to confirm it, so the tail was extrapolated" * rate.extrapolated
+    return (
+        f"set for {100 * rate.far:g}% false alarms on {record}{short}. Under like conditions the "
+        f"rate is {span}, with {CONFIDENCE:.0%} confidence"
+    )
+
+
 def _continued(ordered: Array, far: float) -> float:
     """Peaks over a threshold, with an exponential tail, as a chi-squared statistic has."""
     count = max(1, min(_TAIL, len(ordered) // 4))

@@ -23,7 +23,9 @@ def resolution(column: Array) -> float:
         return 0.0
     decimal = _last_decimal(levels)
     spaces = np.diff(levels)
-    if len(levels) < _LEAST_LEVELS or spaces.min() < 4 * decimal or len(levels) > len(column) / 2:
+    if len(levels) < _LEAST_LEVELS:
+        return min(decimal, 1.0)
+    if spaces.min() < 4 * decimal or len(levels) > len(column) / 2:
         return decimal
     step = float(spaces[spaces < 1.5 * spaces.min()].mean())
     counts = np.round(spaces / step)

@@ -1,0 +1,1 @@
+"""System identification: from a recorded log to a model file."""
