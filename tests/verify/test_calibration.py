@@ -124,6 +124,16 @@ def test_noise_at_the_input_of_a_transfer_function(tmp_path):
     assert new.offset("outputs") == pytest.approx([2], abs=0.1)
 
 
+def test_one_wild_reading_does_not_become_noise(tmp_path):
+    truth = models.simulate(TRUE, 1000, seed=0)
+    y = truth.y[0] + TRUE.offset("outputs")
+    y[200, 0] = 9999
+    path = save(tmp_path / "a", ["gauge", "meter", "pump"], y, truth.u[0])
+    found = monitor(TRUE, path, calibrate=True).calibration
+    assert np.diag(found.model.S) == pytest.approx(np.diag(TRUE.S), rel=0.2)
+    assert any("wild" in note for note in found.notes)
+
+
 def test_rebuilt_inputs_keep_the_observer_that_gave_them(tmp_path):
     guess = parse_model(with_values(TANK, "noise", {"process": [4, 1], "sensor": [1, 9]}))
     path = log_of(TRUE, tmp_path / "a", logged=False)

@@ -257,7 +257,7 @@ class _Diagnosis:
                 for what, (gain, zero) in _CONVERSIONS.items()
                 if abs(gain * due + zero - level) < 0.05 * abs(off[i])
             )
-            if not np.ptp(y[:, i]):
+            if not (spread and np.ptp(y[:, i])):
                 continue
             if far and (what := next(fits, None)):
                 said[name] = f"{text}, as with {what}"

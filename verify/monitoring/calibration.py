@@ -31,6 +31,8 @@ _MOST_ROWS, _MOST_CELLS = 100_000, 4_000_000
 _MOST_FITTED, _MOST_STRETCHES, _SHORTEST = 20_000, 40, 10
 """For the noise: the most rows, the most stretches without a break, and the shortest of those."""
 _LEAD_IN = 1000
+_WILD = 50
+"""Times the median residual. One such value, as 9999 for a lost one, would dull the detector."""
 _LEAST_ROWS = 40
 """For each of the noise and the thresholds; and three for each output."""
 
@@ -81,6 +83,8 @@ class _Kept(NamedTuple):
     spoilt: Flags
     """A value is lost, or the row is labelled as an attack."""
     gaps: Flags
+    size: Array
+    """That of the whitened residual, or 0 in the start-up."""
 
 
 class Recording:
@@ -106,8 +110,9 @@ class Recording:
         spoilt = np.asarray(steps.lost.any(axis=1))
         if steps.rows.labels is not None:
             spoilt |= steps.rows.labels == ATTACK
+        size = np.where(steps.started, np.linalg.norm(steps.z, axis=1), 0)
         columns = steps.signals["y"], steps.signals["u"], steps.causes["detector"], clean, spoilt
-        self._parts.append(_Kept(*(each[rows].copy() for each in (*columns, steps.gaps))))
+        self._parts.append(_Kept(*(each[rows].copy() for each in (*columns, steps.gaps, size))))
 
     def kept(self) -> _Kept | None:
         return _Kept(*map(np.concatenate, zip(*self._parts))) if self._parts else None
@@ -125,7 +130,7 @@ def calibrated(
 ) -> Calibration:
     """`text` is the model's file, and `source` names the log and its range."""
     kept, least = recording.kept(), max(_LEAST_ROWS, 3 * len(model.outputs))
-    usable = np.flatnonzero(kept.clean & ~kept.spoilt) if kept else []
+    usable = np.flatnonzero(kept.clean & ~kept.spoilt) if kept else np.zeros(0, int)
     if not kept or len(usable) < 2 * least:
         raise _too_few(f"{len(usable)} clean rows", 2 * least)
     split, notes = int(usable[len(usable) // 2]), list[str]()
@@ -134,7 +139,13 @@ def calibrated(
     if kept.gaps.sum() > len(kept.gaps) / 50:
         kept.gaps[:] = False
         notes.append("gaps are frequent, so what they do to the residuals is counted as noise")
-    stretches, new = _stretches(kept, split), model
+    rows = usable[: len(usable) // 2]
+    sizes = kept.size[rows]
+    if sizes.any() and (wild := sizes > _WILD * np.median(sizes[sizes > 0])).mean() < 0.2:
+        rows = rows[~wild]
+        if wild.any():
+            notes.append(f"wild residuals in {wild.sum()} of the rows are not counted as noise")
+    stretches, new = _stretches(kept, rows), model
     if (fitted := sum(len(y) for y, _ in stretches)) < least / 2:
         raise _too_few(f"{fitted} clean rows in unbroken stretches, for the noise", least)
     if model.S is None:
@@ -203,9 +214,9 @@ def _doubts(model: Model, new: Model, z: Array) -> list[str]:
     return found
 
 
-def _stretches(kept: _Kept, end: int) -> list[Stretch]:
-    """The longest runs of clean rows before `end`."""
-    rows = np.flatnonzero((kept.clean & ~kept.spoilt)[:end])[-_MOST_FITTED:]
+def _stretches(kept: _Kept, rows: np.ndarray) -> list[Stretch]:
+    """The longest unbroken runs of these rows."""
+    rows = rows[-_MOST_FITTED:]
     runs = np.split(rows, 1 + np.flatnonzero((np.diff(rows) > 1) | kept.gaps[rows[1:]]))
     runs = sorted(runs, key=len)[-_MOST_STRETCHES:]
     return [(kept.y[run], kept.u[run]) for run in runs if len(run) >= _SHORTEST]
