@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .. import verify
-from ..models.errors import printable
+from ..models.errors import InputError, printable
 from ..models.runs import TrainedRun
 from ..proofs import CheckResult, Proof
 from ..proofs.kernel.claims import (
@@ -59,6 +59,8 @@ _TRADEOFF = (
 
 def of_result(result: object) -> Page:
     """From what the result holds. Nothing more is searched for."""
+    if isinstance(result, verify.MonitorResult):
+        raise InputError("found a MonitorResult, which has no report. Draw it with save_plot.")
     verdict, *others = statements(lines_of(result), without=("wrote",))
     if isinstance(result, verify.SimulateResult):
         verdict = with_doubts(verdict, result.model.doubts)

@@ -59,4 +59,4 @@ def _meaning(cell: str | float, line: int, numbers: Numbers) -> int | None:
             return None
     if np.isnan(cell) or cell == _NO_LABEL:
         return UNLABELLED
-    return min(int(cell), ATTACK) if cell >= 0 and cell.is_integer() else None
+    return min(int(cell), ATTACK) if cell >= 0 and float(cell).is_integer() else None

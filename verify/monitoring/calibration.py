@@ -112,10 +112,10 @@ class Recording:
             spoilt |= steps.rows.labels == ATTACK
         size = np.where(steps.started, np.linalg.norm(steps.z, axis=1), 0)
         columns = steps.signals["y"], steps.signals["u"], steps.causes["detector"], clean, spoilt
-        self._parts.append(_Kept(*(each[rows].copy() for each in (*columns, steps.gaps, size))))
+        self._parts.append(_Kept._make(each[rows].copy() for each in (*columns, steps.gaps, size)))
 
     def kept(self) -> _Kept | None:
-        return _Kept(*map(np.concatenate, zip(*self._parts))) if self._parts else None
+        return _Kept._make(map(np.concatenate, zip(*self._parts))) if self._parts else None
 
 
 def aimed_rate(model: Model) -> float:
@@ -295,7 +295,7 @@ def _shifted(model: Model, text: str, offset: Array) -> Model | None:
     assert model.S is not None
     x, y, named = model.offset("states"), model.offset("outputs"), model.states[: model.declared]
     sigma, C = np.sqrt(np.diag(model.S)), model.C[:, : len(named)]
-    moves = [("output", model.outputs, y, offset, sigma)]
+    moves: list[Any] = [("output", model.outputs, y, offset, sigma)]
     if named and np.allclose(model.C @ x + model.D @ model.offset("inputs"), y, 1e-9, 0):
         through = np.linalg.lstsq(C / sigma[:, None], offset / sigma, rcond=None)[0]
         moves.insert(0, ("state", named, x, through, abs(through)))

@@ -46,6 +46,8 @@ class Blame(NamedTuple):
 
 def leading(names: Sequence[str], weights: list[float], certain: list[bool]) -> dict[str, float]:
     """The sensors to name, with their shares, the largest first."""
+    if len(names) == 1:  # The usual case, and a long log has many episodes.
+        return {names[0]: 1.0} if weights[0] else {}
     total, least = sum(weights), _NAMED * max(weights)
     named = [i for i, each in enumerate(weights) if certain[i] or each >= least > 0]
     named.sort(key=lambda i: -weights[i])

@@ -1,6 +1,7 @@
 """A log's alarms as episodes, and the count of what else was seen."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,7 +142,7 @@ class Tally:
             if before:
                 episode, stamp = before.episode._replace(last=episode.last), before.stamp
                 soon, before = soon and before.start_up, None
-            names = tuple(name for name, fired in zip(raised, by) if fired)
+            names = tuple(compress(raised, by))
             sensors = leading(outputs, own, fixed)
             self.attributions.append(Attribution(episode, stamp, names, sensors, soon))
         self.alarms += (steps.first + at).tolist()

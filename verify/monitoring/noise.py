@@ -118,7 +118,8 @@ def _centred(model: Model, law: ResidualLaw, stretches: Sequence[Stretch], shift
             len(y) > k == _LONGEST_TRANSIENT
         ):  # What is left of a slow start must not look like noise.
             start = np.linalg.lstsq(np.vstack(lags), z[:k].ravel(), rcond=1e-8)[0]
-            pulse = np.vstack([start, np.zeros((len(y) - 1, len(start)))])
+            pulse = np.zeros((len(y), len(start)))
+            pulse[0] = start
             z = z - LinearFilter(F).after(pulse) @ lags[0].T
         sums = (Q := bases[k]).reshape(k, m, -1).sum(axis=0)
         normal += len(z) * np.eye(m) - sums @ sums.T
@@ -136,7 +137,7 @@ def _centred(model: Model, law: ResidualLaw, stretches: Sequence[Stretch], shift
     spread = max(float(np.mean(np.vstack(centred) ** 2)), 1e-300)
     significant = seen.any() and along @ U.T @ total > spread * chdtri(seen.sum(), 1e-3)
     offset = np.linalg.solve(T, Vt[seen].T @ (along / sizes[seen]))
-    return _Centred(centred, offset, bool(significant))
+    return _Centred(centred, offset.astype(float), bool(significant))
 
 
 def _expected(law: ResidualLaw, M: Array) -> tuple[Array, Array]:
@@ -222,7 +223,7 @@ def _moved(source: Source, fit: _Fit | None, length: float) -> Source:
     return source._replace(covariance=X)
 
 
-def _limited(factors: Array) -> Array:
+def _limited(factors: np.ndarray) -> Array:
     """One step must not lose a source for good."""
     return np.clip(factors, 1e-2, 1e4)
 

@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     settled: Flags
 
     def part(self, rows: np.ndarray) -> "Sample":
-        return Sample(*(each[rows] for each in self))
+        return Sample._make(each[rows] for each in self)
 
 
 class Frozen(NamedTuple):
@@ -56,7 +56,7 @@ class Profile:
         before, self._r = np.where(at[:, None] > 0, r[at - 1], self._r), r[-1]
         new = Sample(steps.first + at, logged, r[at], before, steps.alarm[at], steps.estimated[at])
         if self._sample:
-            new = Sample(*map(np.concatenate, zip(self._sample, new)))
+            new = Sample._make(map(np.concatenate, zip(self._sample, new)))
         while len(new.steps) > MOST_ROWS:
             self._stride *= (
                 3  # An odd stride does not follow a sensor that is read every other row.
