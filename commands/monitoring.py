@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from ..report.monitoring import monitored
-from .shared import DETECTOR, ModelArgument, Outcome, flags
+from .shared import DETECTOR, READING, ModelArgument, Outcome, flags
 
 
-@flags(*DETECTOR, "plot")
+@flags(*READING, *DETECTOR, "plot")
 def monitor(
     model: ModelArgument,
     log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV, text, xlsx or .mat file.")],
@@ -22,17 +22,6 @@ def monitor(
             metavar="NAME=HEADER_OR_NUMBER",
             help="The column of an output, an input or time. Numbers count from 1. Repeatable.",
         ),
-    ] = None,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None,
-    decimal: Annotated[
-        str | None, Option(metavar="point|comma", help="The decimal mark, where it is in doubt.")
-    ] = None,
-    time_unit: Annotated[
-        str | None,
-        Option(metavar="s|ms|us|ns|min|h|d", help="Default: the header's unit, or else seconds."),
-    ] = None,
-    dates: Annotated[
-        str | None, Option(metavar="dmy|mdy|ymd", help="The order in a date such as 01/02/2024.")
     ] = None,
     start: Annotated[
         str | None,
@@ -66,7 +55,6 @@ def monitor(
     """List a log's alarms and their sensors, test the model against it, or calibrate it."""
     from .. import verify
 
-    options |= {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
     options |= {"start": start, "end": end, "labels": labels, "residuals": residuals}
     options |= {"calibrate": calibrate, "force": force}
     options["out"] = out or (Path("stealthbound-out") if calibrate else None)

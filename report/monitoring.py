@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from ..models.errors import listed
 from .detectors import described
-from .monitoring_outcomes import advised, calibrated, listed, scored, shares, some, steps
+from .monitoring_outcomes import advised, calibrated, scored, shares, some, steps
 from .terminal import table
 from .text import line
 

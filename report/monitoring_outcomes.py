@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
+from ..models.errors import listed
 from .quoting import command_line
 from .terminal import table
 from .text import line
@@ -44,10 +45,6 @@ def shares(sensors: Mapping[str, float]) -> str:
     """One that stands alone needs no figure."""
     said = [name if share > 0.995 else f"{name} {share:.0%}" for name, share in sensors.items()]
     return listed(said, _MOST_SENSORS)
-
-
-def listed(items: list[str], most: int) -> str:
-    return ", ".join(items[:most]) + f" and {len(items) - most} more" * (len(items) > most)
 
 
 def scored(score: Score, dt: float) -> Iterator[str]:
@@ -101,7 +98,7 @@ def calibrated(found: Calibration) -> Iterator[str]:
     rate = found.rate
     yield (
         f"CALIBRATED: for {100 * rate.far:.3g}% false alarms; the true rate is between "
-        f"{100 * rate.low:.2g}% and {100 * rate.high:.2g}% (95%), in conditions like these."
+        f"{round(100 * rate.low, 3):.2g}% and {100 * rate.high:.2g}% (95%), in conditions like these."
     )
     yield line(
         "held out",
@@ -117,7 +114,7 @@ def calibrated(found: Calibration) -> Iterator[str]:
         yield line("noise", text + listed(said, _MOST_CHANGES))
     if found.offsets:
         said = [f"{name} by {each:+.4g}" for name, each in found.offsets.items()]
-        text = "the operating point moves, which a biased sensor would also cause: "
+        text = "the operating point moves, as a biased sensor or a wrong gain would make it: "
         yield line("offset", text + listed(said, _MOST_CHANGES))
     said = [f"{name} from {old:.6g} to {new:.6g}" for name, (old, new) in found.thresholds.items()]
     yield line("alarm at", listed(said, _MOST_CHANGES))

@@ -13,14 +13,12 @@ from ..linalg import Array
 from ..size_limits import MAX_NAME
 from . import names
 from .cells import Numbers, is_missing, is_value
+from .labels import names_labels
 from .table import Table
 from .times import HEADERS, is_stamp, unit_of
 
 Column = Sequence[str] | Array
 _COUNTER = re.compile(r"(unnamed.*|index|idx|id|row|step|sample|k|n|no|#)?")
-_LABEL = re.compile(
-    r"(is)?(att(ack)?s?|anomal(y|ous)|faulty?|label)(flag|label|number|s)?|normal/attack"
-)
 _SETPOINT = re.compile(
     r"(?:^|[\s_.-])(?:sp|set[\s_-]?point)(?:\d*$|[\s_.-])|^setpoint|setpoint$", re.IGNORECASE
 )
@@ -62,7 +60,7 @@ def candidates(table: Table, wanted: Wanted) -> list[int]:
         helpful = [
             i
             for i in places
-            if (key := names.key(table.header[i])) in clocks or _LABEL.fullmatch(key)
+            if names.key(table.header[i]) in clocks or names_labels(table.header[i])
         ]
         return sorted({*inputs, *outputs, *time, *helpful})
     return places
@@ -197,7 +195,7 @@ def _time(header: Sequence[str], holds: Mapping[int, str], named: bool) -> list[
 
 def _no_sensor(table: Table, place: int, holds: str, has_inputs: bool) -> str | None:
     name = table.header[place] if table.header else f"column{place + 1}"
-    if _LABEL.fullmatch(names.key(name)):
+    if names_labels(name):
         return "labels"
     if holds in ("stamps", "text", "evenly"):
         return {"stamps": "times", "text": "text", "evenly": "a counter or a clock"}[holds]

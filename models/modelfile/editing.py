@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, printable
+from ..fileio.toml_lines import quoted
 from ..fileio.toml_tables import PROSE, read_tables
 from ..fileio.toml_text import toml_text
 from ..model import Model
@@ -148,7 +149,7 @@ def _in_place(text: str, table: str, values: Mapping[str, Any], index: int) -> s
 
 
 def _assigned(key: str, value: Any) -> str:
-    return f"{toml_text({key: 0}).removesuffix(' = 0' + chr(10))} = {_value(value)}\n"
+    return f"{quoted(key)} = {_value(value)}\n"
 
 
 def _value(value: Any) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...models import Model
+from ...models.errors import listed
 from ...models.linalg import Array
 from ...models.logs import SamplingReport
 from ...models.stats.rounding import resolution
@@ -14,7 +15,7 @@ from .assumptions import Finding, designed_rate
 from .contributions import Isolation, leading, steady_response
 from .profile import Profile, Sample
 
-_LEAST_ROWS = 30
+_LEAST_ROWS, _LISTED = 30, 6
 _OFFSET = 0.3
 """In standard deviations: a smaller mean is not called a shift."""
 _GROSS = 8.0
@@ -95,11 +96,6 @@ def advise(
     return tuple(found)
 
 
-def _some(names: Sequence[str], most: int = 6) -> str:
-    rest = len(names) - most
-    return ", ".join(names[:most]) + (f" and {rest} more" if rest > 0 else "")
-
-
 def _sample_time(model: Model, period: float, commands: Commands) -> Advice:
     dt = float(model.dt)
     found = f"the log has a sample every {period:.4g} s, and the model was made for {dt:g} s"
@@ -158,7 +154,7 @@ def _stuck(model: Model, profile: Profile) -> Iterator[Advice]:
             "Check the sensor and its export, since a failed, saturated, held or forged reading "
             "looks like this. Do not calibrate on those steps"
         )
-        yield Advice("stuck", tuple(said), _some(list(said.values()), 3), remedy)
+        yield Advice("stuck", tuple(said), listed(list(said.values()), 3), remedy)
 
 
 def _is_unit_factor(ratio: float) -> bool:
@@ -273,7 +269,7 @@ class _Diagnosis:
             "That suggests another unit, or another signal, and nothing is converted: convert the "
             "column. If it is right as it is, the model is for other conditions, so fit a new one"
         )
-        found = _some(list(said.values()), 3)
+        found = listed(list(said.values()), 3)
         return Advice("unit", tuple(said), found, remedy, (self._commands.fit,))
 
     def _responses(self) -> Array:
@@ -302,7 +298,7 @@ class _Diagnosis:
         added, m = sum(adds), self._m
         grid = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (min(steps), max(steps))))
         text = (
-            f"{_some(sensors)} {'are' if found[1:] else 'is'} rounded to {grid}, more coarsely "
+            f"{listed(sensors, _LISTED)} {'are' if found[1:] else 'is'} rounded to {grid}, more coarsely "
             f"than the model's noise allows. That alone adds about {added:.3g} to r' S^-1 r, "
             f"whose mean is {m} by design and {self._statistic:.3g} here"
         )
@@ -325,11 +321,14 @@ class _Diagnosis:
         first, last = sample.steps[rows[sample.alarm[rows]][[0, -1]]]
         where = f"from about step {first} to {last}" if last > first else f"at step {first}"
         found = f"a part of the log fits, but {where} the residuals are far larger"
-        found += f", led by {_some(sensors)}" * bool(sensors)
+        found += f", led by {listed(sensors, _LISTED)}" * bool(sensors)
         remedy = (
             "That is how a fault, an attack or a change of operation looks, so find out what "
             "happened there. To judge the model, leave it out with --from, --to or --labels"
         )
+        if self._model.inputs:
+            remedy += ". If the inputs moved there, a gain or a lag may be wrong: fit a new model"
+            return Advice("change", sensors, found, remedy, (self._commands.fit,))
         return Advice("change", sensors, found, remedy)
 
     def _burst(self, sizes: Array) -> np.ndarray | None:
@@ -373,7 +372,7 @@ class _Diagnosis:
             "The operating point has moved, or a sensor has a bias. If the readings are right and "
             "this stretch is clean, calibrate"
         )
-        return Advice("offset", sensors, _some(said, 3), remedy, (self._commands.calibrate,))
+        return Advice("offset", sensors, listed(said, 3), remedy, (self._commands.calibrate,))
 
     def _noise(self) -> Advice | None:
         """Each sensor's residual is judged by what the others do not explain of it."""
@@ -383,7 +382,7 @@ class _Diagnosis:
         if not (order := [i for i in np.argsort(-ratios) if ratios[i] > least]):
             return None
         sensors = tuple(self._model.outputs[i] for i in order)
-        found = f"the variance is up to {ratios.max():.3g} times the model's, in {_some(sensors)}"
+        found = f"the variance is up to {ratios.max():.3g} times the model's, in {listed(sensors, _LISTED)}"
         remedy = "The noise is larger than [noise] says. If this stretch is clean, calibrate"
         return Advice("noise", sensors, found, remedy, (self._commands.calibrate,))
 
@@ -399,7 +398,7 @@ class _Diagnosis:
             return None
         sensors = tuple(self._model.outputs[i] for i in order)
         text = (
-            f"the residual of {_some(sensors)} follows its last value, with a correlation of "
+            f"the residual of {listed(sensors, _LISTED)} follows its last value, with a correlation of "
             f"{found[order[0]]:.2f} where the model has {abs(designed[order[0]]):.2f} in size"
         )
         remedy = (
@@ -421,8 +420,8 @@ class _Diagnosis:
 
     def _held_out(self) -> Advice:
         found = (
-            f"{self._sample.alarm.mean():.2%} of clean steps alarm. The residuals are about the "
-            "model's size, though not exactly Gaussian or white, as is usual in a real plant"
+            f"{self._sample.alarm.mean():.2%} of settled clean steps alarm. The residuals are "
+            "about the model's size, though not exactly Gaussian or white, as is usual in a plant"
         )
         remedy = (
             "A threshold from fit or --calibrate allows for that, so compare this rate with the "
@@ -434,7 +433,7 @@ class _Diagnosis:
         alarms = self._sample.r[self._sample.alarm]
         sensors = self._blamed(alarms) if len(alarms) and "alarm_rate" in failed else ()
         found = "the residuals are about the model's size, but not quite Gaussian, centred or white"
-        found += f"; the alarms come from {_some(sensors)}" * bool(sensors)
+        found += f"; the alarms come from {listed(sensors, _LISTED)}" * bool(sensors)
         remedy = (
             "A threshold from recorded residuals allows for that. Unless this one is from fit or "
             "--calibrate already, calibrate on a clean stretch"

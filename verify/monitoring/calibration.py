@@ -167,8 +167,8 @@ def calibrated(
     note = (
         f"Calibrated on {source}: the noise from {fitted} rows, and the thresholds from "
         f"{rate.steps} others, for a false-alarm rate of {100 * far:.3g}% (95% interval "
-        f"{100 * rate.low:.2g}% to {100 * rate.high:.2g}%). Older comments on those values, and "
-        "older proofs, do not hold for this file."
+        f"{round(100 * rate.low, 3):.2g}% to {100 * rate.high:.2g}%). Older comments on those "
+        "values, and older proofs, do not hold for this file."
     )
     new = parse_model(with_note(with_thresholds(text, levels), note), model.source)
     after = Alarms(new)(signals, np.zeros(kept.y.shape, dtype=bool))["detector"]
