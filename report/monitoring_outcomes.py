@@ -98,7 +98,8 @@ def calibrated(found: Calibration) -> Iterator[str]:
     rate = found.rate
     yield (
         f"CALIBRATED: for {100 * rate.far:.3g}% false alarms; the true rate is between "
-        f"{round(100 * rate.low, 3):.2g}% and {100 * rate.high:.2g}% (95%), in conditions like these."
+        f"{round(100 * rate.low, 3):.2g}% and {100 * rate.high:.2g}% (95%), in conditions "
+        "like these."
     )
     yield line(
         "held out",

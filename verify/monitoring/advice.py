@@ -298,9 +298,9 @@ class _Diagnosis:
         added, m = sum(adds), self._m
         grid = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (min(steps), max(steps))))
         text = (
-            f"{listed(sensors, _LISTED)} {'are' if found[1:] else 'is'} rounded to {grid}, more coarsely "
-            f"than the model's noise allows. That alone adds about {added:.3g} to r' S^-1 r, "
-            f"whose mean is {m} by design and {self._statistic:.3g} here"
+            f"{listed(sensors, _LISTED)} {'are' if found[1:] else 'is'} rounded to {grid}, more "
+            f"coarsely than the model's noise allows. That alone adds about {added:.3g} to "
+            f"r' S^-1 r, whose mean is {m} by design and {self._statistic:.3g} here"
         )
         remedy = (
             "Export the log with more digits; or fit the model again for this rounding, from the "
@@ -382,7 +382,8 @@ class _Diagnosis:
         if not (order := [i for i in np.argsort(-ratios) if ratios[i] > least]):
             return None
         sensors = tuple(self._model.outputs[i] for i in order)
-        found = f"the variance is up to {ratios.max():.3g} times the model's, in {listed(sensors, _LISTED)}"
+        found = f"the variance is up to {ratios.max():.3g} times the model's, in "
+        found += listed(sensors, _LISTED)
         remedy = "The noise is larger than [noise] says. If this stretch is clean, calibrate"
         return Advice("noise", sensors, found, remedy, (self._commands.calibrate,))
 
@@ -398,8 +399,9 @@ class _Diagnosis:
             return None
         sensors = tuple(self._model.outputs[i] for i in order)
         text = (
-            f"the residual of {listed(sensors, _LISTED)} follows its last value, with a correlation of "
-            f"{found[order[0]]:.2f} where the model has {abs(designed[order[0]]):.2f} in size"
+            f"the residual of {listed(sensors, _LISTED)} follows its last value, with a "
+            f"correlation of {found[order[0]]:.2f} where the model has "
+            f"{round(designed[order[0]], 2) + 0.0:.2f}"
         )
         remedy = (
             "The balance of process and sensor noise is off, which calibration mends; or else a "
