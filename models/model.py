@@ -156,6 +156,8 @@ class Model:
         What the file stated, exactly.
     doubts : tuple of str
         Signs that the file is about another loop than its author means.
+    measured, measured_far
+        An interval for the detectors' false-alarm rate on a recorded log, if the file states one.
     diagram : Diagram
         The block diagram, from which the loop is run.
 
@@ -255,6 +257,14 @@ class Model:
     """Signs that the file is about another loop than its author means."""
     failover: Failover | None = None
     """The guard as it stands, for a model that was made from a proof's loop."""
+    measured: tuple[Range, tuple[Detector, ...]] | None = None
+    """The file's `measured_far`, and the detectors of which it was said."""
+
+    @property
+    def measured_far(self) -> Range | None:
+        """The false-alarm rate that a log showed, unless the detectors have changed since."""
+        same = self.measured and self.measured[1] == self.detectors and not self.policy
+        return self.measured[0] if self.measured and same else None
 
     @property
     def detectors(self) -> tuple[Detector, ...]:

@@ -1,5 +1,6 @@
 """How often the detectors alarm with no attacker, in the units of a clock."""
 
+from dataclasses import replace
 from typing import Any
 
 from ..models import Model
@@ -29,6 +30,22 @@ def false_alarms(
         text = "The loop has no detector on its residuals, so none raises a false alarm."
         text += _limits(loop)
         return Section(_TITLE, text), data | {"far": 0.0, "reason": "there is no detector"}
+    section, data = _by_design(loop, model, data)
+    if not (logged := model.measured_far):
+        return section, data
+    low, high, dt = float(logged.low), float(logged.high), float(loop.dt)
+    often = (
+        f"{duration(dt / high)} to {duration(dt / low)}"
+        if low
+        else f"{duration(dt / high)} or more"
+    )
+    share = f"{low:g} to {high:g} of steps alarm, one in every {often} (95%, as the model states)"
+    facts = [("measured on the plant's log", share), *section.facts]
+    after = f"The measured rate is the one to expect. The others are by design. {section.after}"
+    return replace(section, facts=facts, after=after), data | {"measured_far": [low, high]}
+
+
+def _by_design(loop: Loop, model: Model, data: dict[str, Any]) -> tuple[Section, dict[str, Any]]:
     (rate, error, _), dt = joint_rate(model.detectors, model.residues), float(loop.dt)
     if rate < _RAREST or (error or 0) > rate / 2:
         most = max(rate + 3 * (error or 0), _RAREST)

@@ -13,6 +13,8 @@ from ..stats.rounding import resolution
 
 LONGEST_HOLE = 4
 """In steps. A longer run of lost values ends a stretch."""
+_FAINT = 0.005
+"""A signal hardly moves if its standard deviation is below this share of its level."""
 _OUTLYING = 10
 """A value this many times the column's usual span outside that span is a code, such as -9999."""
 
@@ -75,10 +77,10 @@ def on_grid(log: Recording, dt: float | None, rounded_to: float, notes: list[str
         notes.append(f"{lost:,} rows lack a value, and nothing is fitted to them")
     values[log.flagged] = np.nan
     grids = np.array([resolution(each) for each in values.T])
-    if rounded_to:
-        coarser = grids < rounded_to
-        values[:, coarser] = np.round(values[:, coarser] / rounded_to) * rounded_to
-        grids[coarser] = rounded_to
+    steps = np.maximum(_derived_steps(values, grids, names, notes), rounded_to)
+    if (coarser := grids < steps).any():
+        values[:, coarser] = np.round(values[:, coarser] / steps[coarser]) * steps[coarser]
+        grids[coarser] = steps[coarser]
     dt, missing = _timing(log.time, dt, len(values), notes)
     if missing.any():
         places = np.arange(len(values)) + np.cumsum(np.minimum(missing, LONGEST_HOLE + 1))
@@ -103,6 +105,27 @@ def _drop_codes(values: Array, names: tuple[str, ...], notes: list[str]) -> None
             column[wild] = np.nan
     if found:
         notes.append(f"taken as lost, since they are far from all other values: {listed(found)}")
+
+
+def _derived_steps(values: Array, grids: Array, names: tuple[str, ...], notes: list[str]) -> Array:
+    """A step of three significant digits for each unrounded signal that hardly moves, and whose
+    last digits only repeat other signals. They add nothing, and any later rounding would alarm."""
+    some = values[:: -(-len(values) // 20_000)]
+    some, steps = some[~np.isnan(some).any(axis=1)], np.zeros(len(names))
+    if len(some) < 10 * len(names):
+        return steps
+    level, spread = abs(some.mean(axis=0)), some.std(axis=0)
+    faint = spread <= _FAINT * level
+    others = (some - some.mean(axis=0))[:, ~faint] / spread[~faint]
+    for i in np.flatnonzero(faint & (grids == 0) & (np.ptp(some, axis=0) > 0)):
+        own = some[:, i] - some[:, i].mean()
+        if (own - others @ np.linalg.lstsq(others, own, rcond=None)[0]).std() < 0.01 * spread[i]:
+            steps[i] = 10.0 ** (np.floor(np.log10(level[i])) - 2)
+    if found := [name for name, step in zip(names, steps) if step]:
+        notes.append(
+            f"read to three digits, since the rest only repeat other signals: {listed(found)}"
+        )
+    return steps
 
 
 def _timing(

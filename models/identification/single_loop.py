@@ -14,7 +14,7 @@ from .process import Process
 from .samples import Samples
 from .starts import first_guesses, with_second_lag
 
-_MOST_ROWS, _MOST_STRETCHES, _PIECE = 30_000, 24, 5000
+_MOST_ROWS, _MOST_STRETCHES, _PIECE = 15_000, 24, 2500
 _LEAST_ROWS, _SHORTEST = 30, 10
 _DRAWS = 20_000
 _APART = 0.05

@@ -51,7 +51,12 @@ def model_text(
         lines += ["", "[observer]", *_entries({"L": draft.L})]
     lines += ["", *comment(f"The threshold is {how_sure(rate)}.")]
     lines += ["[detector]", 'kind = "chi2"', f"window = {window}"]
-    lines += [f"threshold = {rate.threshold!r}", "", "[operating_point]"]
+    lines += [
+        f"threshold = {rate.threshold!r}",
+        f"measured_far = {rate.interval}",
+        "",
+        "[operating_point]",
+    ]
     signals = (*samples.outputs, *samples.inputs)
     lines += (f"{quoted(each)} = {value!r}" for each, value in zip(signals, draft.point.tolist()))
     if units:

@@ -1,6 +1,5 @@
 """A log as blocks of a model's signals, in the file's own units."""
 
-import gc
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -17,7 +16,7 @@ from .cells import Numbers, plain
 from .labels import names_labels, read_labels
 from .opening import open_table
 from .positions import Layout, by_number, by_order, numbered
-from .table import Cells, Table
+from .table import Cells, Table, uncollected
 from .times import HEADERS, Times, unit_of
 
 
@@ -186,7 +185,7 @@ class Log:
 
     def _cells(self) -> Iterator[Cells]:
         """Without the last row of a simulation's file, which has only the states."""
-        blocks = _uncollected(
+        blocks = uncollected(
             self._table.blocks([*self._places.values(), *self._time, *self._labels])
         )
         if any(name.casefold().startswith(("x_", "true_")) for name in self._table.header):
@@ -267,22 +266,6 @@ def open_log(
         signals = 0 if given.keys() - {_clock(model)} else len(model.outputs)
         table = open_table(Path(path), known, sheet, stack, signals)
         yield Log(table, model, given, decimal, time_unit, dates, labels)
-
-
-def _uncollected(blocks: Iterator[Cells]) -> Iterator[Cells]:
-    """A block's rows are thousands of lists with no cycle among them, which the garbage collector
-    would scan again and again while they are read."""
-    while True:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            block = next(blocks, None)
-        finally:
-            if collecting:
-                gc.enable()
-        if block is None:
-            return
-        yield block
 
 
 def _called(table: Table, place: int) -> str:

@@ -14,6 +14,7 @@ from .cells import Numbers
 from .names import folded
 from .opening import open_table
 from .roles import Roles, Wanted, assign, candidates
+from .table import uncollected
 from .times import DAY, HEADERS, Times
 
 LARGEST = 1e100
@@ -50,7 +51,7 @@ def read_signals(
     with ExitStack() as stack:
         table = open_table(path, known, sheet, stack, signals=1)
         places = candidates(table, wanted)
-        blocks = table.blocks(places)
+        blocks = uncollected(table.blocks(places))
         if (first := next(blocks, None)) is None:
             raise InputError("found no samples. Give a table with a row for each.")
         numbers = Numbers(decimal, usual=table.usual_point, noun=table.noun)

@@ -1,5 +1,6 @@
 """Rows of text as a table: where the header is, and the rows below it in blocks."""
 
+import gc
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -180,3 +181,19 @@ def _uncommented(cells: Sequence[str]) -> list[str]:
     if names and names[0] not in COMMENTS:
         names[0] = names[0].lstrip("#%/ ")
     return names
+
+
+def uncollected(blocks: Iterator[Cells]) -> Iterator[Cells]:
+    """A block's rows are thousands of lists with no cycle among them, which the garbage collector
+    would scan again and again while they are read."""
+    while True:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            block = next(blocks, None)
+        finally:
+            if collecting:
+                gc.enable()
+        if block is None:
+            return
+        yield block

@@ -106,7 +106,8 @@ def _build(file: ModelFile, source: str) -> Model:
     safe, on_outputs = _split(file.safe, "safe", plant, x, y)
     constraints = (*on_outputs, *_constraints(file.constraint, plant, x, on_outputs))
     start, from_zero = _start(file, states)
-    detectors = build_detectors(file.detector, loop.residues, outputs)
+    tables, measured = _measured(file.detector)
+    detectors = build_detectors(tables, loop.residues, outputs)
 
     def box(table: Mapping[str, Any], field: str, default: Range, at: Point | None) -> Any:
         if table and not states:
@@ -172,6 +173,7 @@ def _build(file: ModelFile, source: str) -> Model:
         input_noise=loop.input_noise,
         drift=plant.drift,
         family=plant.family,
+        measured=(measured, detectors) if measured else None,
     )
     for name, table in file.authentication.items():
         model = with_authentication(model, name, table.steps, table.period, "authentication")
@@ -180,6 +182,22 @@ def _build(file: ModelFile, source: str) -> Model:
     for note in (*loop.notes, *model.doubts):
         logging.getLogger("stealthbound").warning("note: %s: %s.", printable(source), note)
     return model
+
+
+def _measured(detector: Any) -> tuple[Any, Range | None]:
+    """The tables without `measured_far`, and its value. The first table states it for them all."""
+    several = isinstance(detector, list | tuple)
+    first = detector[0] if several and detector else detector
+    if not isinstance(first, Mapping) or "measured_far" not in first:
+        return detector, None
+    rest = dict(first)
+    ends = _range(rest.pop("measured_far"), "detector.measured_far")
+    if ends.low < 0 or not 0 < ends.high <= 1:
+        raise InputError(
+            f"detector.measured_far: found {float(ends.low):g} to {float(ends.high):g}. Give "
+            "shares between 0 and 1, or remove the line."
+        )
+    return [rest, *detector[1:]] if several else rest, ends
 
 
 def _operating_point(file: ModelFile, plant: Plant) -> tuple[Point, Point, Point, Point]:

@@ -61,15 +61,16 @@ def with_note(text: str, note: str) -> str:
     return "\n".join([*lines, text])
 
 
-def with_thresholds(text: str, thresholds: Sequence[Decimal]) -> str:
-    """With one for each of the model's detectors, in place of its threshold or its rate."""
+def with_thresholds(text: str, thresholds: Sequence[Decimal], measured: Sequence[float]) -> str:
+    """With one for each of the model's detectors, in place of its threshold or its rate; and the
+    interval for the rate that they were measured to have."""
     tables, left = stated_tables(text)["detector"], list(thresholds)
     for i, table in enumerate(tables if isinstance(tables, list) else [tables]):
         # A list by sensor makes a detector of each.
         lists = [table[key] for key in ("threshold", "bias") if isinstance(table.get(key), list)]
         value = [left.pop(0) for _ in lists[0]] if lists else left.pop(0)
         text = with_values(text, "detector", {"threshold": value, "far": None}, i)
-    return text
+    return with_values(text, "detector", {"measured_far": list(measured)})
 
 
 def with_values(text: str, table: str, values: Mapping[str, Any], index: int = 0) -> str:

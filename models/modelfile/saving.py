@@ -18,7 +18,7 @@ from .load import parse_model
 from .tables import model_tables
 
 # S follows from the rest, and the others are no part of the loop.
-_NOT_COMPARED = ("source", "origin", "typed", "S", "doubts")
+_NOT_COMPARED = ("source", "origin", "typed", "S", "doubts", "measured")
 
 
 def save_model(model: Model, path: str | Path, overwrite: bool = False) -> Path:

@@ -71,6 +71,8 @@ def detector_tables(model: Model, by_threshold: bool) -> Any:
         }
         for each in model.detectors
     ]
+    if tables and model.measured_far:
+        tables[0]["measured_far"] = model.measured_far
     return tables if len(tables) > 1 else next(iter(tables), {"kind": "none"})
 
 

@@ -30,6 +30,11 @@ class HeldOutRate(NamedTuple):
     extrapolated: bool
     """The record is too short to show this rate, so its tail was continued."""
 
+    @property
+    def interval(self) -> list[float]:
+        """To two digits, as a model file states it."""
+        return [float(f"{round(self.low, 9):.2g}"), float(f"{self.high:.2g}")]
+
 
 def held_out_threshold(
     stretches: Sequence[Array], far: float, *, at_least: float = 0.0

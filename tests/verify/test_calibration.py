@@ -183,7 +183,9 @@ def test_refusals(options, message, tmp_path):
 )
 def test_a_table_is_edited_in_any_form(table):
     top = 'name = """\n[detector]\nfar = 1 # "\n"""\n'
-    text = with_thresholds(top + table, [Decimal("7.5")])
+    text = with_thresholds(top + table, [Decimal("7.5")], [0.004, 0.02])
     found = stated_tables(text)["detector"]
-    assert found in ((own := {"kind": "chi2", "threshold": Decimal("7.5")}), [own])
+    own = {"kind": "chi2", "threshold": Decimal("7.5")}
+    own |= {"measured_far": [Decimal("0.004"), Decimal("0.02")]}
+    assert found in (own, [own])
     assert text.startswith(top) and "# kept" in text

@@ -11,7 +11,7 @@ from ...models.errors import listed
 from ...models.linalg import Array
 from ...models.logs import SamplingReport
 from ...models.stats.rounding import resolution
-from .assumptions import Finding, designed_rate
+from .assumptions import Finding
 from .contributions import Isolation, leading, steady_response
 from .profile import Profile, Sample
 
@@ -20,9 +20,8 @@ _OFFSET = 0.3
 """In standard deviations: a smaller mean is not called a shift."""
 _GROSS = 8.0
 """A factor on a standard deviation that a guess at the noise is seldom off by."""
-_HELD_OUT, _USUAL_RATE = 1e-3, 0.05
-"""A Gaussian rate below the first, with a rate in the log below the second, is what a threshold
-from recorded residuals gives."""
+_USUAL_RATE = 0.05
+"""With a rate in the log below this, a threshold that was set on a log does its job."""
 _FEW = 8
 """With more sensors, some are always a little off, and naming them helps nobody."""
 _TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400}
@@ -411,14 +410,12 @@ class _Diagnosis:
         return Advice("dynamics", sensors, text, remedy, both)
 
     def _is_held_out(self) -> bool:
-        """Whether the model is such as `fit` makes for many signals, with no sensor noise or with
-        a threshold far above the Gaussian one, and does its job in this log."""
+        """Whether the threshold was set on a log, and does its job in this one."""
         model = self._model
         if not model.detectors or model.policy or self._sample.alarm.mean() > _USUAL_RATE:
             return False
         m, centred = self._m, ((self._T @ self._mean) ** 2).sum() < max(_OFFSET**2, self._m / 20)
-        fitted = not np.any(model.V) or (m > 1 and designed_rate(model) < _HELD_OUT)
-        return bool(fitted and centred and self._statistic < 2 * m)
+        return bool(model.measured_far and centred and self._statistic < 2 * m)
 
     def _held_out(self) -> Advice:
         found = (

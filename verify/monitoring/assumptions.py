@@ -206,16 +206,24 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
     if steps < LEAST_STEPS:
         why = f"{steps} steps are left once the detector has settled, and it takes {LEAST_STEPS}"
         return Finding("alarm_rate", "untested", why)
+    rate, measured = alarms / steps, model.measured_far
     try:
-        designed, rate = model.false_alarm_rate, alarms / steps
+        # Of an interval, the end that is easiest to square with this log.
+        designed = (
+            float(np.clip(rate, *map(float, measured))) if measured else model.false_alarm_rate
+        )
     except InputError as error:
         return Finding("alarm_rate", "untested", str(error).rstrip("."), alarms / steps)
     cluster = _cluster(model)
     k, rest = alarms / cluster, (steps - alarms) / cluster
     above = betainc(k, rest + 1, designed) if k else 1.0
     below = betainc(rest, k + 1, 1 - designed) if rest else 1.0
-    departure = abs(rate / designed - 1) if designed else math.inf
+    departure = abs(rate / designed - 1) if designed else math.inf if rate or not measured else 0.0
     detail = f"{100 * rate:.3g}% of settled steps, against {100 * designed:.3g}% by design"
+    if measured:
+        ends = " to ".join(f"{float(100 * each):.3g}%" for each in measured)
+        detail = f"{100 * rate:.3g}% of settled steps, against {ends} where the threshold was set"
+        designed = designed or float(measured.high)
     # Clopper and Pearson's limits.
     low = betaincinv(k, rest + 1, _DOUBT) if k else 0.0
     high = betaincinv(k + 1, rest, 1 - _DOUBT) if rest else 1.0

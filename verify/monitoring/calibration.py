@@ -170,7 +170,7 @@ def calibrated(
         f"{round(100 * rate.low, 3):.2g}% to {100 * rate.high:.2g}%). Older comments on those "
         "values, and older proofs, do not hold for this file."
     )
-    new = parse_model(with_note(with_thresholds(text, levels), note), model.source)
+    new = parse_model(with_note(with_thresholds(text, levels, rate.interval), note), model.source)
     after = Alarms(new)(signals, np.zeros(kept.y.shape, dtype=bool))["detector"]
     sigmas = [np.sqrt(np.diag(each.S)).tolist() for each in (model, new) if each.S is not None]
     limits = ([float(each.threshold) for each in which.detectors] for which in (model, new))
