@@ -9,6 +9,7 @@ from ..errors import listed
 from ..linalg import Array
 from ..size_limits import check_size
 from . import excitation, ranges
+from .feedthrough import advanced, direct_shares
 from .loop_noise import LoopNoise, held_out_residuals, loop_noise
 from .process import Process
 from .ranges import Ranged
@@ -21,6 +22,10 @@ _MISFIT = 0.05
 """The share of the errors that past inputs may explain before the model is called wrong."""
 _MOVES = 30
 """An output whose variance is this many times its errors' has moved for more reason than noise."""
+_VAGUE = 20
+"""In steps: a dead time that is known more closely than this is never called unknown."""
+_AT_ONCE = 0.2
+"""No lag with dead time fits an output that makes this share of its move in its input's row."""
 _ORDINALS = {1: "first", 2: "second"}
 
 
@@ -64,12 +69,13 @@ def draft(samples: Samples, order: int | None, state_space: bool) -> Draft:
     faults = tuple(excitation.faults(samples)) if samples.inputs else ()
     feedback = excitation.feedback_fault(samples) if samples.inputs else None
     one_loop = samples.values.shape[1] == 2 and len(samples.inputs) == 1
-    if one_loop and not (state_space or faults or (order or 0) > 2):
+    direct = direct_shares(samples) * (not feedback)
+    if one_loop and not (state_space or faults or (order or 0) > 2 or direct[0] > _AT_ONCE):
         found = _one_loop(samples, order, feedback)
         if isinstance(found, Draft):
             return found
         faults, feedback, order = (found,), None, None
-    found = _state_space(samples, order, faults + (feedback,) * bool(feedback))
+    found = _state_space(samples, order, faults + ((feedback,) if feedback else ()), direct > 0)
     return found if not found.faults else replace(found, parameters={})
 
 
@@ -80,9 +86,8 @@ def _one_loop(samples: Samples, order: int | None, feedback: str | None) -> Draf
         f"no clear effect of {input_} on {output} shows, not even its direction. Check "
         "the two columns, and log larger or more moves of the input or the set-point"
     )
-    if samples.constant[0]:
+    if samples.constant[0] or (fit := fit_loop(samples, order)) is None:
         return unmoved
-    fit = fit_loop(samples, order)
     best, data, dt = fit.best, fit.best.data, samples.dt
     if feedback and best.variance * _MOVES > 1:
         return feedback
@@ -93,8 +98,17 @@ def _one_loop(samples: Samples, order: int | None, feedback: str | None) -> Draf
     name, size = next(iter(form.parameters.items()))
     if feedback and size.high - size.low > 0.4 * abs(size.value):
         return feedback
-    if size.low <= 0 <= size.high:
-        return unmoved
+    if not ranges.clear(size):
+        simpler = _one_loop(samples, 1, feedback) if fit.order == 2 else unmoved
+        if isinstance(simpler, Draft):
+            simpler.notes.append("the log does not fix a second lag, so the plant is first-order")
+        return simpler
+    late = form.parameters["delay"]
+    if late.high - late.low > max(data.longest_delay / 2, _VAGUE) * dt:
+        return (
+            f"it does not show how soon {output} answers {input_}. Log a sharp move, with no gap "
+            "before or after it"
+        )
     noise, notes, warnings = loop_noise(process, best), [], []
     if feedback:
         notes.append("the input follows from the readings, so the fit rests on its noise model")
@@ -104,7 +118,14 @@ def _one_loop(samples: Samples, order: int | None, feedback: str | None) -> Draf
             "step response is within 5% of this one. The ranges are those of the nearest "
             "first-order plant; --order 2 writes the other"
         )
-    if name != "gain":
+    if any(form.parameters[key].high < 0 for key in form.parameters.keys() & {"leak", "a1", "a0"}):
+        notes.append(f"the plant is unstable: without its controller, {output} runs away")
+    elif form.too_fast:
+        notes.append(
+            f"{output} settles within a step or two, so the log cannot tell its lag from its dead "
+            "time. A log with a shorter step would"
+        )
+    elif name != "gain":
         notes.append(
             f"{output} does not clearly settle in the log, so it is written as an integrator that "
             "may leak. A longer log would give a gain and a time constant, if it has them"
@@ -167,16 +188,27 @@ def _loop_point(fit: LoopFit, process: Process, level: float, S: float) -> Array
     return np.array([at, (A.sum() * at - level) / B.sum()])
 
 
-def _state_space(samples: Samples, order: int | None, faults: tuple[str, ...]) -> Draft:
+def _state_space(
+    samples: Samples, order: int | None, faults: tuple[str, ...], direct: np.ndarray
+) -> Draft:
     """x+ = A x + B u + K e and y = C x + e, with the states (y, x). A model file's process and
     sensor noise are independent, so e becomes the process noise of y, and the sensor has none."""
-    fit, m = fit_state_space(samples, order), len(samples.outputs)
+    fit, m = fit_state_space(advanced(samples, direct), order), len(samples.outputs)
     F, G, C = fit.predictor
     needed = np.flatnonzero(F.any(axis=0))
     following = np.vstack([C, np.eye(len(F))[needed]])
     A, B = following @ np.hstack([G[:, :m], F[:, needed]]), following @ G[:, m:]
+    # The state less B u_k, for an input that was advanced, moves with u_k as usual.
+    B, D = np.where(direct, A @ B, B), B[:m] * direct
     check_size(len(A), "the fitted model", "states")
     names, parameters, notes = [f"gain_{j + 1}" for j in range(B.shape[1])], {}, []
+    if direct.any():
+        notes.append(
+            f"the outputs answer {listed(np.array(samples.inputs)[direct].tolist())} in the same "
+            "row, so the plant has a feedthrough D. It has no range, and certify takes no "
+            "proportional term with it. If the input is only logged a row late, move its column "
+            "up and fit again"
+        )
     if samples.inputs and not faults:
         steps = min(200, len(samples.values) // 10)
         gains = dict(
@@ -213,16 +245,18 @@ def _state_space(samples: Samples, order: int | None, faults: tuple[str, ...]) -
         )
     taken = {*samples.outputs, *samples.inputs}
     hidden = (name for k in range(1, 2 * len(A) + len(taken)) if (name := f"x{k}") not in taken)
-    states = [*samples.outputs, *(next(hidden) for _ in needed)]
+    seen = () if direct.any() else samples.outputs
+    states = [*seen, *(next(hidden) for _ in A[len(seen) :])]
     scaled = [[f"{name} * {entry:.10g}" for name, entry in zip(names, row)] for row in B]
     return Draft(
         structure="state-space",
         order=len(F),
-        formula="x+ = A x + B u + K e, y = C x + e"
+        formula=f"x+ = A x + B u + K e, y = C x{' + D u' * bool(direct.any())} + e"
         if samples.inputs
         else "x+ = A x + K e, y = C x + e",
         plant={"states": states, "A": A}
         | ({"B": scaled if parameters else B} if samples.inputs else {})
+        | ({"D": D} if direct.any() else {})
         | {"C": np.eye(m, len(A))},
         noise={"process": np.pad(fit.S, (0, len(needed))), "sensor": 0},
         L=A[:, :m],

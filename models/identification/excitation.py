@@ -48,12 +48,12 @@ def feedback_fault(samples: Samples) -> str | None:
     inputs = places[m:signals]
     closed = _follows(windows, rounding, inputs, both) & ((moves > 0).mean(axis=0) > 0.2)
     closed &= ~_follows(windows, rounding, inputs, past_inputs)
-    if not closed.any():
+    if not (driven := [name for name, flag in zip(samples.inputs, closed) if flag]):
         return None
     return (
-        f"{listed([name for name, flag in zip(samples.inputs, closed) if flag])} follows from the "
-        "readings alone, as under feedback with a fixed set-point, so the log shows the controller "
-        "and not the plant. Log some moves of the set-point"
+        f"{listed(driven)} follow{'s' * (len(driven) == 1)} from the readings alone, as under "
+        "feedback with a fixed set-point, so the log shows the controller and not the plant. Log "
+        "some moves of the set-point"
     )
 
 

@@ -235,10 +235,15 @@ def _texts(columns: Columns) -> list[str]:
 
 
 def _tidy(found: Draft) -> np.ndarray:
-    """The operating point, with an output to a thousandth of its noise or better."""
-    places = [4 - math.ceil(math.log10(each)) for each in found.deviations]
+    """The operating point, with an output to a thousandth of its noise or better. Among many
+    signals it has more digits, since a quiet sensor may follow exactly from noisy ones."""
+    more = 4 * (found.structure == "state-space")
+    places = [4 + more - math.ceil(math.log10(each)) for each in found.deviations]
     outputs, inputs = found.point[: len(places)].tolist(), found.point[len(places) :].tolist()
-    return np.array([*map(round, outputs, places), *(float(f"{u:.9g}") for u in inputs)]) + 0.0
+    return (
+        np.array([*map(round, outputs, places), *(float(f"{u:.{9 + more}g}") for u in inputs)])
+        + 0.0
+    )
 
 
 def _threshold(found: Draft, window: int, far: float) -> HeldOutRate:

@@ -64,7 +64,9 @@ def loop_noise(process: Process, estimate: Estimate, drifts: bool | None = None)
             bounds=(_RATIOS, _DRIFTS),
             options={"initial_simplex": first + np.eye(3, 2, -1) / 2, "xatol": 0.1, "fatol": 0.1},
         )
-        if drifts or best.fun < estimate.count * np.log(still.S) - np.log(estimate.count):
+        # The load at the start of each further stretch is one more number that was fitted.
+        penalty = np.log(estimate.count) + 2 * (len(data.parts) - 1)
+        if drifts or best.fun < estimate.count * np.log(still.S) - penalty:
             found = at(*unit * 10**best.x)
     least = max((data.samples.resolution[0] / data.scale[0]) ** 2 / 12, _QUIETEST)
     if found.sensor < least:

@@ -23,7 +23,7 @@ _STIFFEST = 8.0
 """The bound on a reflection coefficient's atanh, which keeps C and D stable."""
 _FASTEST = 20.0
 """In steps: a faster pole cannot be told from none."""
-_HUGE = 1e8
+_HUGE, _KINK = 1e8, 1e-3
 
 
 class Data:
@@ -38,6 +38,17 @@ class Data:
             MAX_DELAY - 1, max(each.stop - each.start for each in self.parts) // 3
         )
 
+    @cached_property
+    def _batches(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Stretches of like length, to filter at once: [stretch][step], and which steps are not
+        padding. The first stretch is alone, since it may begin at rest."""
+        starts, stops = np.array([(each.start, each.stop) for each in self.parts]).T
+        kinds, found = np.ceil(np.log2(stops - starts)) * (starts > 0), []
+        for like in (kinds == kind for kind in np.unique(kinds)):
+            steps = starts[like, None] + np.arange((stops - starts)[like].max())
+            found.append((np.minimum(steps, stops[like, None] - 1), steps < stops[like, None]))
+        return found
+
     def errors(
         self, process: Process, C: Array, D: Array, weights: Array, at_rest: bool
     ) -> tuple[Array, float]:
@@ -48,21 +59,36 @@ class Data:
         """
         A, B = process.polynomials()
         columns, transients = np.empty((len(self.y), 2)), max(len(A) + len(D), len(C) + 1) - 2
-        for part in self.parts:
-            y, u = self.y[part], self.u[part]
-            delayed = np.concatenate([np.full(int(process.delay), u[0]), u])[: len(u)]
+        for steps, inside in self._batches:
+            ahead = np.arange(length := steps.shape[1])
+            delayed = self.u[steps[:, np.maximum(ahead - int(process.delay), 0)]]
             # The tiny term keeps a decaying response from becoming subnormal, which is slow.
-            sources = np.full((2 + transients, len(y)), 1e-100)
-            sources[0] += np.convolve(y, A)[: len(y)] - np.convolve(delayed, B)[: len(y)]
-            sources[1] = np.convolve(np.ones(len(y)), A)[: len(y)] if at_rest else 1
-            sources[2:, :transients] += np.eye(transients)[:, : len(y)]
-            both = np.asarray(lfilter(D, C, sources[:2])).T
-            if part.start or not at_rest:
-                modes = np.asarray(lfilter([1], C, sources[2:])).T
-                both = both - modes @ _weighted(modes, both, weights[part])
-            columns[part] = both
+            sources = np.full((len(steps) + 1, length), 1e-100)
+            sources[:-1] += _convolved(self.y[steps], A) - _convolved(delayed, B)
+            sources[-1] = _convolved(np.ones((1, length)), A) if at_rest else 1
+            filtered = np.asarray(lfilter(D, C, sources))
+            both = np.stack(np.broadcast_arrays(filtered[:-1], filtered[-1]), axis=-1)
+            if steps[0, 0] or not at_rest:
+                modes = np.asarray(lfilter([1], C, np.eye(transients, length) + 1e-100)).T
+                both = both - modes @ _each_weighted(modes, both, weights[steps] * inside)
+            columns[steps[inside]] = both[inside]
         ((level,),) = _weighted(columns[:, 1:], columns[:, :1], weights)
         return columns[:, 0] - level * columns[:, 1], level * (A.sum() if at_rest else 1)
+
+
+def _convolved(rows: Array, taps: Array) -> Array:
+    found = taps[0] * rows
+    for lag, tap in enumerate(taps[1:], 1):
+        found[:, lag:] += tap * rows[:, :-lag]
+    return found
+
+
+def _each_weighted(sources: Array, targets: Array, weights: Array) -> Array:
+    """For each stretch."""
+    if len(targets) == 1:
+        return _weighted(sources, targets[0], weights[0])[None]
+    w = weights[:, :, None]
+    return np.linalg.pinv(w * sources, 1e-11) @ (w * targets)
 
 
 def _weighted(sources: Array, targets: Array, weights: Array) -> Array:
@@ -120,9 +146,19 @@ class Estimate:
 
     def refined(self, evaluations: int = 60) -> "Estimate":
         """At the nearest minimum of the errors' squares."""
+        found = self._searched(evaluations, 0, self.data.longest_delay)
+        # The errors have a kink at each whole step of delay, where the search stalls.
+        whole = round(found.process.delay)
+        if 0 < whole < self.data.longest_delay and abs(found.process.delay - whole) < _KINK:
+            sides = (found._searched(evaluations, low, low + 1) for low in (whole - 1, whole))
+            return min(found, *sides, key=lambda each: each.deviance)
+        return found
+
+    def _searched(self, evaluations: int, shortest: int, longest: int) -> "Estimate":
+        """Between these delays."""
         n, k = self.process.order, len(self.noise)
-        low = [-np.inf, *[-0.5] * n, 0, *[-_STIFFEST] * k]
-        high = [np.inf, *_FASTEST ** np.arange(1, n + 1), self.data.longest_delay, *[_STIFFEST] * k]
+        low = [-np.inf, *[-0.5] * n, shortest, *[-_STIFFEST] * k]
+        high = [np.inf, *_FASTEST ** np.arange(1, n + 1), longest, *[_STIFFEST] * k]
         found = least_squares(
             lambda values: self._at(values).errors,
             np.clip(np.concatenate([self.process.values, self.noise]), low, high),

@@ -33,7 +33,7 @@ class Process(NamedTuple):
         n = self.order
         block = np.eye(n + 1, k=1)
         block[:n, 0], block[n - 1, n] = np.negative(self.den), self.b
-        whole, late = np.asarray(expm(block)), np.asarray(expm(block * (1 - self.delay % 1)))
+        whole, late = (np.asarray(expm(block * part), float) for part in (1, 1 - self.delay % 1))
         return whole[:n, :n], late[:n, n], whole[:n, n] - late[:n, n]
 
     def polynomials(self) -> tuple[Array, Array]:

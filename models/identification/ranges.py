@@ -16,6 +16,8 @@ CONFIDENCE = 0.95
 _SLOWEST = 0.25
 """If the slow pole may be under this share of its estimate, gain and time constant are not known
 apart, and the plant is written as a leaky integrator."""
+_FAST = 0.5
+"""A pole's rate, per step."""
 
 
 class Ranged(NamedTuple):
@@ -30,6 +32,8 @@ class Form(NamedTuple):
     parameters: dict[str, Ranged]
     den: tuple[str | int, ...]
     formula: str
+    too_fast: bool
+    """The lag is too short for the log to tell it from dead time."""
 
 
 def transfer_form(nominal: Array, draws: Array, rivals: Sequence[Array], dt: float) -> Form:
@@ -43,6 +47,8 @@ def transfer_form(nominal: Array, draws: Array, rivals: Sequence[Array], dt: flo
 
     slow = den[-1]
     settles = slow[0] > 0 and above(slow, _SLOWEST * slow[0])
+    if len(den) == 1 and not settles and slow[0] * dt > _FAST:
+        return _fast_lag(plants, fixed, tail, dt)
     if len(den) == 1 and settles:
         named, bottom = {"gain": b / slow, "tau": 1 / slow}, ("tau", 1)
         formula = "gain e^(-delay s) / (tau s + 1)"
@@ -72,7 +78,29 @@ def transfer_form(nominal: Array, draws: Array, rivals: Sequence[Array], dt: flo
     for name, values in named.items():
         ends = [*np.quantile(values[fixed:], [tail, 1 - tail]), *values[:fixed]]
         parameters[name] = rounded(values[0], min(ends), max(ends), dt if name == "delay" else 0)
-    return Form(parameters, bottom, formula)
+    return Form(parameters, bottom, formula, False)
+
+
+def _fast_lag(plants: Array, fixed: int, tail: float, dt: float) -> Form:
+    """Only the gain, the pole of the sampled plant, and to a step the sum of lag and dead time are
+    known. The first two are near to linear in the data, as b and the rate are not."""
+    b, rate, delay = plants.T
+    gains, poles = b / rate, np.exp(-rate * dt)
+    gains[fixed:] = gains[0] * (1 + b[fixed:] / b[0] - rate[fixed:] / rate[0])
+    poles[fixed:] = poles[0] * (1 - (rate[fixed:] - rate[0]) * dt)
+    ends = [*np.quantile(gains[fixed:], [tail, 1 - tail]), *gains[:fixed]]
+    slowest = max(np.quantile(poles[fixed:], 1 - tail), *poles[:fixed])
+    # Where dead time can stand in for the lag, the draws say nothing, and the noise sets the limit.
+    slowest = min(slowest, poles[:fixed].max() + 15 * float(np.ptp(ends) / abs(gains[0])))
+    longest, late = -dt / math.log(np.clip(slowest, 0.4, 0.9)), (delay + 1 / rate)[:fixed]
+    first, last = max(late.min() - longest, 0), min(late.max() + dt, (MAX_DELAY - 1) * dt)
+    tau = rounded(1 / rate[0], dt / 50, longest, 0)
+    parameters = {
+        "gain": rounded(gains[0], min(ends), max(ends), 0),
+        "tau": tau._replace(low=min(float(f"{dt / 50:.1g}"), tau.value)),
+        "delay": rounded(delay[0], first, last, dt),
+    }
+    return Form(parameters, ("tau", 1), "gain e^(-delay s) / (tau s + 1)", True)
 
 
 def input_gains(
@@ -99,6 +127,13 @@ def rounded(value: float, low: float, high: float, unit: float) -> Ranged:
     return Ranged(
         round(float(value), places + 1) + 0.0, *(round(each, places) + 0.0 for each in ends)
     )
+
+
+def clear(effect: Ranged) -> bool:
+    """Whether its sign is beyond doubt. The best of hundreds of dead times gives mere noise an
+    effect of three or four deviations, so the range must keep well away from 0."""
+    near = effect.low if effect.value > 0 else effect.high
+    return near * effect.value > 0.4 * effect.value**2
 
 
 def sign_unknown(parameters: Mapping[str, Ranged]) -> list[str]:

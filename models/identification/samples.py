@@ -10,13 +10,12 @@ from ..linalg import Array
 from ..logs.sampling import MISMATCH, Sampling
 from ..logs.signals import Recording
 from ..stats.rounding import resolution
+from .flaws import drop_flaws
 
 LONGEST_HOLE = 4
 """In steps. A longer run of lost values ends a stretch."""
 _FAINT = 0.005
 """A signal hardly moves if its standard deviation is below this share of its level."""
-_OUTLYING = 10
-"""A value this many times the column's usual span outside that span is a code, such as -9999."""
 
 
 @dataclass(frozen=True)
@@ -72,10 +71,10 @@ class Samples:
 def on_grid(log: Recording, dt: float | None, rounded_to: float, notes: list[str]) -> Samples:
     """Adds to `notes` whatever it assumed or left out."""
     names, values = log.outputs + log.inputs, log.values.copy()
-    _drop_codes(values, names, notes)
     if lost := int(np.isnan(values).any(axis=1).sum()):
         notes.append(f"{lost:,} rows lack a value, and nothing is fitted to them")
     values[log.flagged] = np.nan
+    drop_flaws(values, names, len(log.outputs), notes)
     grids = np.array([resolution(each) for each in values.T])
     steps = np.maximum(_derived_steps(values, grids, names, notes), rounded_to)
     if (coarser := grids < steps).any():
@@ -88,23 +87,15 @@ def on_grid(log: Recording, dt: float | None, rounded_to: float, notes: list[str
         spread[places], values = values, spread
     whole = ~np.isnan(values).any(axis=1)
     kept = _bridge(values, len(log.outputs))
+    if not (whole & kept).any():
+        raise InputError(
+            "found no row in which every signal has a value. Export them at the same times, or "
+            "leave out the emptiest with --ignore."
+        )
     starts = np.flatnonzero((kept & ~np.append(False, kept[:-1]))[kept])
     measured = whole & np.append(True, whole[:-1])
     values = values if kept.all() else values[kept]
     return Samples(log.outputs, log.inputs, values, measured[kept], starts, grids, dt)
-
-
-def _drop_codes(values: Array, names: tuple[str, ...], notes: list[str]) -> None:
-    found = []
-    for name, column in zip(names, values.T):
-        low, high = np.nanquantile(column[:: max(1, len(column) // 100_000)], [0.01, 0.99])
-        wild = abs(column - (low + high) / 2) > (_OUTLYING + 0.5) * (high - low)
-        # A signal that rests, such as a spare pump's flow, has no usual span to judge by.
-        if high > low and wild.any() and np.ptp(column[wild]) == 0:
-            found.append(f"{column[wild][0]:g} in {name}")
-            column[wild] = np.nan
-    if found:
-        notes.append(f"taken as lost, since they are far from all other values: {listed(found)}")
 
 
 def _derived_steps(values: Array, grids: Array, names: tuple[str, ...], notes: list[str]) -> Array:

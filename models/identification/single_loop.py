@@ -14,7 +14,7 @@ from .process import Process
 from .samples import Samples
 from .starts import first_guesses, with_second_lag
 
-_MOST_ROWS, _MOST_STRETCHES, _PIECE = 15_000, 24, 2500
+_MOST_ROWS, _MOST_STRETCHES, _PIECE = 15_000, 100, 2500
 _LEAST_ROWS, _SHORTEST = 30, 10
 _DRAWS = 20_000
 _APART = 0.05
@@ -49,8 +49,11 @@ class LoopFit:
         return centre + rng.standard_normal((_DRAWS, n)) @ root.T
 
 
-def fit_loop(samples: Samples, order: int | None) -> LoopFit:
-    data = Data(_most_telling(samples))
+def fit_loop(samples: Samples, order: int | None) -> LoopFit | None:
+    """None if a signal never moves in the stretches that are long enough."""
+    if (samples := _most_telling(samples)).constant.any():
+        return None
+    data = Data(samples)
     # A log whose input seldom moves is a step test, and may well begin at rest.
     step_test = (np.diff(data.u) != 0).mean() < 0.05
     rests = (False, True) if step_test else (False,)
@@ -131,7 +134,7 @@ def _with_best_noise(group: list[Estimate], rests: tuple[bool, ...]) -> Estimate
         group.append(best.with_drift(0.9).refined())
     best = _best(group)
     group += [replace(best, at_rest=rest).refined() for rest in rests if rest != best.at_rest]
-    # The errors have a kink at each whole step of delay, where the search can stall.
+    # Each whole step of delay may hold a minimum of its own.
     best = _best(group)
     for delay in (best.process.delay - 1, best.process.delay + 1):
         if delay > 0:

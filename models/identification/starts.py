@@ -36,7 +36,7 @@ def with_second_lag(first: Estimate) -> Iterator[Estimate]:
     b, (a,), delay = first.process
     for lag in (max(delay / 3, 0.3), max(delay, 1.0)):
         process = Process(b / lag, (a + 1 / lag, a / lag), max(delay - lag, 0) + 0.05)
-        C = np.convolve([1, np.tanh(first.noise[0])], [1, -np.exp(-1 / lag)])
+        C = np.convolve([1, np.tanh(first.noise[0])], [1, -np.exp(-1 / lag)]).astype(float)
         yield Estimate(first.data, first.weights, process, reflections(C), 0, first.at_rest)
 
 

@@ -158,7 +158,8 @@ class _Estimate:
     @cached_property
     def subspace(self) -> Subspace:
         S = self._data.floored(varx.errors(self._sums, self._H) / self._count)
-        return Subspace(self._sums / self._count, self._H, np.linalg.inv(np.linalg.cholesky(S)))
+        whitener = np.linalg.inv(np.linalg.cholesky(S)).astype(float)
+        return Subspace(self._sums / self._count, self._H, whitener)
 
     def predictor(self, order: int | None) -> Predictor:
         if order is None:

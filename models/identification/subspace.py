@@ -36,4 +36,4 @@ class Subspace:
 def _regressed(targets: Array, sources: Array, sums: Array) -> Array:
     """Both are rows that select from the vector whose moments are `sums`."""
     weighed = sources @ sums
-    return np.linalg.lstsq(weighed @ sources.T, weighed @ targets.T, rcond=1e-12)[0].T
+    return np.linalg.lstsq(weighed @ sources.T, weighed @ targets.T, rcond=1e-12)[0].T.astype(float)

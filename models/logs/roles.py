@@ -22,6 +22,12 @@ _COUNTER = re.compile(r"(unnamed.*|index|idx|id|row|step|sample|k|n|no|#)?")
 _SETPOINT = re.compile(
     r"(?:^|[\s_.-])(?:sp|set[\s_-]?point)(?:\d*$|[\s_.-])|^setpoint|setpoint$", re.IGNORECASE
 )
+_NO_SENSORS = {
+    "stamps": "times",
+    "text": "text",
+    "evenly": "a counter or a clock",
+    "totals": "a running total",
+}
 _PEEK = 200
 """How many rows tell what a column holds."""
 
@@ -128,7 +134,8 @@ def _stated(table: Table, wanted: Wanted) -> list[list[int]]:
 
 
 def _places(table: Table, flag: str, given: str) -> list[int]:
-    """A header, a number, a run of numbers such as 42-52, or several of these between commas."""
+    """A header, a MATLAB matrix, a number, a run of numbers such as 42-52, or several of these
+    between commas."""
     header, given = table.header, given.strip()
     alike = [i for i, name in enumerate(header) if name == given]
     alike = alike or [
@@ -144,6 +151,10 @@ def _places(table: Table, flag: str, given: str) -> list[int]:
         )
     if alike:
         return alike
+    if parts := [
+        i for i, name in enumerate(header) if re.fullmatch(rf"{re.escape(given)}:\d+", name)
+    ]:
+        return parts
     if "," in given:
         return [i for each in given.split(",") if each.strip() for i in _places(table, flag, each)]
     if run := re.fullmatch(r"(?:column)?([0-9]{1,9})(?:-([0-9]{1,9}))?", given):
@@ -156,7 +167,8 @@ def _places(table: Table, flag: str, given: str) -> list[int]:
 
 
 def _holds(cells: Column, numbers: Numbers) -> str:
-    """`stamps`, `text`, `nothing`, numbers that rise `evenly` or just `rising`, or `numbers`."""
+    """`stamps`, `text`, `nothing`, numbers that rise `evenly`, as `totals` or just `rising`, or
+    `numbers`."""
     if not isinstance(cells, np.ndarray):
         typed = [each for each in cells if not is_missing(each)][:_PEEK]
         if not typed:
@@ -173,8 +185,13 @@ def _holds(cells: Column, numbers: Numbers) -> str:
     if len(steps) < 3 or (usual := np.median(steps)) <= 0:
         return "rising" if len(steps) and steps.sum() > 0 and (steps >= 0).all() else "numbers"
     if (steps >= 0).mean() > 0.98 and (abs(steps - usual) < 0.05 * usual).mean() > 0.8:
-        return "evenly"
+        return "totals" if _wanders(steps[abs(steps - usual) < 0.2 * usual] / usual) else "evenly"
     return "rising" if (steps >= 0).mean() > 0.98 else "numbers"
+
+
+def _wanders(steps: Array) -> bool:
+    """A clock's jitter is undone at the next step. A totaliser's rate stays high or low."""
+    return bool(steps.std() > 1e-3 and np.diff(steps).var() < steps.var())
 
 
 def _time(header: Sequence[str], holds: Mapping[int, str], named: bool) -> list[int]:
@@ -197,8 +214,8 @@ def _no_sensor(table: Table, place: int, holds: str, has_inputs: bool) -> str | 
     name = table.header[place] if table.header else f"column{place + 1}"
     if names_labels(name):
         return "labels"
-    if holds in ("stamps", "text", "evenly"):
-        return {"stamps": "times", "text": "text", "evenly": "a counter or a clock"}[holds]
+    if holds in _NO_SENSORS:
+        return _NO_SENSORS[holds]
     if not name:
         return "nothing" if holds == "nothing" else "no name"
     if has_inputs and _SETPOINT.search(names.split_unit(name)[0]):

@@ -76,9 +76,9 @@ def read_signals(
 
 
 def _recording(roles: Roles, values: Array, time: Array | None, notes: list[str]) -> Recording:
-    """Without the labels, and without the unnamed sensors that are mostly empty."""
+    """Without the labels, and without the unnamed sensors that are mostly empty or totals."""
     column = {name: i for i, name in enumerate(roles.read.values())}
-    flagged = (values[:, [column[name] for name in roles.labels]] > 0).any(axis=1)
+    flagged = (values[:, [column[name] for name in roles.labels]] > 0).sum(axis=1) > 0
     if flagged.any():
         notes.append(f"left out {flagged.sum():,} rows that {_listed(roles.labels)} marks")
     sparse = [name for name in column if np.isnan(values[:, column[name]]).mean() > 0.5]
@@ -90,12 +90,29 @@ def _recording(roles: Roles, values: Array, time: Array | None, notes: list[str]
     outputs = tuple(name for name in roles.outputs if name not in sparse)
     if dropped := [name for name in roles.outputs if name in sparse]:
         notes.append(f"left out {_listed(dropped)}: over half of the rows hold no value")
+    totals = [name for name in outputs if _only_rises(values[:, column[name]])]
+    noisy = any(_turns(values[:, column[name]]) for name in outputs)
+    if noisy and (totals := [name for name in totals if name not in roles.stated]):
+        outputs = tuple(name for name in outputs if name not in totals)
+        notes.append(f"left out {_listed(totals)}: a running total, since it never falls")
     if not outputs:
         raise InputError("found no column with a value in most rows. Export each signal in full.")
     kept = [column[name] for name in (*outputs, *roles.inputs)]
     units = {name: unit for name, unit in roles.units.items() if name in outputs + roles.inputs}
     values = values if kept == list(range(len(column))) else values[:, kept]
     return Recording(outputs, roles.inputs, units, values, time, flagged, tuple(notes))
+
+
+def _only_rises(column: Array) -> bool:
+    """A later log has such a signal far from any value that was fitted."""
+    steps = np.diff(column[~np.isnan(column)])
+    return len(steps) > 0 and bool(steps.min() >= 0 and (steps > 0).mean() > 0.3)
+
+
+def _turns(column: Array) -> bool:
+    """If no sensor does, the log is a step response with no noise."""
+    steps = np.diff(column)
+    return bool(min((steps > 0).mean(), (steps < 0).mean()) > 0.1) if len(steps) else False
 
 
 def _counts_days(time: Array) -> bool:
