@@ -206,8 +206,8 @@ def _state_space(
         notes.append(
             f"the outputs answer {listed(np.array(samples.inputs)[direct].tolist())} in the same "
             "row, so the plant has a feedthrough D. It has no range, and certify takes no "
-            "proportional term with it. If the input is only logged a row late, move its column "
-            "up and fit again"
+            "limit on such an output, nor a proportional term. If the input is only logged a row "
+            "late, move its column up and fit again"
         )
     if samples.inputs and not faults:
         steps = min(200, len(samples.values) // 10)

@@ -184,7 +184,9 @@ def fit_model(
     step = 0.0 if resolution is None else float(positive(resolution, "--resolution"))
     file = out.name if out.suffix.casefold() == ".toml" and not out.is_dir() else None
     name = name_from(out if file else path, "model") if name is None else read_name(name, "--name")
-    wanted = Wanted(*map(_texts, (inputs, outputs, ignore)), None if time is None else str(time))
+    wanted = Wanted(
+        _texts(inputs), _texts(outputs), _texts(ignore), None if time is None else str(time)
+    )
     with located(str(log)), np.errstate(all="ignore"):
         recording = read_signals(path, wanted, **reading)
         rows, signals = recording.values.shape

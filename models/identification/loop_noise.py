@@ -108,4 +108,4 @@ def _innovations(process: Process, ratio: float, drift: float) -> tuple[Array, f
     C = np.eye(1, size)
     P = gains.riccati(A.T, C.T, W, np.ones((1, 1)))
     L = A @ P[:, :1] / (S := float(P[0, 0]) + 1)
-    return np.poly(A - L @ C).real[:-1], S, float(L[-1, 0]) * bool(drift)
+    return np.poly(A - L @ C).real[:-1].astype(float), S, float(L[-1, 0]) * bool(drift)

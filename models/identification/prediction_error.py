@@ -93,7 +93,7 @@ def _each_weighted(sources: Array, targets: Array, weights: Array) -> Array:
 
 def _weighted(sources: Array, targets: Array, weights: Array) -> Array:
     w = weights[:, None]
-    return np.linalg.lstsq(w * sources, w * targets, rcond=1e-11)[0]
+    return np.linalg.lstsq(w * sources, w * targets, rcond=1e-11)[0].astype(float)
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ class Estimate:
             x_scale="jac",  # pyright: ignore[reportArgumentType]
             ftol=max(1e-3 / self.count, 1e-8),
             xtol=1e-12,
-            gtol=None,
+            gtol=None,  # pyright: ignore[reportArgumentType]
             max_nfev=evaluations,
         )
         return self._at(found.x)

@@ -85,7 +85,7 @@ def on_grid(log: Recording, dt: float | None, rounded_to: float, notes: list[str
         places = np.arange(len(values)) + np.cumsum(np.minimum(missing, LONGEST_HOLE + 1))
         spread = np.full((places[-1] + 1, len(names)), np.nan)
         spread[places], values = values, spread
-    whole = ~np.isnan(values).any(axis=1)
+    whole = np.isnan(values).sum(axis=1) == 0
     kept = _bridge(values, len(log.outputs))
     if not (whole & kept).any():
         raise InputError(

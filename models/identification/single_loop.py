@@ -178,6 +178,6 @@ def _first_order_like(process: Process, data: Data, change: Array | float = 0.0)
         x_scale="jac",  # pyright: ignore[reportArgumentType]
         ftol=1e-12,
         xtol=1e-12,
-        gtol=None,
+        gtol=None,  # pyright: ignore[reportArgumentType]
     )
     return Process.of(found.x)

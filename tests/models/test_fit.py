@@ -90,7 +90,7 @@ def test_many_signals_under_feedback(here):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        ({"dither": 0}, "follows from the readings"),
+        ({"dither": 0}, "p, q follow from the readings"),
         ({"q": lambda log: 0 * log["q"]}, "no move of q"),
         ({"q": lambda log: 2 * log["p"] + 1}, "q only moves together"),
     ],
