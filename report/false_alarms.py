@@ -56,7 +56,7 @@ def _by_design(loop: Loop, model: Model, data: dict[str, Any]) -> tuple[Section,
         ]
         data |= {"far": rate, "reason": reason}
         return Section(_TITLE, facts=facts, after=_assumes(loop)), data
-    found = episodes(model.detectors, model.residues, rate)
+    found, reason = episodes(model.detectors, model.residues, rate), None
     if found:
         spread = 2 * (found.error**2 + ((error or 0) / rate) ** 2) ** 0.5
         between = (

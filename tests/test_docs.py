@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,8 +10,11 @@ from running import run
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(console|python|toml title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r'^```(console|python|(?:toml|diff) title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL
+)
 SLOW = ("how-to-design.md", "synthesis.md")
+SAMPLES = {"how-to-log.md": "tclab_step_test.csv"}
 
 DECIMAL = r"(\d+\.\d+)"
 
@@ -25,6 +29,16 @@ def matches(shown, printed):
     )
 
 
+def patch(path, diff):
+    """Each run of `-` lines must be in the file, and gives way to the `+` lines after it."""
+    text = path.read_text(encoding="utf-8")
+    for old, new in re.findall(r"((?:^-.*\n)+)((?:^\+.*\n)*)", diff, re.MULTILINE):
+        old, new = (re.sub(r"(?m)^.", "", each) for each in (old, new))
+        assert old in text
+        text = text.replace(old, new, 1)
+    path.write_text(text, encoding="utf-8")
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -34,10 +48,14 @@ def matches(shown, printed):
     ],
     ids=lambda page: page.name,
 )
-def test_examples(page, here):
+def test_examples(page, here, request):
     names = {}
+    if sample := SAMPLES.get(page.name):
+        shutil.copy(request.getfixturevalue("samples") / sample, here)
     for kind, title, body in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if title:
+        if kind.startswith("diff"):
+            patch(here / title, body)
+        elif title:
             (here / title).write_text(body, encoding="utf-8")
         elif kind == "python":
             exec(body, names)

@@ -1,5 +1,7 @@
 """`fit` on logs of known plants: the plant, its ranges, and the rate on a fresh log."""
 
+from types import SimpleNamespace
+
 import known_plants
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from stealthbound.models.identification.process import Process
 from stealthbound.models.modelfile.saving import model_text
 from stealthbound.models.stats.empirical import held_out_threshold
 from stealthbound.models.stats.rounding import resolution
+from stealthbound.report.false_alarms import false_alarms
 from stealthbound.verify import monitor
 
 LAG = {"num": [1.5], "den": [60, 1], "delay": 9, "kp": 1.5, "ti": 50}
@@ -133,6 +136,9 @@ def test_the_measured_rate_holds_for_its_own_detector_alone(here):
     model = load_model(result.model)
     assert model.measured_far.low < 0.01 < model.measured_far.high
     assert "where the threshold was set" in monitor(model, "log.csv").findings[-1].detail
+    section, data = false_alarms(SimpleNamespace(**vars(model)), model)
+    assert data["measured_far"] == [*map(float, model.measured_far)] and data["far"] < 0.011
+    assert section.facts[0][0] == "measured on the plant's log"
     changed = with_detector(model, window=2)
     assert changed.measured_far is None and "measured_far" not in model_text(changed)
     with pytest.raises(InputError, match=r"detector\.measured_far"):
