@@ -83,6 +83,8 @@ def coverage(folder: Path, seeds: int = 20, names: tuple[str, ...] = tuple(CASES
             f"within {np.median(widths or [np.nan]):.1%}; {np.mean(rates):.2%} false alarms",
             flush=True,
         )
+    if "first order" not in names:
+        return
     quiet = (closed_loop(folder / "loop.csv", LAG._replace(move=0), seed) for seed in range(seeds))
     told = sum(
         not fit_model(each, inputs="valve", out=folder / "loops").identified for each in quiet
@@ -105,9 +107,11 @@ def public(folder: Path) -> None:
         )
         print(f"Tennessee Eastman {fault}: alarms on {np.sum(alarms >= start) / (960 - start):.2%}")
     for rounded in (None, 0.01):
-        model = fit_model(logs / "batadal_clean.csv", dates="dmy", resolution=rounded, out=folder)
-        found = monitor(model.model, logs / "batadal_attacks.csv", dates="dmy", labels="ATT_FLAG")
-        print(f"BATADAL, --resolution {rounded}:", found.as_dict()["score"])
+        model = fit_model(logs / "batadal_clean.csv", resolution=rounded, out=folder)
+        found = monitor(model.model, logs / "batadal_attacks.csv", labels="ATT_FLAG")
+        score = found.as_dict()["score"]
+        keys = ("false_alarm_rate", "detection_rate", "found", "found_by_chance")
+        print(f"BATADAL, --resolution {rounded}:", {k: score[k] for k in keys})
 
 
 def long_log(folder: Path, rows: int = 1_000_000) -> None:
@@ -133,4 +137,4 @@ def long_log(folder: Path, rows: int = 1_000_000) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        coverage(Path(scratch), int(sys.argv[1]), tuple(sys.argv[2:] or CASES))
+        coverage(Path(scratch), names=tuple(sys.argv[1:] or CASES))

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ..errors import InputError, suggest
 
-_UNIT = re.compile(r"(.*?\S)\s?[(\[{]([^\[\]{}]{0,40})[)\]}]")
+_UNIT = re.compile(r"(.*?\S)\s?[(\[{\uff08]([^\[\]{}]{0,40})[)\]}\uff09]")
 _LONGEST = 300
 """A longer header is not searched for a unit, since the pattern backtracks."""
 

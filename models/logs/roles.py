@@ -176,7 +176,8 @@ def _holds(cells: Column, numbers: Numbers) -> str:
         if 2 * sum(map(is_stamp, typed)) > len(typed):
             return "stamps"
         if 2 * len(values := list(filter(is_value, typed))) <= len(typed):
-            return "text"
+            # Numbers in a form that is not read, such as (3.00) or 41%, are refused if they count.
+            return "numbers" if 2 * sum(map(_nearly_a_number, typed)) > len(typed) else "text"
         try:
             cells = numbers(values, range(len(values)), "")
         except InputError:
@@ -192,6 +193,10 @@ def _holds(cells: Column, numbers: Numbers) -> str:
 def _wanders(steps: Array) -> bool:
     """A clock's jitter is undone at the next step. A totaliser's rate stays high or low."""
     return bool(steps.std() > 1e-3 and np.diff(steps).var() < steps.var())
+
+
+def _nearly_a_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"\W{0,3}\d[\d.,]{0,30} ?\D{0,6}", cell.strip()))
 
 
 def _time(header: Sequence[str], holds: Mapping[int, str], named: bool) -> list[int]:

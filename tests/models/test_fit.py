@@ -163,6 +163,14 @@ def test_bad_flags(here, flags, said):
     assert not (here / "stealthbound-out").exists()
 
 
+def test_a_column_of_unread_numbers_is_not_passed_over(here):
+    rows = "".join(f"{k % 7},({k % 5}.5),pump on\n" for k in range(60))
+    (here / "log.csv").write_text(f"a,b,remark\n{rows}", encoding="utf-8")
+    with pytest.raises(InputError, match=r"line 2, b: found '\(0\.5\)'"):
+        fit_model("log.csv")
+    assert "left out remark: text" in fit_model("log.csv", ignore="b").notes
+
+
 def test_a_short_log_is_refused(here):
     with pytest.raises(InputError, match=r"log\.csv: found \d+ whole rows"):
         fit_model(save("log.csv", **two_states(20, 0)))
