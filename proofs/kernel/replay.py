@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .diagram import Apply, Clip, Node, Noise, Signals, Stack, Sum, Term
-from .exact import FREE, NOTHING, ZERO, Matrix, Range, Rejected, Vector, dot, integers
+from .diagram import Apply, Clip, Diagram, Node, Noise, Signals, Stack, Sum, Term
+from .exact import FREE, NOTHING, ZERO, Matrix, Range, Rejected, Vector, divide_up, dot, integers
 from .growth import growth
 from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most
 from .loop import Face, Loop
@@ -60,17 +60,19 @@ class Instant(NamedTuple):
 def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
     """Step the loop. `digits` is for a tanh or a sigmoid.
 
-    At the fewest `digits`, a long run of a linear loop is rounded after each step, so that its
-    numbers do not grow. The roundings are inputs to the closed loop, whose powers bound their
-    effect, and that is the states' radius.
+    At the fewest `digits`, a long run is rounded after each step, so that its numbers do not grow.
+    In a linear loop the roundings are inputs to the closed loop, whose powers bound their effect,
+    and that is the states' radius. In any other, each state carries the radius that it was given.
     """
-    radius = unit = 0
-    if run.steps > _SHORT and digits == DIGITS[0] and not loop.saturates:
-        # In (xhat, x - xhat) a rounding is at most 2, and so is the way back to x.
-        radius = 4 * run.steps * _closed_loop_growth(loop, run.steps)
-        unit = 10**digits << radius.bit_length()
-    diagram = loop.diagram
+    diagram, radius, unit = loop.diagram, 0, 0
     program = diagram.program(lambda _, node: operation(node, digits))
+    if run.steps > _SHORT and digits == DIGITS[0]:
+        if not loop.saturates:
+            # In (xhat, x - xhat) a rounding is at most 2, and so is the way back to x.
+            radius = 4 * run.steps * _closed_loop_growth(loop, run.steps)
+            unit = 10**digits << radius.bit_length()
+        elif (spent := _bits_lost(diagram, program, run.steps)) is not None:
+            unit = 10**digits << spent
     states = {name: Scaled([0] * state.size, 1) for name, state in diagram.states.items()}
     states |= {"x": Scaled.of(run.x0), "xhat": Scaled.of(run.xhat0)}
     n, bits = len(loop.states), 0
@@ -92,8 +94,9 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
             at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
         # A detector's states feed nothing back, so they carry their own radius.
         for name, s in states.items() if unit else ():
-            if diagram.states[name].block != "detector":
-                states[name] = Scaled([v * unit // s.denominator for v in s.values], unit, radius)
+            if not radius or diagram.states[name].block != "detector":
+                own = radius or divide_up(s.radius * unit, s.denominator) + 1
+                states[name] = Scaled([v * unit // s.denominator for v in s.values], unit, own)
         yield Instant(signals["y"], signals["r"], states["x"], signals)
 
 
@@ -113,6 +116,19 @@ def operation(node: Node, digits: int) -> Callable[..., Scaled]:
 def _term(term: Term) -> Callable[[Scaled], Scaled]:
     times = (lambda x: x) if term.matrix is None else Scaled.matrix(term.matrix)
     return times if term.factor == 1 else lambda x: times(x) * term.factor
+
+
+def _bits_lost(diagram: Diagram, program: Any, steps: int) -> int | None:
+    """About how many bits the radii take up over the run, or None if exact numbers are as short.
+    Any answer is sound: with too few bits, a comparison is refused."""
+    known = {name: Scaled([0] * state.size, 1, 1) for name, state in diagram.states.items()}
+    known |= {name: Scaled([0] * len(ranges), 1) for name, ranges in diagram.inputs.items()}
+    signals = Signals(program, known)
+    after = [signals[state.next] for state in diagram.states.values()]
+    lost = max(math.log2(s.radius + 1) - math.log2(s.denominator) for s in after)
+    spent = math.ceil(steps * max(lost, 0))
+    worthwhile = 4 * lost < max(s.denominator.bit_length() for s in after) and spent < MOST_BITS / 4
+    return spent if worthwhile else None
 
 
 def _closed_loop_growth(loop: Loop, steps: int) -> int:
