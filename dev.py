@@ -5,6 +5,8 @@ quick   ruff and a part of the tests, without torch; arguments go to pytest
 test    ruff, pyright and the tests; arguments go to pytest
 long    the tests with every slow case, and three times the random examples
 fuzz    arbitrary certificates against enumerated runs; reads FUZZ_SEED and FUZZ_ROUNDS
+docs    build the manual and the API reference into build/site; arguments go to mkdocs build
+wheel   run the manual's examples from a wheel, outside the checkout; arguments go to pytest
 bench   every benchmark, or those that are named
 setup   only install what `test` needs
 lock    rewrite constraints.txt; arguments go to uv, such as --upgrade
@@ -21,8 +23,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
-# What is installed, by the name of its extra. Each level holds those before it.
-LEVELS = ("core", "quick", "dev")
+# What a task needs, by the name of its extra, and the other installs that hold that too.
+HELD_BY = {"core": ("docs", "quick", "dev"), "docs": ("dev",), "quick": ("dev",), "dev": ()}
 # Each test process gets one core. Idle processes take tests from the queues of busy ones.
 PYTEST = ("pytest", "-n", "2", "--dist", "worksteal")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -59,7 +61,7 @@ def install(level: str) -> None:
     """Install into .venv, unless that was done since the requirements last changed."""
     files = ("pyproject.toml", "constraints.txt")
     digest = hashlib.sha256(b"".join((ROOT / name).read_bytes() for name in files)).digest()
-    stamps = [VENV / f".{each}" for each in LEVELS[LEVELS.index(level) :]]
+    stamps = [VENV / f".{each}" for each in (level, *HELD_BY[level])]
     if any(stamp.exists() and stamp.read_bytes() == digest for stamp in stamps):
         return
     if not shutil.which("pip", path=BIN) and subprocess.call([sys.executable, "-m", "venv", VENV]):
@@ -109,6 +111,15 @@ def fuzz(*arguments: str) -> None:
     run("pytest", "-s", file, *arguments, env={"FUZZ_SEED": seed, "FUZZ_ROUNDS": rounds})
 
 
+def docs(*arguments: str) -> None:
+    # The theme warns of MkDocs 2, which pyproject.toml rules out.
+    run("mkdocs", "build", "--strict", *arguments, env={"NO_MKDOCS_2_WARNING": "1"})
+
+
+def wheel(*arguments: str) -> None:
+    run("python", ".ci/installed.py", *PYTEST[1:], *arguments, env=ONE_THREAD)
+
+
 def bench(*names: str) -> None:
     run("python", "benchmarks/run.py", *names)
 
@@ -127,6 +138,8 @@ TASKS = {
     "test": ("dev", test),
     "long": ("dev", long),
     "fuzz": ("quick", fuzz),
+    "docs": ("docs", docs),
+    "wheel": ("dev", wheel),
     "bench": ("dev", bench),
     "setup": ("dev", lambda: None),
     "lock": ("core", lock),

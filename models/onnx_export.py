@@ -9,7 +9,8 @@ from .linalg import Array
 from .network import Network
 
 # Old enough for embedded runtimes.
-OPSET, IR_VERSION = 13, 7
+OPSET = 13
+IR_VERSION = 7
 
 
 def onnx_bytes(network: Network, metadata: Mapping[str, str]) -> bytes:

@@ -1,18 +1,35 @@
-"""The examples in the README and the docs are run, page by page, and their output is compared."""
+"""The examples in the README and the docs are run, page by page, and their output is compared.
 
+`python dev.py wheel` runs them with an installed `stealthbound` program, and the `sh` blocks too.
+"""
+
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from running import run
 
+import stealthbound
+
+INSTALLED = bool(os.environ.get("STEALTHBOUND_INSTALLED"))
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+KINDS = "console|python|sh" if INSTALLED else "console|python"
 BLOCK = re.compile(
-    r'^```(console|python|(?:toml|diff) title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL
+    rf'^```({KINDS}|(?:toml|diff) title="(.+?)")\n(.*?)^```', re.MULTILINE | re.DOTALL
 )
+NEEDS_A_CLONE = re.compile(r"dev\.py|benchmarks/")
+# Exit code 1 is a verdict. dask's own program would start in the environment that lent it.
+SHELL = """
+stealthbound() { command stealthbound "$@" || [ $? = 1 ]; }
+dask() { exec python -m dask "$@"; }
+trap 'for job in $(jobs -p); do kill "$job" || true; done; wait' EXIT
+"""
 SLOW = ("how-to-design.md", "synthesis.md")
 SAMPLES = {"how-to-log.md": "tclab_step_test.csv"}
 
@@ -39,6 +56,18 @@ def patch(path, diff):
     path.write_text(text, encoding="utf-8")
 
 
+def printed_by(arguments):
+    if INSTALLED:
+        utf8 = os.environ | {"PYTHONUTF8": "1"}
+        command = ["stealthbound", *arguments]
+        done = subprocess.run(command, capture_output=True, encoding="utf-8", env=utf8)
+        assert done.returncode in (0, 1) and "Traceback" not in done.stderr, done.stderr
+        return done.stdout
+    result = run(*arguments)
+    assert result.exit_code in (0, 1), result.output
+    return result.stdout
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -50,6 +79,9 @@ def patch(path, diff):
 )
 def test_examples(page, here, request):
     names = {}
+    if INSTALLED:
+        sources = [*stealthbound.__path__, shutil.which("stealthbound")]
+        assert all(Path(each).is_relative_to(sys.prefix) for each in sources), sources
     if sample := SAMPLES.get(page.name):
         shutil.copy(request.getfixturevalue("samples") / sample, here)
     for kind, title, body in BLOCK.findall(page.read_text(encoding="utf-8")):
@@ -59,17 +91,20 @@ def test_examples(page, here, request):
             (here / title).write_text(body, encoding="utf-8")
         elif kind == "python":
             exec(body, names)
+        elif kind == "sh":
+            if not NEEDS_A_CLONE.search(body):
+                subprocess.run(["bash", "-ec", SHELL + body], check=True)
         else:
             for example in re.split(r"^\$ ", body, flags=re.MULTILINE)[1:]:
                 command, _, shown = example.partition("\n")
                 command, _, target = command.partition(" > ")
                 program, *arguments = shlex.split(command)
-                result = run(*arguments)
-                assert program == "stealthbound" and result.exit_code in (0, 1), result.output
+                assert program == "stealthbound"
+                printed = printed_by(arguments)
                 if target:
-                    (here / target).write_text(result.stdout, encoding="utf-8")
+                    (here / target).write_text(printed, encoding="utf-8")
                 elif shown.strip():
-                    assert matches(shown, result.stdout), result.stdout
+                    assert matches(shown, printed), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -32,6 +32,7 @@ jobs:
         run: echo "PIP_EXTRA_INDEX_URL=https://download.pytorch.org/whl/cpu" >> "$GITHUB_ENV"
       - run: python dev.py test
       - run: python dev.py demo
+      - run: python dev.py docs
 
   lowest:
     runs-on: ubuntu-latest

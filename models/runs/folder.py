@@ -28,9 +28,12 @@ from . import weights
 from .identity import difference, text_of
 from .index import RESTORE, RunIndex, SettingsSection, validate
 
-FORMAT, VERSION = "stealthbound-run", 2
+FORMAT = "stealthbound-run"
+VERSION = 2
 """Version 2 adds the detector's shield. A run that has none is written as version 1."""
-INDEX, MODEL, WEIGHTS = "run.json", "model.toml", "weights.safetensors"
+INDEX = "run.json"
+MODEL = "model.toml"
+WEIGHTS = "weights.safetensors"
 ROLES: tuple[str, ...] = ("attacker", "detector", "controller")
 EXPORTS = tuple(f"{role}.onnx" for role in ROLES)
 
