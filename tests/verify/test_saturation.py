@@ -16,6 +16,7 @@ from stealthbound.models import catalogue, simulate
 from stealthbound.proofs import check_proof, dumps, loads
 from stealthbound.proofs.kernel.risk import risk
 from stealthbound.verify import attack, certify, invariant, reach
+from stealthbound.verify.conic import splitting
 from stealthbound.verify.exact_loop import exact_loop
 
 TTC = changed(tomllib.loads(catalogue("ttc").text), limits={"accel": [-36, 36]})
@@ -150,3 +151,32 @@ def test_no_edit_of_a_tree_proves_a_limit_that_is_false():
         place[key] = place["below"] if key == "above" else int(rng.integers(0, 10))
         assert not check_proof(loads(json.dumps(data))).valid
         place[key] = kept
+
+
+# An unstable mode that a saturated input just holds. The relaxed clip pushes back less, so its
+# bounds diverge until the sign of the start is known.
+HELD = {
+    "format": 1,
+    "plant": {"time": "discrete", "A": [[1.1, 0], [0, 0]], "B": [[0.1], [0]], "C": "eye(2)"},
+    "controller": {"K": [[5, 1]]},
+    "observer": {"L": [[1.1, 0], [0, 0.5]]},
+    "detector": {"kind": "none"},
+    "attack": {"y2": [-0.5, 0.5]},
+    "limits": {"u1": [-1, 1]},
+    "initial": {"x1": [-0.85, 0.85]},
+    "safe": {"x1": [-0.855, 0.855]},
+}
+
+
+@pytest.mark.parametrize("cases", [8, 0])
+def test_diverging_bounds_are_split_early_or_else_the_search_starts_again(monkeypatch, cases):
+    steps, attempt = [], splitting.Tree._attempt
+
+    def noting(tree, node, row, step, enough):
+        steps.extend([step] * (not node.depth))
+        return attempt(tree, node, row, step, enough)
+
+    monkeypatch.setattr(splitting.Tree, "_attempt", noting)
+    monkeypatch.setattr(splitting, "HASTY_CASES", cases)
+    assert certify(model(HELD), horizon=14, noise="none").verdict == "safe"
+    assert (max(steps) == 14) == (not cases)

@@ -88,6 +88,10 @@ TIGHT_WITH_SPLITS = 4e-6
 """Splitting stops this close to a run's value: twice `TIGHT`, which each case may lose."""
 TIGHT_WITH_NETWORK = 1e-3
 """The same with a network, where each further digit multiplies the cases."""
+DIVERGING_STEPS = 5
+"""After this many open bounds that rise ever faster, a case is split before its later steps."""
+HASTY_CASES = 8
+"""If so many cases do not settle it then, the search starts again and bounds every step first."""
 FEW_GATES = 8
 """With more undecided gates than this, halving the initial set settles more than splitting one."""
 INITIAL_SHARE = 0.15

@@ -28,6 +28,7 @@ class SplitVerdict(Tree):
         pairs = sorted(zip(self._rows, loop.faces), key=lambda pair: -pair[1].level)
         self._faces = dict(pairs)
         self._misses: dict[Goal, str] = {}
+        self._hasty = not loop.controller
 
     def _exact(self, seconds: float) -> None:
         """An unfinished proof is not checked, and a whole one has all the time that is left."""

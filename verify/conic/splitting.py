@@ -11,7 +11,7 @@ are on the initial set.
 import math
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from fractions import Fraction
 from functools import cached_property
 
@@ -34,7 +34,15 @@ from .ledger import Rows, Schedules
 from .program import Solution
 from .prover import Attempt, Prover
 from .search import stages
-from .settings import EARLY_SPLIT_SHARE, FEW_GATES, INITIAL_SHARE, LEAST_GAIN, THINNEST_BAND
+from .settings import (
+    DIVERGING_STEPS,
+    EARLY_SPLIT_SHARE,
+    FEW_GATES,
+    HASTY_CASES,
+    INITIAL_SHARE,
+    LEAST_GAIN,
+    THINNEST_BAND,
+)
 from .solver import SolverFailure, Status
 from .tree import Goal, Node
 
@@ -60,6 +68,8 @@ class Tree:
         self._dropped: set[Goal] = set()
         self._causes: dict[int, str] = {}
         """Why a step is left open."""
+        self._hasty = self._cut_short = False
+        """Whether to split as soon as the bounds diverge, and whether that has been done."""
 
     def _exact(self, seconds: float) -> None:
         """Work that the checker will do again took this long."""
@@ -92,6 +102,11 @@ class Tree:
         while waiting:
             self._budget.report("splitting cases", done, done + len(waiting))
             self._budget.left()
+            if self._hasty and self._cut_short and done >= HASTY_CASES:
+                # No few splits cure it, and the later steps may have an easy attack.
+                self._hasty, self._roots = False, [Node(root.phase, {}) for root in self._roots]
+                self.work()
+                return
             # Going wide leaves even bounds if time runs out.
             waiting += self._visit(*(waiting.popleft() if self._loop.controller else waiting.pop()))
             done += 1
@@ -163,9 +178,14 @@ class Tree:
             if place and goals and node.depth < MOST_DEPTH // 2:
                 return [(side, goals, start) for side in node.divide(None, ORIGIN, *place)]
         open_: dict[Goal, Attempt] = {}
+        waiting: list[Goal] = []
         for goal in goals:
             self._budget.left()
             step, row = goal
+            if waiting or (self._hasty and _diverges(node, open_)):
+                waiting.append(goal)
+                self._cut_short = True
+                continue
             if self._target(goal) == math.inf:
                 continue
             if not node.depth:
@@ -187,10 +207,9 @@ class Tree:
             elif node.depth >= MOST_DEPTH or not (place := self._choose(node, goal[0], attempt)):
                 self._stuck(goal, open_.pop(goal))
             else:
-                return self._split(
-                    node, *place, [g for g in open_ if node.value(g) > self._target(g)]
-                )
-        return []
+                left = [g for g in open_ if node.value(g) > self._target(g)]
+                return self._split(node, *place, left + waiting)
+        return [(node, waiting, start)] if waiting else []
 
     def _attempt(self, node: Node, row: int, step: int, enough: Extended) -> Attempt:
         vector = self._vectors.vectors[row]
@@ -295,6 +314,19 @@ class Tree:
     def _alarm_by(self) -> int | None:
         step = max(root.silence() for root in self._roots)
         return None if step == math.inf else int(step) - 1
+
+
+def _diverges(node: Node, open_: Collection[Goal]) -> bool:
+    """Whether a row's last bounds are all open, and rise ever faster. An unstable mode then feeds
+    on the relaxation, so the later steps' bounds would be of no use."""
+    if not open_:
+        return False
+    step, row = max(open_)
+    goals = [(k, row) for k in range(step - DIVERGING_STEPS + 1, step + 1)]
+    if not all(goal in open_ and node.value(goal) < math.inf for goal in goals):
+        return False
+    rises = np.diff([float(node.value(goal)) for goal in goals])
+    return bool(rises[0] > 0 and (rises[1:] > 1.02 * rises[:-1]).all())
 
 
 def _corners(gate: Gate, argument: Range) -> list[Fraction]:
