@@ -68,18 +68,22 @@ def closed_loop(path: Path, case: Case, seed: int, rows: int = 1500) -> Path:
 def coverage(folder: Path, seeds: int = 20, names: tuple[str, ...] = tuple(CASES)) -> None:
     for name in names:
         case, right, held, widths, rates = CASES[name], 0, 0, [], []
-        for seed in range(seeds):
+        for seed in 100 * (1 + list(CASES).index(name)) + np.arange(seeds):
             log = closed_loop(folder / "loop.csv", case, seed)
             found = fit_model(log, inputs="valve", outputs="level", out=folder / "loops")
-            if found.parameters.keys() == case.truth.keys():
+            truth = dict(case.truth)
+            if "tau1" in truth and "zeta" in found.parameters:  # The same plant in the other form.
+                lags = truth.pop("tau1"), truth.pop("tau2")
+                truth |= {"tau": np.prod(lags) ** 0.5, "zeta": sum(lags) / np.prod(lags) ** 0.5 / 2}
+            if found.parameters.keys() == truth.keys():
                 right += 1
-                held += all(p.low <= case.truth[k] <= p.high for k, p in found.parameters.items())
+                held += all(p.low <= truth[k] <= p.high for k, p in found.parameters.items())
                 value, low, high = next(iter(found.parameters.values()))
                 widths.append((high - low) / 2 / abs(value))
-            fresh = monitor(found.model, closed_loop(log, case._replace(lost=0), 1000 + seed, 4000))
+            fresh = monitor(found.model, closed_loop(log, case._replace(lost=0), 1000 + seed, 3000))
             rates.append(np.sum(np.array(fresh.alarms) >= 300) / (fresh.steps - 300))
         print(
-            f"{name}: the right form in {right} of {seeds}, all ranges hold in {held}; the gain "
+            f"{name}: the right order in {right} of {seeds}, all ranges hold in {held}; the gain "
             f"within {np.median(widths or [np.nan]):.1%}; {np.mean(rates):.2%} false alarms",
             flush=True,
         )

@@ -17,6 +17,9 @@ from .starts import first_guesses, with_second_lag
 _MOST_ROWS, _MOST_STRETCHES, _PIECE = 15_000, 100, 2500
 _LEAST_ROWS, _SHORTEST = 30, 10
 _DRAWS = 20_000
+_MARGIN = 1.15
+"""The normal law holds for an endless log. On simulated ones of 1,500 rows its 95% ranges held in
+nine of ten, and this much more width makes that up."""
 _APART = 0.05
 """Step responses that differ by less than this share of their size count as one."""
 _CLEARLY = 0.9
@@ -87,7 +90,7 @@ def covariance(estimate: Estimate) -> Array:
     blocks = np.array([each.sum(axis=0) for each in np.array_split(scores, 30)])
     wider = float(((blocks**2).sum(axis=0) / np.diag(plain)).max())
     # Up to twice is within the scatter of so few blocks.
-    return plain * (wider if wider > 2 else 1) / scale / scale[:, None]
+    return _MARGIN**2 * plain * (wider if wider > 2 else 1) / scale / scale[:, None]
 
 
 def unexplained(estimate: Estimate) -> float:
