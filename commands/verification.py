@@ -97,8 +97,11 @@ def check(
     }
     if all(value in (None, []) for value in options.values()):
         from ..proofs import check_proof
+        from ..proofs.kernel.aids import Aids, aided
+        from ..verify.engine import quick_product
 
-        result = check_proof(proof)
+        with aided(Aids(quick_product)):
+            result = check_proof(proof)
     else:
         from .. import verify
 

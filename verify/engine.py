@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from ..proofs.kernel.aids import Aids, Multiply, aided
 from ..proofs.kernel.bounds import Certificate
 from ..proofs.kernel.exact import Extended, Vector
 from ..proofs.kernel.limits import interruptible
@@ -33,11 +34,21 @@ class OutOfTime(Exception):
     """
 
 
+def quick_product(rows: Sequence[Mapping[int, int]]) -> Multiply | None:
+    """numpy is loaded only once the checker meets a large matrix. `check` works without it."""
+    try:
+        from .limbs import LimbProduct
+    except ImportError:
+        return None
+    return LimbProduct.of(rows)
+
+
 class Budget:
     """The time left for one question, and where its progress goes.
 
     Nothing is stopped from outside. Work looks at the clock, through `left`, or through the
-    checker's `pause` within `searching` and `checking`.
+    checker's `pause` within `searching` and `checking`. Within those the checker also has the
+    question's `Aids`, so the check does not repeat an exact pass or replay that the search ran.
 
     Parameters
     ----------
@@ -60,6 +71,7 @@ class Budget:
         self._kept = 0.0
         self._ran_out = False
         self._progress = progress
+        self._aids = Aids(quick_product)
 
     def left(self) -> float:
         """The seconds left to search. Raises OutOfTime when there are none, and ever after."""
@@ -86,13 +98,13 @@ class Budget:
         part, now = Budget(self.seconds, self._progress), time.monotonic()
         end = self._end - self._kept
         part._end = min(now + fraction * (end - now), end)
-        part._last = self._last
+        part._last, part._aids = self._last, self._aids
         return part
 
     @contextmanager
     def searching(self) -> Generator[None]:
         """Within this block, long work raises OutOfTime once the search must end."""
-        with interruptible(self.left):
+        with interruptible(self.left), aided(self._aids):
             yield
 
     @contextmanager
@@ -107,7 +119,7 @@ class Budget:
                 raise OutOfTime(f"{self.late} before what the search found could be checked")
 
         self._kept = 0.0
-        with interruptible(look):
+        with interruptible(look), aided(self._aids):
             look()
             yield
 

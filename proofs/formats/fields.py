@@ -14,6 +14,14 @@ _RATIO = re.compile(rf"-?[0-9]{{1,{MOST_DIGITS}}}(/[1-9][0-9]{{0,{MOST_DIGITS - 
 Choice = TypeVar("Choice", bound=str)
 
 
+def _ordinary(values: list[Any]) -> bool:
+    """Whether each is a number that its double's shortest decimal is exactly."""
+    return all(
+        math.isfinite(each) if type(each) is float else type(each) is int and abs(each) < 10**15
+        for each in values
+    )
+
+
 class Field:
     """A place in the document. Each reader returns the wanted type, or says what is wrong where."""
 
@@ -110,6 +118,11 @@ class Field:
         return tuple(item.range() for item in self.items(count))
 
     def vector(self, count: int | None) -> Vector:
+        values = self.value
+        # Most lists hold small whole numbers and doubles alone, and need no place for each.
+        if isinstance(values, list) and count in (None, len(values)) and _ordinary(values):
+            pause()
+            return tuple(map(decimal, values))
         return tuple(item.number() for item in self.items(count))
 
     def matrix(self, rows: int | None, columns: int | None) -> Matrix:

@@ -3,12 +3,13 @@
 import json
 import math
 from dataclasses import fields
+from decimal import Decimal
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 from ..kernel.bounds import Bound, Certificate
 from ..kernel.claims import Proof, Region
-from ..kernel.exact import Extended, decimal
+from ..kernel.exact import ZERO, Extended
 from ..kernel.limits import pause
 from ..kernel.linear import LinearCertificate
 from ..kernel.loop import EXTENSIONS, Loop
@@ -58,10 +59,10 @@ def plain(value: Any) -> Any:
     """The value as JSON data. A rational becomes a number if a double's shortest decimal is exactly
     it, and the text "p/q" if not. An infinite end of a range becomes null."""
     if isinstance(value, Fraction):
-        top, bottom = value.numerator, value.denominator
+        top, bottom = value.as_integer_ratio()
         if bottom == 1 and abs(top) < 2**53:
             return top
-        if abs(top) < bottom * _LARGEST and decimal(top / bottom) == value:
+        if abs(top) < bottom * _LARGEST and _shortest(top / bottom) == (top, bottom):
             return top / bottom
         return f"{top}/{bottom}"
     if isinstance(value, float) and math.isinf(value):
@@ -70,19 +71,25 @@ def plain(value: Any) -> Any:
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):
         pause()
-        return [plain(entry) for entry in value]
+        return [0 if entry is ZERO else plain(entry) for entry in value]
     return value
+
+
+def _shortest(value: float) -> tuple[int, int]:
+    return Decimal(repr(value)).as_integer_ratio()
 
 
 def float_up(value: Extended) -> float:
     """A double that is at least the value, both as it is and as its shortest decimal."""
     if not isinstance(value, Fraction):
         return value
+    top, bottom = value.as_integer_ratio()
     try:
-        nearest = float(value)
+        nearest = top / bottom
     except OverflowError:
         return math.inf if value > 0 else -1e308
-    if nearest >= value and Fraction(repr(nearest)) >= value:
+    (a, b), (c, d) = nearest.as_integer_ratio(), _shortest(nearest)
+    if a * bottom >= top * b and c * bottom >= top * d:
         return nearest
     return math.nextafter(nearest, math.inf)
 

@@ -13,22 +13,26 @@ far, and the radius is paid for. An `exact` pass takes enough digits that nothin
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from itertools import accumulate, takewhile
-from operator import add, itemgetter, mul
+from itertools import accumulate, groupby, takewhile
+from operator import add, itemgetter
 from typing import NamedTuple
 
+from .aids import remembered
 from .exact import NOTHING, ONE, ZERO, Extended, Range, Rejected, integers, sqrt_up, times_up
 from .forms import Form, combine, transpose
 from .growth import growth
 from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, pause, work
+from .product import Product
 from .system import Facts, System
 
 DIGITS = 60
 _FINE = 10**DIGITS
+_MOST_REMEMBERED = 2_000_000
+"""Steps of the passes of one recursion whose bounds are kept."""
 
 Gain = Mapping[int, Form]
 """Rules for some of a step's multipliers: for a signal, a form over p_k+1 and the given numbers.
@@ -72,47 +76,18 @@ def _fixed(numbers: Iterable[float], spare: int) -> list[int]:
     return [top * _FINE // bottom * spare for top, bottom in ratios]
 
 
-def _support(allowed: Range, radius: int) -> Callable[[int], int | None]:
-    """c -> the most that c' t can be, for t in the range and c' within the radius of c. None
-    stands for no bound."""
-    low, high = (end if isinstance(end, Fraction) else None for end in allowed)
-    lost = times_up(radius, max(abs(low or ZERO), abs(high or ZERO)))
-
-    def most(c: int) -> int | None:
-        if (high is None and c + radius > 0) or (low is None and c - radius < 0):
-            return None
-        end = high if c > 0 else low
-        return lost if end is None else times_up(c, end) + lost
-
-    return most
-
-
-class _Rows:
-    """Linear forms over (p, given numbers), as integers over a denominator."""
-
-    def __init__(self, forms: Sequence[Form], denominator: int, size: int) -> None:
-        self.forms = [
-            {j: c.numerator * (denominator // c.denominator) for j, c in form.items()}
-            for form in forms
-        ]
-        self.norms = [sum(abs(c) for j, c in form.items() if j < size) for form in self.forms]
-        self.entries = sum(map(len, forms))
-        # The two spare indices make itemgetter return a tuple however few there are.
-        self._rows = [(itemgetter(*form, 0, 0), tuple(form.values())) for form in self.forms]
-        # With no feedback, xhat and e follow the same matrix, so equal halves need one product.
-        half = len(forms) // 2
-        moved = [{j + half: c for j, c in form.items() if j < half} for form in self.forms[:half]]
-        alike = moved == self.forms[half:] and sum(map(len, moved)) * 2 == self.entries
-        self._twins = half if alike else 0
-
-    def __call__(self, vector: Sequence[int]) -> list[int]:
-        pause()
-        if self._twins and vector[: self._twins] == vector[self._twins : 2 * self._twins]:
-            half = [
-                sum(map(mul, values, pick(vector))) for pick, values in self._rows[: self._twins]
-            ]
-            return half + half
-        return [sum(map(mul, values, pick(vector))) for pick, values in self._rows]
+def _support(allowed: Range, radius: int, coefficients: Sequence[int]) -> list[int | None]:
+    """For each c, the most that c' t can be, for t in the range and c' within the radius of c.
+    None stands for no bound."""
+    low, high = (end if isinstance(end, Fraction) else ZERO for end in allowed)
+    lost = times_up(radius, max(abs(low), abs(high)))
+    (a, b), (c, d) = (-high).as_integer_ratio(), (-low).as_integer_ratio()
+    most = [lost - (each * a // b if each > 0 else each * c // d) for each in coefficients]
+    no_low, no_high = (not isinstance(end, Fraction) for end in allowed)
+    return [
+        None if (no_high and each + radius > 0) or (no_low and each - radius < 0) else value
+        for each, value in zip(coefficients, most)
+    ]
 
 
 def multiplier_forms(system: System, gain: Gain) -> list[Form]:
@@ -155,16 +130,30 @@ class Recursion:
         self.denominator = common_denominator(
             c.denominator for forms in (*stages, start) for f in forms for c in f.values()
         )
-        self._costate = [_Rows(forms[:size], self.denominator, size) for forms in stages]
-        self._terms = [_Rows(forms[size:], self.denominator, size) for forms in stages]
-        self._start = _Rows(start, self.denominator, size)
+        self._costate = [Product.of(forms[:size], self.denominator) for forms in stages]
+        self._terms = [Product.of(forms[size:], self.denominator) for forms in stages]
+        self._start = Product.of(start, self.denominator)
+        self._norms, self._start_norms = self._terms[0].norms(size), self._start.norms(size)
 
     @cached_property
     def _drift(self) -> int:
         """How far, in units of the last place, the rounded costate can be from the true one."""
         size = self.system.size
-        matrix = [[form.get(j, 0) for j in range(size)] for form in self._costate[0].forms]
+        matrix = [[row.get(j, 0) for j in range(size)] for row in self._costate[0].rows]
         return self.horizon * growth(matrix, self.denominator, self.horizon)
+
+    @cached_property
+    def _passes(self) -> dict[object, list[Extended]]:
+        """The bounds so far. With no gates, a recursion that reads the same numbers shares them."""
+        system = self.system
+        numbers = (
+            [each.rows for each in (*self._costate, *self._terms, self._start)],
+            (self.denominator, self.horizon, self._widths, system.residuals, system.warm),
+            [[each.range for each in part] for part in (system.inputs, system.signals)],
+            (list(system.origin), [each.range for each in system.start_limits]),
+            (list(system.detectors), system.loop.noise.kappa),
+        )
+        return remembered("passes", numbers, dict)
 
     def cost(self, multipliers: Multipliers) -> float:
         """The work of one pass. Raises TooLarge if that is past a limit."""
@@ -176,7 +165,7 @@ class Recursion:
         total = work(steps * (entries + 20), bits, own) + work(steps, bits, bits)
         at_most(total, MOST_WORK, "operations")
         at_most(
-            steps * (self.system.size + len(self._terms[0].forms)) * (bits + 256) / 8,
+            steps * (self.system.size + len(self._terms[0].rows)) * (bits + 256) / 8,
             MOST_MEMORY,
             "bytes",
         )
@@ -186,9 +175,26 @@ class Recursion:
         self, objective: Sequence[Fraction], multipliers: Multipliers, first: int, facts: Facts
     ) -> list[Extended]:
         """Upper bounds on objective . s_k over the stealthy runs, for k = first..steps."""
-        steps, system = multipliers.steps, self.system
         self._validate(multipliers, first)
         self.cost(multipliers)
+        if self.system.gates:
+            return self._bounds(objective, multipliers, first, facts)
+        key = (
+            (multipliers.steps, multipliers.exact, tuple(objective)),
+            tuple(map(tuple, (multipliers.weights, multipliers.start, *multipliers.given))),
+            tuple((signal, *known.items()) for signal, known in facts.items()),
+        )
+        passes, count = self._passes, multipliers.steps + 1 - first
+        if len(values := passes.get(key, [])) < count:
+            values = self._bounds(objective, multipliers, first, facts)
+            if (len(passes) + 1) * self.horizon <= _MOST_REMEMBERED:
+                passes[key] = values
+        return values[-count:]
+
+    def _bounds(
+        self, objective: Sequence[Fraction], multipliers: Multipliers, first: int, facts: Facts
+    ) -> list[Extended]:
+        steps, system = multipliers.steps, self.system
         sweep = self._swept(objective, multipliers, facts)
         # From here on, lists run from the last step back.
         costs = sweep.costs
@@ -197,23 +203,20 @@ class Recursion:
             alarms = rule.costs(sizes[:steps], _fixed(weights, sweep.spare * self.denominator))
             costs = list(map(add, costs, accumulate(alarms, initial=0)))
         ranges = [*system.origin_within(facts), *(each.range for each in system.start_limits)]
-        origin = [
-            (i, _support(each, sweep.drift * self._start.norms[i]))
-            for i, each in enumerate(ranges)
-            if each != NOTHING
-        ]
-        start, kappa = _fixed(multipliers.start, sweep.spare), system.loop.noise.kappa
+        used = [i for i, each in enumerate(ranges) if each != NOTHING]
+        start = _fixed(multipliers.start, sweep.spare)
+        vectors = [p + start for p in sweep.costates[first : steps + 1]] if used else []
+        terms: list[Sequence[int | None]] = [costs[first : steps + 1]]
+        for i, column in zip(used, Product([self._start.rows[i] for i in used]).over(vectors)):
+            terms.append(_support(ranges[i], sweep.drift * self._start_norms[i], column))
+        top, bottom = system.loop.noise.kappa.as_integer_ratio()
+        terms.append([-(-sqrt_up(s) * top // bottom) for s in sweep.squares[first : steps + 1]])
         scale = _FINE * sweep.spare * self.denominator
         bounds: list[Extended] = []
-        for j in range(first, steps + 1):
-            on_start = self._start(sweep.costates[j] + start) if origin else ()
-            initial = [most(on_start[i]) for i, most in origin]
-            if j >= len(costs) or None in initial:
-                bounds.append(math.inf)
-            else:
-                noise = times_up(sqrt_up(sweep.squares[j]), kappa)
-                bounds.append(Fraction(costs[j] + sum(filter(None, initial)) + noise, scale))
-        return bounds
+        for step in zip(*terms):
+            pause()
+            bounds.append(math.inf if None in step else Fraction(sum(step), scale))  # pyright: ignore[reportArgumentType, reportCallIssue]
+        return bounds + [math.inf] * (steps + 1 - first - len(bounds))
 
     def _swept(
         self, objective: Sequence[Fraction], multipliers: Multipliers, facts: Facts
@@ -241,31 +244,31 @@ class Recursion:
         (p,), own = integers([objective])
         spare = own * (denominator**steps if exact else 1 << self._drift.bit_length())
         p = [entry * (_FINE * spare // own) for entry in p]
-        costates, terms, exact_steps = [p], [], 0
+        costates, vectors, exact_steps = [p], [], 0
         for j, k in enumerate(reversed(range(steps))):
             stage = min(k, len(self._widths) - 1)
             vector = p + _fixed(multipliers.given[k], spare) if self._widths[stage] else p
-            terms.append(self._terms[stage](vector))
+            vectors.append((stage, vector))
             product = self._costate[stage](vector)
-            exact_steps += exact_steps == j and not any(entry % denominator for entry in product)
+            if exact_steps == j and not any(entry % denominator for entry in product):
+                exact_steps += 1
             p = [entry // denominator for entry in product]
             costates.append(p)
+        columns: list[list[int]] = [[] for _ in self._norms]
+        for stage, group in groupby(vectors, itemgetter(0)):
+            for column, part in zip(columns, self._terms[stage].over([v for _, v in group])):
+                column += part
         drift = self._drift if exact_steps < steps else 0
-        return _Sweep(
-            spare,
-            costates,
-            exact_steps,
-            drift,
-            *self._costs(list(zip(*terms)), steps, drift, facts),
-        )
+        totals = self._costs(columns if steps else [], steps, drift, facts)
+        return _Sweep(spare, costates, exact_steps, drift, *totals)
 
     def _costs(
         self, columns: Sequence[Sequence[int]], steps: int, drift: int, facts: Facts
     ) -> tuple[list[int], list[int], list[list[int]]]:
         """A sweep's costs, squares and sizes."""
         system, sizes = self.system, []
-        radii = [drift * norm for norm in self._terms[0].norms]
-        inputs, back = len(system.inputs), range(steps - 1, -1, -1)
+        radii = [drift * norm for norm in self._norms]
+        inputs = len(system.inputs)
         apart = {i for gate in system.gates for i in (gate.input, inputs + gate.signal)}
         apart.update(range(inputs, inputs + system.residuals))
         costs: list[Iterable[int | None]] = [[0] * steps, *system.gate_costs(columns, radii, facts)]
@@ -279,14 +282,13 @@ class Recursion:
             if each.range is None:
                 squares.append([(abs(c) + radius) ** 2 for c in column])
                 continue
-            usual, known = (
-                _support(each.range, radius),
-                facts.get(i - inputs, {}) if i >= inputs else {},
-            )
-            special = {allowed: _support(allowed, radius) for allowed in set(known.values())}
-            costs.append(
-                [(special[known[k]] if k in known else usual)(c) for k, c in zip(back, column)]
-            )
+            known = facts.get(i - inputs, {}) if i >= inputs else {}
+            most = _support(each.range, radius, column)
+            for allowed, group in groupby(known.items(), itemgetter(1)):
+                back = [steps - 1 - k for k, _ in group if 0 <= k < steps]
+                for j, value in zip(back, _support(allowed, radius, [column[j] for j in back])):
+                    most[j] = value
+            costs.append(most)
         for rule, places in system.detectors if steps else ():
             zs = list(zip(*(columns[inputs + i] for i in places)))
             lost = sum(radii[inputs + i] * most for i, most in zip(places, rule.largest_residual))

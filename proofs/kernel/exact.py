@@ -77,7 +77,7 @@ NOTHING = Range(ZERO, ZERO)
 
 def decimal(value: float) -> Fraction:
     """The number that a double stands for here: its shortest decimal, so 0.1 is 1/10."""
-    return Fraction(*Decimal(repr(float(value))).as_integer_ratio())
+    return Fraction(*Decimal(repr(float(value))).as_integer_ratio()) if value else ZERO
 
 
 def divide_up(numerator: int, denominator: int) -> int:

@@ -26,13 +26,17 @@ def combine(terms: Iterable[tuple[Fraction | int, Form]]) -> Form:
     pause()
     total: Form = {}
     for factor, form in terms:
-        if factor:
-            unit = factor == 1
+        if form and factor:
+            unit, exact = factor == 1, factor if type(factor) is Fraction else Fraction(factor)
             for variable, c in form.items():
                 # Most products are by 1, and a product of fractions is slow.
-                term = c if unit else Fraction(factor) if c is ONE else factor * c
+                term = c if unit else exact if c is ONE else exact * c
                 total[variable] = total[variable] + term if variable in total else term
     return {variable: value for variable, value in total.items() if value}
+
+
+def plus(left: Sequence[Form], right: Sequence[Form], sign: int = 1) -> list[Form]:
+    return [combine([(1, a), (sign, b)]) for a, b in zip(left, right, strict=True)]
 
 
 def transpose(forms: Sequence[Form], count: int) -> list[Form]:

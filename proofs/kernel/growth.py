@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from .exact import divide_up
-from .limits import affordable, at_most, pause
+from .limits import affordable, at_most
+from .product import Product
 
 _AFFORDABLE_BITS = 200
 _MOST_BITS = 300_000
+_SMALL, _FEW_BITS = 64, 62
+"""A matrix of more rows is first tried with so many bits, which is several times quicker."""
 
 
 def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int:
@@ -31,40 +34,32 @@ def _growth(matrix: tuple[tuple[int, ...], ...], denominator: int, steps: int) -
     crude, size = max(1, divide_up(_norm(matrix), denominator)), len(matrix)
     if steps * (crude - 1).bit_length() <= _AFFORDABLE_BITS:
         return crude**steps
+    if size > _SMALL and (bound := _by_squares(matrix, denominator, steps, _FEW_BITS, 1)):
+        return bound
     shift = 40 + steps.bit_length() * (crude.bit_length() + size.bit_length())
-    one = 1 << shift
+    return _by_squares(matrix, denominator, steps, shift, None)
+
+
+def _by_squares(
+    matrix: Sequence[Sequence[int]], denominator: int, steps: int, shift: int, most: int | None
+) -> int:
+    """With `shift` bits after the point. It gives up, with 0, if the error passes `most`."""
+    one, size = 1 << shift, len(matrix)
     power = [[(entry << shift) // denominator for entry in row] for row in matrix]
     error, bound = size, 1
     while (norm := _norm(power) + error) > one:
+        if most and error > most * one:
+            return 0
         # `steps` is now the most times that this square can be a factor.
         if steps * (norm.bit_length() - shift) <= _AFFORDABLE_BITS or steps == 1:
             return divide_up(bound * norm**steps, one**steps)
         at_most(norm.bit_length(), _MOST_BITS, "bits in a power of the recursion")
         affordable(size**3, norm.bit_length(), norm.bit_length())
         bound, steps = divide_up(bound * norm, one), steps // 2
-        power, error = _squared(power, shift), divide_up(2 * norm * error, one) + size
+        square = Product.dense(power).over(list(zip(*power)))
+        power = [[entry >> shift for entry in row] for row in square]
+        error = divide_up(2 * norm * error, one) + size
     return bound
-
-
-def _squared(matrix: Sequence[Sequence[int]], shift: int) -> list[list[int]]:
-    """Each row is packed into one long integer, so that a row of the square is one dot product."""
-    size = len(matrix)
-    width = (2 * _norm(matrix).bit_length() + 9) // 8
-    half = 1 << (8 * width - 1)
-
-    def packed(row: Sequence[int]) -> int:
-        return int.from_bytes(b"".join((e + half).to_bytes(width, "little") for e in row), "little")
-
-    halves = packed([0] * size)
-    rows = [packed(row) - halves for row in matrix]
-    square: list[list[int]] = []
-    for row in matrix:
-        pause()
-        total = sum((entry * other for entry, other in zip(row, rows) if entry), halves)
-        data = total.to_bytes(width * size, "little")
-        slots = (data[start : start + width] for start in range(0, len(data), width))
-        square.append([(int.from_bytes(slot, "little") - half) >> shift for slot in slots])
-    return square
 
 
 def _norm(matrix: Sequence[Sequence[int]]) -> int:

@@ -1,21 +1,25 @@
 """Attacks, and their replay through the loop's diagram, in exact arithmetic."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
-from functools import reduce
-from itertools import pairwise
+from functools import cache, partial, reduce
+from itertools import chain, pairwise
+from operator import add, sub
 from typing import Any, NamedTuple
 
-from .diagram import Apply, Clip, Diagram, Node, Noise, Signals, Stack, Sum, Term
-from .exact import FREE, NOTHING, ZERO, Matrix, Range, Rejected, Vector, divide_up, dot, integers
+from .aids import remembered
+from .diagram import Apply, Clip, Diagram, Node, Signals, Stack, Sum, Term
+from .exact import FREE, NOTHING, ONE, ZERO, Matrix, Range, Rejected, Vector, divide_up, dot
+from .forms import Form, Forms, plus
 from .growth import growth
-from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most
+from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most, common_denominator
 from .loop import Face, Loop
+from .product import Product
 from .scaled import Scaled, TooClose
-from .system import System
 
 _ALARMS = {"reading": "a reading's range", "envelope": "the shield"}
 DIGITS = (80, 400, 2000)
@@ -49,30 +53,35 @@ class Run:
 
 
 class Instant(NamedTuple):
-    """The reading and the residual of step k, x_k+1, and all of the step's signals."""
+    """x_k+1, and the signals of step k, among them the reading y and the residual r."""
 
-    y: Scaled
-    r: Scaled
     x: Scaled
     signals: Signals[Scaled]
 
+    @property
+    def y(self) -> Scaled:
+        return self.signals["y"]
+
+    @property
+    def r(self) -> Scaled:
+        return self.signals["r"]
+
 
 def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
-    """Step the loop. `digits` is for a tanh or a sigmoid.
+    """Step the loop. `digits` is for a tanh or a sigmoid. At the fewest, a long run is rounded
+    after each step, so that its numbers do not grow."""
+    rounds = run.steps > _SHORT and digits == DIGITS[0]
+    if rounds and not loop.saturates:
+        return _by_matrix(loop, run, digits)
+    return _by_nodes(loop, run, digits, rounds)
 
-    At the fewest `digits`, a long run is rounded after each step, so that its numbers do not grow.
-    In a linear loop the roundings are inputs to the closed loop, whose powers bound their effect,
-    and that is the states' radius. In any other, each state carries the radius that it was given.
-    """
-    diagram, radius, unit = loop.diagram, 0, 0
+
+def _by_nodes(loop: Loop, run: Run, digits: int, rounds: bool) -> Iterator[Instant]:
+    """Each state that is rounded carries its own radius."""
+    diagram, unit = loop.diagram, 0
     program = diagram.program(lambda _, node: operation(node, digits))
-    if run.steps > _SHORT and digits == DIGITS[0]:
-        if not loop.saturates:
-            # In (xhat, x - xhat) a rounding is at most 2, and so is the way back to x.
-            radius = 4 * run.steps * _closed_loop_growth(loop, run.steps)
-            unit = 10**digits << radius.bit_length()
-        elif (spent := _bits_lost(diagram, program, run.steps)) is not None:
-            unit = 10**digits << spent
+    if rounds and (spent := _bits_lost(diagram, program, run.steps)) is not None:
+        unit = 10**digits << spent
     states = {name: Scaled([0] * state.size, 1) for name, state in diagram.states.items()}
     states |= {"x": Scaled.of(run.x0), "xhat": Scaled.of(run.xhat0)}
     n, bits = len(loop.states), 0
@@ -92,12 +101,80 @@ def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
             middle = bits + rate * (run.steps - k) // 2
             affordable(run.steps * entries, middle, bits - unit.bit_length() if unit else rate)
             at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
-        # A detector's states feed nothing back, so they carry their own radius.
         for name, s in states.items() if unit else ():
-            if not radius or diagram.states[name].block != "detector":
-                own = radius or divide_up(s.radius * unit, s.denominator) + 1
-                states[name] = Scaled([v * unit // s.denominator for v in s.values], unit, own)
-        yield Instant(signals["y"], signals["r"], states["x"], signals)
+            radius = divide_up(s.radius * unit, s.denominator) + 1
+            states[name] = Scaled([v * unit // s.denominator for v in s.values], unit, radius)
+        yield Instant(states["x"], signals)
+
+
+def _by_matrix(loop: Loop, run: Run, digits: int) -> Iterator[Instant]:
+    """The diagram as one matrix: s+ = F s + G d, where s is xhat, x - xhat and the other states.
+
+    s and d are rounded down to whole units. That adds at most 1 + |G| units to each step, and the
+    powers of F bound what becomes of them, which is the radius.
+    """
+    diagram, n = loop.diagram, len(loop.states)
+    names = ["xhat", "x", *(name for name in diagram.states if name not in ("xhat", "x"))]
+    size, known, moving = 0, {}, []
+    for name in names:
+        known[name] = [{size + i: ONE} for i in range(diagram.states[name].size)]
+        size += len(known[name])
+    known["x"], forms = plus(known["xhat"], known["x"]), Forms(size)
+    for name, ranges in diagram.inputs.items():
+        known[name] = []
+        for j, column in zip(range(len(ranges)), zip(*getattr(run, name)), strict=True):
+            idle = column == (ZERO,) * run.steps
+            known[name].append(forms.input(name, j, NOTHING if idle else FREE))
+            moving += [] if idle else [column]
+    linear = Signals(diagram.program(forms.operation), known)
+    after = {name: linear[diagram.states[name].next] for name in names}
+    after["x"] = plus(after["x"], after["xhat"], -1)
+    step, denominator = _product(list(chain(*after.values())))
+
+    at_most(8 * size * size, MOST_MEMORY, "bytes")
+    F = [[row.get(j, 0) for j in range(size)] for row in step.rows]
+    G = max(sum(abs(c) for j, c in row.items() if j >= size) for row in step.rows)
+    radius = (run.steps + 1) * growth(F, denominator, run.steps) * (1 + divide_up(G, denominator))
+    unit = 10**digits << radius.bit_length()
+    start = [*run.xhat0, *map(sub, run.x0, run.xhat0), *[ZERO] * (size - 2 * n)]
+
+    def units(values: Sequence[Fraction]) -> list[int]:
+        return [top * unit // bottom for top, bottom in map(Fraction.as_integer_ratio, values)]
+
+    def admit(bits: int) -> None:
+        affordable(run.steps * (step.entries + 20), bits, denominator.bit_length())
+        at_most(run.steps * (size + len(moving)) * bits / 8, MOST_MEMORY, "bytes")
+
+    @cache
+    def reader(name: str) -> tuple[Product, int, int]:
+        product, own = _product(linear[name])
+        affordable(run.steps * product.entries, unit.bit_length(), own.bit_length())
+        return product, own * unit, radius * max(product.norms(size + len(moving)), default=0)
+
+    def read(name: str, vector: Scaled) -> Scaled:
+        product, own, error = reader(name)
+        return Scaled(product(vector.values), own, error)
+
+    # Only a detector's network is not linear, and no state depends on it.
+    program = {name: (("all",), partial(read, name)) for name in (*known, *diagram.signals)} | {
+        name: (node.sources, operation(node, digits))
+        for name, node in diagram.signals.items()
+        if isinstance(node, Apply)
+    }
+    admit(unit.bit_length())
+    s = units(start)
+    for k, inputs in enumerate(zip(*map(units, moving)) if moving else [()] * run.steps):
+        vector = [*s, *inputs]
+        if k % 64 == 0:
+            admit(max(map(int.bit_length, vector)))
+        s = [entry // denominator for entry in step(vector)]
+        x = Scaled(list(map(add, s[:n], s[n:])), unit, 2 * radius)
+        yield Instant(x, Signals(program, {"all": Scaled(vector, unit, radius)}))
+
+
+def _product(forms: Sequence[Form]) -> tuple[Product, int]:
+    denominator = common_denominator(c.denominator for form in forms for c in form.values())
+    return Product.of(forms, denominator), denominator
 
 
 def operation(node: Node, digits: int) -> Callable[..., Scaled]:
@@ -131,16 +208,6 @@ def _bits_lost(diagram: Diagram, program: Any, steps: int) -> int | None:
     return spent if worthwhile else None
 
 
-def _closed_loop_growth(loop: Loop, steps: int) -> int:
-    honest = (NOTHING,) * len(loop.outputs)
-    bare = replace(loop, envelope=None, bank=(), authentication=(), rates=(), durations=())
-    system = System(replace(bare, sensor_attack=honest, noise=Noise()))
-    rows, denominator = integers(
-        [[form.get(j, ZERO) for j in range(system.size)] for form in system.update]
-    )
-    return growth(rows, denominator, steps)
-
-
 def stealthy_states(loop: Loop, run: Run, digits: int = DIGITS[0]) -> list[Scaled]:
     """The run's states, once it is shown that the run is allowed and raises no alarm."""
     require_allowed(loop, run)
@@ -168,6 +235,10 @@ def alarms(loop: Loop, steps: Sequence[Mapping[str, Scaled]]) -> Iterator[tuple[
 
 def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
     """The face that the run crosses at its last step (the furthest, if several), and row . x."""
+    return remembered("replay", (run, loop), partial(_settled, loop, run))
+
+
+def _settled(loop: Loop, run: Run) -> tuple[Face, Fraction]:
     for digits in DIGITS[:-1]:
         with suppress(TooClose):
             return _replay(loop, run, digits)
@@ -219,13 +290,21 @@ def _check_inputs(loop: Loop, run: Run) -> None:
         if len(rows := getattr(run, name)) != run.steps:
             raise Rejected(f"{name}: the run has no row for some step")
         if None in ranges:
-            energy += sum(dot(row, row) for row in rows)
+            energy += _sum_of_squares(rows)
         else:
             label = f"{name} noise" if name in ("process", "sensor") else name
             _require(label, rows, ranges, {j: end for (own, j), end in ends.items() if own == name})  # pyright: ignore[reportArgumentType]
     if energy > loop.noise.kappa**2:
         raise Rejected("the noise is larger than kappa")
     phases_of(loop, run)
+
+
+def _sum_of_squares(rows: Matrix) -> Fraction:
+    """Decimals have few denominators, so most of the sum is one of integers."""
+    sums: Counter[int] = Counter()
+    for top, bottom in map(Fraction.as_integer_ratio, chain.from_iterable(rows)):
+        sums[bottom] += top * top
+    return sum((Fraction(top, bottom * bottom) for bottom, top in sums.items()), ZERO)
 
 
 def _require(
@@ -236,6 +315,8 @@ def _require(
 ) -> None:
     """`ends` gives, for some entries, the step from which they must be 0."""
     for k, row in enumerate(rows if ends or set(ranges) != {FREE} else ()):
+        if k and not ends and row == rows[k - 1]:
+            continue
         for i, (value, allowed) in enumerate(zip(row, ranges, strict=True)):
             if not (NOTHING if ends and k >= ends.get(i, math.inf) else allowed).holds(value):
                 raise Rejected(f"{name}: entry {i} is out of its range at step {k}")

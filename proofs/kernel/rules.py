@@ -19,7 +19,8 @@ from operator import mul, sub
 from typing import TYPE_CHECKING, ClassVar
 
 from .exact import ZERO, Matrix, Range, definite_inverse, divide_up, integers, sqrt_up, times_up
-from .limits import MOST_STEPS, pause
+from .limits import MOST_STEPS
+from .product import Product
 
 if TYPE_CHECKING:
     from ..formats.fields import Field
@@ -62,8 +63,9 @@ class Rule(ABC):
         return definite_inverse(self.S_inv)
 
     @cached_property
-    def _integer_S(self) -> tuple[list[list[int]], int]:
-        return integers(self.S)
+    def _integer_S(self) -> tuple[Product, int]:
+        rows, denominator = integers(self.S)
+        return Product.dense(rows), denominator
 
     @property
     def largest_q(self) -> Fraction:
@@ -79,15 +81,15 @@ class Rule(ABC):
         """What to add to the costs where the steps have a silent past, and the first has this z."""
         return 0
 
-    def square(self, z: Sequence[int]) -> int:
-        """z' S z, rounded up. By Cauchy and Schwarz, z . r <= sqrt(z' S z q)."""
-        pause()
-        rows, denominator = self._integer_S
-        return divide_up(sum(map(mul, z, [sum(map(mul, row, z)) for row in rows])), denominator)
+    def squares(self, zs: Sequence[Sequence[int]]) -> list[int]:
+        """Each z' S z, rounded up. By Cauchy and Schwarz, z . r <= sqrt(z' S z q)."""
+        S, denominator = self._integer_S
+        terms = [map(mul, entries, image) for entries, image in zip(zip(*zs), S.over(zs))]
+        return [-(-total // denominator) for total in map(sum, zip(*terms))]
 
     def sizes(self, zs: Iterable[Sequence[int]]) -> list[int]:
         """All that `costs` needs of the vectors, whatever the weights are."""
-        return list(map(self.square, zs))
+        return self.squares(list(zs))
 
     def excesses(self, squares: Iterable[int], prices: Iterable[int]) -> Iterator[int]:
         """The most that each z . r - price q can be, with q <= largest_q."""
@@ -190,10 +192,12 @@ class MewmaRule(Rule):
         # r_k = (f_k - (1 - beta) f_k-1) / beta, so f_k has the coefficient
         # (z_k - (1 - beta) z_k+1) / beta. These are the squares of beta's numerator times that.
         top, bottom = self.beta.numerator, self.beta.denominator
-        return [
-            self.square([bottom * now - (bottom - top) * then for now, then in zip(z, later)])
-            for later, z in pairwise(chain([[0] * len(self.S_inv)], zs))
-        ]
+        return self.squares(
+            [
+                [bottom * now - (bottom - top) * then for now, then in zip(z, later)]
+                for later, z in pairwise(chain([[0] * len(self.S_inv)], zs))
+            ]
+        )
 
     def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]:
         # Each f_k is free in its ellipsoid.
@@ -201,7 +205,7 @@ class MewmaRule(Rule):
             yield divide_up(sqrt_up(times_up(square, self.largest_mean)), self.beta.numerator)
 
     def memory(self, z: Sequence[int]) -> int:
-        size = sqrt_up(times_up(self.square(z), self.largest_mean))
+        size = sqrt_up(times_up(self.squares([z])[0], self.largest_mean))
         return times_up(size, (1 - self.beta) / self.beta)
 
 

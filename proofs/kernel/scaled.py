@@ -21,8 +21,10 @@ class TooClose(Rejected):
     """The digits that were carried do not settle a comparison."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Scaled:
+    """Never changed once it is made. It is not frozen, since that doubles what making one costs."""
+
     values: Sequence[int]
     denominator: int
     radius: int = 0

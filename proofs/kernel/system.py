@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 from .diagram import Clip, Diagram, Signals, Sum, Term, Test, Within
 from .exact import FREE, NOTHING, ONE, ZERO, Range, Rejected, Vector
-from .forms import Form, Forms, combine
+from .forms import Form, Forms, plus
 from .loop import Loop, Phase
 from .rules import Rule
 
@@ -56,12 +56,12 @@ class System:
             for name in ("xhat", "x", *others)
         }
         xhat, e = known["xhat"], known["x"]
-        known["x"], forms = _plus(xhat, e), self._forms(size)
+        known["x"], forms = plus(xhat, e), self._forms(size)
         for name, ranges in diagram.inputs.items():
             known[name] = [forms.input(name, j, allowed) for j, allowed in enumerate(ranges)]
         self.forms = signals = Signals(diagram.program(forms.operation), known)
         after = {name: signals[state.next] for name, state in diagram.states.items()}
-        after["x"] = _plus(after["x"], after["xhat"], -1)
+        after["x"] = plus(after["x"], after["xhat"], -1)
         self.update = [form for name in ("xhat", "x", *others) for form in after[name]]
         self.injection = signals["sensor_attack"]
         self._watch(diagram.tests, signals)
@@ -70,7 +70,7 @@ class System:
         # s_0 as forms over x_0 and e_0, which have the ranges `origin`.
         x0, errors = [{i: ONE} for i in range(n)], diagram.states["xhat"].initial
         e0 = x0 if errors is None else e
-        self.start = [*_plus(x0, e0, -1), *e0]
+        self.start = [*plus(x0, e0, -1), *e0]
         self.origin = [*(diagram.states["x"].initial or ()), *(errors or ())]
         for state in (diagram.states[name] for name in others):
             for i in range(state.size):
@@ -211,7 +211,3 @@ def _in_attackers_terms(diagram: Diagram, shrinkable: Sequence[bool]) -> Diagram
             *(test for test in diagram.tests if test.name != "reading"),
         ],
     )
-
-
-def _plus(left: Sequence[Form], right: Sequence[Form], sign: int = 1) -> list[Form]:
-    return [combine([(1, a), (sign, b)]) for a, b in zip(left, right, strict=True)]

@@ -24,7 +24,6 @@ from ...proofs.robust.family import at_point
 from ..engine import Budget, Decision, Engine
 from ..exact_loop import float_network, float_policy
 
-_LARGE = 10**6
 _NOWHERE = Range(-math.inf, Fraction(-(10**200)))
 """A safe range that every run is outside, so that any stealthy run is found as an attack."""
 
@@ -110,9 +109,7 @@ def confirmed(loop: Loop, run: Run) -> bool:
         loop = at_point(loop, run.parameters) if loop.family else loop
         if not succeeds(loop, run):
             return False
-        # The checker replays what is reported. On a large loop, once is enough.
-        if len(loop.states) ** 2 * run.steps < _LARGE:
-            replay(loop, run)
+        replay(loop, run)
     except (Rejected, TooLarge, OverflowError):
         return False
     return True

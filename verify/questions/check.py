@@ -11,6 +11,7 @@ from ...models.network import Network
 from ...models.runs import TrainedRun, is_run, load_run
 from ...models.simulation.failover import fails_over
 from ...proofs import CheckResult, Proof, Rejected, check_proof
+from ...proofs.kernel.aids import Aids, aided
 from ...proofs.kernel.claims import FailsToRecover, Guarded, Recovers
 from ..alarm.search import RECOVERY_CONTROLLER
 from ..checking.matching import (
@@ -24,7 +25,7 @@ from ..checking.matching import (
 )
 from ..checking.requirement import Requirement
 from ..checking.transfer import SLACK, transferred
-from ..engine import Budget
+from ..engine import Budget, quick_product
 from ..options import DEFAULT_TIMEOUT
 
 
@@ -88,7 +89,8 @@ def check(
     model = model.model if isinstance(model, TrainedRun) else model and load_model(model)
     assert model is None or isinstance(model, Model)
     requirement = Requirement.of(model, require, horizon, noise, risk)
-    result = check_proof(proof)
+    with aided(Aids(quick_product)):
+        result = check_proof(proof)
     result = replace(
         result, model=model and model.source, required=requirement and str(requirement)
     )
