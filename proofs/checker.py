@@ -194,7 +194,11 @@ def _plain_table(loop: Loop, certificate: Certificate, horizon: int, forever: bo
 
         loop = relaxed(loop, certificate.cover)
     system, table = System, Table
-    if loop.saturates and not certificate.linear:
+    if planes := getattr(certificate, "planes", 0):
+        from .gates.whole import WholeSystem
+
+        system = partial(WholeSystem, planes=planes)
+    elif loop.saturates and not certificate.linear:
         from .gates.system import GatedSystem as system
     if forever:
         from .forever import Forever as table

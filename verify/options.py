@@ -232,11 +232,16 @@ class Setting:
 
     def dual_bounds(self, rows: int) -> int:
         """How many a proof about so many rows is expected to rest on."""
+        from .conic.gates import kept_whole
+
         loop = self._exact
         if loop.family:
             # Each corner of a cell also bounds both sides of the states and inputs that it watches.
             watched = 2 * len(loop.family.A) + sum(len(path.taps) for path in loop.family.paths)
             rows = (rows + 2 * watched) * 2 ** len(loop.family.box)
+        elif kept_whole(loop, self.horizon):
+            # Both sides of each fence around the network's inputs, and of each clip's argument.
+            rows += 4 * len(loop.states) + 6 * len(loop.inputs)
         return rows * self.horizon * len(loop.phases)
 
 

@@ -13,7 +13,9 @@ from ..kernel.system import System
 from .fields import Field
 
 if TYPE_CHECKING:
-    from ..gates.cases import Case
+    from ..gates.cases import Case, Cut
+
+MOST_PLANES = 2000
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ def read_certificate(data: Field, loop: Loop) -> Certificate:
     if parts[-1]["stride"]:
         parts[-1]["stride"].fail("no stride within a stride")
     cases = [case for part in parts for root in part["cases"].items() for case in _cases(root, 0)]
-    divided = any(case["split"] or case["enclose"] for case in cases)
+    divided = any(case["split"] or case["enclose"] or case["hulls"] for case in cases)
+    divided = divided or any(part["planes"] for part in parts)
     linear = any(part["linear"].flag() for part in parts) or any(
         _index(bound["first"]) != _index(bound["steps"])
         for case in cases
@@ -46,7 +49,7 @@ def read_certificate(data: Field, loop: Loop) -> Certificate:
 
 
 def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
-    data.only("rows", "schedules", "cases", "linear", "cover", "box", "stride")
+    data.only("rows", "schedules", "cases", "linear", "cover", "box", "stride", "planes")
     rows = data["rows"].matrix(None, None)
     schedules = [[_gain(gain) for gain in item.items()] for item in data["schedules"].items()]
     shared: dict[str, Any] = {
@@ -61,7 +64,9 @@ def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
     if gated:
         from ..gates.cases import GatedCertificate
 
-        return GatedCertificate(rows, schedules, [(p, _case(root)) for p, root in roots], **shared)
+        planes = data["planes"].integer(1, MOST_PLANES) if data["planes"] else 0
+        trees = [(phase, _case(root, loop)) for phase, root in roots]
+        return GatedCertificate(rows, schedules, trees, planes, **shared)
     cases = [
         (phase, [ShiftedBound(_index(b["first"]), _bound(b)) for b in root["bounds"].items()])
         for phase, root in roots
@@ -71,7 +76,7 @@ def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
 
 def _cases(data: Field, depth: int) -> list[Field]:
     """The case, and every case within it."""
-    data.only("bounds", "split", "enclose", *(() if depth else ("phase",)))
+    data.only("bounds", "split", "enclose", "hulls", *(() if depth else ("phase",)))
     if not (split := data["split"]):
         return [data]
     if depth >= MOST_DEPTH:
@@ -80,16 +85,34 @@ def _cases(data: Field, depth: int) -> list[Field]:
     return [data, *_cases(split["below"], depth + 1), *_cases(split["above"], depth + 1)]
 
 
-def _case(data: Field) -> "Case":
+def _case(data: Field, loop: Loop) -> "Case":
     from ..gates.cases import Case, Split
 
     bounds, split = [_bound(item) for item in data["bounds"].items()], data["split"]
     enclose = _index(data["enclose"]) if data["enclose"] else None
+    hulls = [_cut(item, loop) for item in data["hulls"].items()] if data["hulls"] else ()
     if not split:
-        return Case(bounds, None, enclose)
+        return Case(bounds, None, enclose, hulls)
     place = _index(split["gate"]) if split["gate"] else None, _index(split["step"])
-    sides = _case(split["below"]), _case(split["above"])
-    return Case(bounds, Split(*place, split["at"].number(), *sides), enclose)
+    sides = _case(split["below"], loop), _case(split["above"], loop)
+    return Case(bounds, Split(*place, split["at"].number(), *sides), enclose, hulls)
+
+
+def _cut(data: Field, loop: Loop) -> "Cut":
+    from ..gates.cases import Cut
+
+    data.only(*(each.name for each in fields(Cut)))
+    n, rows = len(loop.A), data["planes"].items()
+    return Cut(
+        step=_index(data["step"]),
+        fences=data["fences"].matrix(None, n),
+        bounds=[_bound(item) for item in data["bounds"].items()],
+        splits=[node.integer(-1, n - 1) for node in data["splits"].items()],
+        planes=[
+            [entry.integer(-(2**53), 2**53) for entry in row.items(n + len(loop.inputs))]
+            for row in rows
+        ],
+    )
 
 
 def _index(data: Field) -> int:

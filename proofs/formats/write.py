@@ -165,8 +165,8 @@ def _certificate(certificate: "Certificate | RobustCertificate") -> dict[str, An
         ]
     else:
         cases = [{"phase": phase} | _case(case) for phase, case in certificate.cases]  # pyright: ignore[reportAttributeAccessIssue]
-    cover = certificate.cover
-    return {
+    cover, planes = certificate.cover, getattr(certificate, "planes", 0)
+    return ({"planes": planes} if planes else {}) | {
         "rows": plain(certificate.rows),
         "schedules": [
             plain([[[i, list(form.items())] for i, form in gain.items()] for gain in gains])
@@ -196,6 +196,10 @@ def _bound(bound: Bound, first: int) -> dict[str, Any]:
 def _case(case: "Case") -> dict[str, Any]:
     data: dict[str, Any] = {"bounds": [_bound(b, b.multipliers.steps) for b in case.bounds]}
     data |= {} if case.enclose is None else {"enclose": case.enclose}
+    for cut in case.hulls:
+        bounds = [_bound(each, each.multipliers.steps) for each in cut.bounds]
+        written = vars(cut) | {"fences": plain(cut.fences), "bounds": bounds}
+        data.setdefault("hulls", []).append(written)
     if (split := case.split) is None:
         return data
     place = {"gate": split.gate, "step": split.step, "at": plain(split.at)}

@@ -9,13 +9,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from heapq import merge
+from typing import Any
 
 from ..kernel.bounds import NO_BOUND, NO_RUN, Bound, Bounds, Certificate, Entry, keep_least
-from ..kernel.exact import FREE, Range, Rejected
+from ..kernel.exact import FREE, Matrix, Range, Rejected
 from ..kernel.limits import work
 from ..kernel.loop import Phase
 from ..kernel.system import ORIGIN, Facts, System
 from .forward import Forward
+from .whole import HULLS, WholeSystem
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,20 @@ class Split:
 
 
 @dataclass(frozen=True)
+class Cut:
+    """How to find the hull of a network that is kept whole, at one step."""
+
+    step: int
+    fences: Matrix
+    """Rows over the network's inputs."""
+    bounds: Sequence[Bound]
+    """On each fence, and then on its negative. They name no row."""
+    splits: Sequence[int]
+    planes: Sequence[Sequence[int]]
+    """Rows over the network's inputs and outputs."""
+
+
+@dataclass(frozen=True)
 class Case:
     """Some of the runs. A bound on a gate's argument is a fact for all that comes after it."""
 
@@ -40,6 +57,8 @@ class Case:
     split: Split | None = None
     enclose: int | None = None
     """First, a forward pass of so many steps bounds every gate's argument and every row."""
+    hulls: Sequence[Cut] = ()
+    """Each is found before the first bound of more steps than its own."""
 
     def with_parts(self) -> Iterator["Case"]:
         yield self
@@ -50,6 +69,8 @@ class Case:
 @dataclass(frozen=True)
 class GatedCertificate(Certificate):
     cases: Sequence[tuple[Phase, Case]]
+    planes: int = 0
+    """If not 0, the network is kept whole, and a hull has at most so many planes."""
 
     def bounds_on(self, system: System, horizon: int) -> Bounds:
         return GatedBounds(system, self, horizon)
@@ -79,6 +100,16 @@ class GatedBounds(Bounds):
         for case in (each for _, root in certificate.cases for each in root.with_parts()):
             for bound in case.bounds:
                 self._admit(bound, 1)
+            for cut in case.hulls:
+                if not isinstance(system, WholeSystem):
+                    raise Rejected("a hull is for a network that is kept whole")
+                kept = len(cut.splits) * (len(cut.planes) + len(system.joint) ** 2)
+                self._charge(system.hull_work(cut.fences, len(cut.splits), cut.planes), kept)
+                wanted = [(None, cut.step + system.lag)] * 2 * len(cut.fences)
+                if [(each.row, each.multipliers.steps) for each in cut.bounds] != wanted:
+                    raise Rejected("a hull's bounds are not those of its fences at its step")
+                for bound in cut.bounds:
+                    self._admit(bound, 1)
             if steps := case.enclose:
                 symbols, rows = len(system.origin) + steps * len(system.inputs), len(self._rows)
                 products = steps * (self._size + rows * system.size) * symbols
@@ -96,7 +127,10 @@ class GatedBounds(Bounds):
         known = {signal: dict(ranges) for signal, ranges in given.items()}
         if case.enclose is not None:
             self._enclose(case.enclose, known, found)
-        for bound in case.bounds:
+        for bound in merge(case.bounds, case.hulls, key=_last_step):
+            if isinstance(bound, Cut):
+                self._hull(bound, phase, known, found)
+                continue
             steps = bound.multipliers.steps
             (value,) = self._values(bound, steps, phase, known)
             if bound.row is None:
@@ -112,6 +146,24 @@ class GatedBounds(Bounds):
         if case.split:
             self._split(case.split, phase, known, found)
         return found
+
+    def _hull(self, cut: Cut, phase: Phase, known: dict[int, Any], found: _Found) -> None:
+        system = self.system
+        assert isinstance(system, WholeSystem)
+        rows = (system.along(fence, sign) for fence in cut.fences for sign in (1, -1))
+        values = []
+        for row, bound in zip(rows, cut.bounds, strict=True):
+            steps, recursion = bound.multipliers.steps, self._recursions[bound.schedule]
+            facts = system.facts(row, steps, phase, known)
+            values += recursion.bounds(row, bound.multipliers, steps, facts)
+        self._lemmas += len(values)
+        ranges = [Range(-below, above) for above, below in zip(values[::2], values[1::2])]
+        if not all(each.bounded for each in ranges):
+            return
+        if hull := system.hull(cut.fences, ranges, cut.splits, cut.planes):
+            known.setdefault(HULLS, {})[cut.step] = hull
+        else:
+            found.empty = min(found.empty, cut.step + system.lag)
 
     def _split(self, split: Split, phase: Phase, known: Facts, found: _Found) -> None:
         """A split proves the worse of its two sides."""
@@ -156,6 +208,10 @@ class GatedBounds(Bounds):
     @cached_property
     def _forward(self) -> Forward:
         return Forward(self.system)
+
+
+def _last_step(item: Bound | Cut) -> float:
+    return item.step + 0.5 if isinstance(item, Cut) else item.multipliers.steps
 
 
 def _narrow(facts: dict[int, dict[int, Range]], signal: int, step: int, side: Range) -> float:

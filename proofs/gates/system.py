@@ -44,11 +44,11 @@ class GatedSystem(System):
         return False
 
     def _forms(self, states: int) -> Forms:
-        return _Units(states)
+        return Units(states)
 
     def _close(self, forms: Forms) -> None:
         """Keep the gates that something depends on."""
-        assert isinstance(forms, _Units)
+        assert isinstance(forms, Units)
         units = forms.needed([*self.update, *self.injection, *(s.form for s in self.signals)])
         results = {unit.result - forms.states for unit in units}
         kept = [j for j, each in enumerate(forms.inputs) if each.role != "gate" or j in results]
@@ -58,8 +58,10 @@ class GatedSystem(System):
             for i, unit in enumerate(units, len(self.signals))
         ]
         self.signals += [Signal("argument", i, unit.argument, FREE) for i, unit in enumerate(units)]
-        few = len(units) <= MOST_REMEMBERED or not self.loop.controller
-        self._number(forms, [(unit.argument, unit.limits) for unit in units if few], kept)
+        self._number(forms, self._remembered([(u.argument, u.limits) for u in units]), kept)
+
+    def _remembered(self, arguments: list[tuple[Form, Range]]) -> list[tuple[Form, Range]]:
+        return arguments if len(arguments) <= MOST_REMEMBERED or not self.loop.controller else []
 
     def gate_costs(
         self, columns: Sequence[Sequence[int]], radii: Sequence[int], facts: Facts
@@ -73,7 +75,7 @@ class GatedSystem(System):
             yield [_support(gate, known.get(k, FREE), (a, b), error) for k, a, b, error in rows]
 
 
-class _Units(Forms):
+class Units(Forms):
     """Each unit that is not linear gives a new input."""
 
     def __init__(self, states: int) -> None:

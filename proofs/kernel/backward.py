@@ -270,7 +270,7 @@ class Recursion:
         radii = [drift * norm for norm in self._norms]
         inputs = len(system.inputs)
         apart = {i for gate in system.gates for i in (gate.input, inputs + gate.signal)}
-        apart.update(range(inputs, inputs + system.residuals))
+        apart.update(range(inputs, inputs + system.residuals), system.joint)
         costs: list[Iterable[int | None]] = [[0] * steps, *system.gate_costs(columns, radii, facts)]
         squares: list[Iterable[int]] = [[0] * steps]
         for i, (column, radius, each) in enumerate(

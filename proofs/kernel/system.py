@@ -39,6 +39,8 @@ class Signal(NamedTuple):
 class System:
     gates: "Sequence[Gate]" = ()
     """This system leaves its clips out. `GatedSystem` keeps them."""
+    joint: Sequence[int] = ()
+    """Places among the inputs and then the signals: those of a network that is bounded whole."""
     warm = False
 
     def __init__(self, loop: Loop) -> None:
@@ -126,7 +128,7 @@ class System:
     @property
     def shiftable(self) -> bool:
         """Whether the last j steps of a pass are about a run of j steps, in some phase."""
-        return not (self.gates or self.warm or self.loop.durations)
+        return not (self.gates or self.joint or self.warm or self.loop.durations)
 
     def gate_costs(
         self, columns: Sequence[Sequence[int]], radii: Sequence[int], facts: Facts

@@ -14,7 +14,7 @@ from ..kernel.scaled import Scaled
 Activation = Literal["clip", "tanh", "sigmoid"]
 RANGES = {"tanh": Range(-ONE, ONE), "sigmoid": Range(ZERO, ONE)}
 # Upper bounds on the size of the second derivative: 4 / (3 sqrt 3) and 1 / (6 sqrt 3).
-_CURVATURE = {"tanh": Fraction(77, 100), "sigmoid": Fraction(97, 1000)}
+CURVATURE = {"tanh": Fraction(77, 100), "sigmoid": Fraction(97, 1000)}
 _PIECES = 6
 _DIGITS = 20
 
@@ -44,7 +44,7 @@ class ExactLayer:
         if self.activation == "clip":
             return t.clip(self.limits)
         # Neither function moves two points further apart.
-        values = [_squashed(self.activation, value, t.denominator, digits) for value in t.values]
+        values = [squashed(self.activation, value, t.denominator, digits) for value in t.values]
         return Scaled(values, 10**digits, divide_up(t.radius * 10**digits, t.denominator) + 1)
 
 
@@ -69,7 +69,7 @@ class ExactNetwork:
         return x
 
 
-def _squashed(activation: Activation, top: int, bottom: int, digits: int) -> int:
+def squashed(activation: Activation, top: int, bottom: int, digits: int) -> int:
     """10^digits times the function at top / bottom, to within 1.
 
     Each operation of `decimal`, its exp too, is correctly rounded, here with ten digits to spare.
@@ -96,7 +96,7 @@ def image(activation: Activation, limits: Range, argument: Range) -> Range:
 def _near(activation: Activation, t: Extended, side: int) -> Extended:
     if not isinstance(t, Fraction):
         return side * math.inf
-    return Fraction(_squashed(activation, t.numerator, t.denominator, _DIGITS) + side, 10**_DIGITS)
+    return Fraction(squashed(activation, t.numerator, t.denominator, _DIGITS) + side, 10**_DIGITS)
 
 
 class Band(NamedTuple):
@@ -124,7 +124,7 @@ def band(activation: Activation, limits: Range, argument: Range) -> Band:
         # Between two points a function stays within curvature x distance^2 / 8 of their chord.
         points = [low + width * i / _PIECES for i in range(_PIECES + 1)]
         offsets = [Fraction(_near(activation, t, 0)) - slope * t for t in points]
-        bend = _CURVATURE[activation] * (width / _PIECES) ** 2 / 8 + Fraction(1, 10**_DIGITS)
+        bend = CURVATURE[activation] * (width / _PIECES) ** 2 / 8 + Fraction(1, 10**_DIGITS)
     sloped = Range(min(offsets) - bend, max(offsets) + bend)
     narrower = sloped.high - sloped.low < values.high - values.low
     return Band(slope, sloped) if narrower else Band(ZERO, values)

@@ -14,6 +14,7 @@ import pytest
 from cells import CELL_RULES
 from certificates import RULES
 from enumeration import Runs
+from hulls import HULL_FLAWS, HULL_RULES
 from joins import FAILOVERS, FLAWS, JOIN_RULES
 from tiny_loops import EXTENSIONS, FEATURES
 from trials import play, seeds, verdict
@@ -89,6 +90,13 @@ def test_certificates_that_mix_the_two_families_are_written_and_refused(tally):
 @pytest.mark.parametrize("name", ["cell left out", "corner left out"])
 def test_certificates_that_cover_too_few_plants_are_written_and_refused(tally, name):
     assert tally.written[name] >= 3 and tally.accepted[name] == 0
+
+
+@whole_run
+def test_hulls_are_accepted_and_tight_unless_they_have_a_flaw(tally):
+    assert all(tally.written[name] for name in HULL_RULES)
+    assert not any(tally.accepted[name] for name in HULL_FLAWS)
+    assert tally.accepted["hulls"] >= 10 and tally.tight["hulls"] >= 2
 
 
 @whole_run

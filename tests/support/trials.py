@@ -17,6 +17,7 @@ from typing import NamedTuple
 from cells import CellAuthor
 from certificates import Author, axis, random_cells
 from enumeration import Runs, dot, meets, minus, plus, within
+from hulls import HullAuthor
 from joins import JoinAuthor, random_failover
 from recoveries import recoveries
 from tiny_loops import FEATURES, FREE, HALF, NOTHING, random_loop
@@ -111,6 +112,9 @@ class Trial:
             settings["visited"] = [(*x.xhat, *plus(x.x, minus(x.xhat)), *x.xc) for x in runs]
         if "family" in self.loop:
             author = CellAuthor(self.rng, self.loop, rows, steps, self.runs, **settings)
+        elif "hulls" in self.family.chances:
+            claim = {"kind": "safe", "horizon": self.horizon}
+            author = HullAuthor(self.rng, self.loop, rows, proof_text(self.loop, claim, None))
         else:
             author = Author(self.rng, self.loop, rows, steps, **settings)
         self.certificate = author.data
@@ -472,6 +476,8 @@ _GUARDED |= {"input_noise": 0.5, "true_plant": 0.2, "durations": 0.35, "rates": 
 _GUARDED |= {"unlimited_attack": 0.2, "policy": 0.07, "thirds": 0.1, "enclose": 0.6, "mirror": 0.2}
 _LOUD = {"sensor_attack": 1, "chi2": 1, "unlimited_attack": 0.6, "compensator": 0.6, "rates": 0.3}
 _LOUD |= {"input_limits": 0.5, "two_states": 0.2}
+_WHOLE = {"hulls": 1, "relu": 0.5, "tanh": 1, "filtered": 0.35, "compensator": 0.2, "rates": 0.1}
+_WHOLE |= {"durations": 0.1, "input_limits": 0.4, "two_states": 0.3, "policy": 0}
 FAMILIES = {
     "any": Family(2, {}),
     "detector": Family(
@@ -498,6 +504,7 @@ FAMILIES = {
     "network": Family(
         2, {"relu": 0.5, "tanh": 1, "enclose": 0.5, "known_start": 0.7, "mixed": 0.45}
     ),
+    "whole": Family(1, _WHOLE, (_reach, _reach, _safe), (1, 2, 2), certificates=5),
     "policy": Family(
         1,
         _ONLY_THE_DETECTOR

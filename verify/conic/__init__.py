@@ -1,23 +1,32 @@
 """The conic engine: Clarabel searches in floats, and the checker's rules decide."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
-from ...proofs.kernel.exact import Vector
+from ...proofs.kernel.bounds import Certificate
+from ...proofs.kernel.exact import Extended, Vector
 from ...proofs.kernel.limits import TooLarge
 from ...proofs.kernel.loop import Loop
 from ...proofs.kernel.replay import Run
 from ..engine import Budget, Decision, Extent, OutOfTime
 from .endless import EndlessExtent, EndlessVerdict
+from .gates import kept_whole, units
 from .search import ExtentSearch, Saturates, VerdictSearch
+from .settings import MOST_GATES, SMALL_NETWORK
 from .solver import one_child
 from .split_search import SplitExtent, SplitVerdict
 from .variety import new_kinds
+from .whole_search import WholeExtent, WholeVerdict
 
-Search = TypeVar("Search", SplitVerdict, SplitExtent)
+Search = TypeVar("Search", bound=SplitVerdict | SplitExtent)
+_whole: ContextVar[bool | None] = ContextVar("whole", default=None)
 
 
 class ConicEngine:
@@ -43,9 +52,14 @@ class ConicEngine:
             search = VerdictSearch(loop, horizon, budget, first)
             return search.result(supervise(search.work, budget))
         except Saturates:
-            trees: list[SplitVerdict] = []
-            stopped = _grow(trees, lambda: SplitVerdict(loop, horizon, budget, first), budget)
-            return trees[0].result(stopped) if trees else Decision(first - 1, reason=stopped)
+            found: list[Decision] = []
+            for whole, part in _turns(loop, horizon, budget):
+                make = partial(WholeVerdict if whole else SplitVerdict, loop, horizon, part, first)
+                tree, stopped = _grow(make, part)
+                found.append(tree.result(stopped) if tree else Decision(first - 1, reason=stopped))
+                if found[-1].run or not found[-1].reason:
+                    return found[-1]
+            return max(reversed(found), key=lambda each: each.safe_through)
 
     def extent(
         self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
@@ -54,9 +68,14 @@ class ConicEngine:
         try:
             return search.result(supervise(search.work, budget))
         except Saturates:
-            trees: list[SplitExtent] = []
-            stopped = _grow(trees, lambda: SplitExtent(loop, rows, horizon, budget, peaks), budget)
-            return (trees[0] if trees else search).result(stopped)
+            found: list[Extent] = []
+            for whole, part in _turns(loop, horizon, budget):
+                kind = WholeExtent if whole else SplitExtent
+                tree, stopped = _grow(partial(kind, loop, rows, horizon, part, peaks), part)
+                found.append((tree or search).result(stopped))
+                if not found[-1].reason:
+                    return found[-1]
+            return min(reversed(found), key=_looseness)
 
     def decide_forever(self, loop: Loop, budget: Budget, grows: bool) -> tuple[int, Decision]:
         search = EndlessVerdict(loop, budget, grows)
@@ -118,11 +137,38 @@ def supervise(work: Callable[[], object], budget: Budget) -> str:
     return ""
 
 
-def _grow(trees: list[Search], make: Callable[[], Search], budget: Budget) -> str:
+@contextmanager
+def mergeable_with(certificate: Certificate | None) -> Generator[None]:
+    """Within this block, a network is kept whole just if it is in this certificate."""
+    token = _whole.set(bool(getattr(certificate, "planes", 0)) if certificate else None)
+    try:
+        yield
+    finally:
+        _whole.reset(token)
+
+
+def _turns(loop: Loop, horizon: int, budget: Budget) -> Iterator[tuple[bool, Budget]]:
+    """The searches to try: whether each keeps the network whole, and its time."""
+    if _whole.get() is not None or not kept_whole(loop, horizon):
+        yield bool(_whole.get()), budget
+        return
+    yield True, budget.share(0.5) if units(loop) <= SMALL_NETWORK else budget
+    if units(loop) <= MOST_GATES and not budget.spent:
+        yield False, budget
+
+
+def _looseness(extent: Extent) -> tuple[int, Extended]:
+    values = [value for row in extent.upper for value in row]
+    return values.count(math.inf), sum(float(each) for each in values if abs(each) < 1e300)
+
+
+def _grow(make: Callable[[], Search], budget: Budget) -> tuple[Search | None, str]:
     """Make a tree and work on it. With a large network, time can run out before there is one."""
+    trees: list[Search] = []
 
     def work() -> None:
         trees.append(make())
         trees[0].work()
 
-    return supervise(work, budget)
+    stopped = supervise(work, budget)
+    return trees[0] if trees else None, stopped

@@ -30,7 +30,9 @@ class CancellingGains:
         z: list[Form] = [{system.size + i: ONE} for i in range(self._signals)]
         self._coefficients = coefficient_forms(system, z)
         self._starts = transpose(system.start, len(system.origin))
-        self._free = np.isinf(floats.input_ranges).all(axis=1) & ~floats.gaussian
+        self._held = floats.gaussian.copy()
+        self._held[floats.results] = True
+        self._free = np.isinf(floats.input_ranges).all(axis=1) & ~self._held
         timed = {each[:2] for each in system.loop.durations}
         self._lapsing = {
             f"rate{i}" for i, each in enumerate(system.loop.rates) if each[:2] in timed
@@ -60,9 +62,9 @@ class CancellingGains:
         leave the bound infinite.
         """
         floats = self._floats
-        free = np.isinf(floats.input_ranges).any(axis=1) & ~floats.gaussian
+        free = np.isinf(floats.input_ranges).any(axis=1) & ~self._held
         open_ended = np.isinf(solution.ranges[..., 0]) | np.isinf(solution.ranges[..., 1])
-        open_ended[:, : floats.residuals] = False
+        open_ended[:, : floats.residuals] = open_ended[:, floats.estimate] = False
         unseen = self._start(np.isinf(floats.origin_ranges).any(axis=1) & ~solution.binding_origin)
         gains: list[Gain] = []
         for inputs, signals in zip(solution.binding_inputs, open_ended & ~solution.binding_signals):

@@ -26,7 +26,7 @@ def _has_past(floats: FloatSystem) -> np.ndarray:
 
 def suits(floats: FloatSystem, steps: int) -> bool:
     """Whether this form is likely to be quicker than the one that keeps the states."""
-    if floats.system.gates or not steps:
+    if floats.system.gates or floats.system.joint or not steps:
         return False
     if not (rows := steps * int(np.count_nonzero(_has_past(floats)))):
         return True

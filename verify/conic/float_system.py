@@ -8,11 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from ...models.model import Array
+from ...models.network import Network
+from ...proofs.gates.whole import WholeSystem
 from ...proofs.kernel.exact import Range
 from ...proofs.kernel.forms import Form
 from ...proofs.kernel.limits import pause
-from ...proofs.kernel.system import ORIGIN, Facts, System
+from ...proofs.kernel.system import Facts, System
+from ...proofs.networks.network import ExactNetwork
 from ..detectors import no_alarm_set
+from ..exact_loop import float_network
 from .gates import value
 
 
@@ -55,6 +59,12 @@ class FloatSystem:
         for row, limit in zip(self.limit_rows, system.start_limits):
             row[: len(limit.row)] = limit.row
         self.signal_sizes = size_of(self.signal_ranges)
+        self.estimate, self.prices = (
+            np.flatnonzero([each.role == role for each in system.signals])
+            for role in ("estimate", "plane")
+        )
+        self.results = np.flatnonzero([each.role == "result" for each in system.inputs])
+        """With a network that is kept whole: its signals, and its outputs among the inputs."""
         self.detectors = [
             (no_alarm_set(rule), slice(rows.start, rows.stop)) for rule, rows in system.detectors
         ]
@@ -67,6 +77,19 @@ class FloatSystem:
             self.whiten[rows, rows] = factor.T * unit
             variances = np.array([float(row[i]) for i, row in enumerate(rule.S)])
             self.signal_sizes[rows] = np.sqrt(variances * float(rule.largest_q))
+
+    @cached_property
+    def network(self) -> Network:
+        """The one that is kept whole."""
+        assert isinstance(self.system, WholeSystem)
+        return float_network(ExactNetwork(tuple(self.system.layers), "float64"))
+
+    @cached_property
+    def joint(self) -> Array:
+        """Its inputs and then its outputs, as rows over [s, d]."""
+        return np.vstack(
+            [self.watched[self.estimate], np.eye(self.width)[self.size + self.results]]
+        )
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -91,7 +114,7 @@ class FloatSystem:
         ranges = np.tile(self.signal_ranges, (steps, 1, 1))
         for signal, known in facts.items():
             for step, allowed in known.items():
-                if signal != ORIGIN and 0 <= step < steps:
+                if signal >= 0 and 0 <= step < steps:
                     ranges[step, signal] = allowed
         return ranges
 
@@ -101,10 +124,16 @@ class FloatSystem:
         path[0, ..., :size] = origin @ self.start.T
         for now, later in pairwise(path):
             pause()
-            for gate in self.system.gates:
-                now[..., size + gate.input] = value(gate, now @ self.watched[gate.signal])
-            later[..., :size] = now @ self.update.T
+            later[..., :size] = self.through_gates(now) @ self.update.T
         return path
+
+    def through_gates(self, now: Array) -> Array:
+        """Fill in the results of the network and the gates, in place, in [...][s, d]."""
+        if len(self.results):
+            now[..., self.size + self.results] = self.network(now @ self.watched[self.estimate].T)
+        for gate in self.system.gates:
+            now[..., self.size + gate.input] = value(gate, now @ self.watched[gate.signal])
+        return now
 
     def objective(self, row: Sequence[Fraction]) -> Array:
         return np.array(self.system.objective(row), dtype=float)

@@ -7,9 +7,11 @@ import numpy as np
 
 from ...models.model import Array
 from ...models.network import CURVES
-from ...proofs.gates.system import Gate
+from ...proofs.gates.system import MOST_REMEMBERED, Gate
 from ...proofs.kernel.exact import FREE, Range
+from ...proofs.kernel.loop import Loop
 from ...proofs.networks.network import band
+from .settings import FEW_UNIT_STEPS
 
 
 class Lines(NamedTuple):
@@ -19,6 +21,15 @@ class Lines(NamedTuple):
     results: Array
     slopes: Array
     sides: Array
+
+
+def units(loop: Loop) -> int:
+    return sum(len(each.bias) for each in loop.controller.layers) if loop.controller else 0
+
+
+def kept_whole(loop: Loop, horizon: int) -> bool:
+    """Whether the controller is too large for a gate for each unit to be tried first."""
+    return units(loop) * max(horizon, 3) > FEW_UNIT_STEPS and units(loop) > MOST_REMEMBERED
 
 
 def value(gate: Gate, t: Array) -> Array:

@@ -204,7 +204,8 @@ def merged(parts: Sequence[Certificate]) -> Certificate:
         split = case.split and replace(
             case.split, below=moved_case(case.split.below), above=moved_case(case.split.above)
         )
-        return Case(list(map(moved, case.bounds)), split, case.enclose)
+        hulls = [replace(each, bounds=list(map(moved, each.bounds))) for each in case.hulls]
+        return Case(list(map(moved, case.bounds)), split, case.enclose, hulls)
 
     for part in parts:
         if isinstance(part, LinearCertificate):
@@ -214,5 +215,5 @@ def merged(parts: Sequence[Certificate]) -> Certificate:
         rows += part.rows
         schedules += part.schedules
     if gated:
-        return GatedCertificate(rows, schedules, gated)
+        return GatedCertificate(rows, schedules, gated, getattr(parts[0], "planes", 0))
     return LinearCertificate(rows, schedules, linear, parts[0].linear)

@@ -11,6 +11,7 @@ from ..detectors.base import Reader
 from ..engine import Budget
 from .float_system import FloatSystem, ends
 from .gates import relaxation, tangent
+from .planes import add_prices, hull_rows, tangent_rows
 from .scales import Scales
 from .settings import FAR_AWAY, MOST_ENTRIES
 from .solver import Answer, Cones, Indices, SolverFailure, Status
@@ -169,6 +170,16 @@ class Program:
             values[..., -1] = 1
             lines = Ranges(cones, path[:, None, terms], values, sides, 0.0)
             self._lines.append((gate.signal, slopes, lines))
+        self._planes: tuple[Array, Ranges] | None = None
+        if floats.system.joint and steps:
+            rows, sides = (
+                hull_rows(floats, facts, steps)
+                if about is None
+                else tangent_rows(floats, about[:steps])
+            )
+            terms = np.flatnonzero(floats.joint.any(axis=0))
+            values = rows @ floats.joint[:, terms]
+            self._planes = rows, Ranges(cones, path[:, None, terms], values, sides, 0.0)
         self._silence = NoAlarms(cones, floats, path[:, used], floats.watched[:, used], margin)
         keep_in_ball(cones, inputs[:, floats.gaussian].ravel(), floats.kappa, margin)
 
@@ -180,6 +191,8 @@ class Program:
         multipliers = self._signals.multipliers(answer)
         for signal, slopes, lines in self._lines:
             multipliers[:, signal] -= (slopes * lines.multipliers(answer)).sum(axis=1)
+        if self._planes:
+            add_prices(floats, self._planes[0], self._planes[1].multipliers(answer), multipliers)
         weights = self._silence.read(answer, multipliers)
         return Solution(
             status=answer.status,

@@ -66,6 +66,7 @@ class Prover:
         self._cancelling = CancellingGains(self.floats)
         self._weights: dict[tuple[Vector, int], Array | None] = {}
         self._shared: tuple[int, Recursion] | None = None
+        self.tight = TIGHT
         self.failure = ""
         """How the solver last failed, if its latest call did."""
 
@@ -148,7 +149,7 @@ class Prover:
                 terms = np.abs(np.array(row, dtype=float) * solution.path[-1, : len(row)]).sum()
                 # A value of zero can only be judged against the size that was expected.
                 floor = 1e-3 * solution.size if terms < 1e-8 * solution.size else 1e-2 * terms
-                gap = TIGHT * max(abs(solution.value), floor)
+                gap = self.tight * max(abs(solution.value), floor)
                 for candidate in self._passes(row, solution, scales, first, facts):
                     if best is None or candidate.values[-1] < best.values[-1]:
                         best = candidate

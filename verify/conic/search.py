@@ -12,6 +12,7 @@ from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import System
 from ..engine import Budget, Decision, Extent
 from .attacks import ON_THRESHOLD, find_attack
+from .gates import kept_whole
 from .ledger import Cell, Ledger
 from .prover import Pass, Prover
 from .settings import EARLY_STEP, MOST_UNDECIDED, NEWTON_BATCH, SECONDS_PER_BOUND, SLOW_SOLVE
@@ -22,6 +23,8 @@ class Saturates(Exception):
 
 
 def linear_ledger(loop: Loop, horizon: int, budget: Budget) -> Ledger:
+    if kept_whole(loop, horizon):  # a gate for each unit would take long to make
+        raise Saturates
     system = (System if loop.may_be_linear else GatedSystem)(loop)
     if system.gates:
         raise Saturates

@@ -4,6 +4,8 @@ They decide how soon an answer comes, and how tight it is. None can make a false
 checker, or a false attack replay.
 """
 
+from typing import NamedTuple
+
 # The solver.
 
 MOST_IN_PROCESS = 60_000
@@ -102,6 +104,50 @@ THINNEST_BAND = 1e-6
 """A smooth gate whose relaxation is thinner than this has nothing to gain from a split."""
 LEAST_GAIN = 1e-9
 """A smaller gain from a relaxation, relative to the objective, is the solver's rounding."""
+
+# A network that is kept whole.
+
+
+class Effort(NamedTuple):
+    cells: int
+    """The most that a hull may have."""
+    slack: float
+    """Cells are halved until they add only this share to the network's distance from a plane."""
+    tilts: bool
+    """Whether to fence the inputs' own axes too, and to tilt planes along the frame's."""
+
+
+EFFORTS = (
+    Effort(0, 0.0, False),
+    Effort(6, 0.5, False),
+    Effort(64, 0.2, True),
+    Effort(512, 0.06, True),
+    Effort(4096, 0.02, True),
+)
+"""A sweep that leaves goals open is made again with the next. The first has no hulls, and knows
+only the range of the network's last layers."""
+THOROUGH = 2
+"""From this effort on, a sweep goes on past an open goal, and the initial set may be halved."""
+FEW_UNIT_STEPS = 300
+"""Up to this many units x steps, each unit is a gate: case splits then close in on the truth."""
+SMALL_NETWORK = 100
+"""With no more units than this, half the time is left for a search with a gate for each unit."""
+MOST_GATES = 300
+"""With more units than this, that search is not tried at all."""
+HULL_SAMPLES = 512
+"""Points at which the network is evaluated, to fit a hull's planes."""
+MOST_TILTS = 4
+"""Planes are tilted along at most so many sides of a hull's frame, the longest."""
+TIGHT_WHOLE = 1e-3
+"""In place of `TIGHT`: the hulls lose more than this anyway."""
+FAR_INSIDE = 0.25
+"""A bound that is inside its limit by this share of it needs no solve of its own."""
+LARGEST_INPUT = 1e12
+"""A hull over a wider range of inputs says nothing."""
+VISITS_AFTER_ATTACK = 8
+"""Further sweeps to show that an attack is the quickest. The step before may be a close call."""
+SECONDS_PER_WEIGHT = 3e-5
+"""To write one weight of a network, read it back and round it."""
 
 # Induction, for all time.
 

@@ -58,8 +58,8 @@ class Tree:
     ) -> None:
         self._loop, self._horizon, self._budget, self._first = loop, horizon, budget, first
         began = time.monotonic()
-        self._system = GatedSystem(loop)
-        self._prover = Prover(self._system, horizon, budget)
+        self._prover = self._make_prover()
+        self._system = self._prover.system
         self._exact(2 * (time.monotonic() - began))
         self._vectors = Rows(self._system)
         self._rows = [self._vectors.place(self._system.objective(row)) for row in rows]
@@ -70,6 +70,9 @@ class Tree:
         """Why a step is left open."""
         self._hasty = self._cut_short = False
         """Whether to split as soon as the bounds diverge, and whether that has been done."""
+
+    def _make_prover(self) -> Prover:
+        return Prover(GatedSystem(self._loop), self._horizon, self._budget)
 
     def _exact(self, seconds: float) -> None:
         """Work that the checker will do again took this long."""
@@ -309,7 +312,8 @@ class Tree:
         ]
         schedules = Schedules()
         cases = [(root.phase, root.case(schedules, goals)) for root in self._roots]
-        return GatedCertificate(list(self._vectors.vectors), schedules.gains, cases)
+        planes = getattr(self._system, "planes", 0)
+        return GatedCertificate(list(self._vectors.vectors), schedules.gains, cases, planes)
 
     def _alarm_by(self) -> int | None:
         step = max(root.silence() for root in self._roots)

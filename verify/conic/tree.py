@@ -4,15 +4,30 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import NamedTuple
 
-from ...proofs.gates.cases import Case, Split
-from ...proofs.kernel.exact import FREE, Extended, Range
+from ...proofs.gates.cases import Case, Cut, Split
+from ...proofs.kernel.exact import FREE, Extended, Matrix, Range
 from ...proofs.kernel.loop import Phase
 from .ledger import Schedules
 from .prover import Pass
 
 Goal = tuple[int, int]
 """A step and a row."""
+
+
+class Fenced(NamedTuple):
+    """A `Cut`, with passes for its bounds."""
+
+    step: int
+    fences: Matrix
+    passes: Sequence[Pass]
+    splits: Sequence[int]
+    planes: Sequence[Sequence[int]]
+
+    def cut(self, schedules: Schedules) -> Cut:
+        bounds = [schedules.bound(None, each) for each in self.passes]
+        return Cut(self.step, self.fences, bounds, self.splits, self.planes)
 
 
 @dataclass
@@ -26,6 +41,7 @@ class Node:
     enclosed: dict[Goal, Extended] = field(default_factory=dict)
     """What the forward pass gave, if one was made."""
     split: tuple[int | None, int, Fraction, "Node", "Node"] | None = None
+    hulls: list[Fenced] = field(default_factory=list)
 
     def value(self, goal: Goal) -> Extended:
         if goal[0] >= self.empty:
@@ -63,12 +79,15 @@ class Node:
             for step, row in sorted(own)
             if (best := self.bounds.get((step, row))) and best.values[-1] == self.own((step, row))
         ]
+        hulls = [each.cut(schedules) for each in self.hulls if each.step < last]
+        if hulls:  # the checker takes the two lists in the order of their steps
+            bounds.sort(key=lambda each: each.multipliers.steps)
         rest = [g for g in goals if g not in own and g[0] < self.empty]
         enclose = (
             min(last, max(step for step, _ in self.enclosed)) if self.enclosed and goals else None
         )
         if not (self.split and rest):
-            return Case(bounds, None, enclose)
+            return Case(bounds, None, enclose, hulls)
         gate, step, at, below, above = self.split
         sides = below.case(schedules, rest), above.case(schedules, rest)
-        return Case(bounds, Split(gate, step, at, *sides), enclose)
+        return Case(bounds, Split(gate, step, at, *sides), enclose, hulls)

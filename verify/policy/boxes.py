@@ -7,7 +7,7 @@ import numpy as np
 from ...models.adaptive import DetectorPolicy, Flags, window_of
 from ...models.linalg import Array
 from ...models.network import Layer, Network
-from .bands import activate, band
+from ..conic.bands import activate, band
 
 
 class Leaves(NamedTuple):

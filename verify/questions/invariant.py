@@ -14,6 +14,7 @@ from ...proofs.kernel.claims import Escapes, Region, Returns
 from ...proofs.kernel.exact import ONE, ZERO, Extended, axes
 from ...proofs.kernel.limits import MOST_STEPS
 from ...proofs.kernel.loop import Loop
+from ..conic import mergeable_with
 from ..conic.ledger import merged
 from ..engine import Budget, Decision, OutOfTime
 from ..options import Options, Setting, choice, resolve_options
@@ -218,9 +219,11 @@ def _on_the_way(
     n, start = len(loop.states), region.loop(loop)
     if setting.engine_name == "smt" and not solver_suffices(loop):
         return replace(result, reason=NO_RISK_BOUND)
-    extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, setting.budget.share(0.6))
+    with mergeable_with(decision.certificate):
+        budget = setting.budget.share(0.6)
+        extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, budget)
+        way = setting.engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
     peak: list[Extended] = [stated(max(*extent.upper[i], *extent.upper[n + i])) for i in range(n)]
-    way = setting.engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
     stays = way.safe_through >= steps
     result = replace(
         result,

@@ -14,9 +14,9 @@ from ...proofs.kernel.claims import Cells
 from ...proofs.kernel.exact import Range, decimal
 from ...proofs.kernel.loop import Loop
 from ...proofs.recovery import LEAF, MOST_CUTS, SCALE, Law, Node, Sweep
+from ..conic.bands import activate, band
 from ..engine import Budget
 from ..exact_loop import float_network
-from ..policy.bands import activate, band
 
 Indices = NDArray[np.intp]
 

@@ -1,0 +1,174 @@
+"""Choosing a network's hull at one step, in doubles: its frame, its planes and its cells.
+
+The checker works out the ranges, so a poor choice here can only loosen a bound.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...models.model import Array
+from ...models.network import Network
+from ...proofs.gates.whole import LEAF
+from ...proofs.kernel.limits import pause
+from .bands import band
+from .settings import HULL_SAMPLES, MOST_TILTS, Effort
+
+_WHOLE = 2.0**40
+"""A plane's largest entry, so that rounding the rest to whole numbers loses nothing."""
+
+
+def most_planes(inputs: int, outputs: int) -> int:
+    return outputs * (5 + 2 * min(inputs, MOST_TILTS))
+
+
+class Shape(NamedTuple):
+    planes: list[list[int]]
+    splits: list[int]
+    slopes: Array
+    """[output][input], of the plane that fits best."""
+    bend: float
+    """How far the network is from that plane."""
+
+
+class Shaper:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        # Layers that only scale and clip the inputs come before the first that mixes them.
+        self._first = np.eye(network.inputs)
+        for layer in network.layers:
+            self._first = layer.weight @ self._first
+            if len(layer.bias) > network.inputs:
+                break
+        norms = np.linalg.norm(self._first, axis=0)
+        self.metric: Array = np.maximum(norms / (norms.max() or 1.0), 1e-9)
+        """How much each input matters to the network, whatever its units are."""
+        draws = np.random.default_rng(0).uniform(-1.5, 1.5, (HULL_SAMPLES // 2, network.inputs))
+        self._draws = np.vstack([draws, -draws]).clip(-1, 1)
+
+    def frame(self, points: Array) -> Array:
+        """Rows along the principal axes of these inputs."""
+        points = points[np.isfinite(points).all(axis=1)] * self.metric
+        if len(points) < 2:
+            return np.diag(self.metric)
+        return np.linalg.svd(points - points.mean(axis=0))[2] * self.metric
+
+    def smallest(self, fences: Array, widths: Array) -> list[int]:
+        """An order of the fences in which the first are the frame of a small box."""
+        n, rows = self._network.inputs, fences / self.metric
+        rows = rows / np.maximum(widths, 1e-6 * widths.max() or 1.0)[:, None]
+        sizes, order = np.linalg.norm(rows, axis=1), []
+        for _ in range(n):
+            left = np.linalg.norm(rows, axis=1)
+            order.append(best := int(np.where(left > 1e-3 * sizes, left, 0.0).argmax()))
+            rows = rows - np.outer(rows @ rows[best], rows[best]) / left[best] ** 2
+        return order + [i for i in range(len(fences)) if i not in order]
+
+    def shape(self, fences: Array, ranges: Array, effort: Effort) -> Shape:
+        """For the inputs at which each fence is in its range. The first fences are the frame."""
+        n = self._network.inputs
+        inverse, half = np.linalg.inv(fences[:n]), np.diff(ranges[:n]).ravel() / 2
+        centre = inverse @ ranges[:n].mean(axis=1)
+        # A side of no width still needs a slope.
+        sides = (inverse * np.maximum(half, 1e-5 * half.max() + 1e-9)).T
+        slack = 1e-4 * np.abs(sides @ fences.T).sum(axis=0)
+        ranges = ranges + slack[:, None] * [-1, 1]
+        draws, values = self._draws, (centre + self._draws @ sides) @ fences.T
+        inside = ((ranges[:, 0] <= values) & (values <= ranges[:, 1])).all(axis=1)
+        draws = draws[inside] if inside.sum() > 8 * n else draws
+        z = centre + draws @ sides
+        c, to_inputs = self._network(z), np.linalg.inv(sides)
+        rows, owners = [], []
+        for j, output in enumerate(c.T):
+            for slopes in _tilts(draws, output, effort.tilts):
+                rows.append(np.append(-to_inputs @ slopes, np.arange(c.shape[1]) == j))
+                owners.append(j)
+        rows, points = np.array(rows), np.hstack([z, c])
+        best = np.searchsorted(owners, range(c.shape[1]))
+        bends = np.ptp(points @ rows[best].T, axis=0)
+        allowed = effort.slack * (bends + 0.03 * np.ptp(c, axis=0)) + 1e-5 * np.abs(c).max(axis=0)
+        scaled = rows / (allowed[owners, None] + 1e-12)
+        splits = self._cells(centre, sides, fences, ranges, scaled, points, effort.cells)
+        whole = np.round(rows / np.abs(rows).max(axis=1, keepdims=True) * _WHOLE)
+        return Shape(whole.astype(np.int64).tolist(), splits, -rows[best, :n], float(bends.max()))
+
+    def _cells(
+        self,
+        centre: Array,
+        sides: Array,
+        fences: Array,
+        ranges: Array,
+        rows: Array,
+        points: Array,
+        most: int,
+    ) -> list[int]:
+        """Halve the cells that take some row more than 1 past what the network is seen to reach."""
+        n, seen = len(centre), points @ rows.T
+        seen = np.hstack([seen.max(axis=0), -seen.min(axis=0)])
+        halved: dict[int, int] = {}
+        """The axis of each node that is no leaf. Node i has the halves 2 i and 2 i + 1."""
+        leaves: list[tuple[int, Array, Array, Array]] = []
+        fresh = [(1, centre, sides)]
+        while fresh:
+            pause()
+            z, edges = (np.array([each[i] for each in fresh]) for i in (1, 2))
+            c, slopes, radius = enclosed(self._network, z, edges)
+            middle = np.hstack([z, c]) @ rows.T
+            reach = np.abs(np.concatenate([edges, slopes], axis=2) @ rows.T).sum(axis=1)
+            reach += radius @ np.abs(rows[:, n:]).T
+            tops = np.hstack([reach + middle, reach - middle])
+            beyond = np.maximum(ranges[:, 0] - z @ fences.T, z @ fences.T - ranges[:, 1])
+            kept = (beyond <= np.abs(edges @ fences.T).sum(axis=1)).all(axis=1)
+            true = (np.hstack([z, self._network(z)]) @ rows.T)[(beyond <= 0).all(axis=1)]
+            seen = np.vstack([seen, np.hstack([true, -true])]).max(axis=0)
+            leaves += [(*each, top) for each, top, keep in zip(fresh, tops, kept) if keep]
+            if not leaves:
+                break
+            excess = (np.array([each[3] for each in leaves]) - seen).max(axis=1)
+            worst = np.argsort(-excess)[: most - len(leaves)]
+            chosen = {i for i in worst.tolist() if excess[i] > max(1.0, excess.max() / 3)}
+            fresh = []
+            for node, middle, edges, _ in (leaves[i] for i in sorted(chosen)):
+                axis = halved[node] = int(np.abs(edges @ self._first.T).sum(axis=1).argmax())
+                edges = edges / np.where(np.arange(n) == axis, 2, 1)[:, None]
+                fresh += [(2 * node + i, middle + (2 * i - 1) * edges[axis], edges) for i in (0, 1)]
+            leaves = [each for i, each in enumerate(leaves) if i not in chosen]
+        splits, waiting = [], [1]
+        while waiting:
+            splits.append(halved.get(node := waiting.pop(), LEAF))
+            waiting += [2 * node + 1, 2 * node] if node in halved else []
+        return splits
+
+
+def _tilts(draws: Array, output: Array, along_axes: bool) -> Sequence[Array]:
+    """The slopes that fit best; and others, which follow the network where it bends."""
+
+    def fit(chosen: Array) -> Array:
+        part, values = draws[chosen] - draws[chosen].mean(axis=0), output[chosen]
+        return np.linalg.lstsq(part, values - values.mean(), rcond=None)[0]
+
+    best = fit(np.arange(len(draws)))
+    directions = [best, *(np.eye(len(best))[-MOST_TILTS:] if along_axes else ())]
+    orders, third = (np.argsort(draws @ each) for each in directions), len(draws) // 3
+    ends = [fit(part) for order in orders for part in (order[:third], order[-third:])]
+    return [best, 0.5 * best, 1.5 * best, *ends]
+
+
+def enclosed(network: Network, centre: Array, sides: Array) -> tuple[Array, Array, Array]:
+    """What `FixedNetwork` gives, for cells [cell][input] with sides [cell][side][input]."""
+    radius, past = np.zeros_like(centre), []
+    for layer in network.layers:
+        centre, sides = centre @ layer.weight.T + layer.bias, sides @ layer.weight.T
+        radius = radius @ np.abs(layer.weight).T
+        if past and len(layer.bias) <= 2 * network.outputs < layer.weight.shape[1]:
+            rows, radius = layer.weight[None], 0.0
+            for weight, slope, own in reversed(past):
+                radius = radius + (np.abs(rows) * own[:, None]).sum(axis=2)
+                rows = (rows * slope[:, None]) @ weight
+        reach = np.abs(sides).sum(axis=1) + radius
+        slope, low, high = band(layer, centre - reach, centre + reach)
+        past.append((layer.weight, slope, (high - low) / 2))
+        centre, sides = slope * centre + (low + high) / 2, sides * slope[:, None]
+        radius = slope * radius + (high - low) / 2
+    return centre, sides, radius
