@@ -177,7 +177,7 @@ class Recursion:
         """Upper bounds on objective . s_k over the stealthy runs, for k = first..steps."""
         self._validate(multipliers, first)
         self.cost(multipliers)
-        if self.system.gates:
+        if self.system.gates or self.system.joint:
             return self._bounds(objective, multipliers, first, facts)
         key = (
             (multipliers.steps, multipliers.exact, tuple(objective)),
