@@ -400,7 +400,7 @@ class _Diagnosis:
         text = (
             f"the residual of {listed(sensors, _LISTED)} follows its last value, with a "
             f"correlation of {found[order[0]]:.2f} where the model has "
-            f"{round(designed[order[0]], 2) + 0.0:.2f}"
+            f"{round(float(designed[order[0]]), 2) + 0.0:.2f}"
         )
         remedy = (
             "The balance of process and sensor noise is off, which calibration mends; or else a "

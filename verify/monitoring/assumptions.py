@@ -210,7 +210,9 @@ def alarm_rate(model: Model, alarms: int, steps: int) -> Finding:
     try:
         # Of an interval, the end that is easiest to square with this log.
         designed = (
-            float(np.clip(rate, *map(float, measured))) if measured else model.false_alarm_rate
+            min(max(rate, float(measured[0])), float(measured[1]))
+            if measured
+            else model.false_alarm_rate
         )
     except InputError as error:
         return Finding("alarm_rate", "untested", str(error).rstrip("."), alarms / steps)
