@@ -31,6 +31,8 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 # pip compiles nothing, so that only what is used is compiled, once. Container images often forbid
 # keeping the result, and each of the tests' many processes would then compile scipy again.
 KEEP_BYTECODE = {"PYTHONDONTWRITEBYTECODE": ""}
+# pyright runs on node, and spends less on collecting garbage with more room for new objects.
+LARGE_NURSERY = {"NODE_OPTIONS": "--max-semi-space-size=128"}
 # The layers, the released names and files, false proofs, the models, and known verdicts.
 QUICK = (
     "tests/test_imports.py",
@@ -94,7 +96,7 @@ def quick(*arguments: str) -> None:
 def test(*arguments: str) -> None:
     lint()
     # pyright would otherwise judge calls that only some systems have by the system it runs on.
-    with start("pyright", "--pythonplatform", "Linux") as types:
+    with start("pyright", "--pythonplatform", "Linux", env=LARGE_NURSERY) as types:
         run(*PYTEST, *arguments, env=ONE_THREAD)
     if types.returncode:
         sys.exit("dev.py: pyright found errors. They are printed above.")

@@ -1,5 +1,6 @@
 import collections
 import functools
+import gc
 import hashlib
 import os
 import sys
@@ -10,6 +11,9 @@ from effort import LONG, examples
 from hypothesis import HealthCheck, settings
 
 from stealthbound import proofs, second_checker
+
+# Each full collection walks all of torch and scipy, and by default they come too often.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",
