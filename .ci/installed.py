@@ -23,15 +23,18 @@ def main() -> int:
         python = Path(paths["scripts"], Path(sys.executable).name)
 
         def call(*command: str | Path) -> None:
-            subprocess.run([sys.executable, "-m", *command], cwd=work, env=environment, check=True)
+            line = [sys.executable, "-m", *command]
+            done = subprocess.run(line, cwd=work, env=environment, capture_output=True, text=True)
+            if done.returncode:
+                sys.exit(done.stdout + done.stderr)
 
         # setuptools builds in the source folder, so it gets a copy.
         left_out = shutil.ignore_patterns(".*", "*.egg-info", "build", "stealthbound-out", "tests")
         shutil.copytree(ROOT, work / "source", ignore=left_out)
-        call("build", "--quiet", "--quiet", "--wheel", "--no-isolation", "--outdir", ".", "source")
+        call("build", "--wheel", "--no-isolation", "--outdir", ".", "source")
         shutil.rmtree(work / "source")
         venv.create(work / "venv", symlinks=os.name != "nt")
-        call("pip", "--python", python, "install", "--quiet", "--no-deps", *work.glob("*.whl"))
+        call("pip", "--python", python, "install", "--no-deps", *work.glob("*.whl"))
         # Python reads no .pth file in a folder that is added so, and thus no editable install.
         borrowed = Path(paths["purelib"], "borrowed.pth")
         borrowed.write_text(sysconfig.get_path("purelib"), encoding="utf-8")

@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -56,6 +57,12 @@ def patch(path, diff):
     path.write_text(text, encoding="utf-8")
 
 
+def on_a_free_port(script):
+    """A scheduler of the developer's own may be listening on dask's usual port."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return script.replace("8786", str(server.getsockname()[1]))
+
+
 def printed_by(arguments):
     if INSTALLED:
         utf8 = os.environ | {"PYTHONUTF8": "1"}
@@ -93,7 +100,7 @@ def test_examples(page, here, request):
             exec(body, names)
         elif kind == "sh":
             if not NEEDS_A_CLONE.search(body):
-                subprocess.run(["bash", "-ec", SHELL + body], check=True)
+                subprocess.run(["bash", "-ec", SHELL + on_a_free_port(body)], check=True)
         else:
             for example in re.split(r"^\$ ", body, flags=re.MULTILINE)[1:]:
                 command, _, shown = example.partition("\n")
