@@ -36,11 +36,18 @@ def certify(model: ModelArgument, through_alarm: ThroughAlarm = False, **options
 
 
 @flags(*QUESTION, *NETWORKS, *PLOT)
-def reach(model: ModelArgument, **options: Any) -> Outcome:
+def reach(
+    model: ModelArgument,
+    tolerance: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Let bounds be this much too wide, such as 0.01. Quicker."),
+    ] = None,
+    **options: Any,
+) -> Outcome:
     """Bound how far a stealthy attacker can push each state and output."""
     from .. import verify
 
-    result = verify.reach(model, **options)
+    result = verify.reach(model, tolerance=tolerance, **options)
     return Outcome(
         result.as_dict, lambda: text.reached(result), DONE if result.complete else UNKNOWN, result
     )

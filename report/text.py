@@ -151,6 +151,9 @@ def reached(result: ReachResult) -> Iterator[str]:
         yield line("no bound", f"{state} is unbounded from step {step}: no signal sees the push")
     if result.growth:
         yield line("growth", result.growth)
+    if (achieved := result.achieved_tolerance) is not None and achieved < math.inf:
+        asked = f"{number(100 * (result.tolerance or 0), 3)}% was asked"
+        yield line("within", f"{number(100 * achieved, 3)}% of what runs attain; {asked}")
     yield from footer(result, reason=result.complete)
 
 

@@ -183,6 +183,9 @@ class Extent:
         Every run has alarmed at this step or before, if that was proved.
     reason : str
         Why some bound is missing or not tight; empty when all are tight.
+    attained : sequence
+        [row][step]: a value that some stealthy run reaches, in doubles; -inf where none is known.
+        Empty unless a tolerance was asked for.
 
     Examples
     --------
@@ -201,6 +204,7 @@ class Extent:
     certificate: Certificate | None = None
     alarm_by: int | None = None
     reason: str = ""
+    attained: Sequence[Sequence[float]] = ()
 
 
 class Engine(Protocol):

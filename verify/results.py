@@ -214,9 +214,13 @@ def with_enough_kappa(ask: Callable[[int | None], Outcome]) -> Outcome:
         try:
             return ask(count)
         except TooRisky as error:
-            # Case splits differ from one kappa to the next, so leave some room.
-            count = error.count * (3 if count else 5) // (1 if count else 4)
+            count = 3 * error.count if count else with_room(error.count)
     return ask(1000 * (count or 1))
+
+
+def with_room(count: int) -> int:
+    """A count of dual bounds to ask with. Case splits differ from one kappa to the next."""
+    return count * 5 // 4
 
 
 def solver_suffices(loop: Loop) -> bool:

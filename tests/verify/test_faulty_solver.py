@@ -10,7 +10,7 @@ from loops import model
 
 from stealthbound.models import catalogue
 from stealthbound.verify import certify, reach
-from stealthbound.verify.conic import prover
+from stealthbound.verify.conic import batch, prover
 
 # A range on the reading, though it never binds, leaves the search more than the weights to choose.
 LOOP = model(tomllib.loads(catalogue("ttc").text), limits={"position": [-50, 50]})
@@ -57,6 +57,7 @@ def test_a_faulty_solver_gives_unknown(monkeypatch, fault, horizon):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_solver_gives_no_false_bound(monkeypatch, fault):
     monkeypatch.setattr(clarabel, "DefaultSolver", FAULTS[fault])
+    monkeypatch.setattr(batch.Batch, "suits", False)
     result = reach(LOOP, noise="none", horizon=10)
     assert result.upper[10, 0] >= 3.05288 and not result.unbounded
     assert result.reason

@@ -64,18 +64,10 @@ class ConicEngine:
     def extent(
         self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
     ) -> Extent:
-        search = ExtentSearch(loop, rows, horizon, budget, peaks)
         try:
-            return search.result(supervise(search.work, budget))
+            return linear_extent(loop, rows, horizon, budget, peaks)
         except Saturates:
-            found: list[Extent] = []
-            for whole, part in _turns(loop, horizon, budget):
-                kind = WholeExtent if whole else SplitExtent
-                tree, stopped = _grow(partial(kind, loop, rows, horizon, part, peaks), part)
-                found.append((tree or search).result(stopped))
-                if not found[-1].reason:
-                    return found[-1]
-            return min(reversed(found), key=_looseness)
+            return split_extent(loop, rows, horizon, budget, peaks)
 
     def decide_forever(self, loop: Loop, budget: Budget, grows: bool) -> tuple[int, Decision]:
         search = EndlessVerdict(loop, budget, grows)
@@ -98,6 +90,39 @@ class ConicEngine:
         found = islice(new_kinds(loop, known, quickest), count)
         supervise(lambda: runs.extend(found), budget)
         return list(runs)
+
+
+def linear_extent(
+    loop: Loop,
+    rows: Sequence[Vector],
+    horizon: int,
+    budget: Budget,
+    peaks: bool = False,
+    tolerance: float | None = None,
+) -> Extent:
+    """The bounds if no clip ever acts. Raises Saturates if that cannot be shown."""
+    search = ExtentSearch(loop, rows, horizon, budget, peaks, False, tolerance)
+    return search.result(supervise(search.work, budget))
+
+
+def split_extent(
+    loop: Loop,
+    rows: Sequence[Vector],
+    horizon: int,
+    budget: Budget,
+    peaks: bool = False,
+    tolerance: float | None = None,
+) -> Extent:
+    """The bounds by branch and bound, where clips or a network's units may act."""
+    found: list[Extent] = []
+    for whole, part in _turns(loop, horizon, budget):
+        kind = WholeExtent if whole else SplitExtent
+        tree, stopped = _grow(partial(kind, loop, rows, horizon, part, peaks, tolerance), part)
+        nothing = Extent([[math.inf] * (horizon + 1) for _ in rows], reason=stopped)
+        found.append(tree.result(stopped) if tree else nothing)
+        if not found[-1].reason:
+            return found[-1]
+    return min(reversed(found), key=_looseness)
 
 
 def supervise(work: Callable[[], object], budget: Budget) -> str:

@@ -27,6 +27,9 @@ class Rows:
         self._places: dict[Vector, int] = {}
         self._symmetric = system.loop.symmetric and all(r.symmetric for r in system.origin)
 
+    def find(self, row: Vector) -> int | None:
+        return self._places.get(row)
+
     def place(self, row: Vector, mirror: bool = True) -> int:
         if row not in self._places:
             if self._symmetric and mirror:
@@ -108,11 +111,12 @@ class Ledger:
         self._keep(row, cell, attempt.best)
         return attempt
 
-    def reuse(self, row: int, cell: Cell, multipliers: Multipliers) -> None:
-        """Run the pass that served a like system, with no solver."""
+    def reuse(self, row: int, cell: Cell, multipliers: Multipliers, first: int = 0) -> Pass | None:
+        """Run a pass with numbers that were found elsewhere, for the steps from `first` on."""
         (step, phase), vector = cell, self.rows.vectors[row]
         facts = self.system.facts(vector, step, phase, {})
-        self._keep(row, cell, self.prover.rerun(vector, multipliers, facts))
+        self._keep(row, cell, result := self.prover.rerun(vector, multipliers, facts, first))
+        return result
 
     def _keep(self, row: int, cell: Cell, best: Pass | None) -> None:
         step, phase = cell
@@ -160,18 +164,24 @@ class Ledger:
 
     def unclipped(self, first: int, last: int) -> bool:
         """Try to prove that no command passes its limits in the steps just before these."""
-        for i, (low, high) in enumerate(self.system.limits):
-            for sign, level in ((1, high), (-1, -low)):
-                if level == math.inf:
-                    continue
-                row = self.rows.place(self.system.argument(i, sign))
-                self._commands.add(row)
-                cells = self.cells(max(first, 1), last)
-                while cells := [cell for cell in cells if self.value(row, cell) > level]:
-                    self.solve(row, cells[-1], not self.system.warm, level)
-                    if self.value(row, cells[-1]) > level:
-                        return False
+        for row, level in self.commands():
+            cells = self.cells(max(first, 1), last)
+            while cells := [cell for cell in cells if self.value(row, cell) > level]:
+                self.solve(row, cells[-1], not self.system.warm, level)
+                if self.value(row, cells[-1]) > level:
+                    return False
         return True
+
+    def commands(self) -> list[tuple[int, Extended]]:
+        """The row of each command and of its negative, with the level at which it is clipped."""
+        found = [
+            (self.rows.place(self.system.argument(i, sign)), level)
+            for i, (low, high) in enumerate(self.system.limits)
+            for sign, level in ((1, high), (-1, -low))
+            if level != math.inf
+        ]
+        self._commands.update(row for row, _ in found)
+        return found
 
     def certificate(self, steps: Iterable[int]) -> Certificate:
         """What proves the bounds at these steps."""

@@ -48,6 +48,14 @@ class Attempt:
     solution: Solution | None = None
     trouble: str = ""
 
+    @property
+    def attained(self) -> float:
+        """What the optimal run is known to reach."""
+        if not (self.tight and self.best):
+            return -math.inf
+        value = float(self.best.values[-1])
+        return value - TIGHT * abs(value)
+
     def without_solution(self) -> "Attempt":
         """For keeping: the solution is large."""
         return replace(self, solution=None)
@@ -75,6 +83,15 @@ class Prover:
         self.budget.keep_back(CHECK_FACTOR * seconds)
 
     @property
+    def gains(self) -> Sequence[Gain]:
+        """Those that cancel the unlimited inputs, at every step of the horizon."""
+        self._cancelling.escapes(self.nothing, self.horizon)
+        return self._cancelling.gains
+
+    def escapes(self, row: Vector, step: int) -> bool:
+        return self._cancelling.escapes(row, step)
+
+    @property
     def _only_weights(self) -> bool:
         """Whether the gains leave no multiplier to choose but the detectors' weights."""
         self._cancelling.escapes(self.nothing, 1)
@@ -88,17 +105,24 @@ class Prover:
         """Whether there are no weights to choose either: one pass is tight at every step."""
         return self._only_weights and not any(d.needs_weights for d, _ in self.floats.detectors)
 
+    @property
+    def banded_window(self) -> int:
+        """The detector's window if `windows.py` finds all that there is to find, or else 0."""
+        detectors = [detector for detector, _ in self.floats.detectors]
+        if not (self._only_weights and len(detectors) == 1 == len(self._cancelling.gains)):
+            return 0
+        window = detectors[0].window
+        return window if detectors[0].banded and window <= LONGEST_WINDOW else 0
+
     def prepare(self, row: Vector, steps: Sequence[int]) -> None:
         """Find the weights for these steps together, if that is all there is to find."""
         floats, gains = self.floats, self._cancelling.gains
         steps = [step for step in steps if step and (row, step) not in self._weights]
-        if not (steps and self._only_weights and len(floats.detectors) == 1 and any(row)):
+        if not (steps and self.banded_window and any(row)):
             return
         if self._cancelling.escapes(row, max(steps)) or len(gains) > 1:
             return
         detector, _ = floats.detectors[0]
-        if not detector.banded or detector.window > LONGEST_WINDOW:
-            return
         size = floats.size
         gain = dense([gains[0][i] for i in range(len(floats.watched))], size)
         closed = floats.update[:, :size] - gain.T @ floats.watched[:, :size]
@@ -170,12 +194,14 @@ class Prover:
         usable = solution and solution.status in USABLE
         return Attempt(best, solution=solution if usable else None, trouble=trouble)
 
-    def rerun(self, row: Vector, multipliers: Multipliers, facts: Facts) -> Pass | None:
+    def rerun(
+        self, row: Vector, multipliers: Multipliers, facts: Facts, first: int = 0
+    ) -> Pass | None:
         """The pass with these numbers, if they fit this system."""
         steps = multipliers.steps
         if not self._cancelling.escapes(row, steps):
             with suppress(Rejected):
-                first = 0 if self.system.shiftable else steps
+                first = first if self.system.shiftable else steps
                 return self._run(row, self._cancelling.gains, multipliers, first, facts)
         return None
 

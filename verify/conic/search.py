@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 
 from ...proofs.gates.system import GatedSystem
-from ...proofs.kernel.exact import Vector
+from ...proofs.kernel.exact import Extended, Vector
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import System
@@ -16,6 +16,7 @@ from .gates import kept_whole
 from .ledger import Cell, Ledger
 from .prover import Pass, Prover
 from .settings import EARLY_STEP, MOST_UNDECIDED, NEWTON_BATCH, SECONDS_PER_BOUND, SLOW_SOLVE
+from .table import Table, bound_roughly
 
 
 class Saturates(Exception):
@@ -166,9 +167,9 @@ class VerdictSearch:
 
 
 class ExtentSearch:
-    """Every step gets a solve of its own, because shifted multipliers are some percent loose.
+    """Every step is made tight: in batches where they get there, and else by a solve of its own.
 
-    With `peaks`, only each row's largest bound is made tight.
+    With `peaks`, only each row's largest bound is. `tolerance` is as for `Table`.
     """
 
     def __init__(
@@ -179,8 +180,10 @@ class ExtentSearch:
         budget: Budget,
         peaks: bool = False,
         goes_on: bool = False,
+        tolerance: float | None = None,
     ) -> None:
-        self._goes_on = goes_on
+        self._goes_on, self._tolerance = goes_on, tolerance
+        self._table: Table | None = None
         self._loop, self._horizon, self._budget = loop, horizon, budget
         self._asked, self._peaks = rows, peaks
         self.ledger: Ledger | None = None
@@ -191,8 +194,11 @@ class ExtentSearch:
         ledger = linear_ledger(self._loop, horizon, self._budget)
         setup = time.monotonic() - began
         ledger.find_silence(0, horizon)
-        if not all(ledger.unclipped(1, end) for end in stages(horizon)):
-            raise Saturates
+        for end in stages(horizon):
+            if end > EARLY_STEP and not self._peaks:
+                bound_roughly(ledger, list(dict(ledger.commands())), end)
+            if not ledger.unclipped(1, end):
+                raise Saturates
         self.rows = [ledger.rows.place(ledger.system.objective(row)) for row in self._asked]
         self.ledger = ledger
 
@@ -202,24 +208,26 @@ class ExtentSearch:
         if not self._goes_on:
             ledger.prover.keep_back(ledger.seconds + 2 * setup)
             ledger.on_keeping = keep_back
-        rows, last = list(dict.fromkeys(self.rows)), ledger.cells(horizon, horizon)
+        rows = list(dict.fromkeys(self.rows))
+        every = not (ledger.prover.needs_no_solver or self._peaks)
+        waiting = dict.fromkeys(rows, ledger.cells(0, horizon)[::-1])
+        if every and rows:
+            self._table = table = Table(ledger, rows, self._tolerance)
+            table.fill()
+            waiting = {row: table.open_cells(row) for row in rows}
         # Should time run out: an early step is quick, and the last step's multipliers give every
         # step a bound.
-        early = (
-            ledger.cells(EARLY_STEP, EARLY_STEP)
-            if horizon > 8 * EARLY_STEP and not self._peaks
-            else []
-        )
-        for some, row in product((early, last), rows):
-            for cell in some:
-                if ledger.value(row, cell) != -math.inf:
+        early = [EARLY_STEP] if horizon > 8 * EARLY_STEP and not self._peaks else []
+        for step, row in product([*early, horizon], rows):
+            for cell in ledger.cells(step, step):
+                if cell in waiting[row] and ledger.value(row, cell) != -math.inf:
                     ledger.solve(row, cell)
-        cells = ledger.cells(0, horizon)[::-1]
-        every = not (ledger.prover.needs_no_solver or self._peaks)
-        batch = max(1, NEWTON_BATCH // (horizon + 1))
-        for i, row in enumerate(rows):
+        batch, total = max(1, NEWTON_BATCH // (horizon + 1)), len(ledger.cells(0, horizon))
+        for i, (row, cells) in enumerate(waiting.items()):
             for done, cell in enumerate(cells):
-                self._budget.report("bounding steps", i * len(cells) + done, len(rows) * len(cells))
+                self._budget.report(
+                    "bounding steps", (i + 1) * total - len(cells) + done, len(rows) * total
+                )
                 if every and done % batch == 0:
                     ledger.prover.prepare(
                         ledger.rows.vectors[row], [k for k, _ in cells[done : done + batch]]
@@ -228,7 +236,7 @@ class ExtentSearch:
                 if value == math.inf or (every and value != -math.inf):
                     ledger.solve(row, cell, shift=value == math.inf)
         for row in rows if self._peaks else ():
-            ledger.sharpen(row, horizon, len(cells))
+            ledger.sharpen(row, horizon, total)
 
     def result(self, stopped: str) -> Extent:
         if (ledger := self.ledger) is None:
@@ -246,4 +254,12 @@ class ExtentSearch:
         reasons = [*(f"the bound is not tight at {each}" for each in loose[:1]), stopped]
         reason = "; ".join(filter(None, reasons))
         certificate = ledger.certificate(range(self._horizon + 1))
-        return Extent(upper, unbounded, certificate, ledger.alarm_by, reason)
+        attained = list(map(self._attained, self.rows, upper)) if self._tolerance else ()
+        return Extent(upper, unbounded, certificate, ledger.alarm_by, reason, attained)
+
+    def _attained(self, row: int, upper: Sequence[Extended]) -> list[float]:
+        if self._table:
+            return self._table.attained(row)
+        # With nothing to choose, a bound is the value of the run that pushes each term to its end.
+        exact = self.ledger and self.ledger.prover.needs_no_solver
+        return [float(each) if exact and abs(each) < 1e300 else -math.inf for each in upper]

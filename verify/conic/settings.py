@@ -49,6 +49,33 @@ NEWTON_ITERATIONS = 60
 NEWTON_BATCH = 20_000
 """Weights are found for about this many steps of all horizons at a time, which fits the cache."""
 
+# The batches.
+
+LARGEST_FILTER = 48
+"""A step of the filter costs the cube of its rows and states. With more, Clarabel is quicker."""
+BATCH_NUMBERS = 30_000_000
+"""About how many doubles a batch may hold."""
+BATCH_ITERATIONS = 50
+"""A program that has not converged by then goes to Clarabel."""
+BATCH_GAP = 1e-7
+"""The relative duality gap at which a program is solved: well inside `TIGHT`."""
+SHARED_GAP = 2e-7
+"""A step needs no pass of its own if a later step's pass is this close to a run."""
+TOLERANCE_SOLVED = 0.4
+"""Programs are solved to this share of a tolerance. The rest lets one pass serve several steps."""
+FIRST_ROUND = 8
+"""One step in so many is solved first, which shows what ranges bind, and may settle the others."""
+ONE_ROUND = 300
+"""So few programs are all solved at once, since each round has a fixed cost."""
+SHORT_WINDOW = 8
+"""Up to this window, a batch that may stop at a tolerance beats the banded Newton method."""
+ROUGH_GAP = 0.02
+"""To show that a command needs no clip, this is tried first."""
+RUN_EXCESS = 1e-7
+"""A run in doubles may pass a constraint by this share. Its value is marked down by as much."""
+BATCH_DIGITS = 12
+"""Of a multiplier in the proof file."""
+
 # Bounds.
 
 TIGHT = 2e-6

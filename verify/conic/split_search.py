@@ -13,6 +13,7 @@ from ..attacks.witness import confirmed
 from ..engine import Budget, Decision, Extent
 from .attacks import ON_THRESHOLD, TOO_CLOSE, find_attack, run_along
 from .climbing import Point
+from .gaps import allowance
 from .prover import Attempt
 from .search import first_open, reason_at, why_open
 from .settings import CLOSE, TIGHT_WITH_NETWORK, TIGHT_WITH_SPLITS
@@ -83,13 +84,20 @@ class SplitVerdict(Tree):
 
 
 class SplitExtent(Tree):
-    """With `peaks`, only each row's largest bound is made tight."""
+    """With `peaks`, only each row's largest bound is made tight. With a `tolerance`, a bound is
+    tight once it is within that share of a run's value."""
 
     def __init__(
-        self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, peaks: bool = False
+        self,
+        loop: Loop,
+        rows: Sequence[Vector],
+        horizon: int,
+        budget: Budget,
+        peaks: bool = False,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__(loop, rows, horizon, budget, 0)
-        self._peaks = peaks
+        self._peaks, self._tolerance = peaks, tolerance
         self._reached: dict[Goal, float] = {}
         self._unbounded: set[Goal] = set()
 
@@ -105,6 +113,12 @@ class SplitExtent(Tree):
         value = self._reached.get(self._key(goal), -math.inf)
         if not math.isfinite(value):
             return value
+        if self._tolerance:
+            other = self._vectors.find(tuple(-entry for entry in self._vectors.vectors[goal[1]]))
+            opposite = (
+                -math.inf if other is None else self._reached.get((goal[0], other), -math.inf)
+            )
+            return value + allowance(value, opposite, self._tolerance)
         if not self._loop.controller:
             return value + TIGHT_WITH_SPLITS * abs(value)
         size = self._prover.scales.through(goal[0]).steps[-1, : self._system.size]
@@ -142,4 +156,6 @@ class SplitExtent(Tree):
             self._causes[min(self._causes)] if self._causes else stopped and self._prover.failure
         )
         reason = "; ".join(filter(None, [cause, stopped]))
-        return Extent(upper, unbounded, certificate, self._alarm_by(), reason)
+        asked = self._rows if self._tolerance else ()
+        attained = [[self._reached.get((k, row), -math.inf) for k in steps] for row in asked]
+        return Extent(upper, unbounded, certificate, self._alarm_by(), reason, attained)

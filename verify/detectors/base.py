@@ -1,7 +1,7 @@
 """What a kind of detector gives the engines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
@@ -12,12 +12,16 @@ from ...proofs.kernel.rules import Rule
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
 
+    from ..conic.batch.stage import Stage
     from ..conic.solver import Cones, Indices
     from ..symbolic.terms import Algebra, Terms
 
 Kind = TypeVar("Kind", bound=Rule)
 Reader = Callable[[Array], tuple[Array, Array]]
 """From the duals: the whitened residuals' multipliers [step][entry], and each step's weight."""
+Staged = tuple[Array, Sequence[int], float]
+"""The whitened residual's forms, and some rows: the least of their multipliers, times the number,
+is the step's weight."""
 
 
 class NoAlarmSet(ABC, Generic[Kind]):
@@ -38,6 +42,23 @@ class NoAlarmSet(ABC, Generic[Kind]):
     def cones(self, cones: "Cones", columns: "Indices", whitened: Array, margin: float) -> Reader:
         """No alarm, with the share `margin` to spare, where step k's whitened residual is
         `whitened` times the variables columns[k]."""
+
+    def staged(self, stage: "Stage") -> Staged:
+        """No alarm, as one step of a chain. A kind that has this and `costs` gets its bounds in
+        batches, and any other gets them one by one."""
+        raise NotImplementedError
+
+    def costs(self, z: Array, weights: Array) -> Array:
+        """The rule's `costs` in doubles, [step][run], from the whitened residuals' multipliers
+        [entry][step][run]. Time runs forward here."""
+        raise NotImplementedError
+
+    def excesses(self, z: Array, prices: Array) -> Array:
+        """As the rule's."""
+        cap, squares = float(self.rule.largest_q), (z * z).sum(axis=0)
+        within = (prices > 0) & (squares <= 4 * cap * prices * prices)
+        free = squares / (4 * np.where(within, prices, 1.0))
+        return np.where(within, free, np.sqrt(squares * cap) - prices * cap)
 
     @abstractmethod
     def formula(
@@ -76,6 +97,13 @@ class NoAlarmSet(ABC, Generic[Kind]):
             sums, state, statistic = self.advance(sums, state, r[None])
             peak = max(peak, float(statistic[0]))
         return peak / self.threshold
+
+
+def later(values: Array, steps: int = 1) -> Array:
+    """[...][step][run], as they are so many steps on; zero past the end."""
+    result = np.zeros_like(values)
+    result[..., :-steps, :] = values[..., steps:, :]
+    return result
 
 
 def energies(

@@ -6,11 +6,12 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.rules import BoundRule
-from .base import NoAlarmSet, Reader
+from .base import NoAlarmSet, Reader, Staged
 
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
 
+    from ..conic.batch.stage import Stage
     from ..conic.solver import Cones, Indices
     from ..symbolic.terms import Algebra, Terms
 
@@ -24,6 +25,12 @@ class BoundSet(NoAlarmSet[BoundRule]):
         level = self.threshold * (1 - margin)
         above, below = (cones.add("<=", columns, sign * whitened, level) for sign in (1, -1))
         return lambda duals: ((duals[above] - duals[below])[:, None], np.zeros(len(columns)))
+
+    def staged(self, stage: "Stage") -> Staged:
+        return stage.ranged(-self.threshold, self.threshold)[None], (), 0.0
+
+    def costs(self, z: Array, weights: Array) -> Array:
+        return np.abs(z[0]) * self.threshold
 
     def formula(
         self, algebra: "Algebra", prefix: str, k: int, r: "Terms", memory: "Terms"

@@ -6,11 +6,12 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.rules import ChiSquaredRule
-from .base import NoAlarmSet, Reader, energies
+from .base import NoAlarmSet, Reader, Staged, energies, later
 
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
 
+    from ..conic.batch.stage import Stage
     from ..conic.solver import Cones, Indices
     from ..symbolic.terms import Algebra, Terms
 
@@ -27,6 +28,20 @@ class ChiSquaredSet(NoAlarmSet[ChiSquaredRule]):
         back = np.arange(len(q))[:, None] - np.arange(window)
         rows = cones.add("<=", q[np.maximum(back, 0)], (back >= 0).astype(float), threshold)
         return lambda duals: (multipliers(duals), duals[rows])
+
+    def staged(self, stage: "Stage") -> Staged:
+        q, r = stage.energy(len(self.S_inv), self.threshold / self.window)
+        recent = [q]
+        while len(recent) < self.window:
+            recent.append(stage.previous(recent[-1]))
+        row = stage.at_most(np.sum(recent, axis=0), self.threshold)
+        return r, [row] if self.needs_weights else [], 1.0
+
+    def costs(self, z: Array, weights: Array) -> Array:
+        prices = weights.copy()
+        for steps in range(1, min(self.window, len(weights))):
+            prices += later(weights, steps)
+        return self.excesses(z, prices) + weights * self.threshold
 
     def formula(
         self, algebra: "Algebra", prefix: str, k: int, r: "Terms", memory: "Terms"

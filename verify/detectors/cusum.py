@@ -10,11 +10,12 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.rules import CusumRule
-from .base import NoAlarmSet, Reader, energies
+from .base import NoAlarmSet, Reader, Staged, energies, later
 
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
 
+    from ..conic.batch.stage import Stage
     from ..conic.solver import Cones, Indices
     from ..symbolic.terms import Algebra, Terms
 
@@ -30,6 +31,16 @@ class CusumSet(NoAlarmSet[CusumRule]):
         cones.add("<=", s[:, None], np.ones(1), threshold)
         cones.add("<=", s[:, None], -np.ones(1), 0.0)
         return lambda duals: (multipliers(duals), duals[rows])
+
+    def staged(self, stage: "Stage") -> Staged:
+        bias = float(self.rule.bias)
+        typical = bias or self.threshold / 100
+        (q, r), s = stage.energy(len(self.S_inv), typical), stage.ranged(0.0, self.threshold)
+        return r, [stage.at_most(q + stage.previous(s) - s, bias, typical)], 1.0
+
+    def costs(self, z: Array, weights: Array) -> Array:
+        carried = np.maximum(weights - later(weights), 0) * self.threshold
+        return weights * float(self.rule.bias) + carried + self.excesses(z, weights)
 
     def formula(
         self, algebra: "Algebra", prefix: str, k: int, r: "Terms", memory: "Terms"

@@ -11,11 +11,12 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.rules import AbsoluteCusumRule
-from .base import NoAlarmSet, Reader
+from .base import NoAlarmSet, Reader, Staged, later
 
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
 
+    from ..conic.batch.stage import Stage
     from ..conic.solver import Cones, Indices
     from ..symbolic.terms import Algebra, Terms
 
@@ -44,6 +45,22 @@ class AbsoluteCusumSet(NoAlarmSet[AbsoluteCusumRule]):
             return (above - below)[:, None], np.minimum(above, below) * (2 / self.sums)
 
         return read
+
+    def staged(self, stage: "Stage") -> Staged:
+        bias = float(self.rule.bias)
+        z = stage.ranged(-2 * (self.threshold + bias), 2 * (self.threshold + bias))
+        sums = [stage.ranged(0.0, self.threshold) for _ in range(self.sums)]
+        falls = [stage.previous(s) - s for s in sums]
+        rows = [
+            stage.at_most(sign * z + fall, bias, bias or self.threshold)
+            for fall, sign in zip((falls[0], falls[-1]), _SIGNS)
+        ]
+        return z[None], rows, 2 / self.sums
+
+    def costs(self, z: Array, weights: Array) -> Array:
+        prices = weights + (np.abs(z) if self.sums == 1 else np.maximum(np.vstack([z, -z]), 0))
+        rises = np.maximum(prices - later(prices), 0)
+        return (prices * float(self.rule.bias) + rises * self.threshold).sum(axis=0)
 
     def formula(
         self, algebra: "Algebra", prefix: str, k: int, r: "Terms", memory: "Terms"

@@ -6,11 +6,12 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.rules import MewmaRule
-from .base import NoAlarmSet, Reader
+from .base import NoAlarmSet, Reader, Staged, later
 
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
 
+    from ..conic.batch.stage import Stage
     from ..conic.solver import Cones, Indices
     from ..symbolic.terms import Algebra, Terms
 
@@ -33,6 +34,16 @@ class MewmaSet(NoAlarmSet[MewmaRule]):
         ball = np.concatenate([[0.0], np.full(sensors, -1 / radius)])
         cones.add(1 + sensors, np.column_stack([f[:, 0], f])[..., None], ball[:, None], ball == 0)
         return lambda duals: (-beta * duals[rows], np.zeros(steps))
+
+    def staged(self, stage: "Stage") -> Staged:
+        beta, most = float(self.rule.beta), float(self.rule.largest_mean)
+        q, f = stage.energy(len(self.S_inv), most)
+        stage.at_most(q, most)
+        return (f - (1 - beta) * np.array(list(map(stage.previous, f)))) / beta, (), 0.0
+
+    def costs(self, z: Array, weights: Array) -> Array:
+        beta, most = float(self.rule.beta), float(self.rule.largest_mean)
+        return np.linalg.norm(z - (1 - beta) * later(z), axis=0) * np.sqrt(most) / beta
 
     def formula(
         self, algebra: "Algebra", prefix: str, k: int, r: "Terms", memory: "Terms"

@@ -36,6 +36,7 @@ from ..results import (
 from ..structure.analysis import growth_within
 from .caveats import Unattacked, caveat_fields, find_unattacked, find_weak_plants, written
 from .reported import Reported, multiple_of
+from .tightness import achieved_tolerance, is_conic, tabulated, valid_tolerance
 
 _MOST_ENTRIES = 2_000_000
 """Each bound is an exact number in memory and in the proof file."""
@@ -62,7 +63,7 @@ class ReachResult(Result):
         The same for each output's true value, with no noise and no injection: its `lower` and
         `upper` by step. An output that an input reaches at once is left out.
     complete : bool
-        The search ended, and every infinite bound is the truth.
+        The search ended, and every infinite bound is the truth, and any tolerance is met.
     unbounded : tuple of (str, int)
         Each state or output that can be pushed without limit, with the first step at which it can.
     every_run_alarms_by : int or None
@@ -71,6 +72,9 @@ class ReachResult(Result):
         With no horizon: why the reachable set grows without bound, if it does.
     without_attacker : Unattacked or None
         Set if a run with no injection was found that leaves the safe set, alarms or not.
+    tolerance, achieved_tolerance : float or None
+        If one was asked for: that share, and the largest share by which a finite bound can exceed
+        the worst case, going by runs in doubles. It is inf if no run vouches for some bound.
     statement, horizon, kappa, engine, evidence, reason, proof, smtlib, notes, doubts, weak_plants
         As in every `Result`: the question, what backs the answer, what is left open, the files.
 
@@ -90,6 +94,8 @@ class ReachResult(Result):
     growth: str | None = None
     without_attacker: Unattacked | None = None
     outputs: Mapping[str, Band] = field(default_factory=dict)
+    tolerance: float | None = None
+    achieved_tolerance: float | None = None
 
     @property
     def bands(self) -> dict[str, Band]:
@@ -134,10 +140,13 @@ class ReachResult(Result):
 
     def as_dict(self) -> dict[str, Any]:
         data = super().as_dict() | caveat_fields(self.without_attacker, self.every_run_alarms_by)
+        achieved = self.achieved_tolerance
         return data | {
             "bounded_through": None if self.horizon == math.inf else self.bounded_through,
             "growth": self.growth,
             "complete": self.complete,
+            "tolerance": self.tolerance,
+            "achieved_tolerance": None if achieved == math.inf else achieved,
             "unbounded": [{"state": state, "step": step} for state, step in self.unbounded],
             "every_run_alarms_by": self.every_run_alarms_by,
             "lower": [finite(row) for row in self.lower.tolist()],
@@ -149,7 +158,9 @@ class ReachResult(Result):
         }
 
 
-def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
+def reach(
+    model: Model | str | Path, *, tolerance: float | None = None, **options: Unpack[Options]
+) -> ReachResult:
     """Bound the reachable set under stealthy attacks, by a box at each step.
 
     For the loop that `certify` describes, and every run with no alarm at steps 0..k-1::
@@ -160,6 +171,9 @@ def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
     ----------
     model : Model, str or Path
         The loop: a `Model`, a model file, or a bundled name such as "ttc".
+    tolerance : float, optional
+        Let each bound exceed the true worst case by this share of it, such as 0.01, which is
+        quicker. The bounds are still proved. Default: about six digits.
     **options
         Any of `Options`; usually `horizon` (the last step, or "inf"), `noise` ("gaussian",
         "bounded" or "none"), `risk`, the detector's `threshold` or `far`, `timeout` and `out`.
@@ -174,21 +188,28 @@ def reach(model: Model | str | Path, **options: Unpack[Options]) -> ReachResult:
     >>> from stealthbound.verify import reach
     >>> reach("ttc", horizon=3, noise="none").upper[3].round(1).tolist()
     [4.9, 18.7]
+    >>> reach("ttc", horizon=3, tolerance=0.01).achieved_tolerance <= 0.01
+    True
     """
     setting = resolve_options(model, **options)
+    tolerance = None if tolerance is None else valid_tolerance(tolerance, setting)
     unattacked = find_unattacked(setting, setting.loop())
     weak = find_weak_plants(setting)
-    result = bound_states(setting)
+    result = bound_states(setting, tolerance=tolerance)
     return replace(result, without_attacker=written(setting, unattacked), weak_plants=weak)
 
 
-def bound_states(setting: Setting, peaks: bool = False) -> ReachResult:
+def bound_states(
+    setting: Setting, peaks: bool = False, tolerance: float | None = None
+) -> ReachResult:
     """With `peaks`, only each state's extremes over all steps need to be tight, and a loop
     that declares all its states gets no bounds for the outputs' sake alone."""
-    return with_enough_kappa(lambda count: _bound_states(setting, peaks, count))
+    return with_enough_kappa(lambda count: _bound_states(setting, peaks, tolerance, count))
 
 
-def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResult:
+def _bound_states(
+    setting: Setting, peaks: bool, tolerance: float | None, count: int | None
+) -> ReachResult:
     loop, cause = setting.loop(), None
     reported = Reported.of(loop, not peaks or loop.declared is not None)
     if not (n := len(reported.rows)):
@@ -203,6 +224,7 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
             f"--horizon: {setting.horizon} steps make a table of {entries} bounds; the limit is "
             f"{_MOST_ENTRIES}. Shorten it, or use `certify`, which needs no table."
         )
+    first_try = count is None
     count = count or setting.dual_bounds(max(2 * n, len(loop.faces)))
     loop, rows = setting.loop(count), [*reported.rows, *(tuple(map(neg, r)) for r in reported.rows)]
     if setting.forever:
@@ -214,6 +236,9 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         extent = cast(ConicEngine, setting.engine).extent(
             loop, rows, setting.horizon, setting.budget, peaks
         )
+    elif is_conic(setting):
+        count, extent = tabulated(setting, rows, count, tolerance, first_try)
+        loop = setting.loop(count)
     else:
         extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget)
     if not (extent.certificate or solver_suffices(loop)):
@@ -246,6 +271,7 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         raise
     except (Rejected, OutOfTime) as error:
         missing, reason, cut_short = ~unbounded, unchecked(error), True
+    achieved, short = achieved_tolerance(extent, table, reported.names, tolerance)
     first: dict[str, int] = {}
     for row, step in sorted(extent.unbounded, key=lambda pair: (pair[1], pair[0] % n)):
         first.setdefault(reported.names[row % n], step)
@@ -256,14 +282,16 @@ def _bound_states(setting: Setting, peaks: bool, count: int | None) -> ReachResu
         doubts=setting.model.doubts,
         model=setting.model,
         evidence=evidence,
-        reason=reason or None,
+        reason=reason or short or None,
         proof=path,
         smtlib=write_query(setting, _envelope(loop, reported, claim)) if setting.smtlib else None,
         lower=-table[n : n + declared].T + 0.0,
         upper=table[:declared].T,
         outputs=outputs,
         growth=cause if missing.any() else None,
-        complete=(not missing.any() or cause is not None) and not cut_short,
+        complete=(not missing.any() or cause is not None) and not (cut_short or short),
+        tolerance=tolerance,
+        achieved_tolerance=achieved,
         unbounded=tuple(first.items()),
         every_run_alarms_by=alarm_by,
     )

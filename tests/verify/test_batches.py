@@ -1,0 +1,136 @@
+"""The table of `reach`, solved in batches: as tight as a solve for each bound, or as was asked."""
+
+import math
+import tomllib
+
+import numpy as np
+import pytest
+from loops import FREE, INF, SKEWED, UNSTABLE, changed, model, noise_options
+from reference import worst
+from running import run, run_json
+
+from stealthbound.models import InputError, catalogue
+from stealthbound.verify import check, reach
+from stealthbound.verify.conic import batch, prover, table
+from stealthbound.verify.conic.batch import programs
+from stealthbound.verify.conic.gaps import shortfall
+
+TTC = tomllib.loads(catalogue("ttc").text)
+SHORT = changed(SKEWED, horizon=6)
+LOOPS = {
+    "honest sensor": (SHORT, {}),
+    "bounded noise": (SHORT, {"noise": "bounded"}),
+    "no noise": (SHORT, {"noise": "none"}),
+    "cusum": (changed(SHORT, detector={"kind": "cusum", "bias": 2.5, "threshold": 6}), {}),
+    "sensor ranges": (changed(SHORT, limits={"y1": [-0.6, 1.2], "y2": [-INF, 0.4]}), {}),
+    "mewma": (changed(SHORT, detector={"kind": "mewma", "beta": 0.2, "threshold": 7}), {}),
+    "pid and magnitudes": ("water-tank", {"horizon": 8}),
+    "one-sided sensors": (changed(SHORT, attack={"y1": [0, INF], "y2": [-INF, 0.3]}), {}),
+    "bank with a load": ("two-area", {"horizon": 4}),
+    "free actuator": (changed(SHORT, attack={"u1": FREE}), {}),
+    "authentication": ("ttc", {"horizon": 7, "authenticate": ["position=1/3"]}),
+    "clips that never act": ("quadruple-tank", {"horizon": 10}),
+    "unstable": (changed(UNSTABLE, horizon=20, attack={"y1": FREE}), {}),
+}
+
+
+def bounds(result):
+    return np.array([side for low, high in result.bands.values() for side in (-low, high)])
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The steps at which a row of the table got a solve of its own."""
+    steps, solve = [], prover.Prover.solve
+
+    def counted(self, row, step, *more):
+        if step and any(row[: 2 * len(self.loop.A)]):
+            steps.append(step)
+        return solve(self, row, step, *more)
+
+    monkeypatch.setattr(prover.Prover, "solve", counted)
+    return steps
+
+
+@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.slow(every=4)
+def test_batches_agree_with_single_solves_and_need_none(monkeypatch, solves, name):
+    data, options = LOOPS[name]
+    loop = data if isinstance(data, str) else model(data)
+    tight, rough = (reach(loop, tolerance=each, **options) for each in (None, 0.01))
+    assert tight.complete and rough.complete and not solves
+    monkeypatch.setattr(batch.Batch, "suits", False)
+    single = bounds(reach(loop, **options))
+    assert solves
+    assert bounds(tight) == pytest.approx(single, rel=3e-6, abs=1e-7)
+    widths = np.repeat(single[::2] + single[1::2], 2, axis=0)
+    shares = (bounds(rough) - single) / (np.maximum(np.abs(single), 0.01 * widths) + 1e-6)
+    assert shares.min() >= -1e-5 and shares.max() <= rough.achieved_tolerance + 1e-5 <= 0.01001
+
+
+def test_a_tolerance_holds_against_a_plain_program_and_shortens_the_proof(tmp_path):
+    loop, options = model(changed(SKEWED, attack={"y1": FREE})), noise_options("gaussian")
+    result = reach(loop, horizon=24, tolerance=0.05, out=tmp_path, **options)
+    for step in (3, 13, 22):
+        truth = worst(loop, [1, 0, 0], step, **options)
+        assert truth * (1 - 1e-6) <= result.upper[step, 0] <= truth * 1.05
+    passes = sum(len(each) for _, each in result.statement.certificate.cases)
+    assert passes < 0.7 * 24 * len(result.statement.certificate.rows)
+    assert check(result.proof).valid
+
+
+def test_a_tolerance_holds_among_case_splits():
+    loop = model(TTC, limits={"accel": [-100, 100]})
+    tight, rough = (reach(loop, noise="none", horizon=3, tolerance=t) for t in (None, 0.05))
+    assert not tight.statement.certificate.linear and rough.complete
+    shares = bounds(rough) / bounds(tight) - 1
+    assert shares.min() >= -1e-5 and shares.max() <= rough.achieved_tolerance + 1e-5 <= 0.05001
+
+
+@pytest.mark.parametrize("factor", [0.0, 3.0, math.nan])
+def test_a_batch_that_goes_wrong_costs_no_tightness(monkeypatch, solves, factor):
+    loop, solve = model(changed(SKEWED, horizon=2)), programs.Programs.solve
+    right = bounds(reach(loop))
+    monkeypatch.setattr(
+        programs.Programs, "solve", lambda *a: programs.Answers(*(factor * x for x in solve(*a)))
+    )
+    assert bounds(reach(loop, tolerance=0.01)) == pytest.approx(right, rel=3e-6) and solves
+
+
+def test_a_tolerance_that_no_run_vouches_for_is_not_claimed(monkeypatch):
+    monkeypatch.setattr(table.Table, "attained", lambda self, row: [-math.inf] * 3)
+    data = run_json("reach", "ttc", "--horizon", 2, "--tolerance", 0.01, code=3)
+    assert "within the tolerance" in data["reason"] and data["achieved_tolerance"] is None
+    assert data["evidence"] == "certificate" and not data["complete"]
+
+
+def test_the_commands_are_counted_before_the_table_is_made(monkeypatch):
+    fills, fill = [], table.Table.fill
+    monkeypatch.setattr(table.Table, "fill", lambda self: fills.append(fill(self)))
+    assert reach("esp", horizon=3).complete and len(fills) == 1
+
+
+def test_a_worst_case_near_zero_is_judged_against_its_band():
+    upper, attained = np.array([1.01, -0.99, 0.001, 0.0, 1.0]), np.array([1, -1, 0, 0, -INF])
+    found = shortfall(upper, attained, np.array([1.0, 3.0, 10.0, 0.0, 1.0]))
+    assert found == pytest.approx([0.01, 0.01 / 0.99, 0.01, 0.0, INF])
+
+
+def test_the_command_says_what_was_asked_and_achieved():
+    asked = ("reach", "ttc", "--horizon", 3)
+    data, plain = run_json(*asked, "--tolerance", 0.01), run_json(*asked)
+    assert 0 < data["achieved_tolerance"] <= data["tolerance"] == 0.01
+    assert plain["tolerance"] is plain["achieved_tolerance"] is None
+    assert "1% was asked" in run(*asked, "--tolerance", 0.01).output
+
+
+@pytest.mark.parametrize("value", [0, -0.1, 1, 1e-9, math.nan, math.inf, "tight", True])
+def test_a_tolerance_is_a_share(value):
+    with pytest.raises(InputError, match="--tolerance"):
+        reach("ttc", tolerance=value)
+
+
+@pytest.mark.parametrize("options", [{"horizon": "inf"}, {"engine": "smt"}])
+def test_a_tolerance_is_refused_where_it_would_be_ignored(options):
+    with pytest.raises(InputError, match=f"does not apply with --{min(options)}"):
+        reach("ttc", noise="none", tolerance=0.01, **options)

@@ -1,0 +1,130 @@
+"""The cone programs of many rows and steps, solved together.
+
+The loop is the same at every step, so all these programs are chains of one stage. An interior-point
+method works on them side by side, in numpy. It vouches for nothing: each answer's run is stepped
+afresh for a lower bound, and its multipliers go through the backward pass for an upper one.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ....models.model import Array
+from ....proofs.kernel.backward import Gain, Multipliers
+from ..float_system import FloatSystem
+from ..polish import given_signals
+from ..settings import BATCH_DIGITS, BATCH_NUMBERS, LARGEST_FILTER
+from .estimates import FloatPass, replayed
+from .layout import Mask
+from .programs import Answers, Programs, Questions, signal_scales
+
+_SELDOM_BINDING = ("reading", "applied")
+
+
+class Solved(NamedTuple):
+    answers: Answers
+    lower: Array
+    """[step][question]: what the question's run attains; -inf if it breaks a constraint."""
+    upper: Array
+    """[k][question]: the estimated bound from its multipliers, for k steps fewer than it asks."""
+    again: Mask
+    """Its run breaks a range that was left out. From now on that range is kept."""
+
+
+class Batch:
+    """`gains` are the backward pass's, and `sizes` the scales of the origin and of the inputs."""
+
+    def __init__(
+        self, floats: FloatSystem, gains: Sequence[Gain], sizes: tuple[Array, Array]
+    ) -> None:
+        self._floats, self._gains, self._sizes = floats, gains, sizes
+        self._ruled = set(gains[0]).intersection(*gains)
+        system = floats.system
+        unlimited = np.isinf(floats.input_ranges[~floats.gaussian]).any(axis=1).sum()
+        # A range that is left out must not be all that stops an input.
+        held = np.isfinite(floats.origin_ranges).all() and unlimited == len(self._ruled)
+        self._kept = set().union(*gains) | {
+            i
+            for i, signal in enumerate(system.signals)
+            if not (held and signal.role in _SELDOM_BINDING)
+        }
+        self._programs = Programs(floats, sizes, self._kept, self._ruled)
+
+    @cached_property
+    def _pass(self) -> FloatPass:
+        return FloatPass(self._floats, self._gains)
+
+    @property
+    def suits(self) -> bool:
+        return self._programs.size <= LARGEST_FILTER
+
+    @property
+    def leaves_out(self) -> bool:
+        """Whether there are ranges of which it has yet to find out if they bind."""
+        return not self._kept.issuperset(range(self._floats.residuals, len(self._floats.watched)))
+
+    def most(self, steps: int) -> int:
+        """How many questions of so many steps to take at once."""
+        size, floats = self._programs.size, self._floats
+        numbers = size * (2 * size + 4) + 10 * (floats.width + len(floats.watched))
+        return max(BATCH_NUMBERS // (steps * numbers + 4 * size * size), 1)
+
+    def solve(self, questions: Questions, share: float) -> Solved:
+        """To a gap of that share, where the method gets there."""
+        answers, floats = self._tidied(questions, self._mirrored(questions, share)), self._floats
+        runs = replayed(floats, signal_scales(floats, self._sizes), questions, answers)
+        left_out = np.array([i not in self._kept for i in range(len(floats.watched))], dtype=bool)
+        if (broken := runs.broken & left_out[:, None]).any():
+            self._kept |= set(np.flatnonzero(broken.any(axis=1)).tolist())
+            self._programs = Programs(floats, self._sizes, self._kept, self._ruled)
+        upper = self._pass.bounds(questions, answers)
+        return Solved(answers, runs.values, upper, np.asarray(broken.any(axis=0)))
+
+    def multipliers(self, answers: Answers, question: int, steps: int) -> Multipliers:
+        """One answer, as a certificate states it."""
+        z, weights = (each[:, :steps, question] for each in (answers.multipliers, answers.weights))
+        given: list[list[float]] = []
+        for k in range(early := min(len(self._gains), steps)):
+            own = z[
+                given_signals(self._floats, self._gains, k), k : k + 1 if k + 1 < early else None
+            ]
+            given += own.T.tolist()
+        return Multipliers(
+            steps,
+            given if any(given) else [],
+            weights.ravel().tolist() if weights.any() else [],
+            answers.start[:, question].tolist(),
+        )
+
+    def _mirrored(self, questions: Questions, share: float) -> Answers:
+        """Without the ranges that are left out, a row and its negative may share one solve."""
+        if not self._programs.symmetric(questions):
+            return self._programs.solve(questions, share)
+        objectives, count = questions.objectives, len(questions.steps)
+        signs = np.sign(objectives[(objectives != 0).argmax(axis=0), np.arange(count)])
+        keys = np.vstack([-questions.steps, questions.phases, objectives * signs + 0.0])
+        _, firsts, places = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        found, places = self._programs.solve(questions.take(firsts), share), places.ravel()
+        flips = signs * signs[firsts][places]
+        flipped = Answers(*(each[..., places] * flips for each in found))
+        return flipped._replace(weights=found.weights[..., places])
+
+    def _tidied(self, questions: Questions, answers: Answers) -> Answers:
+        """Finite and short multipliers, none of which leans on a range's open end."""
+        floats, ranged = self._floats, slice(self._floats.residuals, None)
+        z, weights, start = map(_short, (answers.multipliers, answers.weights, answers.start))
+        for values, (low, high) in (
+            (z[ranged], questions.ranges[:, ranged]),
+            (start, floats.limit_ranges.T[..., None]),
+        ):
+            values[np.isinf(np.where(values > 0, high, low))] = 0.0
+        return answers._replace(multipliers=z, weights=weights, start=start)
+
+
+def _short(values: Array) -> Array:
+    values = np.where(np.isfinite(values), values, 0.0)
+    powers = BATCH_DIGITS - 1 - np.floor(np.log10(np.where(values != 0, np.abs(values), 1.0)))
+    scales = 10.0 ** np.clip(powers, 0, 22)
+    return np.round(values * scales) / scales + 0.0
