@@ -39,7 +39,7 @@ plugins:
             allow_inspection: false
             docstring_style: numpy
             # tests/test_docstrings.py decides what a docstring needs.
-            docstring_options: { warnings: false, ignore_init_summary: true }
+            docstring_options: { warnings: false }
             docstring_section_style: list
             filters: ["!^_"]
             members_order: source
