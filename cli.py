@@ -1,5 +1,6 @@
 """The command line. Each command parses, calls one function, and prints its result."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -85,4 +86,6 @@ def main() -> None:
     ...     main()
     stealthbound ...
     """
+    # Exact work makes millions of numbers and no cycles, and the default scans them over and over.
+    gc.set_threshold(100_000)
     app()

@@ -26,10 +26,10 @@ _ZERO = Fraction(0)
 
 def number(value: object, field: str) -> Fraction:
     """A finite number, exactly. A float stands for the shortest decimal that rounds to it."""
-    if isinstance(value, float | np.floating):
-        value = Decimal(str(value))
     if isinstance(value, Decimal):
         return _decimal(value, field)
+    if isinstance(value, float | np.floating):
+        return _decimal(Decimal(str(value)), field)
     if isinstance(value, bool) or not isinstance(value, int | np.integer | Fraction):
         advice = "Write it without quotes." if isinstance(value, str) else "Write one such as 0.5."
         raise InputError(f"{field}: wanted a number, found {describe(value)}. {advice}")
@@ -53,7 +53,7 @@ def _decimal(value: Decimal, field: str) -> Fraction:
             f"{field}: found {value:.3e}, whose exponent is outside {MIN_EXPONENT} to "
             f"{MAX_EXPONENT}. Correct it, or change the units."
         )
-    if (digits := len(value.as_tuple().digits)) > MAX_DIGITS:
+    if len(str(value)) > MAX_DIGITS and (digits := len(value.as_tuple().digits)) > MAX_DIGITS:
         raise InputError(
             f"{field}: found a number of {digits} digits. Round it to {MAX_DIGITS} or fewer."
         )

@@ -5,7 +5,8 @@ such limbs is a whole number below 2^53, so BLAS computes it with no rounding, i
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import chain, pairwise
+from functools import partial
+from itertools import chain, islice, pairwise, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,18 +23,19 @@ _BATCH = 2**19
 _BAND = 50
 """So many rows share a span of columns, outside which they are zero."""
 _OFFSETS = np.arange(0, 32, 8)[:, None]
+_from_bytes = partial(int.from_bytes, byteorder="little", signed=True)
 
 
 class LimbProduct:
     def __init__(self, rows: Sequence[Mapping[int, int]], limbs: int) -> None:
         self._height, self._limbs = len(rows), limbs
         self._width = max(span.stop for _, span in _bands(rows))
-        self._bands: list[tuple[slice, range, NDArray[np.float64]]] = []
+        self._bands: list[tuple[slice, slice, NDArray[np.float64]]] = []
         for band, span in _bands(rows):
             pause()
             entries = [row.get(j, 0) for row in rows[band] for j in span]
             cut = _cut(entries, 3, limbs).reshape(limbs * len(rows[band]), len(span))
-            self._bands.append((band, span, cut))
+            self._bands.append((band, slice(span.start, span.stop), cut.T.copy()))
 
     @staticmethod
     def of(rows: Sequence[Mapping[int, int]]) -> "LimbProduct | None":
@@ -58,24 +60,28 @@ class LimbProduct:
 
     def _times(self, vectors: Sequence[Sequence[int]], limbs: int) -> list[list[int]]:
         pause()
-        count, height = len(vectors), self._height
+        count = len(vectors)
         right = _cut(list(chain(*vectors)), 2, limbs).reshape(limbs * count, self._width)
-        products = np.zeros((self._limbs, limbs, count, height), dtype=np.int64)
-        for band, span, left in self._bands:
-            if (part := right[:, span.start : span.stop]).any():
-                block = (left @ part.T).reshape(self._limbs, -1, limbs, count)
-                products[..., band] = block.transpose(0, 2, 3, 1)
+        # An estimate or an error that stays at zero leaves whole bands with nothing to do.
+        moving = right.any(axis=0)
+        live = [each for each in self._bands if moving[each[1]].any()]
+        images = [[0] * self._height for _ in vectors]
+        if not live:
+            return images
+        blocks = [
+            (right[:, span] @ left).reshape(limbs, count, self._limbs, -1) for _, span, left in live
+        ]
+        products = np.concatenate(blocks, axis=3, dtype=np.int64, casting="unsafe")
         # A sum for each byte of the result, with two more bytes for what the columns add up to.
         words = (3 * self._limbs + 2 * limbs + 2) // 4 + 2
-        sums = np.zeros((size := 4 * words, count, height), dtype=np.int64)
-        for j, product in enumerate(products):
-            sums[3 * j : 3 * j + 2 * limbs : 2] += product
-        data = _carried(sums.reshape(words, 4, -1)).T.astype("<u4", order="C").tobytes()
-        flat = [
-            int.from_bytes(data[i : i + size], "little", signed=True)
-            for i in range(0, len(data), size)
-        ]
-        return [flat[i : i + height] for i in range(0, len(flat), height)]
+        sums = np.zeros((4 * words, count, products.shape[3]), dtype=np.int64)
+        for j in range(self._limbs):
+            sums[3 * j : 3 * j + 2 * limbs : 2] += products[:, :, j]
+        digits = _carried(sums.reshape(words, 4, -1)).T.astype("<u4", order="C")
+        numbers = map(_from_bytes, digits.view(f"V{4 * words}").ravel().tolist())
+        for image, (band, _, left) in product(images, live):
+            image[band] = islice(numbers, left.shape[1] // self._limbs)
+        return images
 
 
 def _carried(sums: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -100,7 +106,9 @@ def _bits(numbers: Sequence[int]) -> int:
 def _cut(numbers: Sequence[int], size: int, limbs: int) -> NDArray[np.float64]:
     """[limb][number], in limbs of `size` bytes. The last limb has the sign."""
     data = b"".join([each.to_bytes(size * limbs, "little", signed=True) for each in numbers])
-    digits = np.frombuffer(data, dtype=np.uint8).reshape(-1, size) @ 256.0 ** np.arange(size)
-    cut = digits.reshape(len(numbers), limbs).T.copy()
+    digits = np.frombuffer(data, dtype="<u2" if size == 2 else np.uint8)
+    if size != 2:
+        digits = digits.reshape(-1, size) @ 256.0 ** np.arange(size)
+    cut = digits.reshape(len(numbers), limbs).T.astype(float, order="C")
     cut[-1] -= 256.0**size * (cut[-1] >= 256**size // 2)
     return cut

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from itertools import chain
 from typing import Any, NoReturn, TypeVar
 
 from ..kernel.exact import Extended, Matrix, Range, Vector, decimal
@@ -14,12 +15,19 @@ _RATIO = re.compile(rf"-?[0-9]{{1,{MOST_DIGITS}}}(/[1-9][0-9]{{0,{MOST_DIGITS - 
 Choice = TypeVar("Choice", bound=str)
 
 
-def _ordinary(values: list[Any]) -> bool:
-    """Whether each is a number that its double's shortest decimal is exactly."""
-    return all(
-        math.isfinite(each) if type(each) is float else type(each) is int and abs(each) < 10**15
-        for each in values
-    )
+def _ordinary(values: list[Any]) -> list[Fraction] | None:
+    """Most lists hold only doubles and small whole numbers, which need no `Field` each. Below 1e15,
+    a whole number is its double's shortest decimal."""
+    if not set(map(type, values)) <= {int, float}:
+        return None
+    exact: dict[float, Fraction] = {}
+    for each in values:
+        if each not in exact:
+            pause()
+            if not abs(each) < 1e15:
+                return None
+            exact[each] = decimal(each)
+    return list(map(exact.__getitem__, values))
 
 
 class Field:
@@ -119,14 +127,18 @@ class Field:
 
     def vector(self, count: int | None) -> Vector:
         values = self.value
-        # Most lists hold small whole numbers and doubles alone, and need no place for each.
-        if isinstance(values, list) and count in (None, len(values)) and _ordinary(values):
-            pause()
-            return tuple(map(decimal, values))
+        shaped = isinstance(values, list) and count in (None, len(values))
+        if shaped and (numbers := _ordinary(values)):
+            return tuple(numbers)
         return tuple(item.number() for item in self.items(count))
 
     def matrix(self, rows: int | None, columns: int | None) -> Matrix:
         """None takes any number of rows, or any one number of columns."""
+        table = self.value
+        if columns and isinstance(table, list) and rows in (None, len(table)):
+            shaped = all(isinstance(row, list) and len(row) == columns for row in table)
+            if shaped and (numbers := _ordinary(list(chain.from_iterable(table)))):
+                return tuple(zip(*[iter(numbers)] * columns))
         items = self.items(rows)
         if columns is None and items:
             columns = len(items[0].items())

@@ -230,30 +230,37 @@ class Recursion:
         if known is None or len(known.costates) <= steps:
             longer = min(max(steps, 2 * len(known.costates) if known else 0), self.horizon)
             self.cost(Multipliers(longer))
-            known = self._sweep(objective, Multipliers(longer), facts)
+            known = self._sweep(objective, Multipliers(longer), facts, known)
             self._kept = objective, known
         # A pass that ends before the first rounding is not charged for it.
         unrounded = known.drift and steps <= known.exact_steps
         return self._sweep(objective, multipliers, facts) if unrounded else known
 
     def _sweep(
-        self, objective: Sequence[Fraction], multipliers: Multipliers, facts: Facts
+        self,
+        objective: Sequence[Fraction],
+        multipliers: Multipliers,
+        facts: Facts,
+        shorter: _Sweep | None = None,
     ) -> _Sweep:
+        """`shorter` is the beginning of the same sweep."""
         steps, denominator = multipliers.steps, self.denominator
         exact = multipliers.exact or len(self._widths) > 1
         (p,), own = integers([objective])
         spare = own * (denominator**steps if exact else 1 << self._drift.bit_length())
         p = [entry * (_FINE * spare // own) for entry in p]
-        costates, vectors, exact_steps = [p], [], 0
+        costates, exact_steps = ([*shorter.costates], shorter.exact_steps) if shorter else ([p], 0)
+        vectors: list[tuple[int, list[int]]] = []
         for j, k in enumerate(reversed(range(steps))):
-            stage = min(k, len(self._widths) - 1)
+            stage, p = min(k, len(self._widths) - 1), costates[j]
             vector = p + _fixed(multipliers.given[k], spare) if self._widths[stage] else p
             vectors.append((stage, vector))
+            if j + 1 < len(costates):
+                continue
             product = self._costate[stage](vector)
             if exact_steps == j and not any(entry % denominator for entry in product):
                 exact_steps += 1
-            p = [entry // denominator for entry in product]
-            costates.append(p)
+            costates.append([entry // denominator for entry in product])
         columns: list[list[int]] = [[] for _ in self._norms]
         for stage, group in groupby(vectors, itemgetter(0)):
             for column, part in zip(columns, self._terms[stage].over([v for _, v in group])):

@@ -116,14 +116,16 @@ class Bounds:
         used = self._used.setdefault(row, {})
         for step in steps:
             pause()
-            entries = [
-                min(known.get((step, phase), NO_BOUND), mirror.get((step, phase), NO_BOUND))
-                for phase, empty in self._empty.items()
-                if step < empty + delay
-            ]
-            values.append(max(entries, default=NO_RUN).value)
+            worst, bounds = NO_RUN, 0
+            for phase, empty in self._empty.items():
+                if step < empty + delay:
+                    own, other = known.get((step, phase)), mirror.get((step, phase))
+                    entry = min(own, other) if own and other else own or other or NO_BOUND
+                    worst = entry if worst is NO_RUN else max(worst, entry)
+                    bounds += entry.bounds
+            values.append(worst.value)
             # No noise acts before step 1.
-            used[step] = max(used.get(step, 0), sum(e.bounds for e in entries) if step else 0)
+            used[step] = max(used.get(step, 0), bounds if step else 0)
         return values
 
     def require_loop(self, steps: range) -> None:

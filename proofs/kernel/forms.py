@@ -6,7 +6,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from .diagram import Apply, Clip, Node, Stack, Sum, Term
-from .exact import FREE, NOTHING, ONE, Range, Rejected
+from .exact import FREE, NOTHING, ONE, ZERO, Range, Rejected
 from .limits import pause
 
 Form = dict[int, Fraction]
@@ -26,12 +26,18 @@ def combine(terms: Iterable[tuple[Fraction | int, Form]]) -> Form:
     pause()
     total: Form = {}
     for factor, form in terms:
-        if form and factor:
-            unit, exact = factor == 1, factor if type(factor) is Fraction else Fraction(factor)
-            for variable, c in form.items():
-                # Most products are by 1, and a product of fractions is slow.
-                term = c if unit else exact if c is ONE else exact * c
-                total[variable] = total[variable] + term if variable in total else term
+        if not (form and factor):
+            continue
+        exact = factor if type(factor) is Fraction else Fraction(factor)
+        a, b = exact.as_integer_ratio()
+        for variable, c in form.items():
+            if variable not in total:
+                # Most products are by 1, and making a fraction is slow.
+                total[variable] = c if a == b else exact if c is ONE else exact * c
+                continue
+            (top, bottom), (m, n) = total[variable].as_integer_ratio(), c.as_integer_ratio()
+            top = top * b * n + a * m * bottom
+            total[variable] = Fraction(top, bottom * b * n) if top else ZERO
     return {variable: value for variable, value in total.items() if value}
 
 

@@ -52,8 +52,9 @@ class Rule(ABC):
     def costs(self, sizes: Sequence[int], weights: Sequence[int]) -> Iterator[int]: ...
 
     @cached_property
-    def _integer_S_inv(self) -> tuple[list[list[int]], int]:
-        return integers(self.S_inv)
+    def _integer_S_inv(self) -> tuple[list[list[int]], int, int]:
+        rows, denominator = integers(self.S_inv)
+        return rows, denominator, max(sum(map(abs, row)) for row in rows)
 
     def q(self, r: "Scaled") -> "Scaled":
         return r.dot(r.under(*self._integer_S_inv))

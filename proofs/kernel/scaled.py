@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from operator import mul
+from operator import add, mul
 
 from .exact import Extended, Matrix, Range, Rejected, integers
 from .limits import pause
@@ -57,6 +57,9 @@ class Scaled:
     def __add__(self, other: "Scaled | Fraction") -> "Scaled":
         pause()
         other = other if isinstance(other, Scaled) else Scaled.of([other])
+        if self.denominator == other.denominator and len(self.values) == len(other.values):
+            values = list(map(add, self.values, other.values))
+            return Scaled(values, self.denominator, self.radius + other.radius)
         mine, theirs = self._aligned(other)
         values = [a * mine + b * theirs for a, b in zip(self.values, other.values, strict=True)]
         return Scaled(values, self.denominator * mine, self.radius * mine + other.radius * theirs)
@@ -101,10 +104,11 @@ class Scaled:
         return self._side(index, level, self.radius)
 
     def _side(self, index: int, level: Extended, radius: int) -> int:
-        if not isinstance(level, Fraction | int):
+        if not isinstance(level, (Fraction, int)):
             return -1 if level > 0 else 1
-        gap = self.values[index] * level.denominator - level.numerator * self.denominator
-        if radius and abs(gap) <= radius * level.denominator:
+        top, bottom = level.as_integer_ratio()
+        gap = self.values[index] * bottom - top * self.denominator
+        if radius and abs(gap) <= radius * bottom:
             raise TooClose("the run is too close to a limit for its digits to tell")
         return (gap > 0) - (gap < 0)
 

@@ -10,7 +10,7 @@ from loops import model
 
 from stealthbound.models import catalogue
 from stealthbound.verify import certify, reach
-from stealthbound.verify.conic import batch, prover
+from stealthbound.verify.conic import batch, support
 
 # A range on the reading, though it never binds, leaves the search more than the weights to choose.
 LOOP = model(tomllib.loads(catalogue("ttc").text), limits={"position": [-50, 50]})
@@ -98,7 +98,7 @@ def test_a_failing_solver_is_named_among_case_splits(monkeypatch):
 @pytest.mark.parametrize("weight", [0.0, 1e-9, 1e9])
 def test_wrong_weights_prove_nothing_false(monkeypatch, weight):
     monkeypatch.setattr(
-        prover, "best_weights", lambda a, steps, *_: [np.full(n, weight) for n in steps]
+        support, "best_weights", lambda a, steps, *_: [np.full(n, weight) for n in steps]
     )
     assert reach("ttc", noise="none", horizon=10).upper[10, 0] >= 3.05288
     assert certify("ttc", noise="none", horizon=31).verdict == "unsafe"

@@ -32,7 +32,7 @@ from ...proofs.robust.family import at_point
 from ..exact_loop import float_network
 from ..structure.weak_plants import grid
 from .schedule import on_schedule
-from .witness import Inputs, confirmed, float_model, shortened
+from .witness import Inputs, confirmed, exact_table, float_model, shortened
 
 _DRIVES = ("disturbance", "setpoint")
 _INSIDE = 1 - 1e-9
@@ -142,7 +142,7 @@ class _Linear:
         known = dict(zip(sizes, np.split(np.eye(width), edges)))
         signals = Signals(diagram.program(lambda *key: partial(self._signal, *key)), known)
         update = np.vstack([signals[state.next] for state in diagram.states.values()])
-        self._F, self._G = np.hsplit(update, [size])
+        self._F, self._G = map(np.ascontiguousarray, np.hsplit(update, [size]))
         roles = np.array([name for name, ranges in diagram.inputs.items() for _ in ranges])
         self._w = self._G[: len(loop.states)] * np.isin(roles, ("process", "input_noise"))
         self._v = signals["v"][:, size:]
@@ -186,6 +186,9 @@ class _Linear:
         signs = np.sign(self._rows[np.arange(len(self._rows)), np.abs(self._rows).argmax(axis=1)])
         p, places = np.unique(self._rows * signs[:, None] + 0.0, axis=0, return_inverse=True)
         places, start = places.ravel(), self.start
+        # With no injection, a loop that starts at rest and has no input stays there.
+        if not (self._kappa or np.any([*start.low, *start.high, *self._low, *self._high])):
+            p = np.zeros_like(p)
         middle, radius = (start.high + start.low) / 2, (start.high - start.low) / 2
         (squares, sums, drift), peak = np.zeros((3, len(p))), np.zeros_like(p)
         for _ in range(horizon + 1):
@@ -247,14 +250,11 @@ class _Linear:
         loop, n = self._loop, len(self._loop.states)
         ranges = [*loop.initial, *(loop.initial_error or ())]
         exact = [allowed.clip(decimal(v)) for allowed, v in zip(ranges, origin.tolist())]
-        columns = (
-            [(allowed or FREE).clip(decimal(v)) if v else ZERO for v in column]
-            for allowed, column in zip(self._ranges, noise.T.tolist())
-        )
+        inputs = loop.diagram.inputs
+        parts = np.hsplit(noise, list(accumulate(map(len, inputs.values()))))
         tables = {
-            name: on_schedule(loop, name, tuple(zip(*islice(columns, len(spans)))))
-            or ((),) * len(noise)
-            for name, spans in loop.diagram.inputs.items()
+            name: on_schedule(loop, name, exact_table(part, spans))
+            for (name, spans), part in zip(inputs.items(), parts)
         }
         xhat0 = tuple(x - e for x, e in zip(exact, exact[n:])) or (ZERO,) * n
         return Run(x0=tuple(exact[:n]), xhat0=xhat0, parameters=(), **tables)

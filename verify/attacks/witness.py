@@ -1,7 +1,7 @@
 """Attacks as users get them: in doubles, and confirmed both exactly and in doubles."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from fractions import Fraction
 from typing import Any
@@ -13,10 +13,20 @@ from ...models.detectors import KINDS, Detector
 from ...models.linalg import Array
 from ...models.model import MATRICES
 from ...models.network import Network
+from ...models.simulation.linear import plainly_succeeds
 from ...proofs.alarm.failover import Failover
 from ...proofs.kernel.blocks import TruePlant
-from ...proofs.kernel.exact import FREE, Range, Rejected, Vector, definite_inverse
-from ...proofs.kernel.limits import TooLarge
+from ...proofs.kernel.exact import (
+    FREE,
+    ZERO,
+    Matrix,
+    Range,
+    Rejected,
+    Vector,
+    decimal,
+    definite_inverse,
+)
+from ...proofs.kernel.limits import TooLarge, pause
 from ...proofs.kernel.loop import Limit, Loop
 from ...proofs.kernel.replay import Run, replay
 from ...proofs.kernel.rules import Rule
@@ -24,6 +34,8 @@ from ...proofs.robust.family import at_point
 from ..engine import Budget, Decision, Engine
 from ..exact_loop import float_network, float_policy
 
+_LONG = 256
+"""A longer linear run is first stepped as one matrix, which is far quicker."""
 _NOWHERE = Range(-math.inf, Fraction(-(10**200)))
 """A safe range that every run is outside, so that any stealthy run is found as an attack."""
 
@@ -50,10 +62,10 @@ class Inputs:
         n, m, noise = len(loop.states), len(loop.outputs), loop.noise
         G, H = np.eye(n), np.eye(m)
         if noise.mode == "gaussian":
-            G, H = np.array(noise.G, dtype=float), np.array(noise.H, dtype=float)
+            G, H = _doubles(noise.G), _doubles(noise.H)
 
-        def table(rows: object, width: int) -> Array:
-            return np.array(rows, dtype=float).reshape(run.steps, width)
+        def table(rows: Matrix, width: int) -> Array:
+            return _doubles(rows).reshape(run.steps, width)
 
         names = [each.name for each in loop.family.parameters] if loop.family else []
         true = at_point(loop, run.parameters).plant if loop.family else loop.plant
@@ -87,6 +99,15 @@ class Inputs:
         """The step at which the run ends."""
         return len(self.sensor_attack)
 
+    def plainly_succeed(self, model: Model) -> bool:
+        model = replace(model, plant=self.plant) if self.plant else model
+        own = {"process": self.w, "sensor": self.v}
+        tables = {
+            key: own[key] if key in own else getattr(self, key) for key in model.diagram.inputs
+        }
+        with np.errstate(all="ignore"):
+            return plainly_succeeds(model, {"x": self.x0, "xhat": self.xhat0}, tables)
+
     def play(self, model: Model, stepper: Callable[..., Stepper] = Stepper) -> Simulation:
         return simulate(
             replace(model, plant=self.plant) if self.plant else model,
@@ -103,6 +124,26 @@ class Inputs:
         )
 
 
+def exact_table(values: Array, ranges: Sequence[Range | None]) -> Matrix:
+    """[step][entry], as shortest decimals that are clipped to their ranges."""
+    columns: list[Iterable[Fraction]] = []
+    for column, allowed in zip(values.T.tolist(), (each or FREE for each in ranges), strict=True):
+        pause()
+        low, high = map(float, allowed)
+        # A double that is between the ends' doubles has its shortest decimal between the ends.
+        exact = {
+            v: decimal(v) if low < v < high else allowed.clip(decimal(v)) or ZERO
+            for v in set(column)
+        }
+        columns.append(map(exact.__getitem__, column))
+    return tuple(zip(*columns)) if ranges else ((),) * len(values)
+
+
+def _doubles(rows: Matrix) -> Array:
+    """Several times quicker than numpy's own conversion."""
+    return np.array([[0.0 if e is ZERO else e.numerator / e.denominator for e in r] for r in rows])
+
+
 def confirmed(loop: Loop, run: Run) -> bool:
     """Whether the run is an attack, with margin enough to be one in doubles too."""
     try:
@@ -117,7 +158,10 @@ def confirmed(loop: Loop, run: Run) -> bool:
 
 def succeeds(loop: Loop, run: Run, deployed: bool = False) -> bool:
     """Whether the run is an attack in doubles; with `deployed`, in the networks' own precision."""
-    played = Inputs.of(loop, run).play(replace(float_model(loop), deployed=deployed))
+    inputs, model = Inputs.of(loop, run), replace(float_model(loop), deployed=deployed)
+    if run.steps > _LONG and not (loop.saturates or loop.policy) and inputs.plainly_succeed(model):
+        return True
+    played = inputs.play(model)
     return bool(played.unsafe[0, -1] and not played.alarm.any())
 
 
@@ -129,7 +173,7 @@ def float_model(loop: Loop) -> Model:
     elif loop.policy:
         S = np.array(definite_inverse(loop.policy.S_inv), dtype=float)
     blocks: dict[str, Any] = {
-        name: None if (exact := getattr(loop, name)) is None else np.array(exact, dtype=float)
+        name: None if (exact := getattr(loop, name)) is None else _doubles(exact)
         for name in MATRICES
     }
     return Model(

@@ -3,18 +3,16 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.kernel.exact import FREE, Extended, Matrix, Range, Vector, decimal
+from ...proofs.kernel.exact import Extended, Range, Vector, decimal
 from ...proofs.kernel.loop import Face
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import Facts
 from ..attacks.schedule import on_schedule
-from ..attacks.witness import confirmed
+from ..attacks.witness import confirmed, exact_table
 from .float_system import FloatSystem
 from .program import Solution
 from .prover import Prover
@@ -60,6 +58,24 @@ def find_attack(
     if _on_threshold(prover, face, step, facts):
         return ON_THRESHOLD
     return _why_none(face, solutions, failure, unbounded, bound)
+
+
+def guess_attack(prover: Prover, face: Face, first: int, last: int) -> Run | None:
+    """The attack that seems the quickest in these steps, with no solver and no exact bound."""
+    floats, level = prover.floats, float(face.level)
+    support = prover.support(prover.system.objective(face.row), last)
+    if not (support and (step := support.first_crossing(level, first, last))):
+        return None
+    best, inside = (support.worst(step, margin)[0] for margin in (0.0, MARGINS[0]))
+    if not best > level:
+        return None
+    # The margin takes at most half of the way past the limit.
+    margin = MARGINS[0] / max(1.0, 2 * (best - inside) / (best - level))
+    _, origin, chosen = support.worst(step, margin)
+    if not np.isfinite(path := support.path(origin, chosen)).all():
+        return None
+    run = run_along(floats, origin, path, floats.ranges({}, step))
+    return run if confirmed(prover.loop, run) else None
 
 
 def _why_none(
@@ -146,23 +162,11 @@ def run_along(floats: FloatSystem, origin: Array, path: Array, ranges: Array) ->
     xhat0 = [decimal(0.0)] * n
     for i, (low, high) in enumerate(loop.initial_error or ()):
         xhat0[i] = Range(x0[i] - high, x0[i] - low).clip(decimal(origin[i] - origin[n + i]))
-    exact = {name: _table(tables[name], [s or FREE for s in inputs[name]]) for name in inputs}
+    exact = {name: exact_table(tables[name], inputs[name]) for name in inputs}
     for name in {each.input for each in (*loop.rates, *loop.durations)}:
         exact[name] = on_schedule(loop, name, exact[name])
     return Run(x0=x0, xhat0=tuple(xhat0), parameters=(), **exact)
 
 
 def _within(values: Sequence[float], ranges: Sequence[Range]) -> Vector:
-    return tuple(map(_clipped, ranges, values))
-
-
-def _table(values: Array, ranges: Sequence[Range]) -> Matrix:
-    columns = (
-        map(decimal if allowed == FREE else partial(_clipped, allowed), column)
-        for column, allowed in zip(values.T.tolist(), ranges)
-    )
-    return tuple(zip(*columns)) if ranges else ((),) * len(values)
-
-
-def _clipped(allowed: Range, value: float) -> Fraction:
-    return allowed.clip(decimal(value))
+    return tuple(allowed.clip(decimal(value)) for allowed, value in zip(ranges, values))

@@ -82,8 +82,8 @@ class Condensed:
         loose = ~coupled & ~gaussian
         origin, path = np.zeros(len(tied)), np.zeros((steps + 1, floats.width))
         inputs = path[:-1, size:]
-        origin[~tied] = _best_end(start_worth[~tied], self._origin_ranges[~tied], margin)
-        inputs[:, loose] = _best_end(worth[:, loose], floats.input_ranges[loose], margin)
+        origin[~tied] = best_ends(start_worth[~tied], self._origin_ranges[~tied], margin)
+        inputs[:, loose] = best_ends(worth[:, loose], floats.input_ranges[loose], margin)
         constant = float(origin @ start_worth + (inputs * worth).sum())
 
         noise = _convolution(markov[:, 1:, gaussian], direct[past][:, gaussian])
@@ -155,7 +155,7 @@ class Condensed:
         )
 
 
-def _best_end(worth: Array, ranges: Array, margin: float) -> Array:
+def best_ends(worth: Array, ranges: Array, margin: float) -> Array:
     low, high = ranges.T
     inset = margin * np.minimum(high - low, np.maximum(np.abs(low), np.abs(high)))
     idle = np.clip(0.0, low + inset, high - inset)

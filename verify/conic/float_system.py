@@ -24,7 +24,7 @@ def dense(forms: Sequence[Form], count: int) -> Array:
     matrix = np.zeros((len(forms), count))
     for row, form in zip(matrix, forms):
         pause()
-        row[list(form)] = [float(value) for value in form.values()]
+        row[list(form)] = [c.numerator / c.denominator for c in form.values()]
     return matrix
 
 

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,13 +16,13 @@ from ...proofs.kernel.system import Facts, System
 from ..engine import Budget
 from .cancel import CancellingGains
 from .condensed import Condensed, suits
-from .float_system import FloatSystem, dense
+from .float_system import FloatSystem
 from .polish import given_signals, polished
 from .program import Program, Solution, require_room
 from .scales import Estimator, Sampler, Scales
 from .settings import CHECK_FACTOR, LONGEST_WINDOW, RESCALINGS, TIGHT
 from .solver import USABLE, SolverFailure, Status
-from .windows import best_weights
+from .support import Support
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Prover:
         )
         self.nothing = (ZERO,) * system.size
         self._cancelling = CancellingGains(self.floats)
-        self._weights: dict[tuple[Vector, int], Array | None] = {}
+        self._support: tuple[Vector, Support] | None = None
         self._shared: tuple[int, Recursion] | None = None
         self.tight = TIGHT
         self.failure = ""
@@ -114,28 +113,21 @@ class Prover:
         window = detectors[0].window
         return window if detectors[0].banded and window <= LONGEST_WINDOW else 0
 
+    def support(self, row: Vector, last: int) -> Support | None:
+        """The row's worst case up to this step, if that needs no cone program."""
+        if not (self.needs_no_solver or self.banded_window) or not any(row):
+            return None
+        if self._cancelling.escapes(row, last) or len(gains := self._cancelling.gains) > 1:
+            return None
+        if not self._support or self._support[0] != row:
+            self._support = row, Support(self.floats, gains[0], np.array(row, dtype=float))
+        return self._support[1]
+
     def prepare(self, row: Vector, steps: Sequence[int]) -> None:
         """Find the weights for these steps together, if that is all there is to find."""
-        floats, gains = self.floats, self._cancelling.gains
-        steps = [step for step in steps if step and (row, step) not in self._weights]
-        if not (steps and self.banded_window and any(row)):
-            return
-        if self._cancelling.escapes(row, max(steps)) or len(gains) > 1:
-            return
-        detector, _ = floats.detectors[0]
-        size = floats.size
-        gain = dense([gains[0][i] for i in range(len(floats.watched))], size)
-        closed = floats.update[:, :size] - gain.T @ floats.watched[:, :size]
-        costates = np.tile(np.array(row, dtype=float), (max(steps), 1))
-        for earlier, later in pairwise(costates):
-            self.budget.left()
-            later[:] = earlier @ closed
-        a = np.linalg.norm(
-            costates @ gain[: floats.residuals].T @ np.linalg.inv(floats.whiten), axis=1
-        )
-        if np.isfinite(a).all():
-            found = best_weights(a, steps, detector.window, detector.threshold)
-            self._weights = {(row, step): weights for step, weights in zip(steps, found)}
+        steps = [step for step in steps if step]
+        if steps and self.banded_window and (support := self.support(row, max(steps))):
+            support.prepare(steps)
 
     def bound(
         self, row: Vector, step: int, facts: Facts, first: int = 0, enough: Extended = -math.inf
@@ -147,8 +139,8 @@ class Prover:
         self.budget.left()
         if self._cancelling.escapes(row, step):
             return Attempt(unbounded=True)
-        self.prepare(row, [step])
-        weights = self._weights.get((row, step))
+        support = self.support(row, step) if step and self.banded_window else None
+        weights = support.weights(step) if support else None
         if (self.needs_no_solver and any(row)) or weights is not None:
             multipliers = Multipliers(step, (), () if weights is None else _short(weights[::-1]))
             best = self._run(row, self._cancelling.gains, multipliers, first, facts)

@@ -11,11 +11,19 @@ from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
 from ...proofs.kernel.system import System
 from ..engine import Budget, Decision, Extent
-from .attacks import ON_THRESHOLD, find_attack
+from .attacks import ON_THRESHOLD, find_attack, guess_attack
 from .gates import kept_whole
 from .ledger import Cell, Ledger
 from .prover import Pass, Prover
-from .settings import EARLY_STEP, MOST_UNDECIDED, NEWTON_BATCH, SECONDS_PER_BOUND, SLOW_SOLVE
+from .settings import (
+    EARLY_STEP,
+    LONG_RUN,
+    MOST_SECANTS,
+    MOST_UNDECIDED,
+    NEWTON_BATCH,
+    SECONDS_PER_BOUND,
+    SLOW_SOLVE,
+)
 from .table import Table, bound_roughly
 
 
@@ -58,6 +66,21 @@ def reason_at(step: int, stopped: str, causes: Mapping[int, str], prover: Prover
     cause = causes.get(step) or (prover.failure if prover else "")
     later = next((causes[k] for k in sorted(causes)), f"step {step} was left undecided")
     return "; ".join(filter(None, [cause, stopped])) or later
+
+
+def _next_try(
+    ledger: Ledger, face: Face, row: int, waiting: Sequence[Cell], suspect: Cell, tries: int
+) -> Cell:
+    """Where the line from the last proved step to the suspect meets the limit: over many steps a
+    bound is nearly straight. Where that has not soon ended the search, bisection does."""
+    (first, phase), middle = waiting[0], waiting[len(waiting) // 2]
+    if suspect[0] < LONG_RUN or tries > MOST_SECANTS:
+        return middle
+    low, high = ledger.value(row, (first - 1, phase)), ledger.value(row, suspect)
+    if not -math.inf < low <= face.level < high < math.inf:
+        return middle
+    step = first - 1 + (suspect[0] - first + 1) * (face.level - low) / (high - low)
+    return next((cell for cell in waiting if cell[0] >= step), waiting[-1])
 
 
 class VerdictSearch:
@@ -125,7 +148,13 @@ class VerdictSearch:
     def _decide_face(self, ledger: Ledger, face: Face, row: int, end: int) -> None:
         """Prove the face up to `end`, or up to its quickest attack."""
         suspects: list[Cell] = []
-        cells = ledger.cells(self._first, end)
+        tries = 0
+        cells = [c for c in ledger.cells(self._first, end) if ledger.value(row, c) > face.level]
+        last = min(self.run.steps - 1, end) if self.run else end
+        if cells and last >= max(LONG_RUN, cells[0][0]):
+            began = time.monotonic()
+            if found := guess_attack(ledger.prover, face, cells[0][0], last):
+                self._keep(ledger, found, began)
         while True:
             cells = [cell for cell in cells if ledger.value(row, cell) > face.level]
             stop = min(self.run.steps if self.run else end + 1, *(k for k, _ in suspects), end + 1)
@@ -133,7 +162,9 @@ class VerdictSearch:
             if len(self._hopeless) > MOST_UNDECIDED:
                 waiting = [cell for cell in waiting if cell[0] == end]
             if waiting:
-                cell = waiting[len(waiting) // 2] if suspects else waiting[-1]
+                cell, tries = waiting[-1], tries + 1
+                if suspects:
+                    cell = _next_try(ledger, face, row, waiting, min(suspects), tries)
                 before = self._budget.left()
                 ledger.solve(row, cell, enough=face.level)
                 if ledger.value(row, cell) > face.level:
@@ -143,6 +174,11 @@ class VerdictSearch:
                         self._attack(ledger, face, row, cell)
             elif not suspects or self._attack(ledger, face, row, suspects.pop()):
                 return
+
+    def _keep(self, ledger: Ledger, run: Run, began: float) -> None:
+        if not self.run:  # the time to check it
+            ledger.prover.keep_back(time.monotonic() - began)
+        self.run = run
 
     def _attack(self, ledger: Ledger, face: Face, row: int, cell: Cell) -> bool:
         step, phase = cell
@@ -155,9 +191,7 @@ class VerdictSearch:
         began, bound = time.monotonic(), ledger.value(row, cell)
         found = find_attack(ledger.prover, face, step, facts, attempt.unbounded, bound)
         if isinstance(found, Run):
-            if not self.run:  # the time to replay it
-                ledger.prover.keep_back(time.monotonic() - began)
-            self.run = found
+            self._keep(ledger, found, began)
             return True
         self._hopeless.add((face, cell))
         # On the threshold the programs have no interior, which is why the solver has trouble.

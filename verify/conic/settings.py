@@ -102,6 +102,12 @@ SLOW_SOLVE = 0.98
 MARGINS = (1e-4, 1e-6, 1e-8, 0.0)
 """How far inside its constraints an attack is sought. A wide margin survives any replay; a narrow
 one is left for limits close to the worst case."""
+LONG_RUN = 256
+"""From this step on, the quickest attack is first sought in closed form, where there is one."""
+MOST_GUESSES = 24
+"""Steps that get weights of their own in that search. Bisection by exact bounds does the rest."""
+MOST_SECANTS = 6
+"""With no closed form, so many solves are aimed at where the bound should meet the limit."""
 CAPS = (1e1, 1e2, 1e4, 1e6, 1e9)
 """Unlimited inputs are tried at these multiples of their scale, so that attacks stay modest."""
 CLOSE = 1e-5

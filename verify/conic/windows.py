@@ -67,6 +67,14 @@ def best_weights(
     ]
 
 
+def best_energies(a: Array, weights: Array, window: int, threshold: float) -> tuple[Array, Array]:
+    """The q that the weights price best, shrunk to fit every window; and each step's dual cost."""
+    price = _sums(weights[::-1], window)[::-1]
+    q = (a / (2 * price)) ** 2
+    over = np.maximum(_sums(q, window) / threshold - 1, 0)
+    return q / (1 + _sums(over[::-1], window)[::-1]), weights * threshold + q * price
+
+
 def _sums(values: Array, window: int) -> Array:
     """Entry i is the sum of values[i : i + window]."""
     return np.convolve(values, np.ones(window))[window - 1 :]

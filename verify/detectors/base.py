@@ -83,6 +83,11 @@ class NoAlarmSet(ABC, Generic[Kind]):
         has the shape of r, and starts at zero.
         """
 
+    def furthest(self, z: Array) -> tuple[Array, Array]:
+        """For a set that needs no weights: the whitened residuals with the most z . r, and each
+        step's share of that. All are from the last step back. Here each step has its own ball."""
+        return on_sphere(z, float(self.rule.largest_q))
+
     def advance(self, sums: Array, state: Array, r: Array) -> tuple[Array, Array, Array]:
         """One step of a batch of runs: the new sums, the new state and the statistic."""
         q = ((r @ self.S_inv) * r).sum(axis=1, keepdims=True)
@@ -104,6 +109,12 @@ def later(values: Array, steps: int = 1) -> Array:
     result = np.zeros_like(values)
     result[..., :-steps, :] = values[..., steps:, :]
     return result
+
+
+def on_sphere(z: Array, square: float) -> tuple[Array, Array]:
+    """For each row, the point of this squared length that is furthest along it, and how far."""
+    sizes, radius = np.linalg.norm(z, axis=1), np.sqrt(square)
+    return z * (radius / np.where(sizes > 0, sizes, 1.0))[:, None], radius * sizes
 
 
 def energies(

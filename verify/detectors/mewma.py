@@ -6,7 +6,7 @@ import numpy as np
 
 from ...models.linalg import Array
 from ...proofs.kernel.rules import MewmaRule
-from .base import NoAlarmSet, Reader, Staged, later
+from .base import NoAlarmSet, Reader, Staged, later, on_sphere
 
 if TYPE_CHECKING:
     from pysmt.fnode import FNode
@@ -53,6 +53,12 @@ class MewmaSet(NoAlarmSet[MewmaRule]):
         f = algebra.define(f"{prefix}f", k, [algebra.dot((1 - beta, beta), each) for each in pairs])
         size = algebra.quadratic(f"{prefix}z", k, self.rule.S_inv, f, most)
         return algebra.make.LT(size, algebra.number(most)), f
+
+    def furthest(self, z: Array) -> tuple[Array, Array]:
+        beta, rest = float(self.rule.beta), np.zeros_like(z[:1])
+        worth = (z - (1 - beta) * np.vstack([rest, z[:-1]])) / beta
+        f, shares = on_sphere(worth, float(self.rule.largest_mean))
+        return (f - (1 - beta) * np.vstack([f[1:], rest])) / beta, shares
 
     def statistic(self, sums: Array, state: Array, r: Array) -> tuple[Array, Array]:
         beta = float(self.rule.beta)

@@ -182,7 +182,7 @@ def decide_with(setting: Setting, explain: bool, count: int | None, raised: bool
         reason=decision.reason or None,
         without_attacker=unattacked,
         safe_through=decision.safe_through,
-        closest=_closest(loop, decision),
+        closest=None if decision.run else _closest(loop, decision),
         every_run_alarms_by=decision.alarm_by,
         growth=cause,
         covert=is_covert(setting.model),
