@@ -5,6 +5,7 @@ Run as a script, each prints JSON, so that it can be timed as a whole process.
 
 import json
 import sys
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,20 +14,32 @@ import numpy as np
 
 
 def _loop(data: Mapping[str, Any], steps: int, clip: float | None = None) -> tuple[Any, list[Any]]:
-    """The states and the constraints of the stealthy noise-free runs, in cvxpy."""
+    """The states and the constraints of the stealthy runs, in cvxpy. The noise lies in a ball of
+    kappa standard deviations. Without `clip`, no command is taken to pass its limits."""
     import cvxpy as cp
 
     A, B, C, K, L, white = (data[key] for key in ("A", "B", "C", "K", "L", "white"))
     x, xhat = cp.Variable((steps + 1, len(A))), cp.Variable((steps + 1, len(A)))
     u, r = cp.Variable((steps, B.shape[1])), cp.Variable((steps, len(C)))
-    rules = [
-        x[1:] == x[:-1] @ A.T + u @ B.T,
+    moved, errors, rules = x[:-1] @ A.T + u @ B.T, (x[:-1] - xhat[:-1]) @ C.T, []
+    if kappa := float(data["kappa"]):
+        w, v = (cp.Variable((steps, data[key].shape[1])) for key in ("process", "sensor"))
+        moved, errors = moved + w @ data["process"].T, errors + v @ data["sensor"].T
+        rules.append(cp.norm(cp.hstack([w, v]), "fro") <= kappa)
+    for j in np.flatnonzero(data["pushes"]):
+        push, (low, high) = cp.Variable((steps, 1)), data["limits"][j]
+        moved += push @ B[:, [j]].T
+        rules.append(cp.abs(push) <= data["pushes"][j])
+        if np.isfinite(high - low):
+            rules += [u[:, j] + push[:, 0] >= low, u[:, j] + push[:, 0] <= high]
+    rules += [
+        x[1:] == moved,
         xhat[1:] == xhat[:-1] @ A.T + u @ B.T + r @ L.T,
         cp.abs(x[0]) <= data["initial"],
         xhat[0] == x[0],
     ]
     if len(honest := np.flatnonzero(~data["held"])):
-        rules.append(r[:, honest] == (x[:-1] - xhat[:-1]) @ C[honest].T)
+        rules.append(r[:, honest] == errors[:, honest])
     window, radius = int(data["window"]), float(data["threshold"]) ** 0.5
     if clip is None:
         padded = cp.vstack([np.zeros((window - 1, len(C))), r @ white])
@@ -90,6 +103,11 @@ def main(task: str, path: str, *numbers: str) -> Any:
     data, steps = dict(np.load(Path(path))), int(numbers[0])
     if task == "clipped":
         return decide_clipped(data, steps, *map(float, numbers[1:]))
+    if task == "steps":
+        worst(data, data["rows"][0], 1)  # so that what is timed holds no imports
+        began = time.process_time()
+        table = [[worst(data, row, int(k)) for row in data["rows"]] for k in numbers]
+        return {"table": table, "cpu": time.process_time() - began}
     if task == "table":  # the loop is symmetric, so the upper bounds are enough
         return [[worst(data, row, k) for row in data["rows"]] for k in range(1, steps + 1)]
     return [worst(data, row, steps, *map(float, numbers[1:])) for row in data["rows"]]

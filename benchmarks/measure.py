@@ -47,9 +47,10 @@ def baseline(*arguments: object, limit: float = 3600) -> Measured:
     )
 
 
-def arrays(model: Model, rows: Any, path: Path) -> Path:
-    """The loop as the float baselines take it."""
+def arrays(model: Model, rows: Any, path: Path, kappa: float = 0.0) -> Path:
+    """The loop as the float baselines take it. With a `kappa`, it has Gaussian noise."""
     assert model.detector
+    process, sensor = model.noise_factors if kappa else (0.0, 0.0)
     np.savez(
         path,
         **{name: getattr(model, name) for name in "ABCKL"},
@@ -59,5 +60,10 @@ def arrays(model: Model, rows: Any, path: Path) -> Path:
         window=model.detector.parameters["window"],
         threshold=float(model.detector.threshold),
         rows=rows,
+        kappa=kappa,
+        process=process,
+        sensor=sensor,
+        pushes=[float(each.high) for each in model.actuator_attack],
+        limits=np.array(model.input_limits, dtype=float),
     )
     return path

@@ -13,6 +13,7 @@ import speed
 ROWS: dict[str, Callable[[Path], object]] = {
     "certify": speed.main_job,
     "reach": speed.reach,
+    "reaching": lambda folder: import_module("reaching").main(folder),
     "horizon": speed.horizon,
     "saturation": speed.saturation,
     "check": speed.check,
