@@ -33,6 +33,8 @@ ROWS: dict[str, Callable[[Path], object]] = {
     "learning": lambda folder: import_module("learning").main(folder),
     "seeding": lambda _: import_module("seeding").main(),
     "audit": lambda folder: import_module("audit").main(folder),
+    "policies": lambda folder: import_module("policies").carts(folder),
+    "policies-ppo": lambda folder: import_module("policies").trained(folder),
     "adapting": lambda _: import_module("adapting").main(),
     "rounds": lambda folder: import_module("rounds").main(folder),
     "online": lambda folder: import_module("online").main(

@@ -30,15 +30,22 @@ def resting(floats: FloatSystem, origin: Array, steps: int) -> Point:
 
 
 def climb(
-    prover: Prover, row: Vector, step: int, facts: Facts, start: Point | None, rounds: int
+    prover: Prover,
+    row: Vector,
+    step: int,
+    facts: Facts,
+    start: Point | None,
+    rounds: int,
+    near: Point | None = None,
 ) -> Point | None:
-    """A run that is high along the row at this step. `start` must meet the loop's constraints."""
+    """A run that is high along the row at this step. `start` must meet the loop's constraints.
+    Without one, the first round is about `near`, which need not."""
     floats, objective = prover.floats, np.array(row, dtype=float)
     if start:
         start = Point(start.origin, floats.follow(start.origin, start.path))
     middle = np.clip(0.0, *floats.origin_ranges.T)
     for _ in range(rounds):
-        about = start or resting(floats, middle, step)
+        about = start or near or resting(floats, middle, step)
         try:
             scales = prover.scales.through(step)
             program = Program(floats, scales, step, facts, CLIMB_MARGIN, about=about.path)

@@ -177,8 +177,9 @@ FAR_INSIDE = 0.25
 """A bound that is inside its limit by this share of it needs no solve of its own."""
 LARGEST_INPUT = 1e12
 """A hull over a wider range of inputs says nothing."""
-VISITS_AFTER_ATTACK = 8
-"""Further sweeps to show that an attack is the quickest. The step before may be a close call."""
+WORK_AFTER_ATTACK = 6000
+"""States x steps^2, over the further sweeps that try to show an attack to be the quickest. The
+step before it may be a close call."""
 SECONDS_PER_WEIGHT = 3e-5
 """To write one weight of a network, read it back and round it."""
 

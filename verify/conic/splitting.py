@@ -122,10 +122,13 @@ class Tree:
                 self._budget.report("looking for attacks", goal[0], self._horizon)
                 self._climb(self._roots[0], goal, None, rounds=4)
 
-    def _climb(self, node: Node, goal: Goal, start: Point | None, rounds: int) -> None:
+    def _climb(
+        self, node: Node, goal: Goal, start: Point | None, rounds: int, near: Point | None = None
+    ) -> None:
         step, row = goal
         facts = self._system.facts(self._prover.nothing, step, node.phase, {})
-        if point := climb(self._prover, self._vectors.vectors[row], step, facts, start, rounds):
+        vector = self._vectors.vectors[row]
+        if point := climb(self._prover, vector, step, facts, start, rounds, near):
             self._seen(point, node.phase)
 
     def _enclose(self, node: Node, goals: list[Goal]) -> tuple[int, Fraction] | None:

@@ -21,6 +21,7 @@ from ...models.model import Array
 from ...proofs.gates.whole import HULLS, WholeSystem
 from ...proofs.kernel.exact import Extended, Range, Vector, decimal
 from ...proofs.kernel.limits import MOST_DEPTH
+from ...proofs.kernel.loop import Phase
 from ...proofs.kernel.system import ORIGIN, Facts
 from .climbing import Point, resting
 from .condensed import Condensed
@@ -37,7 +38,7 @@ from .settings import (
     SECONDS_PER_WEIGHT,
     THOROUGH,
     TIGHT_WHOLE,
-    VISITS_AFTER_ATTACK,
+    WORK_AFTER_ATTACK,
 )
 from .solver import roughly
 from .split_search import SplitExtent, SplitVerdict
@@ -89,6 +90,9 @@ class WholeTree(Tree):
         """Whether to go on with a case that has had a sweep."""
         return True
 
+    def _may_split(self) -> bool:
+        return True
+
     def _range_suffices(self, node: Node, goals: Sequence[Goal]) -> bool:
         """Whether the last step is far inside its limits whatever the network does in its range."""
         return False
@@ -127,7 +131,12 @@ class WholeTree(Tree):
             share, entry, at = self._cause(node, bends)
             last = level + 1 == len(EFFORTS) or (level >= THOROUGH and not bends)
             least = INITIAL_SHARE / 10 if last else INITIAL_SHARE
-            if level >= THOROUGH and share > least and node.depth < MOST_DEPTH // 2:
+            if (
+                level >= THOROUGH
+                and share > least
+                and self._may_split()
+                and node.depth < MOST_DEPTH // 2
+            ):
                 return [(side, left, level) for side in node.divide(None, ORIGIN, entry, at)]
             if last:
                 break
@@ -291,7 +300,9 @@ class WholeTree(Tree):
 
 
 class WholeVerdict(WholeTree, SplitVerdict):
-    _visits = 0
+    _after_attack = 0
+    _crossed = 0
+    """The row whose limit the attack in hand crosses."""
 
     def _range_suffices(self, node: Node, goals: Sequence[Goal]) -> bool:
         if None in self._system.unknown.box[len(self._loop.states) :] or not goals:
@@ -310,15 +321,44 @@ class WholeVerdict(WholeTree, SplitVerdict):
 
     def _worth_more(self) -> bool:
         """With an attack in hand, all that is left to show is that none is quicker."""
-        self._visits += bool(self.run)
+        if not self.run:
+            return True
+        self._after_attack += len(self._loop.states) * (self.run.steps + 10) ** 2
+        return self._after_attack <= WORK_AFTER_ATTACK
+
+    def _may_split(self) -> bool:
         # More cases would need a larger kappa than the attack was found with.
-        most = 1 if self._loop.noise.mode == "gaussian" else VISITS_AFTER_ATTACK
-        return self._visits <= most
+        return not (self.run and self._loop.noise.mode == "gaussian")
+
+    def _hunt(self, goals: list[Goal]) -> None:
+        super()._hunt(goals)
+        self._hasten(self._roots[0])
+
+    def _hasten(self, node: Node) -> None:
+        """Look for a quicker attack than the one in hand, by bisection."""
+        low = max(self._first, 1) - 1
+        while self.run and low + 1 < self.run.steps:
+            known, step = self.run, (low + self.run.steps) // 2
+            self._budget.report("looking for attacks", step, self._horizon)
+            self._climb(node, (step, self._crossed), None, rounds=3)
+            low = step if self.run is known else low
+
+    def _seen(self, point: Point, phase: Phase) -> None:
+        known = self.run
+        super()._seen(point, phase)
+        if self.run and self.run is not known:
+            state = point.path[self.run.steps, : self._system.size]
+            self._crossed = max(
+                self._faces,
+                key=lambda row: (
+                    state @ np.array(self._vectors.vectors[row], dtype=float)
+                    - float(self._faces[row].level)
+                ),
+            )
 
     def _tempted(self, node: Node, goal: Goal, solution: Solution) -> None:
-        super()._tempted(node, goal, solution)
-        if self._target(goal) != math.inf:
-            self._climb(node, goal, Point(solution.origin, solution.path), rounds=2)
+        path = self._prover.floats.follow(solution.origin, solution.path)
+        self._climb(node, goal, None, rounds=3, near=Point(solution.origin, path))
 
 
 class WholeExtent(WholeTree, SplitExtent):
