@@ -138,8 +138,12 @@ def exact_network(network: networks.Network) -> ExactNetwork:
 def float_network(network: ExactNetwork) -> networks.Network:
     layers: list[networks.Layer] = []
     for layer in network.layers:
-        low, high = np.array(layer.limits, dtype=float).T
-        layers.append(networks.Layer.of(layer.weight, layer.bias, low, high, layer.activation))
+        # A large layer is slow to convert, and one question asks for it several times.
+        if "doubles" not in (kept := vars(layer)):
+            low, high = np.array(layer.limits, dtype=float).T
+            weight = [[e.numerator / e.denominator for e in row] for row in layer.weight]
+            kept["doubles"] = networks.Layer.of(weight, layer.bias, low, high, layer.activation)
+        layers.append(kept["doubles"])
     return networks.Network(layers, network.precision)
 
 

@@ -9,6 +9,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from ..kernel.aids import remembered
 from ..kernel.exact import (
     FREE,
     NOTHING,
@@ -148,6 +149,23 @@ class WholeSystem(GatedSystem):
 
         The first fences are the frame of a box, which the tree of `splits` halves into cells.
         """
+        key = tuple(fences), tuple(ranges), tuple(splits), tuple(map(tuple, rows))
+        if key not in self._hulls:
+            self._hulls[key] = self._hull(*key)
+        return self._hulls[key]
+
+    @cached_property
+    def _hulls(self) -> dict[object, Hull | None]:
+        """Those so far. They depend on nothing of the system but its layers."""
+        return remembered("hulls", self.layers, dict)
+
+    def _hull(
+        self,
+        fences: Matrix,
+        ranges: Sequence[Range],
+        splits: Sequence[int],
+        rows: Sequence[Sequence[int]],
+    ) -> Hull | None:
         if any(low > high for low, high in ranges):
             return None
         n, (whole, denominator) = len(self._estimate), integers(fences)

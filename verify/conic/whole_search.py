@@ -7,7 +7,6 @@ initial set is halved.
 """
 
 import math
-import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -131,12 +130,8 @@ class WholeTree(Tree):
             share, entry, at = self._cause(node, bends)
             last = level + 1 == len(EFFORTS) or (level >= THOROUGH and not bends)
             least = INITIAL_SHARE / 10 if last else INITIAL_SHARE
-            if (
-                level >= THOROUGH
-                and share > least
-                and self._may_split()
-                and node.depth < MOST_DEPTH // 2
-            ):
+            allowed = level >= THOROUGH and node.depth < MOST_DEPTH // 2 and self._may_split()
+            if allowed and share > least:
                 return [(side, left, level) for side in node.divide(None, ORIGIN, entry, at)]
             if last:
                 break
@@ -253,9 +248,8 @@ class WholeTree(Tree):
         order = shaper.smallest(np.array(fences, dtype=float), np.diff(ends(ranges)).ravel())
         fences, sides, ranges = ([each[i] for i in order] for each in (fences, sides, ranges))
         shape = shaper.shape(np.array(fences, dtype=float), ends(ranges), effort)
-        began = time.monotonic()
+        # The check of this question's proof finds the hull in its memory, and needs no time for it.
         hull = system.hull(tuple(fences), ranges, shape.splits, shape.planes)
-        self._exact(time.monotonic() - began)
         passes = [each for pair in sides for each in pair]
         node.hulls.append(Fenced(step, tuple(fences), passes, shape.splits, shape.planes))
         if hull is None:
