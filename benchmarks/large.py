@@ -109,3 +109,13 @@ def dense(folder: Path, sizes: tuple[int, ...] = (30, 300)) -> None:
                 folder, data | {"safe": {"x1": [-math.inf, factor * worst]}}, "--noise", "none"
             )
             print(f"{n} states, 2000 steps: {text}", flush=True)
+        closed = {
+            "controller": {"K": 1e-3 * B.T},
+            "observer": {"L": 1e-3 * C.T},
+            "noise": {"process": 1e-4, "sensor": 1e-2},
+            "detector": {"kind": "chi2", "window": 5, "threshold": 15},
+            "attack": {"y1": FREE},
+            "safe": {"x1": [-100, 100], "x2": [-100, 100]},
+        }
+        _, text = _certified(folder, data | closed)
+        print(f"{n} states, with feedback, a detector, noise and two limits: {text}", flush=True)

@@ -63,7 +63,7 @@ class LimbProduct:
         count = len(vectors)
         right = _cut(list(chain(*vectors)), 2, limbs).reshape(limbs * count, self._width)
         # An estimate or an error that stays at zero leaves whole bands with nothing to do.
-        moving = right.any(axis=0)
+        moving = np.count_nonzero(right, axis=0)
         live = [each for each in self._bands if moving[each[1]].any()]
         images = [[0] * self._height for _ in vectors]
         if not live:

@@ -24,7 +24,7 @@ from typing import NamedTuple
 from .aids import remembered
 from .exact import NOTHING, ONE, ZERO, Extended, Range, Rejected, integers, sqrt_up, times_up
 from .forms import Form, combine, transpose
-from .growth import growth
+from .growth import SMALL, growth
 from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, pause, work
 from .product import Product
 from .system import Facts, System
@@ -247,7 +247,10 @@ class Recursion:
         steps, denominator = multipliers.steps, self.denominator
         exact = multipliers.exact or len(self._widths) > 1
         (p,), own = integers([objective])
-        spare = own * (denominator**steps if exact else 1 << self._drift.bit_length())
+        # A stored bound on a state that stays at 0 is all radius. On a large system, eight more
+        # bits keep it true whichever way `growth` was found.
+        more = 8 * (self.system.size > SMALL)
+        spare = own * (denominator**steps if exact else 1 << (self._drift.bit_length() + more))
         p = [entry * (_FINE * spare // own) for entry in p]
         costates, exact_steps = ([*shorter.costates], shorter.exact_steps) if shorter else ([p], 0)
         vectors: list[tuple[int, list[int]]] = []

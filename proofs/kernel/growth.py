@@ -9,8 +9,9 @@ from .product import Product
 
 _AFFORDABLE_BITS = 200
 _MOST_BITS = 300_000
-_SMALL, _FEW_BITS = 64, 62
-"""A matrix of more rows is first tried with so many bits, which is several times quicker."""
+SMALL = 64
+"""A matrix of more rows is first tried with few bits, which is several times quicker."""
+_FEW_BITS = 62
 
 
 def growth(matrix: Sequence[Sequence[int]], denominator: int, steps: int) -> int:
@@ -34,24 +35,25 @@ def _growth(matrix: tuple[tuple[int, ...], ...], denominator: int, steps: int) -
     crude, size = max(1, divide_up(_norm(matrix), denominator)), len(matrix)
     if steps * (crude - 1).bit_length() <= _AFFORDABLE_BITS:
         return crude**steps
-    if size > _SMALL and (bound := _by_squares(matrix, denominator, steps, _FEW_BITS, 1)):
+    if size > SMALL and (bound := _by_squares(matrix, denominator, steps, _FEW_BITS, hasty=True)):
         return bound
     shift = 40 + steps.bit_length() * (crude.bit_length() + size.bit_length())
-    return _by_squares(matrix, denominator, steps, shift, None)
+    return _by_squares(matrix, denominator, steps, shift, hasty=False)
 
 
 def _by_squares(
-    matrix: Sequence[Sequence[int]], denominator: int, steps: int, shift: int, most: int | None
+    matrix: Sequence[Sequence[int]], denominator: int, steps: int, shift: int, hasty: bool
 ) -> int:
-    """With `shift` bits after the point. It gives up, with 0, if the error passes `most`."""
+    """With `shift` bits after the point. A `hasty` try gives 0 if the error passes 1. Its squares
+    are cheap, so it goes on to a shorter bound, which shortens every number of a pass."""
     one, size = 1 << shift, len(matrix)
     power = [[(entry << shift) // denominator for entry in row] for row in matrix]
-    error, bound = size, 1
+    error, bound, affordable_bits = size, 1, _FEW_BITS if hasty else _AFFORDABLE_BITS
     while (norm := _norm(power) + error) > one:
-        if most and error > most * one:
+        if hasty and error > one:
             return 0
         # `steps` is now the most times that this square can be a factor.
-        if steps * (norm.bit_length() - shift) <= _AFFORDABLE_BITS or steps == 1:
+        if steps * (norm.bit_length() - shift) <= affordable_bits or steps == 1:
             return divide_up(bound * norm**steps, one**steps)
         at_most(norm.bit_length(), _MOST_BITS, "bits in a power of the recursion")
         affordable(size**3, norm.bit_length(), norm.bit_length())
