@@ -12,7 +12,7 @@ from running import run, run_json
 from stealthbound.models import InputError, catalogue
 from stealthbound.verify import check, reach
 from stealthbound.verify.conic import batch, prover, table
-from stealthbound.verify.conic.batch import programs
+from stealthbound.verify.conic.batch import programs, riccati, toeplitz
 from stealthbound.verify.conic.gaps import shortfall
 
 TTC = tomllib.loads(catalogue("ttc").text)
@@ -30,6 +30,7 @@ LOOPS = {
     "free actuator": (changed(SHORT, attack={"u1": FREE}), {}),
     "authentication": ("ttc", {"horizon": 7, "authenticate": ["position=1/3"]}),
     "clips that never act": ("quadruple-tank", {"horizon": 10}),
+    "filters": ("ttc-guarded", {"horizon": 8}),
     "unstable": (changed(UNSTABLE, horizon=20, attack={"y1": FREE}), {}),
 }
 
@@ -53,13 +54,18 @@ def solves(monkeypatch):
 
 
 @pytest.mark.parametrize("name", LOOPS)
-@pytest.mark.slow(every=4)
+@pytest.mark.slow(every=5)
 def test_batches_agree_with_single_solves_and_need_none(monkeypatch, solves, name):
     data, options = LOOPS[name]
     loop = data if isinstance(data, str) else model(data)
+    monkeypatch.setattr(batch.Batch, "suits", lambda *_: True)
     tight, rough = (reach(loop, tolerance=each, **options) for each in (None, 0.01))
+    for method in (riccati.Filter, toeplitz.Toeplitz):
+        monkeypatch.setattr(programs.Programs, "_method", lambda *_, method=method: method)
+        if name != "filters":  # too many states for the filter to be quick
+            assert bounds(reach(loop, **options)) == pytest.approx(bounds(tight), 3e-6, 1e-7)
     assert tight.complete and rough.complete and not solves
-    monkeypatch.setattr(batch.Batch, "suits", False)
+    monkeypatch.setattr(batch.Batch, "suits", lambda *_: False)
     single = bounds(reach(loop, **options))
     assert solves
     assert bounds(tight) == pytest.approx(single, rel=3e-6, abs=1e-7)

@@ -57,7 +57,7 @@ def test_a_faulty_solver_gives_unknown(monkeypatch, fault, horizon):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_solver_gives_no_false_bound(monkeypatch, fault):
     monkeypatch.setattr(clarabel, "DefaultSolver", FAULTS[fault])
-    monkeypatch.setattr(batch.Batch, "suits", False)
+    monkeypatch.setattr(batch.Batch, "suits", lambda *_: False)
     result = reach(LOOP, noise="none", horizon=10)
     assert result.upper[10, 0] >= 3.05288 and not result.unbounded
     assert result.reason

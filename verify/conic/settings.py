@@ -51,8 +51,12 @@ NEWTON_BATCH = 20_000
 
 # The batches.
 
-LARGEST_FILTER = 48
-"""A step of the filter costs the cube of its rows and states. With more, Clarabel is quicker."""
+CLARABEL_STEP, CLARABEL_ENTRY = 25.0, 0.2
+"""What Clarabel takes for a step, and for each entry of its matrix, in the microseconds by which a
+batch's iteration is estimated. A batch that would take longer is left to it."""
+MOST_DENSE_ROWS = 1500
+"""With more, a dense matrix for each program takes too much memory, and too long between looks at
+the clock."""
 BATCH_NUMBERS = 30_000_000
 """About how many doubles a batch may hold."""
 BATCH_ITERATIONS = 50
@@ -65,8 +69,10 @@ TOLERANCE_SOLVED = 0.4
 """Programs are solved to this share of a tolerance. The rest lets one pass serve several steps."""
 FIRST_ROUND = 8
 """One step in so many is solved first, which shows what ranges bind, and may settle the others."""
-ONE_ROUND = 300
-"""So few programs are all solved at once, since each round has a fixed cost."""
+ONE_ROUND = 3000
+"""Programs that take fewer microseconds together, for a step of an iteration, make one round."""
+SECONDS_PER_ESTIMATE = 1e-4
+"""Time that is surely enough for each microsecond of that estimate: ten times what is usual."""
 SHORT_WINDOW = 8
 """Up to this window, a batch that may stop at a tolerance beats the banded Newton method."""
 ROUGH_GAP = 0.02
@@ -75,6 +81,8 @@ RUN_EXCESS = 1e-7
 """A run in doubles may pass a constraint by this share. Its value is marked down by as much."""
 BATCH_DIGITS = 12
 """Of a multiplier in the proof file."""
+MOST_ROUNDED_GROWTH = 100
+"""Where the backward pass magnifies errors by more, multipliers keep all their digits."""
 
 # Bounds.
 

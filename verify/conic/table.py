@@ -1,7 +1,7 @@
 """A bound for each row at every step, each close to what some run attains."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
@@ -24,6 +24,7 @@ from .settings import (
     FIRST_ROUND,
     ONE_ROUND,
     ROUGH_GAP,
+    SECONDS_PER_ESTIMATE,
     SHARED_GAP,
     SHORT_WINDOW,
     TIGHT,
@@ -70,23 +71,21 @@ class Table:
                     waiting[i, :, k] = [
                         ledger.value(row, (k, p)) > -math.inf for p in ledger.phases
                     ]
-        # Should time run out: early steps are quick, and the spread gives every step a bound.
-        steps = np.arange(prover.horizon + 1)
-        spread = (prover.horizon - steps) % FIRST_ROUND == 0
-        spread |= waiting.sum() <= ONE_ROUND and not batch.leaves_out
-        early = (steps <= EARLY_STEP) & (prover.horizon > 32 * EARLY_STEP)
-        for wanted in (early, spread, ~spread):
+        for wanted in self._rounds(batch, waiting):
             while (now := waiting & wanted & ~self._within(self._shared)).any():
                 done = int((~waiting | self._within(self._shared)).sum())
                 prover.budget.report("bounding steps", done, waiting.size)
                 k, i, phase = (each[::-1] for each in np.nonzero(now.transpose(2, 0, 1)))
                 cells = tuple(each[: batch.most(int(k[0]))] for each in (i, phase, k))
+                if not batch.suits(int(k[0])):
+                    waiting[..., 9 * k[0] // 10 :] = False
+                    continue
                 solved = batch.solve(_questions(ledger, self._vectors, *cells), self._solved_to)
                 waiting[cells] = solved.again
                 self._take_runs(solved.lower, *cells[:2])
                 self._take_bounds(batch, solved, *cells)
-                if not (batch.suits and (self._within(self._accepted)[cells] | solved.again).any()):
-                    return
+                if (longest := self._longest_solved(solved, *cells)) < k[0]:
+                    waiting[..., longest + 1 :] = False
 
     def open_cells(self, row: int) -> list[Cell]:
         """Those that are not settled, the latest first."""
@@ -111,6 +110,23 @@ class Table:
                 exact = ledger.reuse(row, (0, phase), Multipliers(0))
                 if exact and exact.values[0] != math.inf:
                     self._upper[i, p, 0] = self.lower[i, p, 0] = float_up(exact.values[0])
+
+    def _rounds(self, batch: Batch, waiting: Mask) -> Iterator[Mask]:
+        """The steps to take up in turn."""
+        horizon, count = self._prover.horizon, int(waiting.sum())
+        steps, each = np.arange(horizon + 1), batch.microseconds(max(horizon, 1))
+        if count * horizon * each * SECONDS_PER_ESTIMATE > self._prover.budget.seconds:
+            # Time may run out. Early steps are quick, and the last gives every step a bound.
+            yield from (steps <= EARLY_STEP, steps == horizon)
+        if count * each > ONE_ROUND or batch.leaves_out:
+            yield (horizon - steps) % FIRST_ROUND == 0
+        yield steps > 0
+
+    def _longest_solved(self, solved: Solved, *cells: Indices) -> int:
+        """The last step that is worth another batch. Past some step, an unstable loop magnifies
+        rounding too much, and only single solves are steered well enough."""
+        good = self._within(self._accepted)[cells] | solved.again
+        return int(cells[2][good].max() if good.any() else cells[2].min() // 2)
 
     def _others(self) -> Array:
         """What runs attain in each row's opposite direction."""
@@ -161,7 +177,7 @@ def bound_roughly(ledger: Ledger, rows: Sequence[int], step: int) -> None:
     """Bound these rows at this step, and from that at the steps before, to a few percent."""
     vectors, prover = [ledger.rows.vectors[row] for row in rows], ledger.prover
     wanted = [i for i, v in enumerate(vectors) if any(v) and not prover.escapes(v, step)]
-    if not (wanted and step) or not (batch := _batch_for(prover)):
+    if not (wanted and step) or not ((batch := _batch_for(prover)) and batch.suits(step)):
         return
     cells = list(product(wanted, range(len(ledger.phases)), [step]))
     for first in range(0, len(cells), most := batch.most(step)):
@@ -177,10 +193,9 @@ def _batch_for(prover: Prover, window: int = 0) -> Batch | None:
     if prover.needs_no_solver or prover.banded_window > window:
         return None
     try:
-        batch = Batch(prover.floats, prover.gains, prover.scales.sizes)
+        return Batch(prover.floats, prover.gains, prover.scales.sizes)
     except NotImplementedError:
         return None
-    return batch if batch.suits else None
 
 
 def _questions(

@@ -77,7 +77,7 @@ def achieved_tolerance(
     upper = np.where(finite, np.array(extent.upper, dtype=object), 0).astype(float)
     attained = np.array(extent.attained)
     gaps = np.where(finite, shortfall(upper, attained, np.roll(attained, len(names), axis=0)), 0.0)
-    row, step = np.unravel_index(gaps.argmax(), gaps.shape)
+    row, step = divmod(int(gaps.argmax()), gaps.shape[1])
     name = names[row % len(names)]
     short = f"no run was found within the tolerance of the bound on {name} at step {step}"
     return float(gaps.max()), short if gaps.max() > tolerance else ""

@@ -13,9 +13,16 @@ import numpy as np
 
 from ....models.model import Array
 from ....proofs.kernel.backward import Gain, Multipliers
+from .. import condensed
 from ..float_system import FloatSystem
 from ..polish import given_signals
-from ..settings import BATCH_DIGITS, BATCH_NUMBERS, LARGEST_FILTER
+from ..settings import (
+    BATCH_DIGITS,
+    BATCH_NUMBERS,
+    CLARABEL_ENTRY,
+    CLARABEL_STEP,
+    MOST_ROUNDED_GROWTH,
+)
 from .estimates import FloatPass, replayed
 from .layout import Mask
 from .programs import Answers, Programs, Questions, signal_scales
@@ -56,20 +63,26 @@ class Batch:
     def _pass(self) -> FloatPass:
         return FloatPass(self._floats, self._gains)
 
-    @property
-    def suits(self) -> bool:
-        return self._programs.size <= LARGEST_FILTER
+    def suits(self, steps: int) -> bool:
+        """Whether it is likely to be quicker than Clarabel, which gains from sparse matrices."""
+        entries = np.count_nonzero(self._floats.update)
+        if condensed.suits(self._floats, steps):
+            entries = (len(self._floats.watched) * steps) ** 2 // 30
+        return self.microseconds(steps) <= CLARABEL_STEP + CLARABEL_ENTRY * entries
+
+    def microseconds(self, steps: int) -> float:
+        """Roughly what an iteration takes for each step of a question this long."""
+        return self._programs.microseconds(steps)
 
     @property
     def leaves_out(self) -> bool:
-        """Whether there are ranges of which it has yet to find out if they bind."""
+        """Whether there are ranges that no run has broken so far."""
         return not self._kept.issuperset(range(self._floats.residuals, len(self._floats.watched)))
 
     def most(self, steps: int) -> int:
         """How many questions of so many steps to take at once."""
-        size, floats = self._programs.size, self._floats
-        numbers = size * (2 * size + 4) + 10 * (floats.width + len(floats.watched))
-        return max(BATCH_NUMBERS // (steps * numbers + 4 * size * size), 1)
+        own = 10 * steps * (self._floats.width + len(self._floats.watched))
+        return max(BATCH_NUMBERS // (own + self._programs.numbers(steps)), 1)
 
     def solve(self, questions: Questions, share: float) -> Solved:
         """To a gap of that share, where the method gets there."""
@@ -114,7 +127,9 @@ class Batch:
     def _tidied(self, questions: Questions, answers: Answers) -> Answers:
         """Finite and short multipliers, none of which leans on a range's open end."""
         floats, ranged = self._floats, slice(self._floats.residuals, None)
-        z, weights, start = map(_short, (answers.multipliers, answers.weights, answers.start))
+        z, weights, start = (np.where(np.isfinite(each), each, 0.0) for each in answers[2:])
+        if questions.steps[0] * np.log(floats.spectral_radius) < np.log(MOST_ROUNDED_GROWTH):
+            z, weights, start = map(_short, (z, weights, start))
         for values, (low, high) in (
             (z[ranged], questions.ranges[:, ranged]),
             (start, floats.limit_ranges.T[..., None]),
@@ -124,7 +139,6 @@ class Batch:
 
 
 def _short(values: Array) -> Array:
-    values = np.where(np.isfinite(values), values, 0.0)
     powers = BATCH_DIGITS - 1 - np.floor(np.log10(np.where(values != 0, np.abs(values), 1.0)))
     scales = 10.0 ** np.clip(powers, 0, 22)
     return np.round(values * scales) / scales + 0.0

@@ -5,6 +5,7 @@ constraints. Newton's step is D (worth + aim), where D, the variance, inverts th
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -33,8 +34,15 @@ class Cone(ABC):
         """[feature][i][j], which `variances` weighs to give effects D effects'."""
 
     @abstractmethod
-    def variances(self, mu: Array) -> Array:
-        """Begin an iteration, aiming at a gap of zero."""
+    def variances(self) -> Array: ...
+
+    @abstractmethod
+    def write_roots(self, roots: Array) -> None:
+        """Fill in [column][i][j], which is zero, with R such that R' R = D."""
+
+    @abstractmethod
+    def begin(self, mu: Array) -> None:
+        """Begin an iteration, after `gap`, aiming at a gap of zero."""
 
     @abstractmethod
     def aim(self, mu: Array) -> None:
@@ -54,6 +62,10 @@ class Cone(ABC):
     def keep(self, columns: Indices) -> None:
         for name in ("degree", *self._lasting):
             setattr(self, name, getattr(self, name).take(columns, axis=-1))
+
+
+Cones = Sequence[tuple[slice, Cone]]
+"""A block's cones, each with its variables. The first is its boxes."""
 
 
 class Boxes(Cone):
@@ -80,11 +92,17 @@ class Boxes(Cone):
     def patterns(self, effects: Array) -> Array:
         return effects.T[:, :, None] * effects.T[:, None]
 
-    def variances(self, mu: Array) -> Array:
+    def variances(self) -> Array:
+        return self._variance
+
+    def write_roots(self, roots: Array) -> None:
+        places = np.arange(len(self._variance))
+        roots[:, places, places] = np.sqrt(self._variance).T
+
+    def begin(self, mu: Array) -> None:
         self._ratio = self._z / self._s
         self._variance = 1 / (np.abs(self._signs.T) @ self._ratio + mu * self._curvature)
         self._target = self._pull = 0.0
-        return self._variance
 
     def aim(self, mu: Array) -> None:
         self._target = (mu - self._ds * self._dz) * self._real / self._s
@@ -133,7 +151,16 @@ class Paraboloid(Cone):
         mixed = r.T[:, :, None] * q
         return np.array([np.outer(q, q), r @ r.T, *(mixed + mixed.transpose(0, 2, 1))])
 
-    def variances(self, mu: Array) -> Array:
+    def variances(self) -> Array:
+        mixed = self._across * self._tilt
+        return np.vstack([self._along + dot(mixed, self._tilt), self._across, mixed])
+
+    def write_roots(self, roots: Array) -> None:
+        places, across = np.arange(1, 1 + len(self._r)), np.sqrt(self._across)
+        roots[:, 0, 0], roots[:, 1:, 0] = np.sqrt(self._along), (across * self._tilt).T
+        roots[:, places, places] = across[:, None]
+
+    def begin(self, mu: Array) -> None:
         price = self._price
         a, b = np.sqrt(self._h), np.sqrt(self._least / price)
         share = a / (a + b)
@@ -142,8 +169,6 @@ class Paraboloid(Cone):
         self._offset = self._slope * (-share / price)
         self._tilt = 2 * self._r + self._offset
         self._on_q = self._on_r = self._on_gap = 0.0
-        mixed = self._across * self._tilt
-        return np.vstack([self._along + dot(mixed, self._tilt), self._across, mixed])
 
     def aim(self, mu: Array) -> None:
         h, dh, dr, dprice, dslope = self._h, self._dh, self._dr, self._dprice, self._dslope

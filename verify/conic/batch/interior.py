@@ -11,39 +11,24 @@ import numpy as np
 from ....models.model import Array
 from ....proofs.kernel.limits import pause
 from ..settings import BATCH_ITERATIONS, RUN_EXCESS
-from .cones import Cone, dot
+from .chain import Normal
+from .cones import Cones, dot
 from .layout import Layout, Mask
-from .riccati import Block, Recurrence
 
 
 class Part:
     """The variables of one block of the chain: at the start, or at every step."""
 
-    def __init__(
-        self,
-        block: Block,
-        layout: Layout,
-        cones: Sequence[tuple[slice, Cone]],
-        start: Array,
-        cost: Array,
-    ) -> None:
-        self.block, self.layout, self.cones = block, layout, cones
-        self.recurrence = Recurrence(block, layout)
+    def __init__(self, rows: int, layout: Layout, cones: Cones, start: Array, cost: Array) -> None:
+        self.layout, self.cones = layout, cones
         self.u, self.cost, self.worth = start, cost, cost.copy()
-        self.y = np.zeros((block.rows, start.shape[1]))
+        self.y = np.zeros((rows, start.shape[1]))
         self.found = np.zeros_like(self.u), np.zeros_like(self.y)
         """u and the rows' multipliers of the programs that have ended, in the first layout."""
         self._places = np.arange(start.shape[1])
-        patterns = np.concatenate([c.patterns(block.on_variables[:, own]) for own, c in cones])
-        self._noise = patterns.reshape(len(patterns), len(block.on_variables) ** 2).T.copy()
 
     def gap(self) -> Array:
         return self.layout.total(np.sum([cone.gap() for _, cone in self.cones], axis=0))
-
-    def factor(self, mu: Array, covariance: Array) -> Array:
-        mu = mu[self.layout.owners]
-        variances = np.vstack([cone.variances(mu) for _, cone in self.cones])
-        return self.recurrence.factor(self._noise, variances, covariance)
 
     def unconstrained(self) -> Array:
         """Where Newton's step would lead if the multipliers stayed."""
@@ -77,7 +62,6 @@ class Part:
     def keep(self, programs: Mask) -> None:
         columns = np.flatnonzero(programs[self.layout.owners])
         self.layout = Layout(self.layout.lengths[programs])
-        self.recurrence = Recurrence(self.block, self.layout)
         self.u, self.y, self.cost, self.worth, self._places = (
             each.take(columns, axis=-1)
             for each in (self.u, self.y, self.cost, self.worth, self._places)
@@ -87,7 +71,12 @@ class Part:
 
 
 def maximise(
-    parts: Sequence[Part], constants: Array, sizes: Array, missed: Array, share: float
+    normal: Normal,
+    parts: Sequence[Part],
+    constants: Array,
+    sizes: Array,
+    missed: Array,
+    share: float,
 ) -> None:
     """Iterate until each gap is that share of its value, and leave the points in `found`.
 
@@ -97,6 +86,7 @@ def maximise(
     """
     degrees = np.sum([p.layout.total(c.degree) for p in parts for _, c in p.cones], axis=0)
     degrees = np.maximum(degrees, 1)
+    normal.arrange([part.layout for part in parts])
     for part in parts:
         for _, cone in part.cones:
             cone.centre((sizes / degrees)[part.layout.owners])
@@ -115,11 +105,11 @@ def maximise(
         if going.mean() < 0.8:
             for part in parts:
                 part.keep(going)
-            constants, sizes, degrees, misses, going = (
-                each[..., going] for each in (constants, sizes, degrees, misses, going)
-            )
+            normal.arrange([part.layout for part in parts])
+            constants, sizes, degrees = constants[going], sizes[going], degrees[going]
+            misses, going = misses[:, going], going[going]
             gaps = np.sum([part.gap() for part in parts], axis=0)
-        lengths = _direction(parts, gaps / degrees)
+        lengths = _direction(normal, parts, gaps / degrees)
         if (broken := going & ~np.isfinite(lengths).all(axis=0)).any():
             for part in parts:
                 part.record(broken)
@@ -129,19 +119,16 @@ def maximise(
         misses *= 1 - lengths
 
 
-def _direction(parts: Sequence[Part], mu: Array) -> Array:
+def _direction(normal: Normal, parts: Sequence[Part], mu: Array) -> Array:
     """Predict and correct. Gives the step lengths: [primal, dual][program]."""
-    covariance = np.zeros((0, 0, len(mu)))
     for part in parts:
-        covariance = part.factor(mu, covariance)
+        for _, cone in part.cones:
+            cone.begin(mu[part.layout.owners])
+    normal.factor([part.cones for part in parts])
 
     def longest() -> Array:
-        states, costates, limits = np.zeros((len(mu), 0)), 0.0, np.zeros((2, len(mu)))
-        for part in parts:
-            states = part.recurrence.forward(part.unconstrained(), states)
-        for part in reversed(parts):
-            dy, pull, costates = part.recurrence.backward(costates)
-            limits = np.maximum(limits, part.direct(dy, pull))
+        changes = normal.solve([part.unconstrained() for part in parts])
+        limits = np.max([p.direct(*each) for p, each in zip(parts, changes)], axis=0)
         return 1 / np.maximum(limits, 0.5)
 
     lengths = np.minimum(longest(), 1.0)

@@ -25,7 +25,7 @@ class Layout:
         self.spans = list(pairwise([0, *np.cumsum(self.live.sum(axis=1)).tolist()]))
 
     def total(self, values: Array) -> Array:
-        return np.bincount(self.owners, values, len(self.lengths))
+        return np.bincount(self.owners, values, len(self.lengths)).astype(float)
 
     def largest(self, values: Array) -> Array:
         """For each program; at least zero."""

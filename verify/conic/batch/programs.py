@@ -8,13 +8,15 @@ import numpy as np
 from ....models.model import Array
 from ....proofs.kernel.limits import pause
 from ..float_system import FloatSystem
-from ..settings import FAR_AWAY
+from ..settings import FAR_AWAY, MOST_DENSE_ROWS
 from ..solver import Indices
+from .chain import Normal, responses
 from .cones import Boxes, Cone, Paraboloid, dot
 from .interior import Part, maximise
 from .layout import Layout
-from .riccati import responses
+from .riccati import Filter
 from .stage import Stage
+from .toeplitz import Toeplitz
 
 
 class Questions(NamedTuple):
@@ -69,7 +71,8 @@ class Programs:
         effects = np.vstack([floats.update, floats.watched[: floats.residuals]])
         used = np.vstack([effects, floats.watched[signals]])[:, floats.size :].any(axis=0)
         for j in np.flatnonzero(~floats.gaussian):
-            inputs[j] = stage.ranged(*floats.input_ranges[j], sizes[1][j])
+            low, high = floats.input_ranges[j]
+            inputs[j] = stage.ranged(low, high, sizes[1][j])
         noisy = used & floats.gaussian
         q, inputs[noisy] = stage.energy(int(noisy.sum()), floats.kappa**2, shared=True)
         both = np.vstack([states, inputs])
@@ -84,7 +87,8 @@ class Programs:
             self._weights.append((rows, factor))
         self._ranged: dict[int, int] = {}
         for i, size in zip(signals, signal_scales(floats, sizes)[signals]):
-            self._signals[i] = stage.within(watched[i], *floats.signal_ranges[i], size)
+            low, high = floats.signal_ranges[i]
+            self._signals[i] = stage.within(watched[i], low, high, size)
             self._ranged[stage.slacks[self._signals[i]]] = i
         stage.eliminate([row for i, row in self._signals.items() if i in ruled])
         carried = [stage.updates[place] for place in stage.seen_states()]
@@ -100,22 +104,36 @@ class Programs:
         self._opening = opening = Stage(len(floats.origin_ranges) + len(floats.limit_rows) + 1)
         origin = opening.nothing(len(floats.origin_ranges))
         for j in np.flatnonzero(floats.origin_ranges.any(axis=1)):
-            origin[j] = opening.ranged(*floats.origin_ranges[j], sizes[0][j])
-        for row, limits in zip(floats.limit_rows, floats.limit_ranges):
-            opening.within(row @ origin, *limits, float(np.abs(row) @ sizes[0]) or 1.0)
+            low, high = floats.origin_ranges[j]
+            origin[j] = opening.ranged(low, high, sizes[0][j])
+        for row, (low, high) in zip(floats.limit_rows, floats.limit_ranges):
+            opening.within(row @ origin, low, high, float(np.abs(row) @ sizes[0]) or 1.0)
         every, seen = list(stage.updates), stage.seen_states()
         starts = np.vstack([floats.start @ origin, opening.nothing(len(every) - floats.size)])
         opening.set_apart(carried := [starts[every.index(place)] for place in seen])
         self._blocks = (
             opening.block([], carried),
-            stage.block(seen, [stage.updates[place] for place in seen]),
+            stage.block(seen, [stage.updates[place] for place in seen])._replace(
+                last_only=int(self._budget is not None)
+            ),
         )
-        self.size = len(self._blocks[1].on_states)
-        """The filter's matrices have this many rows."""
         forms = np.vstack([*stage.updates.values(), stage.reduced(inputs)])
         first, later = ([*s.variables, *(box.place for box in s.apart)] for s in (opening, stage))
         self._on_states, self._on_variables = forms[:, every], forms[:, later + unseen_noise]
         self._origin, self._start = origin[:, first], starts[:, first]
+
+    def microseconds(self, steps: int) -> float:
+        """As `Normal` has it, for the quicker kind."""
+        return self._method(steps).microseconds(self._blocks[1], steps)
+
+    def numbers(self, steps: int) -> int:
+        return self._method(steps).numbers(self._blocks[1], steps)
+
+    def _method(self, steps: int) -> type[Normal]:
+        """Toeplitz's cost grows with the steps, and most of a batch is shorter than its longest."""
+        block, usual = self._blocks[1], max(3 * steps // 4, 1)
+        dense = Toeplitz.microseconds(block, usual) < Filter.microseconds(block, usual)
+        return Toeplitz if dense and steps * block.rows <= MOST_DENSE_ROWS else Filter
 
     def symmetric(self, questions: Questions) -> bool:
         """Whether the negative of each run that these programs allow is one too."""
@@ -156,9 +174,12 @@ class Programs:
                 cones.append((own, Paraboloid(u[own])))
                 spans[own] = np.sqrt(2 * u[own.start])
             sizes += layout.total(dot(np.abs(cost), spans))
-            parts.append(Part(block, layout, cones, u, cost))
+            parts.append(Part(block.rows, layout, cones, u, cost))
         sizes = np.where(sizes > 0, sizes, 1e-9 * np.abs(constants) + 1e-50)
-        maximise(parts, constants, sizes, missed, share)
+        longest = int(questions.steps[0])
+        maximise(
+            self._method(longest)(self._blocks, longest), parts, constants, sizes, missed, share
+        )
         return self._read(parts, aparts, layouts[1])
 
     def _narrow(self, low: Array, high: Array, questions: Questions, layout: Layout) -> None:
@@ -198,8 +219,8 @@ class Programs:
         for own, (rows, factor) in zip(weights, self._weights):
             if rows:
                 own[:] = factor * np.maximum(np.min([duals[row] for row in rows], axis=0), 0.0)
-        by_step = map(layout.padded, (joint[count:], multipliers, weights))
-        return Answers(self._origin @ origin, *by_step, start)  # pyright: ignore[reportCallIssue]
+        inputs, multipliers, weights = map(layout.padded, (joint[count:], multipliers, weights))
+        return Answers(self._origin @ origin, inputs, multipliers, weights, start)
 
 
 def signal_scales(floats: FloatSystem, sizes: tuple[Array, Array]) -> Array:

@@ -1,18 +1,19 @@
 """The normal equations A D A' y = A v of many programs at once, by a Kalman filter.
 
-A maps the variables of all steps to the rows of all steps, through the states. With D as the
-variables' variances, A D A' is the rows' covariance, and the filter's innovations factor it. The
-matrices are the same at every step and in every program, so a step is a few large products.
+With D as the variables' variances, A D A' is the rows' covariance, and the filter's innovations
+factor it. The matrices are the same at every step and in every program, so a step is a few large
+products, and the cost is linear in the horizon.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtbsv
+from scipy.linalg.blas import dtbsv  # pyright: ignore[reportAttributeAccessIssue]
 
 from ....models.model import Array
 from ....proofs.kernel.limits import pause
+from .chain import Block, Normal
+from .cones import Cones
 from .layout import Layout
 
 _TINY = 1e-200
@@ -21,29 +22,43 @@ _SYMMETRY = 8
 """The covariance is made symmetric once in so many steps, or an unstable loop would skew it."""
 
 
-class Block(NamedTuple):
-    """[rows; next states] = on_states x + on_variables u, and the rows must be zero."""
+class Filter(Normal):
+    def __init__(self, blocks: Sequence[Block], steps: int) -> None:
+        self._blocks, self._noises = blocks, []
 
-    on_states: Array
-    on_variables: Array
-    rows: int
+    @staticmethod
+    def microseconds(block: Block, steps: int) -> float:
+        size, width = block.on_variables.shape
+        return size * size * (1 + (size + width) / 400) / 25 + (size + width) / 5
+
+    @staticmethod
+    def numbers(block: Block, steps: int) -> int:
+        return (2 * steps + 4) * (len(block.on_states) + 1) ** 2
+
+    def arrange(self, layouts: Sequence[Layout]) -> None:
+        self._count = len(layouts[0].lengths)
+        self._passes = list(map(Recurrence, self._blocks, layouts))
+
+    def factor(self, cones: Sequence[Cones]) -> None:
+        self._noises = self._noises or list(map(_noise, self._blocks, cones))
+        covariance = np.zeros((0, 0, self._count))
+        for each, noise, own in zip(self._passes, self._noises, cones):
+            variances = np.vstack([cone.variances() for _, cone in own])
+            covariance = each.factor(noise, variances, covariance)
+
+    def solve(self, variables: Sequence[Array]) -> list[tuple[Array, Array]]:
+        states, costates, results = np.zeros((self._count, 0)), 0.0, []
+        for each, own in zip(self._passes, variables):
+            states = each.forward(own, states)
+        for each in reversed(self._passes):
+            y, pull, costates = each.backward(costates)
+            results.append((y, pull))
+        return results[::-1]
 
 
-Chain = Sequence[tuple[Block, Layout]]
-"""The start, which reads no states, and then the steps."""
-
-
-def responses(chain: Chain, variables: Sequence[Array]) -> list[Array]:
-    """A v."""
-    results, x = [], np.zeros((0, len(chain[0][1].lengths)))
-    for (block, layout), own in zip(chain, variables):
-        joint = block.on_variables @ own
-        for first, last in layout.spans:
-            pause()
-            joint[:, first:last] += block.on_states @ x[:, : last - first]
-            x = joint[block.rows :, first:last]
-        results.append(joint[: block.rows])
-    return results
+def _noise(block: Block, cones: Cones) -> Array:
+    patterns = np.concatenate([cone.patterns(block.on_variables[:, own]) for own, cone in cones])
+    return patterns.reshape(len(patterns), len(block.on_variables) ** 2).T.copy()
 
 
 class Recurrence:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....models.model import Array
-from .riccati import Block
+from .chain import Block
+from .layout import Mask
 
 
 class Ranged(NamedTuple):
@@ -111,9 +112,9 @@ class Stage:
         self.apart = [b for b in self.boxes if not seen[b.place] and np.isfinite(b.high - b.low)]
         self.boxes = [box for box in self.boxes if box not in self.apart]
 
-    def sees(self, forms: Sequence[Array]) -> Array:
+    def sees(self, forms: Sequence[Array]) -> Mask:
         """For each place, whether the rows or these forms depend on it."""
-        return np.reshape([*self.rows.values(), *forms], (-1, self._room)).any(axis=0)
+        return np.count_nonzero([*self.rows.values(), *forms, *self.nothing(1)], axis=0) > 0
 
     @property
     def variables(self) -> list[int]:
