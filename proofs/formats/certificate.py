@@ -38,10 +38,11 @@ def read_certificate(data: Field, loop: Loop) -> Certificate:
     cases = [case for part in parts for root in part["cases"].items() for case in _cases(root, 0)]
     divided = any(case["split"] or case["enclose"] or case["hulls"] for case in cases)
     divided = divided or any(part["planes"] for part in parts)
+    cuts = [cut for case in cases if case["hulls"] for cut in case["hulls"].items()]
     linear = any(part["linear"].flag() for part in parts) or any(
         _index(bound["first"]) != _index(bound["steps"])
-        for case in cases
-        for bound in case["bounds"].items()
+        for each in (*cases, *cuts)
+        for bound in each["bounds"].items()
     )
     if divided and linear:
         return Mixed((), (), data=data.value)

@@ -14,11 +14,14 @@ from typing import Any
 
 from ..kernel.bounds import NO_BOUND, NO_RUN, Bound, Bounds, Certificate, Entry, keep_least
 from ..kernel.exact import FREE, Matrix, Range, Rejected
-from ..kernel.limits import work
+from ..kernel.limits import MOST_MEMORY, at_most, work
 from ..kernel.loop import Phase
 from ..kernel.system import ORIGIN, Facts, System
+from ..networks.fixed import MOST_BITS
 from .forward import Forward
 from .whole import HULLS, WholeSystem
+
+_BYTES_OF_A_ROW = 1000
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,10 @@ class GatedBounds(Bounds):
     def __init__(self, system: System, certificate: GatedCertificate, horizon: int) -> None:
         if system.linear:
             raise Rejected("a certificate with cases must be about the loop with all its clips")
+        # A plane's signal has no entries to be charged for, yet every gain holds a row for it.
+        self._planes = system.planes if isinstance(system, WholeSystem) else 0
+        stages = sum(len(gains) or 1 for gains in certificate.schedules)
+        at_most(_BYTES_OF_A_ROW * self._planes * stages, MOST_MEMORY, "bytes")
         super().__init__(system, certificate, horizon)
         self._arguments = {
             system.argument(i, sign): (gate.signal, sign)
@@ -103,11 +110,11 @@ class GatedBounds(Bounds):
             for cut in case.hulls:
                 if not isinstance(system, WholeSystem):
                     raise Rejected("a hull is for a network that is kept whole")
-                kept = len(cut.splits) * (len(cut.planes) + len(system.joint) ** 2)
-                self._charge(system.hull_work(cut.fences, len(cut.splits), cut.planes), kept)
                 wanted = [(None, cut.step + system.lag)] * 2 * len(cut.fences)
                 if [(each.row, each.multipliers.steps) for each in cut.bounds] != wanted:
                     raise Rejected("a hull's bounds are not those of its fences at its step")
+                kept = len(cut.splits) * (len(cut.planes) + len(system.joint) ** 2)
+                self._charge(system.hull_work(cut.fences, len(cut.splits), cut.planes), kept)
                 for bound in cut.bounds:
                     self._admit(bound, 1)
             if steps := case.enclose:
@@ -121,6 +128,11 @@ class GatedBounds(Bounds):
             self._empty[phase] = min(self._empty[phase], found.empty)
             for (row, step), entry in found.entries.items():
                 keep_least(self._by_row[row], (step, phase), entry)
+
+    def _admit(self, bound: Bound, kept: int) -> None:
+        super()._admit(bound, kept)
+        prices = bound.multipliers.steps * self._planes
+        self._charge(work(prices * len(self.system.joint), MOST_BITS, 0), 0)
 
     def _case(self, case: Case, phase: Phase, given: Facts, empty: float) -> _Found:
         found = _Found(empty=empty)

@@ -27,7 +27,7 @@ from ..kernel.exact import (
     times_up,
 )
 from ..kernel.forms import Form, Forms, combine
-from ..kernel.limits import pause, work
+from ..kernel.limits import MOST_DEPTH, at_most, pause, work
 from ..kernel.loop import Loop
 from ..kernel.system import Facts, Signal
 from ..networks.fixed import MOST_BITS, UNIT, Cell, FixedNetwork, fixed, narrow_from
@@ -247,18 +247,22 @@ def _box(frame: Matrix, ranges: Sequence[Range]) -> Cell:
         [fixed(entry * Fraction(high - low) / 2) for entry in edge]
         for edge, (low, high) in zip(edges, ranges)
     ]
+    bits = max(each.bit_length() for row in (centre, *sides) for each in row)
+    at_most(bits, MOST_BITS, "bits in a hull's box")
     return Cell(centre, sides, [len(frame) + 1] * len(frame))
 
 
 def _leaves(root: Cell, splits: Sequence[int]) -> Iterator[Cell]:
-    waiting = [root]
+    waiting = [(root, 0)]
     for axis in splits:
         pause()
         if not waiting:
             raise Rejected("a hull's tree has nodes left over")
+        cell, depth = waiting.pop()
+        at_most(depth, MOST_DEPTH, "splits above one cell")
         if axis == LEAF:
-            yield waiting.pop()
+            yield cell
         else:
-            waiting += reversed(waiting.pop().halves(axis))
+            waiting += [(half, depth + 1) for half in reversed(cell.halves(axis))]
     if waiting:
         raise Rejected("a hull's cells do not cover its box")

@@ -6,7 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from .limits import affordable, common_denominator, pause
+from .limits import MOST_MEMORY, affordable, at_most, common_denominator, pause
 
 Vector = tuple[Fraction, ...]
 Matrix = tuple[Vector, ...]
@@ -105,6 +105,8 @@ def axes(size: int, sign: int = 1) -> list[Vector]:
 def integers(matrix: Sequence[Sequence[Fraction]]) -> tuple[list[list[int]], int]:
     """The matrix as integers over one denominator."""
     denominator = common_denominator(entry.denominator for row in matrix for entry in row)
+    if (size := denominator.bit_length() // 8) > 64:  # else no larger than the fractions
+        at_most(size * sum(sum(map(bool, row)) for row in matrix), MOST_MEMORY, "bytes")
     rows = [[e.numerator * (denominator // e.denominator) for e in row] for row in matrix]
     return rows, denominator
 

@@ -478,6 +478,9 @@ _LOUD = {"sensor_attack": 1, "chi2": 1, "unlimited_attack": 0.6, "compensator": 
 _LOUD |= {"input_limits": 0.5, "two_states": 0.2}
 _WHOLE = {"hulls": 1, "relu": 0.5, "tanh": 1, "filtered": 0.35, "compensator": 0.2, "rates": 0.1}
 _WHOLE |= {"durations": 0.1, "input_limits": 0.4, "two_states": 0.3, "policy": 0}
+# Little but the network moves the state, so a bound is as tight as its hulls.
+_BENT = _NOTHING_ELSE | {"hulls": 1, "relu": 0.4, "tanh": 1, "known_start": 0.8, "filtered": 0.3}
+_BENT |= {"input_limits": 0.2, "gaussian_noise": 0.15, "two_states": 0.15}
 FAMILIES = {
     "any": Family(2, {}),
     "detector": Family(
@@ -505,6 +508,7 @@ FAMILIES = {
         2, {"relu": 0.5, "tanh": 1, "enclose": 0.5, "known_start": 0.7, "mixed": 0.45}
     ),
     "whole": Family(1, _WHOLE, (_reach, _reach, _safe), (1, 2, 2), certificates=5),
+    "bent": Family(1, _BENT, (_reach,), (1, 2), certificates=4),
     "policy": Family(
         1,
         _ONLY_THE_DETECTOR

@@ -11,7 +11,7 @@ import numpy as np
 from ...models.model import Array
 from ...models.network import Network
 from ...proofs.gates.whole import LEAF
-from ...proofs.kernel.limits import pause
+from ...proofs.kernel.limits import MOST_DEPTH, pause
 from .bands import band
 from .settings import HULL_SAMPLES, MOST_TILTS, Effort
 
@@ -126,6 +126,7 @@ class Shaper:
             if not leaves:
                 break
             excess = (np.array([each[3] for each in leaves]) - seen).max(axis=1)
+            excess[[each[0].bit_length() > MOST_DEPTH for each in leaves]] = 0.0
             worst = np.argsort(-excess)[: most - len(leaves)]
             chosen = {i for i in worst.tolist() if excess[i] > max(1.0, excess.max() / 3)}
             fresh = []
