@@ -88,7 +88,7 @@ def exact_loop(model: Model, noise: NoiseMode = "none", kappa: Fraction = ZERO) 
 
 def exact_rule(detector: Detector, S_inv: Array) -> Rule:
     rule = RULES[detector.rule_kind]
-    return rule(exact_matrix(S_inv), detector.threshold, **detector.rule_parameters)
+    return rule(exact_matrix(S_inv), Fraction(detector.threshold), **detector.rule_parameters)
 
 
 def exact_matrix(array: Any) -> Matrix:

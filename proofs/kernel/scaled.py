@@ -104,7 +104,7 @@ class Scaled:
         return self._side(index, level, self.radius)
 
     def _side(self, index: int, level: Extended, radius: int) -> int:
-        if not isinstance(level, (Fraction, int)):
+        if isinstance(level, float) and math.isinf(level):
             return -1 if level > 0 else 1
         top, bottom = level.as_integer_ratio()
         gap = self.values[index] * bottom - top * self.denominator
