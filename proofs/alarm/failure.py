@@ -1,8 +1,8 @@
 """A run that raises an alarm and then does not recover, replayed in exact arithmetic."""
 
-from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from itertools import islice
 
 from ..kernel.blocks import Duration
@@ -11,8 +11,8 @@ from ..kernel.diagram import Signals, Sum
 from ..kernel.exact import Rejected
 from ..kernel.limits import MOST_BITS, affordable, at_most
 from ..kernel.loop import Face, Loop
-from ..kernel.replay import DIGITS, Run, alarms, crossing, operation, require_allowed, trace
-from ..kernel.scaled import Scaled, TooClose
+from ..kernel.replay import Run, alarms, crossing, operation, require_allowed, settled, trace
+from ..kernel.scaled import Scaled
 from .failover import Failover
 from .tube import network_size
 
@@ -22,10 +22,7 @@ def replay_failure(loop: Loop, claim: FailsThroughAlarm, run: Run) -> tuple[Face
     end = claim.alarm + claim.failover.length
     if not (claim.alarm < run.steps <= end if claim.leaves else run.steps == end):
         raise Rejected("the run's length does not fit its alarm and the recovery's length")
-    for digits in DIGITS[:-1]:
-        with suppress(TooClose):
-            return _replay(loop, claim, run, digits)
-    return _replay(loop, claim, run, DIGITS[-1])
+    return settled(partial(_replay, loop, claim, run))
 
 
 def _replay(

@@ -33,6 +33,8 @@ DIGITS = 60
 _FINE = 10**DIGITS
 _MOST_REMEMBERED = 2_000_000
 """Steps of the passes of one recursion whose bounds are kept."""
+_LONGER = 200
+"""The most bits that `growth` saves on a large system."""
 
 Gain = Mapping[int, Form]
 """Rules for some of a step's multipliers: for a signal, a form over p_k+1 and the given numbers.
@@ -162,13 +164,12 @@ class Recursion:
         bits = 4 * DIGITS + (steps * own if exact else self._drift.bit_length())
         at_most(bits, MOST_BITS, "bits in a number")
         entries = max(a.entries + b.entries for a, b in zip(self._costate, self._terms))
+        limits = len(self.system.start_limits)
+        entries += self._start.entries if limits else 0
         total = work(steps * (entries + 20), bits, own) + work(steps, bits, bits)
         at_most(total, MOST_WORK, "operations")
-        at_most(
-            steps * (self.system.size + len(self._terms[0].rows)) * (bits + 256) / 8,
-            MOST_MEMORY,
-            "bytes",
-        )
+        kept = self.system.size + len(self._terms[0].rows) + limits
+        at_most(steps * kept * (bits + 256) / 8, MOST_MEMORY, "bytes")
         return total
 
     def bounds(
@@ -242,15 +243,18 @@ class Recursion:
         multipliers: Multipliers,
         facts: Facts,
         shorter: _Sweep | None = None,
+        longer: int = 0,
     ) -> _Sweep:
-        """`shorter` is the beginning of the same sweep."""
+        """`shorter` is the beginning of the same sweep, and `longer` adds so many bits."""
         steps, denominator = multipliers.steps, self.denominator
         exact = multipliers.exact or len(self._widths) > 1
         (p,), own = integers([objective])
         # A stored bound on a state that stays at 0 is all radius. On a large system, eight more
         # bits keep it true whichever way `growth` was found.
-        more = 8 * (self.system.size > SMALL)
+        large = self.system.size > SMALL
+        more = 8 * large + longer
         spare = own * (denominator**steps if exact else 1 << (self._drift.bit_length() + more))
+        spare = shorter.spare if shorter else spare
         p = [entry * (_FINE * spare // own) for entry in p]
         costates, exact_steps = ([*shorter.costates], shorter.exact_steps) if shorter else ([p], 0)
         vectors: list[tuple[int, list[int]]] = []
@@ -261,8 +265,13 @@ class Recursion:
             if j + 1 < len(costates):
                 continue
             product = self._costate[stage](vector)
-            if exact_steps == j and not any(entry % denominator for entry in product):
-                exact_steps += 1
+            if exact_steps == j:
+                shared = math.gcd(denominator, *product)
+                if shared == denominator:
+                    exact_steps += 1
+                elif large and not longer and (shared << _LONGER) % denominator == 0:
+                    # More bits would avoid this rounding, and a stored bound may rest on that.
+                    return self._sweep(objective, multipliers, facts, None, _LONGER)
             costates.append([entry // denominator for entry in product])
         columns: list[list[int]] = [[] for _ in self._norms]
         for stage, group in groupby(vectors, itemgetter(0)):

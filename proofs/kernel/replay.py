@@ -9,7 +9,7 @@ from fractions import Fraction
 from functools import cache, partial, reduce
 from itertools import chain, pairwise
 from operator import add, sub
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from .aids import remembered
 from .diagram import Apply, Clip, Diagram, Node, Signals, Stack, Sum, Term
@@ -24,6 +24,7 @@ from .scaled import Scaled, TooClose
 _ALARMS = {"reading": "a reading's range", "envelope": "the shield"}
 DIGITS = (80, 400, 2000)
 _SHORT = 100
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -94,16 +95,18 @@ def _by_nodes(loop: Loop, run: Run, digits: int, rounds: bool) -> Iterator[Insta
         signals = Signals(program, states | dict(zip(diagram.inputs, map(Scaled.of, rows))))
         states = {name: signals[state.next] for name, state in diagram.states.items()}
         x = states["x"]
-        # The numbers grow at a steady rate, so a few steps tell what the whole run will cost.
+        # Exact numbers grow at a steady rate, so a few steps tell what the whole run will cost.
         before, bits = bits, max(x.denominator.bit_length(), *(v.bit_length() for v in x.values))
-        if k % 16 == 0 or bits > MOST_BITS / 16:
-            rate = max(bits - before, 0)
+        if k % 16 == 0 or bits > MOST_BITS / 16 or (unit and k == 2):
+            rate = 0 if unit else max(bits - before, 0)
             middle = bits + rate * (run.steps - k) // 2
             affordable(run.steps * entries, middle, bits - unit.bit_length() if unit else rate)
             at_most(run.steps * (n + 2 * len(loop.outputs)) * middle / 8, MOST_MEMORY, "bytes")
         for name, s in states.items() if unit else ():
-            radius = divide_up(s.radius * unit, s.denominator) + 1
-            states[name] = Scaled([v * unit // s.denominator for v in s.values], unit, radius)
+            # In lowest terms, since a division by all of a long unit takes quadratic time.
+            top, bottom = Fraction(unit, s.denominator).as_integer_ratio()
+            radius = divide_up(s.radius * top, bottom) + 1
+            states[name] = Scaled([v * top // bottom for v in s.values], unit, radius)
         yield Instant(states["x"], signals)
 
 
@@ -149,6 +152,8 @@ def _by_matrix(loop: Loop, run: Run, digits: int) -> Iterator[Instant]:
     def reader(name: str) -> tuple[Product, int, int]:
         product, own = _product(linear[name])
         affordable(run.steps * product.entries, unit.bit_length(), own.bit_length())
+        kept = run.steps * len(product.rows)
+        at_most(kept * (unit.bit_length() + own.bit_length()) / 8, MOST_MEMORY, "bytes")
         return product, own * unit, radius * max(product.norms(size + len(moving)), default=0)
 
     def read(name: str, vector: Scaled) -> Scaled:
@@ -235,14 +240,15 @@ def alarms(loop: Loop, steps: Sequence[Mapping[str, Scaled]]) -> Iterator[tuple[
 
 def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
     """The face that the run crosses at its last step (the furthest, if several), and row . x."""
-    return remembered("replay", (run, loop), partial(_settled, loop, run))
+    return remembered("replay", (run, loop), lambda: settled(partial(_replay, loop, run)))
 
 
-def _settled(loop: Loop, run: Run) -> tuple[Face, Fraction]:
+def settled(attempt: Callable[[int], Value]) -> Value:
+    """The attempt with the fewest digits that settle all its comparisons."""
     for digits in DIGITS[:-1]:
         with suppress(TooClose):
-            return _replay(loop, run, digits)
-    return _replay(loop, run, DIGITS[-1])
+            return attempt(digits)
+    return attempt(DIGITS[-1])
 
 
 def _replay(loop: Loop, run: Run, digits: int) -> tuple[Face, Fraction]:

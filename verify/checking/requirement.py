@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, get_args
 
 from ...models import InputError, Model, NoiseMode
@@ -13,7 +14,7 @@ from ...proofs import CheckResult, Proof, ProofFormatError, Rejected
 from ...proofs.kernel.claims import Safe, SafeThroughAlarm
 from ...proofs.kernel.exact import FREE, ZERO, Range, Vector, axes
 from ...proofs.kernel.loop import Loop
-from ...proofs.kernel.replay import Run, stealthy_states
+from ...proofs.kernel.replay import Run, settled, stealthy_states
 from ...proofs.robust.family import at_point
 from ...proofs.wording import number, overrides_text
 from ..alarm.search import RECOVERY_CONTROLLER
@@ -158,5 +159,5 @@ def _quietest(loop: Loop, steps: int) -> Run:
 
 def _raises_no_alarm(loop: Loop, run: Run) -> bool:
     with suppress(Rejected, ProofFormatError):
-        return bool(stealthy_states(loop, run))
+        return bool(settled(partial(stealthy_states, loop, run)))
     return False

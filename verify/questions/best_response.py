@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ...models.simulation.variants import nominal_plant
 from ...proofs.formats.write import float_up
 from ...proofs.kernel.exact import Rejected
 from ...proofs.kernel.loop import Face, Loop
-from ...proofs.kernel.replay import Run, stealthy_states
+from ...proofs.kernel.replay import Run, settled, stealthy_states
 from ...proofs.kernel.scaled import Scaled, TooClose
 from ..attacks.witness import Inputs, shortened
 from ..conic.solver import one_child
@@ -101,7 +102,7 @@ def hardest_push(
             runs.append((solved.value, run))
     for _, run in sorted(runs, key=lambda each: -each[0]):
         with suppress(Rejected, TooClose):
-            end = stealthy_states(loop, run)[-1]
+            end = settled(partial(stealthy_states, loop, run))[-1]
             return float(Scaled.of(face.row).dot(end).entry(0)), run
     return None
 
