@@ -12,13 +12,13 @@ from stealthbound.models import load_model
 from stealthbound.proofs import Rejected
 from stealthbound.proofs.kernel.aids import Aids, aided
 from stealthbound.proofs.kernel.backward import Multipliers, Recursion
-from stealthbound.proofs.kernel.exact import ONE, ZERO, Range, decimal
+from stealthbound.proofs.kernel.exact import ONE, ZERO, Range, axes, decimal
 from stealthbound.proofs.kernel.growth import growth
 from stealthbound.proofs.kernel.product import Product
 from stealthbound.proofs.kernel.replay import DIGITS, Run, replay, trace
 from stealthbound.proofs.kernel.system import System
 from stealthbound.verify import certify
-from stealthbound.verify.exact_loop import exact_loop
+from stealthbound.verify.exact_loop import exact_loop, exact_matrix
 from stealthbound.verify.limbs import LimbProduct
 
 
@@ -106,6 +106,33 @@ def test_a_replay_is_remembered_only_for_the_same_loop():
         assert replay(proof.loop, proof.run) is replay(replace(proof.loop), proof.run)
         with pytest.raises(Rejected, match="alarms"):
             replay(stricter, proof.run)
+
+
+def test_a_replay_reads_a_double_as_the_fraction_that_it_equals():
+    """A loop that was built in Python shares its memory with the equal one in its file."""
+    proof = certify("ttc", noise="none").statement
+    with aided(Aids()):
+        for threshold in (1.0, ONE):
+            detector = replace(proof.loop.detector, threshold=threshold)
+            with pytest.raises(Rejected, match="alarms"):
+                replay(replace(proof.loop, detector=detector), proof.run)
+
+
+def test_halves_are_not_rounded_on_a_large_system():
+    """Stored proofs state such bounds as exactly 0."""
+    n, loop = 33, exact_loop(load_model("ttc"))
+    A = np.diag([0.5, *[0.7] * (n - 1)])
+    A[2, 1] = 2.5
+    second = exact_matrix(np.eye(n)[1:2])
+    column, start = tuple(zip(*second)), (Range(-ONE, ZERO),) * n
+    loop = replace(loop, A=exact_matrix(A), B=column, L=column, C=second, K=second)
+    system = System(
+        replace(loop, states=tuple(map(str, range(n))), initial=start, initial_error=None)
+    )
+    recursion = Recursion(system, [{i: {} for i in range(len(system.signals))}], 201)
+    for steps in (10, 100, 180, 200):
+        bounds = recursion.bounds(system.objective(axes(n)[0]), Multipliers(steps), 0, {})
+        assert bounds == [0] * (steps + 1)
 
 
 @pytest.mark.parametrize("name", ["ttc", "quadruple-tank"])

@@ -19,6 +19,9 @@ from joins import FAILOVERS, FLAWS, JOIN_RULES
 from tiny_loops import EXTENSIONS, FEATURES
 from trials import play, seeds, verdict
 
+from stealthbound.proofs.kernel.aids import Aids, aided
+from stealthbound.verify.limbs import LimbProduct
+
 QUICK = 7
 SEED = os.environ.get("FUZZ_SEED", "0")
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", QUICK))
@@ -116,6 +119,19 @@ def test_joins_with_a_flaw_are_written_and_refused(tally, name):
 def test_no_false_claim_through_the_alarm_is_accepted_in_many_more_trials():
     more = (seed for seed in seeds("long", 60) if seed.startswith(("guarded", "failing")))
     assert [(fault.what, fault.seed) for fault in play(more).faults] == []
+
+
+@pytest.mark.parametrize("rounds", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_the_ways_of_large_proofs_give_the_same_answers(monkeypatch, rounds):
+    """Tiny loops reach none of them, so each is made to begin at once."""
+    trials = list(seeds(SEED, rounds))[:: 5 if rounds == 1 else 1]
+    plain = play(trials)
+    for name in ("product._FEW", "product._LARGE", "replay._SHORT", "backward.SMALL"):
+        monkeypatch.setattr(f"stealthbound.proofs.kernel.{name}", 0)
+    with aided(Aids(lambda rows: LimbProduct(rows, 40) if rows else None)):
+        quick = play(trials)
+    assert [(fault.what, fault.seed) for fault in quick.faults] == []
+    assert quick.accepted == plain.accepted
 
 
 @whole_run

@@ -127,8 +127,25 @@ def _many_passes(data):
 def _long_run(data):
     data["claim"]["horizon"], data["loop"]["A"][0][1] = 10**5, "1/" + "7" * 3900
     data["loop"]["B"][0][0] = "1/" + "9" * 3899
+    data["loop"]["A"][0][0] = 2
     for key in ("sensor_attack", "actuator_attack", "process", "sensor"):
         data["run"][key] = [[0] * len(data["run"][key][0])] * 100_000
+
+
+def _long_rounded_run(data):
+    data["claim"]["horizon"], data["loop"]["input_limits"] = 1200, [[-1, 1]]
+    data["loop"]["A"][0] = [1e300, "1/" + "7" * 3000]
+    for key in ("sensor_attack", "actuator_attack", "process", "sensor"):
+        data["run"][key] = [[0] * len(data["run"][key][0])] * 1200
+    data["run"]["sensor_attack"] = [[0.1]] * 1200
+
+
+def _many_limits(data):
+    limits = [{"name": f"l{i}", "row": [1, i], "range": [-1, 1]} for i in range(3000)]
+    data["claim"]["horizon"], data["loop"]["initial_limits"] = 20_000, limits
+    case = data["certificate"]["cases"][0]
+    long = {"steps": 20_000, "first": 0, "weights": [], "start": [1] * 3000}
+    case["bounds"] = [case["bounds"][0] | long]
 
 
 def _deep(data):
@@ -159,6 +176,8 @@ def _deep(data):
         ("safe", lambda data: data["loop"].update(states=list(map(str, range(2001)))), "2000"),
         ("safe", "nested", "nested"),
         ("safe", "huge", "MB"),
+        ("attack", _long_rounded_run, "too large"),
+        ("safe", _many_limits, "too large"),
     ],
 )
 @pytest.mark.slow(every=3)
