@@ -10,8 +10,9 @@ import numpy as np
 
 from ...models.model import Array
 from ...models.network import Network
-from ...proofs.gates.whole import LEAF
+from ...proofs.gates.whole import LEAF, Hull
 from ...proofs.kernel.limits import MOST_DEPTH, pause
+from ...proofs.networks.fixed import UNIT
 from .bands import band
 from .settings import HULL_SAMPLES, MOST_TILTS, Effort
 
@@ -30,6 +31,8 @@ class Shape(NamedTuple):
     """[output][input], of the plane that fits best."""
     bend: float
     """How far the network is from that plane."""
+    cells: list[tuple[Array, Array]]
+    """The centre and the sides of each that is within the fences."""
 
 
 class Shaper:
@@ -89,9 +92,29 @@ class Shaper:
         bends = np.ptp(points @ rows[best].T, axis=0)
         allowed = effort.slack * (bends + 0.03 * np.ptp(c, axis=0)) + 1e-5 * np.abs(c).max(axis=0)
         scaled = rows / (allowed[owners, None] + 1e-12)
-        splits = self._cells(centre, sides, fences, ranges, scaled, points, effort.cells)
+        most = effort.most_cells(n)
+        splits, cells = self._cells(centre, sides, fences, ranges, scaled, points, most)
         whole = np.round(rows / np.abs(rows).max(axis=1, keepdims=True) * _WHOLE)
-        return Shape(whole.astype(np.int64).tolist(), splits, -rows[best, :n], float(bends.max()))
+        planes = whole.astype(np.int64).tolist()
+        return Shape(planes, splits, -rows[best, :n], float(bends.max()), cells)
+
+    def expected(self, shape: Shape) -> Hull | None:
+        """Nearly the hull that the checker will find, at a small part of the cost."""
+        if not shape.cells:
+            return None
+        size = len(shape.planes[0])
+        rows = np.vstack([shape.planes, np.eye(size)])
+        tops = self._tops(*map(np.array, zip(*shape.cells)), rows).max(axis=0) * UNIT
+        spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(*np.split(tops, 2))]
+        return Hull(shape.planes, spans[:-size], spans[-size:])
+
+    def _tops(self, z: Array, edges: Array, rows: Array) -> Array:
+        """For each cell, the most that each row over (z, c) can be, and then each negative."""
+        c, slopes, radius = enclosed(self._network, z, edges)
+        middle = np.hstack([z, c]) @ rows.T
+        reach = np.abs(np.concatenate([edges, slopes], axis=2) @ rows.T).sum(axis=1)
+        reach += radius @ np.abs(rows[:, z.shape[1] :]).T
+        return np.hstack([reach + middle, reach - middle])
 
     def _cells(
         self,
@@ -102,7 +125,7 @@ class Shaper:
         rows: Array,
         points: Array,
         most: int,
-    ) -> list[int]:
+    ) -> tuple[list[int], list[tuple[Array, Array]]]:
         """Halve the cells that take some row more than 1 past what the network is seen to reach."""
         n, seen = len(centre), points @ rows.T
         seen = np.hstack([seen.max(axis=0), -seen.min(axis=0)])
@@ -113,11 +136,7 @@ class Shaper:
         while fresh:
             pause()
             z, edges = (np.array([each[i] for each in fresh]) for i in (1, 2))
-            c, slopes, radius = enclosed(self._network, z, edges)
-            middle = np.hstack([z, c]) @ rows.T
-            reach = np.abs(np.concatenate([edges, slopes], axis=2) @ rows.T).sum(axis=1)
-            reach += radius @ np.abs(rows[:, n:]).T
-            tops = np.hstack([reach + middle, reach - middle])
+            tops = self._tops(z, edges, rows)
             beyond = np.maximum(ranges[:, 0] - z @ fences.T, z @ fences.T - ranges[:, 1])
             kept = (beyond <= np.abs(edges @ fences.T).sum(axis=1)).all(axis=1)
             true = (np.hstack([z, self._network(z)]) @ rows.T)[(beyond <= 0).all(axis=1)]
@@ -139,7 +158,7 @@ class Shaper:
         while waiting:
             splits.append(halved.get(node := waiting.pop(), LEAF))
             waiting += [2 * node + 1, 2 * node] if node in halved else []
-        return splits
+        return splits, [(middle, edges) for _, middle, edges, _ in leaves]
 
 
 def _tilts(draws: Array, output: Array, along_axes: bool) -> Sequence[Array]:

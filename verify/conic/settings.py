@@ -151,24 +151,31 @@ LEAST_GAIN = 1e-9
 
 class Effort(NamedTuple):
     cells: int
-    """The most that a hull may have."""
+    """The most that a hull may have with two inputs. It doubles with the third and the fourth."""
     slack: float
     """Cells are halved until they add only this share to the network's distance from a plane."""
     tilts: bool
     """Whether to fence the inputs' own axes too, and to tilt planes along the frame's."""
 
+    def most_cells(self, inputs: int) -> int:
+        return self.cells << min(max(inputs - 2, 0), 2)
+
 
 EFFORTS = (
     Effort(0, 0.0, False),
     Effort(6, 0.5, False),
-    Effort(64, 0.2, True),
-    Effort(512, 0.06, True),
-    Effort(4096, 0.02, True),
+    Effort(32, 0.2, False),
+    Effort(160, 0.06, True),
+    Effort(1024, 0.02, True),
 )
 """A sweep that leaves goals open is made again with the next. The first has no hulls, and knows
 only the range of the network's last layers."""
 THOROUGH = 2
-"""From this effort on, a sweep goes on past an open goal, and the initial set may be halved."""
+"""From this effort on, the initial set may be halved."""
+REHEARSED_WORK = 2.5e7
+"""Where a hull may take more products than this, a sweep is first tried with hulls in doubles."""
+HUNT_RATIO = 1.4
+"""When the first bounds fail, attacks are sought at steps that are this factor apart."""
 FEW_UNIT_STEPS = 300
 """Up to this many units x steps, each unit is a gate: case splits then close in on the truth."""
 SMALL_NETWORK = 100
@@ -181,6 +188,8 @@ MOST_TILTS = 4
 """Planes are tilted along at most so many sides of a hull's frame, the longest."""
 TIGHT_WHOLE = 1e-3
 """In place of `TIGHT`: the hulls lose more than this anyway."""
+MOST_ROUGH_MISSES = 3
+"""After so many rough solutions in a row that give no tight bound, all are solved in full."""
 FAR_INSIDE = 0.25
 """A bound that is inside its limit by this share of it needs no solve of its own."""
 LARGEST_INPUT = 1e12

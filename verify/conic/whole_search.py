@@ -8,7 +8,6 @@ initial set is halved.
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
@@ -22,6 +21,7 @@ from ...proofs.kernel.exact import Extended, Range, Vector, decimal
 from ...proofs.kernel.limits import MOST_DEPTH
 from ...proofs.kernel.loop import Phase
 from ...proofs.kernel.system import ORIGIN, Facts
+from ..engine import OutOfTime
 from .climbing import Point, resting
 from .condensed import Condensed
 from .float_system import ends
@@ -32,8 +32,11 @@ from .scales import Scales
 from .settings import (
     EFFORTS,
     FAR_INSIDE,
+    HUNT_RATIO,
     INITIAL_SHARE,
     LARGEST_INPUT,
+    MOST_ROUGH_MISSES,
+    REHEARSED_WORK,
     SECONDS_PER_WEIGHT,
     THOROUGH,
     TIGHT_WHOLE,
@@ -44,6 +47,13 @@ from .split_search import SplitExtent, SplitVerdict
 from .splitting import Tree, Work
 from .tree import Fenced, Goal, Node
 
+Bends = list[tuple[float, Array]]
+"""For each step that has a hull: the network's bend, and the widths of its inputs."""
+
+
+def _copy(facts: Facts) -> dict[int, dict[int, Range]]:
+    return {signal: dict(each) for signal, each in facts.items()}
+
 
 class _Prover(Prover):
     """The fences and the goals of one step share a program."""
@@ -53,7 +63,7 @@ class _Prover(Prover):
     def solve(self, row: Vector, step: int, facts: Facts, scales: Scales | None = None) -> Solution:
         if scales is not None:
             return super().solve(row, step, facts, scales)
-        key = step, {signal: dict(each) for signal, each in facts.items()}
+        key = step, _copy(facts)
         if not self._last or self._last[0] != key:
             self._last = key, self.program(step, facts, None)
         return self.maximise(self._last[1], np.array(row, dtype=float))
@@ -61,10 +71,12 @@ class _Prover(Prover):
 
 class WholeTree(Tree):
     _system: WholeSystem  # pyright: ignore[reportIncompatibleVariableOverride]
+    _rehearsing = False
+    """The hulls are in doubles, so that the sweep proves nothing and is thrown away."""
     _spent = 0.0
     """The seconds of exact work so far."""
-    _rough = True
-    """Whether a few digits of each program's solution have been enough so far."""
+    _misses_in_a_row = 0
+    """Of programs for which a solution to a few digits was not enough."""
 
     def _make_prover(self) -> Prover:
         planes = most_planes(len(self._loop.states), len(self._loop.inputs))
@@ -82,12 +94,24 @@ class WholeTree(Tree):
         super().work()
 
     def _exact(self, seconds: float) -> None:
-        self._spent += seconds
-        self._prover.keep_back(seconds)
+        if not self._rehearsing:
+            self._spent += seconds
+            self._prover.keep_back(seconds)
+
+    def _rehearsed(self, copy: Node, goals: Sequence[Goal], level: int) -> Bends | None:
+        """The bends, if a trial in doubles shows that this effort is not enough."""
+        return None
+
+    def _hunt_closely(self, goals: Sequence[Goal]) -> None:
+        """The first hulls have left these goals open."""
 
     def _worth_more(self) -> bool:
         """Whether to go on with a case that has had a sweep."""
         return True
+
+    def _goes_further(self, unfinished: Node, node: Node, goals: Sequence[Goal]) -> bool:
+        """Whether a sweep that was cut short is worth more than the one before it."""
+        return False
 
     def _may_split(self) -> bool:
         return True
@@ -97,7 +121,7 @@ class WholeTree(Tree):
         return False
 
     def _hopeless(self, node: Node, goals: Sequence[Goal]) -> bool:
-        """Whether what a quick sweep made of these goals is reason to start the next."""
+        """Whether what a sweep made of these goals is reason to give it up."""
         return False
 
     def _tempted(self, node: Node, goal: Goal, solution: Solution) -> None:
@@ -113,20 +137,22 @@ class WholeTree(Tree):
         goals = [goal for goal in goals if self._target(goal) != math.inf]
         if not (start or self._range_suffices(node, goals)):
             start = 1
-        given, empty, cost = node.known, node.empty, 0.0
+        given, empty, cost, bends = node.known, node.empty, 0.0, []
         for level in range(start, len(EFFORTS)):
             if not goals or ((node.depth or level > start) and not self._worth_more()):
                 return []
             # The first sweep is made in place, so that a time-out leaves what it has proved.
             trial = node if level == start else Node(node.phase, {}, node.depth, empty=empty)
-            trial.known = {signal: dict(facts) for signal, facts in given.items()}
-            before = self._spent
-            bends = self._sweep(trial, goals, level)
-            self._prover.keep_back(-cost)
-            vars(node).update(vars(trial))
-            cost = self._spent - before
+            bends = self._rehearsed(Node(node.phase, _copy(given), node.depth), goals, level)
+            if bends is None:
+                trial.known, before = _copy(given), self._spent
+                bends = self._replace(node, trial, goals, level)
+                self._prover.keep_back(-cost)
+                cost = self._spent - before
             if not (left := self._open(node, goals)):
                 return []
+            if level == 1:
+                self._hunt_closely(left)
             share, entry, at = self._cause(node, bends)
             last = level + 1 == len(EFFORTS) or (level >= THOROUGH and not bends)
             least = INITIAL_SHARE / 10 if last else INITIAL_SHARE
@@ -136,15 +162,25 @@ class WholeTree(Tree):
             if last:
                 break
         trouble = "the planes around the network are too far apart, and no attack was found"
-        if not node.hulls:
+        if not bends:
             trouble = "no bound on the network's inputs was found, and no attack"
         for goal in self._open(node, goals):
             self._stuck(goal, Attempt(trouble=self._prover.failure or trouble))
         return []
 
-    def _sweep(self, node: Node, goals: Sequence[Goal], level: int) -> list[tuple[float, Array]]:
-        """For each step that gets a hull: the network's bend, and the widths of its inputs."""
-        bends: list[tuple[float, Array]] = []
+    def _replace(self, node: Node, trial: Node, goals: Sequence[Goal], level: int) -> Bends:
+        """Sweep the trial, and put it in the node's place."""
+        try:
+            bends = self._sweep(trial, goals, level)
+        except OutOfTime:
+            if self._goes_further(trial, node, goals):
+                vars(node).update(vars(trial))
+            raise
+        vars(node).update(vars(trial))
+        return bends
+
+    def _sweep(self, node: Node, goals: Sequence[Goal], level: int) -> Bends:
+        bends: Bends = []
         extremes: list[Solution] = []
         slopes = np.zeros((0, len(self._loop.states)))
         by_step: dict[int, list[int]] = {}
@@ -156,9 +192,7 @@ class WholeTree(Tree):
                 self._budget.report("bounding steps", step, self._horizon)
             for row in by_step.get(step, ()):
                 self._bound_goal(node, (step, row))
-            if level < THOROUGH and self._hopeless(
-                node, [(step, r) for r in by_step.get(step, ())]
-            ):
+            if self._hopeless(node, [(step, r) for r in by_step.get(step, ())]):
                 break
             later = (self._target(goal) != math.inf for goal in goals if goal[0] > step)
             if step + 1 >= node.empty or not any(later):
@@ -176,11 +210,13 @@ class WholeTree(Tree):
 
     def _solved(self, node: Node, vector: Vector, step: int, enough: Extended) -> Attempt:
         facts = self._system.facts(vector, step, node.phase, node.known)
-        with roughly() if self._rough else nullcontext():
+        attempt = None
+        if self._misses_in_a_row < MOST_ROUGH_MISSES:
+            with roughly():
+                attempt = self._prover.bound(vector, step, facts, step, enough)
+            self._misses_in_a_row = self._misses_in_a_row + 1 if attempt.trouble else 0
+        if not attempt or attempt.trouble:
             attempt = self._prover.bound(vector, step, facts, step, enough)
-        if self._rough and attempt.trouble:
-            self._rough = False
-            return self._solved(node, vector, step, enough)
         if kept := attempt.best or attempt.empty:
             self._exact(kept.seconds)
         if attempt.empty:
@@ -249,7 +285,10 @@ class WholeTree(Tree):
         fences, sides, ranges = ([each[i] for i in order] for each in (fences, sides, ranges))
         shape = shaper.shape(np.array(fences, dtype=float), ends(ranges), effort)
         # The check of this question's proof finds the hull in its memory, and needs no time for it.
-        hull = system.hull(tuple(fences), ranges, shape.splits, shape.planes)
+        if self._rehearsing:
+            hull = shaper.expected(shape)
+        else:
+            hull = system.hull(tuple(fences), ranges, shape.splits, shape.planes)
         passes = [each for pair in sides for each in pair]
         node.hulls.append(Fenced(step, tuple(fences), passes, shape.splits, shape.planes))
         if hull is None:
@@ -272,9 +311,7 @@ class WholeTree(Tree):
             points[:, : floats.size] = floats.through_gates(points) @ floats.update.T
         return points @ floats.joint[: len(self._loop.states)].T
 
-    def _cause(
-        self, node: Node, bends: Sequence[tuple[float, Array]]
-    ) -> tuple[float, int, Fraction]:
+    def _cause(self, node: Node, bends: Bends) -> tuple[float, int, Fraction]:
         """The share of the inputs' widths that the initial set causes, at the steps where the
         network bends; and where to halve it."""
         origin, floats = self._system.origin_within(node.known), self._prover.floats
@@ -295,6 +332,7 @@ class WholeTree(Tree):
 
 class WholeVerdict(WholeTree, SplitVerdict):
     _after_attack = 0
+    _hastened: object = None
     _crossed = 0
     """The row whose limit the attack in hand crosses."""
 
@@ -324,18 +362,48 @@ class WholeVerdict(WholeTree, SplitVerdict):
         # More cases would need a larger kappa than the attack was found with.
         return not (self.run and self._loop.noise.mode == "gaussian")
 
+    def _goes_further(self, unfinished: Node, node: Node, goals: Sequence[Goal]) -> bool:
+        new, old = (
+            min(self._open(each, goals), default=(math.inf,)) for each in (unfinished, node)
+        )
+        return new > old
+
+    def _rehearsed(self, copy: Node, goals: Sequence[Goal], level: int) -> Bends | None:
+        n, layers = len(self._loop.states), self._prover.floats.network.layers
+        products = sum(each.weight.size + 100 * len(each.bias) for each in layers) * (n + 3)
+        if level < THOROUGH or EFFORTS[level].most_cells(n) * products < REHEARSED_WORK:
+            return None
+        self._rehearsing = True
+        try:
+            bends = self._sweep(copy, goals, level)
+        finally:
+            self._rehearsing = False
+        return bends if self._open(copy, goals) else None
+
+    def _hunt_closely(self, goals: Sequence[Goal]) -> None:
+        first, last = goals[0][0], goals[-1][0]
+        powers = range(math.ceil(math.log(max(last, 1), HUNT_RATIO)))
+        steps = {round(HUNT_RATIO**power) for power in powers} - set(range(first + 1))
+        for goal in goals:
+            if goal[0] in steps and not self.run:
+                self._climb(self._roots[0], goal, None, rounds=3)
+        self._hasten(self._roots[0])
+
     def _hunt(self, goals: list[Goal]) -> None:
         super()._hunt(goals)
         self._hasten(self._roots[0])
 
     def _hasten(self, node: Node) -> None:
         """Look for a quicker attack than the one in hand, by bisection."""
+        if self.run is self._hastened:
+            return
         low = max(self._first, 1) - 1
         while self.run and low + 1 < self.run.steps:
             known, step = self.run, (low + self.run.steps) // 2
             self._budget.report("looking for attacks", step, self._horizon)
             self._climb(node, (step, self._crossed), None, rounds=3)
             low = step if self.run is known else low
+        self._hastened = self.run
 
     def _seen(self, point: Point, phase: Phase) -> None:
         known = self.run
