@@ -188,6 +188,8 @@ MOST_TILTS = 4
 """Planes are tilted along at most so many sides of a hull's frame, the longest."""
 TIGHT_WHOLE = 1e-3
 """In place of `TIGHT`: the hulls lose more than this anyway."""
+TIGHT_WITH_LARGE_NETWORK = 0.02
+"""The tolerance of a table of bounds, where none is given and the network is not small."""
 MOST_ROUGH_MISSES = 3
 """After so many rough solutions in a row that give no tight bound, all are solved in full."""
 FAR_INSIDE = 0.25

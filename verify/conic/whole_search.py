@@ -25,6 +25,7 @@ from ..engine import OutOfTime
 from .climbing import Point, resting
 from .condensed import Condensed
 from .float_system import ends
+from .gates import units
 from .hulls import Shaper, most_planes
 from .program import Program, Solution
 from .prover import Attempt, Pass, Prover
@@ -38,8 +39,10 @@ from .settings import (
     MOST_ROUGH_MISSES,
     REHEARSED_WORK,
     SECONDS_PER_WEIGHT,
+    SMALL_NETWORK,
     THOROUGH,
     TIGHT_WHOLE,
+    TIGHT_WITH_LARGE_NETWORK,
     WORK_AFTER_ATTACK,
 )
 from .solver import roughly
@@ -424,5 +427,10 @@ class WholeVerdict(WholeTree, SplitVerdict):
 
 
 class WholeExtent(WholeTree, SplitExtent):
+    def work(self) -> None:
+        if units(self._loop) > SMALL_NETWORK:
+            self._tolerance = self._tolerance or TIGHT_WITH_LARGE_NETWORK
+        super().work()
+
     def _as_before(self, node: Node, goal: Goal) -> Pass | None:
         return super()._as_before(node, goal) if self._peaks else None
