@@ -132,7 +132,8 @@ def test_a_malformed_hull_is_refused(change):
 
 
 def test_too_many_cells_are_refused_before_any_is_enclosed():
-    _hull(data := json.loads(proved())).update(splits=[0] * 300_000)
+    _hull(data := json.loads(proved())).update(splits=[0] * 10_001, planes=[[1, 1, 1]] * 2000)
+    data["certificate"]["planes"] = 2000
     with pytest.raises(ProofFormatError, match="the limit is"):
         table_of(proof := loads(json.dumps(data)), proof.loop)
 
@@ -212,8 +213,8 @@ def test_a_detector_gaussian_noise_and_a_filtered_estimate(kind):
         limits={"u1": [-1.5, 1.5]},
     )
     network = policy([[1, 1.6]], kind, squash=0)
-    peak = reach(model(data), controller=network, tolerance=0.05).upper[:, 0].max()
-    for share, verdict in ((1.02, "safe"), (0.9, "unsafe")):
+    peak = reach(model(data), controller=network, tolerance=0.3).upper[:, 0].max()
+    for share, verdict in ((1.02, "safe"), (0.75, "unsafe")):
         loop = model(data, safe={"x1": [-INF, round(share * peak, 4)]})
         result = certify(loop, controller=network)
         assert result.verdict == verdict and check_proof(result.statement).valid
@@ -229,5 +230,5 @@ def test_a_close_limit_is_proved_by_halving_the_initial_set():
 def test_attack_and_invariant_take_such_a_network():
     assert attack(limited(0.9), controller=NETWORK, noise="none").attacks
     loop = model(CART, safe={"x1": [-1, 1], "x2": [-1, 1]})
-    result = invariant(loop, controller=NETWORK, noise="none", steps=20, depth=0.3, timeout=100)
+    result = invariant(loop, controller=NETWORK, noise="none", steps=20, depth=0.3, timeout=20)
     assert result.verdict == "safe" and check_proof(result.statement).valid

@@ -432,5 +432,9 @@ class WholeExtent(WholeTree, SplitExtent):
             self._tolerance = self._tolerance or TIGHT_WITH_LARGE_NETWORK
         super().work()
 
+    def _may_split(self) -> bool:
+        # More cases would need a larger kappa, and may leave no time to start again with it.
+        return self._loop.noise.mode != "gaussian"
+
     def _as_before(self, node: Node, goal: Goal) -> Pass | None:
         return super()._as_before(node, goal) if self._peaks else None
