@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...models.model import Array
 from ...models.network import Network
@@ -164,7 +165,7 @@ class Shaper:
 def _tilts(draws: Array, output: Array, along_axes: bool) -> Sequence[Array]:
     """The slopes that fit best; and others, which follow the network where it bends."""
 
-    def fit(chosen: Array) -> Array:
+    def fit(chosen: NDArray[np.intp]) -> Array:
         part, values = draws[chosen] - draws[chosen].mean(axis=0), output[chosen]
         return np.linalg.lstsq(part, values - values.mean(), rcond=None)[0]
 

@@ -285,7 +285,8 @@ class WholeTree(Tree):
                 extremes += [found.solution] if found.solution else []
         ranges = [Range(-below.values[-1], above.values[-1]) for above, below in sides]
         order = shaper.smallest(np.array(fences, dtype=float), np.diff(ends(ranges)).ravel())
-        fences, sides, ranges = ([each[i] for i in order] for each in (fences, sides, ranges))
+        fences, sides = [fences[i] for i in order], [sides[i] for i in order]
+        ranges = [ranges[i] for i in order]
         shape = shaper.shape(np.array(fences, dtype=float), ends(ranges), effort)
         # The check of this question's proof finds the hull in its memory, and needs no time for it.
         if self._rehearsing:
