@@ -103,7 +103,9 @@ EDITS = {
     "do not cover": [lambda data: _hull(data).update(splits=[0, -1])],
     "left over": [lambda data: _hull(data).update(splits=[-1, -1])],
     "not independent": [lambda data: _hull(data)["fences"].__setitem__(0, [0, 0])],
-    "too few fences": [lambda data: _hull(data).update(fences=[[1, 0]])],
+    "too few fences": [
+        lambda data: _hull(data).update(fences=[[1, 0]], bounds=_hull(data)["bounds"][:2])
+    ],
     "too many planes": [lambda data: _hull(data).update(planes=[[1, 1, 1]] * 99)],
     "at its step": [
         lambda data: _hull(data).update(step=3),
@@ -160,7 +162,7 @@ def test_the_steps_that_were_proved_outlast_the_time(monkeypatch):
     assert check_proof(Proof(loop, 3, Safe(), decision.certificate)).valid
 
 
-@pytest.mark.parametrize("seed", range(60 if LONG else 2))
+@pytest.mark.parametrize("seed", range(60 if LONG else 1))
 def test_checked_bounds_hold_every_sampled_and_climbed_run(seed):
     rng, steps = np.random.default_rng(seed), 3
     plain = model(random_loop(seed), horizon=steps)

@@ -75,7 +75,7 @@ class Shaper:
         inverse, half = np.linalg.inv(fences[:n]), np.diff(ranges[:n]).ravel() / 2
         centre = inverse @ ranges[:n].mean(axis=1)
         # A side of no width still needs a slope.
-        sides = (inverse * np.maximum(half, 1e-5 * half.max() + 1e-9)).T
+        sides = np.asarray(inverse * np.maximum(half, 1e-5 * half.max() + 1e-9), dtype=float).T
         slack = 1e-4 * np.abs(sides @ fences.T).sum(axis=0)
         ranges = ranges + slack[:, None] * [-1, 1]
         draws, values = self._draws, (centre + self._draws @ sides) @ fences.T
@@ -105,7 +105,8 @@ class Shaper:
             return None
         size = len(shape.planes[0])
         rows = np.vstack([shape.planes, np.eye(size)])
-        tops = self._tops(*map(np.array, zip(*shape.cells)), rows).max(axis=0) * UNIT
+        centres, sides = map(np.array, zip(*shape.cells))
+        tops = self._tops(centres, sides, rows).max(axis=0) * UNIT
         spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(*np.split(tops, 2))]
         return Hull(shape.planes, spans[:-size], spans[-size:])
 
