@@ -215,7 +215,7 @@ def test_a_detector_gaussian_noise_and_a_filtered_estimate(kind):
         limits={"u1": [-1.5, 1.5]},
     )
     network = policy([[1, 1.6]], kind, squash=0)
-    peak = reach(model(data), controller=network, tolerance=0.3).upper[:, 0].max()
+    peak = reach(model(data), controller=network, timeout=12).upper[:, 0].max()
     for share, verdict in ((1.02, "safe"), (0.75, "unsafe")):
         loop = model(data, safe={"x1": [-INF, round(share * peak, 4)]})
         result = certify(loop, controller=network)
