@@ -12,12 +12,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-from measure import stealthbound
-from online import episodes
+from online import episodes, run_of
 
 from stealthbound.models.guard import Guard
 from stealthbound.models.linalg import Array
-from stealthbound.models.runs import TrainedRun, load_run
+from stealthbound.models.runs import TrainedRun
 from stealthbound.verify import export
 
 ROUNDS = 20
@@ -87,10 +86,7 @@ def compare(run: TrainedRun, folder: Path) -> None:
 
 def main(run_folder: str | Path | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        if run_folder is None:
-            run_folder = Path(scratch, "run")
-            stealthbound("train", "ttc", "--preset", "quick", "--out", run_folder)
-        compare(load_run(run_folder), Path(scratch))
+        compare(run_of(run_folder, Path(scratch)), Path(scratch))
 
 
 if __name__ == "__main__":

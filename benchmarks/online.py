@@ -180,12 +180,17 @@ def compare(run: TrainedRun) -> None:
         )
 
 
+def run_of(folder: str | Path | None, scratch: Path) -> TrainedRun:
+    """The run in that folder, or else a quick one."""
+    if folder is None:
+        folder = scratch / "run"
+        stealthbound("train", "ttc", "--preset", "quick", "--out", folder)
+    return load_run(folder)
+
+
 def main(run_folder: str | Path | None = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        if run_folder is None:
-            run_folder = Path(scratch, "run")
-            stealthbound("train", "ttc", "--preset", "quick", "--out", run_folder)
-        compare(load_run(run_folder))
+        compare(run_of(run_folder, Path(scratch)))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Inputs at which a policy can be silent, and the directions in which to limit them."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 from ...models.adaptive import DetectorPolicy, window_of
 from ...models.linalg import Array
@@ -103,6 +102,8 @@ class SilentInputs:
 
     def _normal(self, hull: Array, own: Array, sign: int) -> Array | None:
         """Samples give only a rough hull, so it is grown around each trial normal in turn."""
+        from scipy.optimize import linprog  # Slow to load, and an audit of a controller needs none.
+
         normal = None
         for _ in range(_GROWTH):
             goal, ones = -sign * own.sum(axis=1), np.ones(len(hull))
