@@ -8,6 +8,8 @@ import numpy as np
 from ..errors import InputError
 from ..linalg import Array
 
+LARGEST = 1e100
+"""A value beyond this counts as lost, as NaN does: its square could overflow."""
 MISSING = frozenset(
     {
         "",

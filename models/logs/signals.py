@@ -1,6 +1,5 @@
 """A whole log in memory, for a caller that has no model to say which columns matter."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -10,14 +9,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg import Array
-from .cells import Numbers
+from .cells import LARGEST, Numbers
 from .names import folded
 from .opening import open_table
 from .roles import Roles, Wanted, assign, candidates
 from .table import uncollected
 from .times import DAY, HEADERS, Times
-
-LARGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -80,7 +77,7 @@ def _recording(roles: Roles, values: Array, time: Array | None, notes: list[str]
     column = {name: i for i, name in enumerate(roles.read.values())}
     flagged = (values[:, [column[name] for name in roles.labels]] > 0).sum(axis=1) > 0
     if flagged.any():
-        notes.append(f"left out {flagged.sum():,} rows that {_listed(roles.labels)} marks")
+        notes.append(f"left out {flagged.sum():,} rows that {', '.join(roles.labels)} marks")
     sparse = [name for name in column if np.isnan(values[:, column[name]]).mean() > 0.5]
     for name in (name for name in sparse if name in roles.stated):
         raise InputError(
@@ -89,12 +86,12 @@ def _recording(roles: Roles, values: Array, time: Array | None, notes: list[str]
         )
     outputs = tuple(name for name in roles.outputs if name not in sparse)
     if dropped := [name for name in roles.outputs if name in sparse]:
-        notes.append(f"left out {_listed(dropped)}: over half of the rows hold no value")
+        notes.append(f"left out {', '.join(dropped)}: over half of the rows hold no value")
     totals = [name for name in outputs if _only_rises(values[:, column[name]])]
     noisy = any(_turns(values[:, column[name]]) for name in outputs)
     if noisy and (totals := [name for name in totals if name not in roles.stated]):
         outputs = tuple(name for name in outputs if name not in totals)
-        notes.append(f"left out {_listed(totals)}: a running total, since it never falls")
+        notes.append(f"left out {', '.join(totals)}: a running total, since it never falls")
     if not outputs:
         raise InputError("found no column with a value in most rows. Export each signal in full.")
     kept = [column[name] for name in (*outputs, *roles.inputs)]
@@ -126,7 +123,3 @@ def _counts_days(time: Array) -> bool:
     return (
         abs(step * DAY - round(step * DAY)) < 0.02 and abs(float(f"{step:.2g}") / step - 1) > 1e-4
     )
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names)

@@ -9,6 +9,7 @@ from ...models import InputError, Model
 from ...models.adaptive import Flags
 from ...models.linalg import Array
 from ...models.logs import Log, Sampling
+from ...models.logs.cells import LARGEST
 from ...models.logs.labels import ATTACK, CLEAN
 from ...models.logs.reader import Rows
 from ...models.logs.time_range import TimeRange
@@ -17,9 +18,6 @@ from ...proofs.kernel.diagram import Signals
 from .assumptions import ResidualTests
 from .contributions import Blame, Contributions
 from .transients import TransientMask, transient_masks
-
-LARGEST = 1e100
-"""A value beyond this counts as lost, as NaN does: its square could overflow."""
 
 
 class Steps(NamedTuple):

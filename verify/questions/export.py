@@ -8,6 +8,7 @@ from typing import Any
 
 from ...models import InputError, Model, bundled_models, load_model, with_detector, write_atomically
 from ...models.guard import Guard
+from ...models.logs.cells import LARGEST
 from ...models.runs import TrainedRun, is_run, load_run
 from ...models.simulation.failover import fails_over
 from ...proofs.wording import fingerprint
@@ -16,7 +17,6 @@ from ..codegen.names import c_name, chosen_name
 from ..codegen.precision import Stray, stray
 from ..codegen.program import generate
 from ..codegen.rules import require_code
-from ..monitoring.stream import LARGEST
 from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
 from .check import CheckResult, check
 
