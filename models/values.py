@@ -84,6 +84,11 @@ def items_of(value: Any) -> list[Any] | None:
     return list(value) if isinstance(value, list | tuple) else None
 
 
+def texts(value: Any) -> list[str]:
+    """An option that takes one value or several, as a list of texts."""
+    return list(map(str, value)) if isinstance(value, list | tuple) else [str(value)]
+
+
 def vector(value: object, field: str, length: int, per: str) -> tuple[Fraction, ...]:
     items = items_of(value)
     if items is None or len(items) != length:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any, Literal, TypedDict, Unpack, get_args
 
 from ..models import (
@@ -24,25 +23,20 @@ from ..models.detectors.kinds import DETECTOR_OPTIONS
 from ..models.errors import suggest
 from ..models.network import Network
 from ..models.overrides import with_margin
-from ..models.simulation.shield import with_policy
-from ..models.values import positive, whole_number
+from ..models.values import positive, texts, whole_number
 from ..proofs.kernel.claims import Claim, Proof
 from ..proofs.kernel.exact import decimal
 from ..proofs.kernel.limits import MOST_STEPS
 from ..proofs.kernel.loop import Loop
 from ..proofs.kernel.risk import risk as risk_of
 from .engine import Budget, Engine, Progress
+from .engine_choice import certifying_engine, smt_engine
 from .exact_loop import exact_loop
+from .network_options import with_networks
+from .risk import confidence, expected_bounds, kappa_for
 
 EngineName = Literal["auto", "conic", "smt"]
-DEFAULT_RISK = Fraction(1, 10**6)
 DEFAULT_TIMEOUT = 300.0
-NETWORK_OPTIONS = ("controller", "detector_policy", "shield")
-OWN_SHIELD = "own_shield"
-"""The override which says that a proof's fixed detectors came with its policy."""
-SCALING_OPTIONS = {"controller": "scaling", "detector_policy": "detector_scaling"}
-_OURS = ("run", "arrays")
-"""Networks that are in the model's units by definition."""
 _SMT_OVER_RANGES = (
     "with ranges of parameters, the smt engine only looks for attacks on single plants; every "
     "bound is the conic engine's"
@@ -232,17 +226,7 @@ class Setting:
 
     def dual_bounds(self, rows: int) -> int:
         """How many a proof about so many rows is expected to rest on."""
-        from .conic.gates import kept_whole
-
-        loop = self._exact
-        if loop.family:
-            # Each corner of a cell also bounds both sides of the states and inputs that it watches.
-            watched = 2 * len(loop.family.A) + sum(len(path.taps) for path in loop.family.paths)
-            rows = (rows + 2 * watched) * 2 ** len(loop.family.box)
-        elif kept_whole(loop, self.horizon):
-            # Both sides of each fence around the network's inputs, and of each clip's argument.
-            rows += 4 * len(loop.states) + 6 * len(loop.inputs)
-        return rows * self.horizon * len(loop.phases)
+        return expected_bounds(self._exact, self.horizon, rows)
 
 
 def resolve_options(model: Model | str | Path, **options: Unpack[Options]) -> Setting:
@@ -333,89 +317,6 @@ def horizon_of(model: Model, given: int | float | str | None) -> float:
     return whole_number(horizon, "--horizon", least=0, most=MOST_STEPS)
 
 
-def with_networks(
-    model: Model, given: Mapping[str, Any], budget: Budget
-) -> tuple[Model, dict[str, str], list[str]]:
-    """Put a neural controller or a learned detector into the loop.
-
-    Parameters
-    ----------
-    model : Model
-    given : mapping
-        Of `Options`, it reads `controller`, `detector_policy`, their scalings and `shield`.
-    budget : Budget
-        The time limit for deriving a shield.
-
-    Returns
-    -------
-    model : Model
-    records : dict
-        Where each network came from, for the proof.
-    notes : list of str
-        What was assumed in reading them.
-
-    Examples
-    --------
-    >>> from stealthbound.models import load_model
-    >>> from stealthbound.models.network import Layer, Network
-    >>> from stealthbound.verify.engine import Budget
-    >>> from stealthbound.verify.options import with_networks
-    >>> gain = Network([Layer.of([[-16.0, -5.5]], [0.0])])
-    >>> model, records, notes = with_networks(load_model("ttc"), {"controller": gain}, Budget())
-    >>> model.controller.inputs, records
-    (2, {'controller': 'given'})
-    """
-    notes: list[str] = []
-    records: dict[str, str] = {}
-    for key, option in SCALING_OPTIONS.items():
-        if given.get(key) is not None:
-            records[key] = _origin(given[key], given.get(option))
-        elif given.get(option):
-            flag, network = (f"--{each.replace('_', '-')}" for each in (option, key))
-            raise InputError(f"{flag}: there is no network to scale. Add {network}.")
-    if records:
-        from ..models.policies import import_detector_policy, read_controller
-
-        if "controller" in records:
-            imported = read_controller(given["controller"], model, given.get("scaling"))
-            model = replace(model, controller=imported.network)
-            if isinstance(given["controller"], str | Path):
-                notes.append(f"{imported.source}: {imported.comparison}")
-            if imported.format not in _OURS or given.get("scaling"):
-                notes.append(f"{imported.source}: {imported.scaling}")
-        if "detector_policy" in records:
-            if flags := [key for key in DETECTOR_OPTIONS if key in given and key != "window"]:
-                raise InputError(
-                    f"--{flags[0]}: the policy takes the fixed detector's place. Leave it out."
-                )
-            scaling = given.get("detector_scaling")
-            policy, imported = import_detector_policy(given["detector_policy"], model, scaling)
-            model = with_policy(model, policy)
-            if policy.shield:
-                records[OWN_SHIELD] = "on"
-            if imported.format not in _OURS:
-                notes.append(f"{imported.source}: {imported.comparison}")
-            if imported.format not in _OURS or scaling:
-                notes.append(f"{imported.source}: {imported.scaling}")
-    if given.get("shield"):
-        if not model.policy:
-            raise InputError("--shield: there is no policy to shield. Add --detector-policy.")
-        if not model.policy.shield:
-            from .policy.shield import with_shield
-
-            model, records["shield"] = with_shield(model, budget), "on"
-    return model, records, notes
-
-
-def _origin(source: Any, scaling: Any) -> str:
-    """Where a network came from, in a proof's words. Its weights there include the scaling."""
-    name = Path(source).name if isinstance(source, str | Path) else ""
-    text = f"from {name}" if name.isprintable() and name else "given"
-    names = [Path(each).name for each in _texts(scaling or []) if each != "none"]
-    scaled = " and ".join(each if each.isprintable() else "a file" for each in names)
-    return f"{text} scaled by {scaled}" if scaled else text
-
-
 def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model with another detector, protected channels or authentication.
 
@@ -440,9 +341,9 @@ def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
     model = with_detector(
         model, **{key: changes[key] for key in DETECTOR_OPTIONS if key in changes}
     )
-    model = with_protected(model, _texts(changes.get("protect", [])))
+    model = with_protected(model, texts(changes.get("protect", [])))
     model = with_margin(model, changes["margin"]) if "margin" in changes else model
-    for text in _texts(changes.get("authenticate", [])):
+    for text in texts(changes.get("authenticate", [])):
         if not (match := re.fullmatch(r"(.+)=([0-9]{1,9})/([0-9]{1,9})", text)):
             raise InputError(
                 f"--authenticate: found {text!r}. Write SENSOR=STEPS/PERIOD, as in position=2/10."
@@ -451,13 +352,9 @@ def overridden(model: Model, changes: Mapping[str, Any]) -> Model:
     return model
 
 
-def _texts(value: Any) -> list[str]:
-    return list(map(str, value)) if isinstance(value, list | tuple) else [str(value)]
-
-
 def _recorded(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        return _texts(value)
+        return texts(value)
     return value if isinstance(value, str | int | Fraction) else decimal(value)
 
 
@@ -492,54 +389,6 @@ def choice(value: Any, flag: str, allowed: Sequence[str]) -> Any:
     return value
 
 
-def kappa_for(risk: Fraction, count: int) -> Fraction:
-    """The normal quantile that meets a risk by the union bound (Bonferroni's inequality).
-
-        count * P(Z > kappa) <= risk,    Z ~ N(0, 1)
-
-    Parameters
-    ----------
-    risk : Fraction
-        The probability allowed for any of the bounds to fail.
-    count : int
-        The number of linear bounds that share it.
-
-    Returns
-    -------
-    Fraction
-        kappa in millionths, rounded up until the checker's own bound on the tail agrees.
-
-    Examples
-    --------
-    >>> from fractions import Fraction
-    >>> from stealthbound.verify.options import kappa_for
-    >>> round(float(kappa_for(Fraction(1, 10**6), 400)), 1)
-    5.8
-    """
-    count = max(count, 1)
-    estimate = -NormalDist().inv_cdf(min(float(risk) / count, 0.49))
-    millionths, step = math.ceil(estimate * 10**6), 1
-    while risk_of(Fraction(millionths, 10**6), count) > risk:
-        millionths, step = millionths + step, 2 * step
-    return Fraction(millionths, 10**6)
-
-
-def confidence(given: Mapping[str, Any], noise: str) -> tuple[Fraction | None, Fraction | None]:
-    flags = [f"--{key}" for key in ("risk", "sigmas") if key in given]
-    if noise != "gaussian":
-        if flags:
-            raise InputError(f"{flags[0]}: applies to gaussian noise, not {noise}. Leave it out.")
-        return None, None
-    if len(flags) == 2:
-        raise InputError("--risk, --sigmas: found both. Give one: each decides the other.")
-    if "sigmas" in given:
-        return None, positive(given["sigmas"], "--sigmas")
-    risk = positive(given.get("risk", DEFAULT_RISK), "--risk")
-    if not 1e-250 <= risk < 1:
-        raise InputError(f"--risk: found {float(risk):g}. Give a chance from 1e-250 to below 1.")
-    return risk, None
-
-
 def _engine(name: str, solver: str | None, model: Model) -> Engine:
     if name != "smt":
         if solver:
@@ -547,31 +396,4 @@ def _engine(name: str, solver: str | None, model: Model) -> Engine:
                 "--solver: applies to the smt engine. Add --engine smt, or leave it out."
             )
         return certifying_engine(model)
-    from .smt import SmtEngine
-
-    engine = SmtEngine(solver=choice(solver or "z3", "--solver", ("z3", "cvc5")))
-    return _over_ranges(engine, model)
-
-
-def certifying_engine(loop: Model | Loop) -> Any:
-    """The engine whose `safe` comes with a certificate. With no policy, it covers all time too."""
-    if loop.policy:
-        from .policy.engine import PolicyEngine
-
-        return _over_ranges(PolicyEngine(), loop)
-    from .conic import ConicEngine
-
-    return _over_ranges(ConicEngine(), loop)
-
-
-def _over_ranges(engine: Engine, loop: Model | Loop) -> Engine:
-    if not loop.family:
-        return engine
-    if loop.controller or loop.policy:
-        raise InputError(
-            f"{loop.name}: parameters: have ranges, and a proof over them does not cover a "
-            "network. Take the ranges out to audit it on one plant."
-        )
-    from .robust.engine import RobustEngine
-
-    return RobustEngine(engine)
+    return smt_engine(model, choice(solver or "z3", "--solver", ("z3", "cvc5")))

@@ -25,7 +25,8 @@ from stealthbound.proofs.networks.cover import LEAF, Cover
 from stealthbound.proofs.networks.policy import Envelope
 from stealthbound.verify import audit, certify, check, monitor, simulate
 from stealthbound.verify.engine import Budget
-from stealthbound.verify.options import certifying_engine, resolve_options
+from stealthbound.verify.engine_choice import certifying_engine
+from stealthbound.verify.options import resolve_options
 from stealthbound.verify.policy.engine import beam_for
 
 # x follows minus the sum of past residuals, and the residual's deviation is 1.

@@ -23,7 +23,7 @@ from ...proofs.kernel.replay import Run
 from ..attacks.schedule import on_schedule
 from ..attacks.witness import Inputs, furthest, guarded_model, shortened
 from ..engine import Budget
-from ..options import certifying_engine
+from ..engine_choice import certifying_engine
 from .settings import LOUD, REPLAYS, TAILS
 from .starts import Stuck
 

@@ -13,7 +13,7 @@ from ...proofs.kernel.claims import Proof, Safe
 from ...proofs.kernel.exact import ZERO, Extended, Matrix, Vector, axes, decimal
 from ...proofs.kernel.loop import Loop
 from ..engine import Budget
-from ..options import certifying_engine
+from ..engine_choice import certifying_engine
 from .settings import GROWTH
 
 

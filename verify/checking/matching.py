@@ -37,7 +37,8 @@ from ..alarm.search import RECOVERY_CONTROLLER, exact_failover
 from ..attacks.witness import float_model
 from ..engine import Budget
 from ..exact_loop import exact_loop, exact_network, float_policy
-from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, OWN_SHIELD, overridden
+from ..network_options import NETWORK_OPTIONS, OWN_SHIELD
+from ..options import MODEL_OPTIONS, overridden
 from ..recovery.loop import recovery_loop, target_of
 
 TOLERANCE = 1e-9

@@ -21,16 +21,11 @@ from ..alarm.search import RECOVERY_CONTROLLER
 from ..attacks.schedule import on_schedule
 from ..attacks.witness import furthest
 from ..engine import Budget
+from ..engine_choice import certifying_engine
 from ..exact_loop import exact_loop
-from ..options import (
-    MODEL_OPTIONS,
-    OWN_SHIELD,
-    certifying_engine,
-    choice,
-    confidence,
-    horizon_of,
-    overridden,
-)
+from ..network_options import OWN_SHIELD
+from ..options import MODEL_OPTIONS, choice, horizon_of, overridden
+from ..risk import confidence
 from .matching import Networks
 
 

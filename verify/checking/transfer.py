@@ -17,7 +17,7 @@ from ...proofs.kernel.loop import Loop
 from ..alarm.search import decide_recoveries
 from ..attacks.witness import float_model
 from ..engine import Budget
-from ..options import certifying_engine
+from ..engine_choice import certifying_engine
 from ..results import stated
 from ..structure.analysis import growth_cause
 

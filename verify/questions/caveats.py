@@ -13,7 +13,8 @@ from ..attacks.unattacked import honest_exit, uses_noise, without_alarms, withou
 from ..attacks.witness import succeeds
 from ..engine import Budget, OutOfTime
 from ..exact_loop import exact_ranges
-from ..options import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, OWN_SHIELD, Setting
+from ..network_options import OWN_SHIELD
+from ..options import DEFAULT_TIMEOUT, DETECTOR_OPTIONS, Setting
 from ..results import through_checker
 from ..structure.weak_plants import WeakPlants, named, weak_plants
 from .approach import Approach

@@ -17,7 +17,8 @@ from ..codegen.names import c_name, chosen_name
 from ..codegen.precision import Stray, stray
 from ..codegen.program import generate
 from ..codegen.rules import require_code
-from ..options import MODEL_OPTIONS, NETWORK_OPTIONS, overridden
+from ..network_options import NETWORK_OPTIONS
+from ..options import MODEL_OPTIONS, overridden
 from .check import CheckResult, check
 
 _TOO_FAR = 1e-3

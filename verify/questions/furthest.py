@@ -13,7 +13,8 @@ from ...proofs.kernel.claims import Reach
 from ...proofs.kernel.exact import Extended
 from ...proofs.kernel.loop import Face, Loop
 from ..engine import OutOfTime
-from ..options import Setting, certifying_engine
+from ..engine_choice import certifying_engine
+from ..options import Setting
 from ..results import checked, finite, stated, unchecked, with_enough_kappa
 from ..synthesis.holds import Silent
 from ..synthesis.pushes import Pushes, faces_that_matter, share_of, unit_of

@@ -19,7 +19,8 @@ from ...proofs.kernel.exact import ZERO, Extended, Range, Vector, axes
 from ...proofs.kernel.loop import Limit, Loop
 from ..conic import ConicEngine
 from ..engine import Extent, OutOfTime
-from ..options import Options, Setting, certifying_engine, resolve_options
+from ..engine_choice import certifying_engine
+from ..options import Options, Setting, resolve_options
 from ..results import (
     NO_RISK_BOUND,
     Evidence,

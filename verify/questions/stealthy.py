@@ -17,7 +17,8 @@ from ...proofs.kernel.replay import Run
 from ..attacks.unattacked import stripped
 from ..attacks.witness import confirmed, succeeds
 from ..engine import Decision, OutOfTime
-from ..options import Setting, certifying_engine
+from ..engine_choice import certifying_engine
+from ..options import Setting
 from ..results import (
     NO_RISK_BOUND,
     Evidence,

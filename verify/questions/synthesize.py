@@ -10,7 +10,8 @@ from ...models import Detector, InputError, Model, parse_model, write_new
 from ...models.detectors.kinds import DETECTOR_FLAGS
 from ...models.modelfile.editing import with_new_detectors
 from ...models.overrides import with_detectors
-from ..options import NETWORK_OPTIONS, Options, Setting, resolve_options
+from ..network_options import NETWORK_OPTIONS
+from ..options import Options, Setting, resolve_options
 from ..results import Verdict
 from ..synthesis.mixed import Banks, search
 from ..synthesis.pushes import Pushes

@@ -31,7 +31,7 @@ from ..conic.scales import Estimator
 from ..conic.solver import USABLE, SolverFailure, Status, roughly
 from ..engine import Budget
 from ..exact_loop import exact_loop
-from ..options import DEFAULT_RISK, kappa_for
+from ..risk import DEFAULT_RISK, kappa_for
 from .holds import Hold, Silent
 
 _TYPICAL = 3
