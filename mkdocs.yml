@@ -69,8 +69,7 @@ nav:
       - Verdicts and noise: verdicts.md
       - Which channels matter: channels.md
       - The best detector: synthesis.md
-      - The learned attacker: attacker.md
-      - The recovery controller: recovery-controller.md
+      - The three agents: agents.md
       - Auditing a learned detector: audit-detector.md
       - Auditing a recovery controller: audit-controller.md
       - Architecture: architecture.md
@@ -83,6 +82,7 @@ nav:
       - Detectors and tune: statistics.md
       - Fitting a model: fit.md
       - Monitoring a log: monitor.md
+      - The guard: guard.md
       - Export to C: export.md
       - Reports and plots: report.md
       - Network files: networks.md

@@ -1,6 +1,6 @@
 """What a tiny loop does from its first alarm on, by enumeration, with no code from the package.
 
-It follows the table in docs/through-alarm.md. A `failover` is that object of a proof file. A lost
+It follows the table in docs/guard.md. A `failover` is that object of a proof file. A lost
 reading alarms at any step, so a recovery may start from the end of any silent run.
 """
 
