@@ -15,13 +15,14 @@ from .circuit import MAX_OPERATIONS
 from .comparison import compare, probes
 from .imported import Imported, Training
 from .onnx_graph import choose_output, graphs, keep_only
+from .onnx_messages import model_class, native
 
 _PRECISIONS = {1: np.float32, 11: np.float64}
 
 
 def read_onnx(path: Path, data: bytes, output: str | None = None) -> Imported:
     try:
-        import onnx
+        schema = model_class()
     except ImportError:
         raise InputError(
             "reading ONNX needs the package onnx. Run: pip install 'stealthbound[onnx]'"
@@ -29,7 +30,7 @@ def read_onnx(path: Path, data: bytes, output: str | None = None) -> Imported:
     from .onnx_trace import traced
 
     with parsing("ONNX file"), np.errstate(all="ignore"):
-        model = onnx.load_model_from_string(data)
+        model = schema.FromString(data)
         if not (model.graph.node and model.opset_import):
             raise ValueError("it has no whole graph")
         output, choice = choose_output(model.graph, output)
@@ -152,4 +153,4 @@ def _runtime(model: Any) -> Any:
 def _reference(model: Any) -> Any:
     from .onnx_reference import reference
 
-    return reference(model)
+    return reference(native(model))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from onnx import TensorProto, helper, numpy_helper
 
 from ..errors import InputError, located
 from ..fileio.binary import brief, check_unpacked, parsing
@@ -13,7 +12,7 @@ from ..network import Network
 from .circuit import Circuit
 from .onnx_affine import AFFINE, affine
 from .onnx_graph import STANDARD, operator
-from .onnx_nodes import check_forms, evaluator, forms
+from .onnx_messages import attribute_value, native, tensor_value
 from .onnx_operators import FOLDING, OPERATORS, Options, Signal, Trace, is_dense
 
 _RANDOM = ("Bernoulli", "Multinomial", "Random")
@@ -45,11 +44,12 @@ class _Opaque:
 
 
 def traced(model: Any, name: str, example: Any) -> tuple[Network, Trace]:
-    walk = _Walk(model, example)
-    trace = walk.trace
-    walk.values[name] = Signal(trace.circuit.input.reshape(example.shape))
-    walk.kinds[name] = example.dtype
+    walk = _Walk(model, name, example, infers=False)
     (output,) = walk.through(model.graph)
+    if isinstance(output, _Opaque):
+        walk = _Walk(model := native(model), name, example, infers=True)
+        (output,) = walk.through(model.graph)
+    trace = walk.trace
     if isinstance(output, _Opaque):
         raise output.error()
     if not isinstance(output, Signal):
@@ -58,7 +58,10 @@ def traced(model: Any, name: str, example: Any) -> tuple[Network, Trace]:
 
 
 class _Walk:
-    def __init__(self, model: Any, example: Any) -> None:
+    """Unless it `infers` shapes and types, which takes onnx itself, a node that needs them is
+    opaque."""
+
+    def __init__(self, model: Any, name: str, example: Any, infers: bool) -> None:
         self.opsets = {
             "" if each.domain in STANDARD else each.domain: each.version
             for each in sorted(model.opset_import, key=lambda each: each.version)
@@ -66,12 +69,13 @@ class _Walk:
         opset = self.opsets.setdefault("", 13)
         self.trace = Trace(Circuit(example.size), opset, example.dtype == np.float32, set())
         self.values: dict[str, Any] = {"": None}
-        self.kinds: dict[str, Any] = {}
+        self.values[name] = Signal(self.trace.circuit.input.reshape(example.shape))
+        self.kinds: dict[str, Any] = {name: example.dtype}
         """The type of each tensor that is no constant."""
-        self._bytes = 0
+        self._bytes, self._infers = 0, infers
 
     def through(self, graph: Any) -> tuple[Any, ...]:
-        self.values |= {each.name: numpy_helper.to_array(each) for each in graph.initializer}
+        self.values |= {each.name: tensor_value(each) for each in graph.initializer}
         for i, node in enumerate(graph.node, 1):
             place = f"node {i} ({node.op_type})"
             with located(place), parsing("graph"):
@@ -91,11 +95,17 @@ class _Walk:
     def _outputs(self, node: Any, place: str) -> list[Any]:
         name, inputs = operator(node), [self.values[each] for each in node.input]
         kinds = [self._kind(each) for each in node.input]
-        found = forms(node, inputs, kinds, self.opsets)
+        found: list[Any] = [(None, None)] * len(node.output)
+        if self._infers:
+            from .onnx_nodes import forms
+
+            found = forms(node, inputs, kinds, self.opsets)
         usual = next((self.kinds[each] for each in node.input if each in self.kinds), np.float32)
         for output, (_, kind) in zip(node.output, found):
             self.kinds[output] = usual if kind is None else kind
-        if name == "CastLike" and kinds[1] is not None:
+        if name == "CastLike" and self._infers and kinds[1] is not None:
+            from onnx import helper
+
             to = helper.np_dtype_to_tensor_dtype(np.dtype(kinds[1]))
             node, name = helper.make_node("Cast", node.input[:1], node.output, to=to), "Cast"
             inputs = inputs[:1]
@@ -121,7 +131,7 @@ class _Walk:
     def _apply(
         self, node: Any, name: str, inputs: list[Any], found: list[Any], moving: bool
     ) -> Any:
-        options: Options = {each.name: _attribute(each) for each in node.attribute}
+        options: Options = {each.name: attribute_value(each) for each in node.attribute}
         if name == "If":
             if moving:
                 raise InputError("found a condition that depends on the input. Export without it.")
@@ -136,6 +146,10 @@ class _Walk:
         if by_hand or name in (*FOLDING, "Shape", "Size"):
             counted = options | {"outputs": len(node.output)} if name == "Split" else options
             return OPERATORS[name](self.trace, counted, *inputs)
+        if not self._infers:
+            raise InputError("only onnx can run it.")
+        from .onnx_nodes import check_forms, evaluator
+
         sized = all(shape is not None for output, (shape, _) in zip(node.output, found) if output)
         # Before opset 6, onnx infers few shapes.
         if not (sized or name in _UNBOUNDED or name == "Cast" or self.trace.opset < 6):
@@ -155,8 +169,3 @@ class _Walk:
         if name not in ("Cast", "ConstantOfShape", "Expand") and made[0].dtype.kind == "f":
             self.trace.evaluated.add(name)
         return made
-
-
-def _attribute(each: Any) -> Any:
-    value = helper.get_attribute_value(each)
-    return numpy_helper.to_array(value) if isinstance(value, TensorProto) else value

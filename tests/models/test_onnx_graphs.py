@@ -1,5 +1,8 @@
 """Every affine ONNX operator is read as onnxruntime runs it, and only the action's part counts."""
 
+import subprocess
+import sys
+
 import numpy as np
 import onnx
 import onnxruntime
@@ -356,3 +359,16 @@ def test_a_torch_module_that_slices_and_assigns(tmp_path):
     )
     wanted = actor(torch.tensor(x)).detach().numpy()
     assert read_network(path).network(x[0]) == pytest.approx(wanted, abs=1e-6)
+
+
+def test_onnx_is_imported_only_for_a_file_that_needs_it(tmp_path):
+    plain = Graph()
+    plain.save(tmp_path / "plain.onnx", [plain("Tanh", plain("Gemm", "x", normal(4, 2)))])
+    saved(tmp_path, lambda g: g("MatMul", "x", g("Relu", normal(4, 2))))
+    code = (
+        "import sys; from stealthbound.models.policies import read_network\n"
+        "for name in 'plain.onnx', 'net.onnx':\n"
+        "    print(read_network(name).comparison[:6], 'onnx' in sys.modules)"
+    )
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert said.split() == ["Agrees", "False", "Agrees", "True"]
