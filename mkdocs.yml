@@ -80,6 +80,7 @@ nav:
       - The model file: model-file.md
       - Bundled plants: plants.md
       - Detectors and tune: statistics.md
+      - Log files: logs.md
       - Fitting a model: fit.md
       - Monitoring a log: monitor.md
       - The guard: guard.md
