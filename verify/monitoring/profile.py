@@ -4,10 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models import Model
 from ...models.adaptive import Flags
 from ...models.linalg import Array
+from ...models.stats.rounding import resolution
 from .stream import Steps
 
+LEAST_ROWS = 30
+"""Fewer rows than this tell nothing of a cause."""
 MOST_ROWS = 4096
 _LEAST_FROZEN = 20
 """Steps. A shorter spell of one value is never called stuck."""
@@ -86,3 +90,17 @@ class Profile:
                 self.frozen[i] = Frozen(int(lengths[k]), int(starts[k]), float(value))
         self._y, self._since = y[-1], since
         self.rows, self.repeats = self.rows + int(clean.sum()), self.repeats + repeats
+
+
+def grids_of(model: Model, sample: Sample) -> list[float]:
+    """What each column is rounded to. A switch, or a command of a few values, is exact. An output
+    that rounding has left one value is taken to have the grid of most others."""
+    grids, m = [], len(model.outputs)
+    for i, column in enumerate(sample.logged.T):
+        levels, q = len(np.unique(column)), resolution(column)
+        grids.append(0.0 if (levels < 10 if i >= m else levels == 2 and q >= 1) else q)
+    usual = float(np.median([q for q in grids[:m] if q] or [0]))
+    for i, (column, point) in enumerate(zip(sample.logged.T, model.offset("outputs"))):
+        if not np.ptp(column) and 0 < abs(column[0] - point) < usual:
+            grids[i] = usual
+    return grids

@@ -19,9 +19,11 @@ from ...models.runs import TrainedRun
 from ...models.simulation.shield import with_policy
 from ...models.values import number
 from ..display import Displayed
-from ..monitoring.advice import Advice, Commands, advise
+from ..monitoring.advice import Advice
 from ..monitoring.assumptions import Finding, alarm_rate, excuse, excused
 from ..monitoring.calibration import USUAL_FAR, Calibration, Recording, aimed_rate, calibrated
+from ..monitoring.causes import advise
+from ..monitoring.command_lines import Commands, commands_for, role_flags
 from ..monitoring.episodes import Attribution, Episode, Lost, Tally
 from ..monitoring.profile import Profile
 from ..monitoring.residual_file import ResidualFile
@@ -232,7 +234,7 @@ def monitor(
     loaded, run = load_model(model), None
     reading = {"sheet": sheet, "decimal": decimal, "time_unit": time_unit, "dates": dates}
     flags = {"from": start, "to": end, "labels": labels, **reading}
-    commands = _commands(loaded, str(log), columns, flags, detector)
+    commands = commands_for(loaded, str(log), columns, flags, detector)
     far = _rate_to_calibrate(policy, detector) if calibrate else None
     if policy is None:
         model = with_detector(loaded, **detector)
@@ -255,7 +257,7 @@ def monitor(
             open_log(log, model, columns=columns, labels=labels, **reading)
         )
         stream = Stream(model, source, TimeRange(source, start, end))
-        commands = commands._replace(fit=(*commands.fit, *_roles(model, source)))
+        commands = commands._replace(fit=(*commands.fit, *role_flags(model, source)))
         writer = file and ResidualFile(model, file)
         result, recording = _watch(model, source, stream, commands, writer, calibrate)
         path = None if residuals is None else Path(residuals)
@@ -327,41 +329,6 @@ def _watch(
         trace=tracing.trace(),
     )
     return result, recording if calibrate else None
-
-
-def _commands(
-    model: Model,
-    log: str,
-    columns: Mapping[str, str | int] | Sequence[str] | None,
-    flags: Mapping[str, Any],
-    detector: Mapping[str, Any],
-) -> Commands:
-    def words(given: Mapping[str, Any]) -> list[str]:
-        pairs = ((key.replace("_", "-"), each) for key, each in given.items() if each is not None)
-        return [word for key, each in pairs for word in (f"--{key}", str(each))]
-
-    if isinstance(columns, Mapping):
-        columns = [f"{name}={each}" for name, each in columns.items()]
-    named = [columns] if isinstance(columns, str) else columns or ()
-    chosen = [word for each in named for word in ("--column", each)]
-    kept = {key: each for key, each in detector.items() if not key.startswith("threshold")}
-    reading = {key: flags[key] for key in ("sheet", "decimal", "time_unit", "dates")}
-    return Commands(
-        ("monitor", model.source, log, *chosen, *words(flags), *words(kept)),
-        ("fit", log, *words(reading)),
-    )
-
-
-def _roles(model: Model, log: Log) -> list[str]:
-    """The flags with which `fit` takes the same columns. Many sensors alone need none."""
-    inputs = model.inputs if log.has_inputs else ()
-    outputs = model.outputs if inputs or len(model.outputs) <= LISTED else ()
-    return [
-        word
-        for flag, names in (("--inputs", inputs), ("--outputs", outputs))
-        if names
-        for word in (flag, *(log.columns[name].removeprefix("column ") for name in names))
-    ]
 
 
 def _rate_to_calibrate(policy: object, detector: dict[str, Any]) -> float | None:
