@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field, replace
 
-from ..guard import Guards
 from ..linalg import Array
 from ..model import Model
 from ..network import Network
 from ..runs.folder import TrainedRun
 from .batch import Override
+from .batch_guard import Guards
 from .failover import Fallback
 from .stepper import Flags, Step, Stepper
 from .variants import undetected
