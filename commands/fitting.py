@@ -10,7 +10,7 @@ from .shared import READING, Outcome, flags, takes_lists
 _COLUMNS = "Headers, or numbers from 1, or runs such as 4-9."
 
 
-@flags(*READING, "out")
+@flags(*READING)
 @takes_lists("--inputs", "--outputs", "--ignore")
 def fit(
     log: Annotated[Path, Argument(metavar="LOG", help="A CSV, TSV, text, xlsx or .mat file.")],
@@ -46,6 +46,10 @@ def fit(
     name: Annotated[
         str | None, Option("--name", metavar="NAME", help="The model's name. Default: the file's.")
     ] = None,
+    out: Annotated[
+        Path, Option(metavar="FILE.toml|DIR", help="The model's file, or a folder for it.")
+    ] = Path("stealthbound-out"),
+    force: Annotated[bool, Option("--force", help="Let --out replace a file.")] = False,
     **options: Any,
 ) -> Outcome:
     """Write a model file, with its detector, from a log of normal operation."""
@@ -65,6 +69,8 @@ def fit(
         state_space=state_space,
         resolution=resolution,
         name=name,
+        out=out,
+        force=force,
         **options,
     )
     return Outcome(result.as_dict, lambda: fitted(result))

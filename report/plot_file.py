@@ -1,11 +1,9 @@
 """Saving a result's picture under a name that the user chose."""
 
-import os
-from contextlib import suppress
 from pathlib import Path
 
-from ..models import InputError, write_atomically, write_new
-from ..models.fileio.files import check_target
+from ..models import InputError
+from ..models.fileio.files import check_target, write_named
 
 KINDS = ("png", "svg", "pdf")
 
@@ -22,10 +20,4 @@ def write_plot(result: object, path: Path, force: bool) -> Path:
     from .drawing import rendered
     from .figures import figure_of
 
-    data = rendered(figure_of(result), path.suffix[1:].lower())
-    if os.path.lexists(path) and not force:
-        return write_new(path.parent, path.name, data)
-    with suppress(OSError):  # The write then says what is wrong.
-        path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, data)
-    return path
+    return write_named(path, rendered(figure_of(result), path.suffix[1:].lower()), force)

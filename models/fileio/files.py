@@ -78,6 +78,22 @@ def check_target(path: Path, flag: str, force: bool) -> None:
         raise InputError(f"{flag}: cannot write in {folder}. Choose another place.")
 
 
+def write_named(path: Path, data: str | bytes, force: bool) -> Path:
+    """Write under a name that the user chose. If that is taken, only `force` replaces the file,
+    and otherwise the data go beside it, as with `write_new`."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        claimed = not force and _claim(path)
+    except OSError as error:
+        raise _cannot_write(path.parent, error) from None
+    if claimed:
+        return _fill(path, data)
+    if not force:
+        return write_new(path.parent, path.name, data)
+    write_atomically(path, data)
+    return path
+
+
 def write_new(folder: str | Path, name: str, data: str | bytes) -> Path:
     """Write a file into a folder, never over an existing one.
 
@@ -112,13 +128,7 @@ def write_new(folder: str | Path, name: str, data: str | bytes) -> Path:
             path = folder / f"{stem}-{next(numbers)}{suffix}"
     except OSError as error:
         raise _cannot_write(folder, error) from None
-    try:
-        write_atomically(path, content)
-    except BaseException:
-        with suppress(OSError):
-            path.unlink()
-        raise
-    return path
+    return _fill(path, content)
 
 
 def name_from(path: str | PurePath, default: str) -> str:
@@ -165,6 +175,17 @@ def _claim(path: Path) -> bool:
     except FileExistsError:
         return False
     return True
+
+
+def _fill(path: Path, content: str | bytes) -> Path:
+    """Write a file that was claimed, or else give its name back."""
+    try:
+        write_atomically(path, content)
+    except BaseException:
+        with suppress(OSError):
+            path.unlink()
+        raise
+    return path
 
 
 def _holds(path: Path, content: bytes) -> bool:

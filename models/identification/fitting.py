@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..errors import InputError, located
-from ..fileio.files import name_from, write_new
+from ..fileio.files import name_from
+from ..fileio.model_out import check_out, names_a_file, write_out
 from ..logs.roles import Wanted
 from ..logs.signals import read_signals
 from ..modelfile.load import parse_model
@@ -119,6 +120,7 @@ def fit_model(
     resolution: float | None = None,
     name: str | None = None,
     out: str | Path = "stealthbound-out",
+    force: bool = False,
     **reading: str | None,
 ) -> FitResult:
     """Identify a plant and its noise from a log of normal operation, and write its model file.
@@ -150,7 +152,9 @@ def fit_model(
     name : str, optional
         The model's. Default: the file's.
     out : str or Path
-        A folder, or the name of a .toml file. An existing file is never replaced.
+        A folder, or the name of a .toml file. If the name is taken, the model goes beside it.
+    force : bool
+        Replace the file that `out` names, unless that is the log.
     **reading
         `sheet`, `decimal`, `time_unit` and `dates`, as for `open_log`.
 
@@ -182,8 +186,9 @@ def fit_model(
     order = None if order is None else whole_number(order, "--order", most=MAX_SIZE)
     dt = None if dt is None else float(positive(dt, "--dt"))
     step = 0.0 if resolution is None else float(positive(resolution, "--resolution"))
-    file = out.name if out.suffix.casefold() == ".toml" and not out.is_dir() else None
-    name = name_from(out if file else path, "model") if name is None else read_name(name, "--name")
+    check_out(out, path, may_exist=True)
+    namesake = out if names_a_file(out) else path
+    name = name_from(namesake, "model") if name is None else read_name(name, "--name")
     wanted = Wanted(
         _texts(inputs), _texts(outputs), _texts(ignore), None if time is None else str(time)
     )
@@ -206,9 +211,7 @@ def fit_model(
         parts = (name, path.name, samples, recording.units, found, window, rate, notes)
         parse_model(model_text(*parts, ()), "the model that was fitted to it")
     return FitResult(
-        model=write_new(
-            out.parent if file else out, file or f"{name}.toml", model_text(*parts, warnings)
-        ),
+        model=write_out(out, name, model_text(*parts, warnings), force),
         name=name,
         log=str(log),
         structure=found.structure,

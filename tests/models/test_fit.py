@@ -163,6 +163,19 @@ def test_bad_flags(here, flags, said):
     assert not (here / "stealthbound-out").exists()
 
 
+def test_a_file_is_replaced_only_when_asked_and_the_log_never(here):
+    np.savetxt("log.txt", np.random.default_rng(0).normal(size=(120, 2)))
+    (mine := here / "mine.toml").write_text("# mine", encoding="utf-8")
+    assert run_json("fit", "log.txt", "--out", "mine.toml")["model"] == "mine-2.toml"
+    assert mine.read_text(encoding="utf-8") == "# mine"
+    assert run_json("fit", "log.txt", "--out", "mine.toml", "--force")["model"] == "mine.toml"
+    assert load_model(mine).name == "mine"
+    with pytest.raises(InputError, match="is the log"):
+        fit_model("log.txt", out="log.txt", force=True)
+    (here / "folder.toml").mkdir()
+    assert fit_model("log.txt", out="folder.toml").model.as_posix() == "folder.toml/log.toml"
+
+
 def test_a_column_of_unread_numbers_is_not_passed_over(here):
     rows = "".join(f"{k % 7},({k % 5}.5),pump on\n" for k in range(60))
     (here / "log.csv").write_text(f"a,b,remark\n{rows}", encoding="utf-8")

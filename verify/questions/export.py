@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ...models import InputError, Model, bundled_models, load_model, with_detector, write_atomically
+from ...models import InputError, Model, bundled_models, load_model, with_detector
+from ...models.fileio.files import write_named
 from ...models.guard import Guard
 from ...models.logs.cells import LARGEST
 from ...models.runs import TrainedRun, is_run, load_run
@@ -264,11 +265,4 @@ def _require_free(paths: list[Path], force: bool) -> None:
 def _write(files: dict[Path, str], force: bool) -> None:
     _require_free(list(files), force)
     for path, text in files.items():
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            reason = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError(
-                f"{path.parent}: cannot write there ({reason}). Choose another --out."
-            ) from None
-        write_atomically(path, text)
+        write_named(path, text, force=True)

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...models import InputError, Model, load_model, with_detector, write_atomically, write_new
+from ...models import InputError, Model, load_model, with_detector
 from ...models.errors import located
 from ...models.fileio.files import atomic_file, check_target
+from ...models.fileio.model_out import check_out, names_a_file, write_out
 from ...models.logs import Log, SamplingReport, open_log
 from ...models.logs.time_range import Moment, TimeRange
 from ...models.modelfile.editing import own_text, with_new_detectors
@@ -266,7 +267,9 @@ def monitor(
             return result
         calibration = _calibration(result, loaded, recording, far or aimed_rate(model))
     if out is not None:
-        calibration = replace(calibration, path=_write(calibration.model, Path(out), force))
+        new = calibration.model
+        path = write_out(Path(out), f"{new.name}-calibrated", new.text, force)
+        calibration = replace(calibration, path=path)
     return replace(result, calibration=calibration)
 
 
@@ -369,19 +372,13 @@ def _calibration(
     return replace(found, notes=(*doubts, *found.notes))
 
 
-def _is_file_name(out: Path) -> bool:
-    return out.suffix.lower() == ".toml" or os.path.isfile(out)
-
-
 def _check_files(
     log: Path, model: Path, residuals: str | Path | None, out: str | Path | None, force: bool
 ) -> None:
     """Before the work. No flag lets a result replace the log."""
     taken = {os.path.realpath(log): "the log"}
-    if out is not None and _is_file_name(Path(out)):
-        if os.path.realpath(out) in taken:
-            raise InputError(f"--out: {out} is the log. Choose another name.")
-        check_target(Path(out), "--out", force)
+    if out is not None and names_a_file(Path(out)):
+        check_out(Path(out), log, may_exist=force)
         taken[os.path.realpath(out)] = "the calibrated model"
     if residuals is not None:
         taken.setdefault(os.path.realpath(model), "the model")
@@ -390,14 +387,3 @@ def _check_files(
         check_target(Path(residuals), "--residuals", force)
         with suppress(OSError):  # The write then says what is wrong.
             Path(residuals).parent.mkdir(parents=True, exist_ok=True)
-
-
-def _write(model: Model, out: Path, force: bool) -> Path:
-    if not _is_file_name(out):
-        return write_new(out, f"{model.name}-calibrated.toml", model.text)
-    if os.path.lexists(out) and not force:  # It has been taken since the check.
-        return write_new(out.parent, out.name, model.text)
-    with suppress(OSError):
-        out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, model.text)
-    return out
