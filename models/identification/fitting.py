@@ -14,7 +14,7 @@ from ..fileio.files import name_from
 from ..fileio.model_out import check_out, names_a_file, write_out
 from ..logs.roles import Wanted
 from ..logs.signals import read_signals
-from ..modelfile.load import parse_model
+from ..modelfile.load import require_loadable
 from ..modelfile.plant import read_name
 from ..size_limits import MAX_SIZE
 from ..stats.empirical import HeldOutRate, held_out_threshold
@@ -208,10 +208,12 @@ def fit_model(
         notes += found.notes
         faults = (f"the log did not identify this plant: {each}" for each in found.faults)
         warnings = (*faults, *found.warnings)
-        parts = (name, path.name, samples, recording.units, found, window, rate, notes)
-        parse_model(model_text(*parts, ()), "the model that was fitted to it")
+        text = model_text(
+            name, path.name, samples, recording.units, found, window, rate, notes, warnings
+        )
+        require_loadable(text, "the model that was fitted to it")
     return FitResult(
-        model=write_out(out, name, model_text(*parts, warnings), force),
+        model=write_out(out, name, text, force),
         name=name,
         log=str(log),
         structure=found.structure,

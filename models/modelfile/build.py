@@ -63,8 +63,17 @@ def model_from_dict(data: Mapping[str, Any], source: str = "model") -> Model:
     >>> round(float(model.detector.threshold), 2)
     6.63
     """
+    model, notes = model_and_notes(data, source)
+    for note in notes:
+        logging.getLogger("stealthbound").warning("note: %s: %s.", printable(source), note)
+    return model
+
+
+def model_and_notes(data: Mapping[str, Any], source: str) -> tuple[Model, tuple[str, ...]]:
+    """As `model_from_dict`, with the notes and doubts returned and not logged."""
     with located(source):
-        return replace(_build(validate(respell(data)), source), origin=_snapshot(data))
+        model, notes = _build(validate(respell(data)), source)
+        return replace(model, origin=_snapshot(data)), (*notes, *model.doubts)
 
 
 def _snapshot(value: Any) -> Any:
@@ -74,7 +83,7 @@ def _snapshot(value: Any) -> Any:
     return [_snapshot(each) for each in value] if isinstance(value, list | tuple) else copy(value)
 
 
-def _build(file: ModelFile, source: str) -> Model:
+def _build(file: ModelFile, source: str) -> tuple[Model, list[str]]:
     horizon = file.horizon
     if horizon is not None:
         horizon = whole_number(horizon, "horizon", most=MAX_HORIZON)
@@ -178,10 +187,7 @@ def _build(file: ModelFile, source: str) -> Model:
     for name, table in file.authentication.items():
         model = with_authentication(model, name, table.steps, table.period, "authentication")
     stated = (read_name(each, "warnings").rstrip(". ") for each in file.warnings)
-    model = replace(model, doubts=(*stated, *doubts(plant, model)))
-    for note in (*loop.notes, *model.doubts):
-        logging.getLogger("stealthbound").warning("note: %s: %s.", printable(source), note)
-    return model
+    return replace(model, doubts=(*stated, *doubts(plant, model))), loop.notes
 
 
 def _measured(detector: Any) -> tuple[Any, Range | None]:

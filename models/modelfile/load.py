@@ -11,7 +11,7 @@ from ..fileio.toml_tables import check_text, read_tables
 from ..fileio.toml_text import toml_text
 from ..model import Model
 from ..size_limits import MAX_MODEL_BYTES
-from .build import model_from_dict
+from .build import model_and_notes, model_from_dict
 from .bundled import PLANTS, bundled_models
 from .matrix_files import inline_files
 from .spelling import respell
@@ -101,3 +101,10 @@ def parse_model(text: str, source: str = "model", *, folder: str | Path | None =
         with located(f"{source}, with the files that it names"):
             check_text(text := toml_text(data))
     return replace(model, origin=text)
+
+
+def require_loadable(text: str, source: str) -> None:
+    """Raise what `parse_model` would. Its notes are left for whoever loads the file."""
+    with located(source):
+        data, _ = read_tables(text)
+    model_and_notes(data, source)

@@ -57,12 +57,13 @@ def test_a_closed_loop_gives_its_plant_and_its_rate(here, name):
     assert 0.003 < settled_rate(result.model, fresh) < 0.05
 
 
-def test_a_fixed_set_point_does_not_identify_the_plant(here):
+def test_a_fixed_set_point_does_not_identify_the_plant(here, caplog):
     log = save("log.csv", **pi_loop(**LAG, rows=400, move=0))
     result = run("fit", log, "--inputs", "valve", "--order", "1", "--out", "loop.toml")
     assert result.exit_code == 0 and result.stdout.startswith("NOT IDENTIFIED")
-    assert "set-point" in result.stdout
+    assert "set-point" in result.stdout and not caplog.messages
     model = load_model("loop.toml")
+    assert "did not identify" in caplog.messages[0]
     assert "did not identify" in model.doubts[0] and model.family is None
     assert parse_model(model_text(with_detector(model, window=2))).doubts == model.doubts
     assert settled_rate(model, log) < 0.05
