@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, listed
 from .cells import Numbers, is_missing
 from .table import Cells, Table
 from .times import is_stamp
 
 _NUMBERED = re.compile(r"column([1-9]\d{0,4})")
-_LEAST_ROWS = 3
+_LEAST_ROWS, _MOST_LISTED = 3, 8
 
 
 class Layout(NamedTuple):
@@ -71,7 +71,9 @@ def by_order(
     ]
     # A first column that rises as a clock does is never taken for a reading unasked.
     if len(fits) != 1 or fits[0][0] != (step is not None):
-        wanted = f"{_listed(groups[0])} in this order, with or without a time before them"
+        wanted = (
+            f"{listed(groups[0], _MOST_LISTED)} in this order, with or without a time before them"
+        )
         doubt = f"which does not fit {wanted}"
         if fits:
             doubt = f"and the first may be the time or {outputs[0]}"
@@ -80,16 +82,12 @@ def by_order(
             f"header, or say which to use: --column {outputs[0]}=NUMBER"
         )
     timed, names = fits[0]
-    order = _listed(("time",) * timed + names)
+    order = listed(("time",) * timed + names, _MOST_LISTED)
     assumed = (
         f"there is no header, so the columns are taken to be {order}, in this order. If they are "
         f"not, pass --column {outputs[0]}=NUMBER and so on"
     )
     return Layout(table, dict(zip(names, free[timed:])), free[0] if timed else None, assumed, True)
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names if len(names) <= 8 else [*names[:5], "...", names[-1]])
 
 
 def _first_step(table: Table, place: int) -> tuple[Table, float | None]:

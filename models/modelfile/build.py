@@ -1,13 +1,13 @@
 """From the tables of a model file to a validated Model."""
 
 import logging
-import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
+from ...proofs.kernel.exact import FREE, NOTHING
 from ..detectors.registry import build_detectors
 from ..errors import InputError, describe, located, printable, suggest
 from ..fileio.files import name_from
@@ -24,9 +24,6 @@ from .schema import ConstraintTable, ModelFile, RecoveryTable, validate
 from .shapes import as_range, as_vector
 from .signals import Signals, read_lines
 from .spelling import respell
-
-FREE = Range(-math.inf, math.inf)
-ZERO = Range(Fraction(0), Fraction(0))
 
 
 def model_from_dict(data: Mapping[str, Any], source: str = "model") -> Model:
@@ -169,8 +166,10 @@ def _build(file: ModelFile, source: str) -> tuple[Model, list[str]]:
         safe=box(safe, "safe", FREE, x),
         constraints=constraints,
         preferred=None if file.preferred is None else _preferred(file.preferred, plant, x, y),
-        initial=box(start, "initial", ZERO, x),
-        initial_error=None if from_zero else box(file.initial_error, "initial_error", ZERO, None),
+        initial=box(start, "initial", NOTHING, x),
+        initial_error=None
+        if from_zero
+        else box(file.initial_error, "initial_error", NOTHING, None),
         recovery=file.recovery and _recovery(file.recovery, plant, u, x),
         operating_point={"states": x, "inputs": u, "outputs": y} if any(x + u + y) else {},
         disturbance_point=d if any(d) else (),

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ...proofs.kernel.exact import NOTHING
 from ..errors import InputError
 from ..fileio.files import write_atomically
 from ..fileio.toml_text import toml_text
 from ..model import Model, Range
-from .build import ZERO
 from .load import parse_model
 from .tables import model_tables
 
@@ -107,7 +107,7 @@ def _without_idle_limits(model: Model) -> Model:
     return replace(
         model,
         rates=tuple(each for each in model.rates if ends(each).low < ends(each).high),
-        durations=tuple(each for each in model.durations if ends(each) != ZERO),
+        durations=tuple(each for each in model.durations if ends(each) != NOTHING),
     )
 
 

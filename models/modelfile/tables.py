@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ...proofs.kernel.exact import FREE, NOTHING
 from ..errors import InputError
 from ..fileio.toml_tables import read_tables
 from ..model import Constraint, Model, Range
 from ..values import doubles, items_of
-from .build import FREE, ZERO
 from .operating_point import Point, dot, physical
 from .schema import FORMAT
 from .spelling import respell
@@ -128,10 +128,10 @@ def _limits(model: Model) -> dict[str, Any]:
     return {
         "operating_point": point,
         "units": dict(model.units),
-        "attack": _lines(model, "actuator_attack", inputs, ZERO)
-        | _lines(model, "sensor_attack", outputs, ZERO),
+        "attack": _lines(model, "actuator_attack", inputs, NOTHING)
+        | _lines(model, "sensor_attack", outputs, NOTHING),
         "disturbance": _disturbances(model),
-        "setpoint": _lines(model, "setpoint", outputs, ZERO, y),
+        "setpoint": _lines(model, "setpoint", outputs, NOTHING, y),
         "authentication": {
             outputs[sensor]: {"steps": steps, "period": period}
             for sensor, steps, period in model.authentication
@@ -141,9 +141,9 @@ def _limits(model: Model) -> dict[str, Any]:
         "safe": _ranges(states, model.safe, FREE, x)
         | {each["name"]: each["range"] for each in limits[:on_outputs]},
         "constraint": limits[on_outputs:],
-        "initial": _ranges(states, model.initial, ZERO, x)
+        "initial": _ranges(states, model.initial, NOTHING, x)
         | ({"estimate": "zero"} if model.initial_error is None else {}),
-        "initial_error": _ranges(states, model.initial_error or (), ZERO),
+        "initial_error": _ranges(states, model.initial_error or (), NOTHING),
         "recovery": recovery
         and recovery._asdict()
         | {
