@@ -12,6 +12,7 @@ from ..models import InputError, Model, parse_model
 from ..models.fileio.toml_tables import read_tables
 from ..models.modelfile.saving import model_text
 from ..models.modelfile.spelling import respell
+from ..models.simulation.variants import without_networks
 from ..proofs import Proof
 from ..proofs.kernel.loop import Loop
 from ..verify.checking.matching import compare
@@ -74,12 +75,6 @@ def behind(proof: Proof, asked: Model | None) -> Subject | None:
         if not differences(proof, model):
             return Subject(model, proof.overrides)
     return None
-
-
-def without_networks(model: Model) -> Model:
-    if not (model.controller or model.policy or model.envelope):
-        return model
-    return replace(model, controller=None, policy=None, envelope=None, deployed=False)
 
 
 def _before_flags(asked: Model) -> Iterator[Model]:

@@ -12,6 +12,7 @@ from typing import Any
 from .. import verify
 from ..models import InputError, Model, bundled_models, load_model, write_new
 from ..models.runs import TrainedRun, is_run, load_run
+from ..models.simulation.variants import without_networks
 from ..proofs import CheckResult, Proof, dumps, load_proof
 from ..proofs.kernel.claims import Safe, SafeThroughAlarm
 from ..proofs.kernel.exact import FREE, NOTHING
@@ -28,7 +29,7 @@ from .enclosures import HONEST, NETWORK_OPTIONS, RECOVERY, Enclosures, Evidence,
 from .folder import Folder
 from .html import Contents, Page, document
 from .relative import without_paths
-from .subject import Subject, behind, differences, without_networks
+from .subject import Subject, behind, differences
 
 _SHARE_OVER_RANGES = 0.1
 """Of the time that is left, for each plot. Over ranges, tight bounds can take any time there is."""

@@ -1,7 +1,6 @@
 """The model of a training run: which loops are the same, and the text that gives one back."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from hashlib import sha256
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..modelfile.load import parse_model
 from ..modelfile.operating_point import physical
 from ..modelfile.spelling import respell
 from ..overrides import with_detector
-from ..simulation.variants import undetected
+from ..simulation.variants import bare_loop
 
 _FIELDS = {
     "x_next from x": "plant.A",
@@ -128,7 +127,7 @@ def _parts(diagram: Diagram) -> Iterator[tuple[str, Any]]:
 
 def _numbers(model: Model) -> dict[str, Any]:
     recovery = model.recovery or Recovery(model.input_limits)
-    bare = replace(undetected(model), controller=None, policy=None, envelope=None)
+    bare = bare_loop(model)
     family, noise = model.family, model.input_noise
     form = sha256(repr((family.A, family.paths)).encode()).digest() if family else b""
     return {

@@ -1,7 +1,6 @@
 """A batch of runs of the block diagram: its states, and what its tests remember."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from ..adaptive import DetectorPolicy, Flags, Judgement, Memory
 from ..linalg import Array, solve_definite, symmetric
 from ..model import Model
 from .interpreter import Box, Schedule, initial_states, matrix, upstream
+from .variants import without_networks
 
 Override = tuple[Flags, Array]
 """The runs in which another command replaces the controller's, and that command."""
@@ -163,7 +163,7 @@ def sensors_of(*matrices: Any) -> list[int]:
 def statistics(model: Model, r: Array) -> Array:
     """Each test's statistic, [step][run][test], for whole runs of residuals, [step][run][output].
     The tests are those of `detector_tests`, end to end."""
-    fixed, runs = replace(model, policy=None, envelope=None, controller=None), r.shape[1]
+    fixed, runs = without_networks(model), r.shape[1]
     batch = Batch(fixed, {"xhat": np.zeros((runs, len(model.states)))}, plant=False)
     rest = {"y": np.zeros(r.shape[1:]), "u": np.zeros((runs, len(model.inputs)))}
     found = np.zeros((len(r), runs, sum(map(len, detector_tests(fixed)))))

@@ -16,6 +16,7 @@ from ..model import Model
 from ..overrides import with_detectors
 from ..stats.residuals import ResidualLaw
 from .batch import Batch
+from .variants import bare_loop
 
 
 def with_policy(model: Model, policy: DetectorPolicy) -> Model:
@@ -85,5 +86,4 @@ class Shield:
 @lru_cache(maxsize=8)
 def _alone(model: Model, detectors: tuple[Detector, ...]) -> Model:
     """Kept, since wiring a long filter takes longer than an episode."""
-    bare = replace(model, policy=None, envelope=None, controller=None, stated_tests=())
-    return with_detectors(bare, detectors)
+    return with_detectors(bare_loop(model), detectors)

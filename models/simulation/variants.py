@@ -22,6 +22,18 @@ def undetected(model: Model) -> Model:
     return replace(model, detector=None, more_detectors=(), stated_tests=())
 
 
+def without_networks(model: Model) -> Model:
+    """Without a neural controller, a detector policy or a shield's envelope."""
+    if not (model.controller or model.policy or model.envelope):
+        return model
+    return replace(model, controller=None, policy=None, envelope=None, deployed=False)
+
+
+def bare_loop(model: Model) -> Model:
+    """The plant, the observer and the model's own controller: no detector and no network."""
+    return without_networks(undetected(model))
+
+
 def require_controller(model: Model) -> None:
     if not model.inputs:
         raise InputError(

@@ -1,7 +1,6 @@
 """Readings and inputs to try the generated code on, for any model: it may have no controller,
 no noise and no inputs. The observer plays the plant, driven by residuals that are chosen here."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ...models.linalg import Array, factor
 from ...models.model import Model
 from ...models.simulation.interpreter import Box, matrix
-from ...models.simulation.variants import undetected
+from ...models.simulation.variants import bare_loop
 from ...proofs.kernel.diagram import Diagram, Sum, Term
 
 _DWELL = 40
@@ -88,7 +87,7 @@ def _played(
 
 def _driven(model: Model) -> Diagram:
     """The diagram with the residual as an input, and a dither on the command."""
-    diagram = replace(undetected(model), controller=None, policy=None, envelope=None).diagram
+    diagram = bare_loop(model).diagram
     signals = diagram.signals | {
         "y": Sum(Term("predicted"), Term("r")),
         "u": Sum(Term("command"), Term("dither")),

@@ -15,7 +15,7 @@ from ...models.simulation.supervisor import (
     recovery_of,
     state_feedback,
 )
-from ...models.simulation.variants import undetected
+from ...models.simulation.variants import bare_loop
 from ...proofs.kernel.diagram import Apply, Clip, Diagram, Sum, Term
 from .frame import Frame, Scheduled
 from .tables import Tables
@@ -25,7 +25,7 @@ def supervisor_parts(
     model: Model, controller: Network, frame: Frame, tables: Tables
 ) -> dict[str, Any]:
     """`model` is the run's own, with its fixed detectors."""
-    settings, normal = recovery_of(model), _bare(model)
+    settings, normal = recovery_of(model), bare_loop(model).diagram
     signals = normal.signals | {
         "correction": Sum(Term("r", Scheduled(honest_filter(model)[0]))),
         "learned": Apply("xhat", controller),
@@ -67,7 +67,7 @@ def supervisor_parts(
 def failover_parts(
     model: Model, controller: Network | None, frame: Frame, tables: Tables
 ) -> dict[str, Any]:
-    failover, normal = failover_of(model, controller), _bare(model)
+    failover, normal = failover_of(model, controller), bare_loop(model).diagram
     scheduled: Any = failover._replace(gains=[Scheduled(failover.gains)])
     carried = [name for name, state in normal.states.items() if state.block != "plant"]
     _predictor(frame, normal)
@@ -99,10 +99,6 @@ def failover_parts(
         "last": max(len(failover.gains), failover.length, failover.latency),
         "secures": secures + [model.inputs[j] for j in failover.actuators],
     }
-
-
-def _bare(model: Model) -> Diagram:
-    return replace(undetected(model), controller=None, policy=None, envelope=None).diagram
 
 
 def _predictor(frame: Frame, diagram: Diagram) -> None:

@@ -10,7 +10,7 @@ from ...models import InputError, Model
 from ...models.errors import suggest
 from ...models.network import Network
 from ...models.simulation.supervisor import HAND_BACK, home_of, recovery_of, state_sizes
-from ...models.simulation.variants import undetected
+from ...models.simulation.variants import bare_loop
 from ...models.values import interval, vector
 from ...proofs.kernel.diagram import Noise
 from ...proofs.kernel.exact import FREE, NOTHING, ZERO, Range, axes, decimal
@@ -64,7 +64,7 @@ def recovery_loop(
             f"controller: wanted {n} inputs and {p} outputs for {model.name}, found "
             f"{controller.inputs} and {controller.outputs}. Use a network made for this model."
         )
-    plant = exact_loop(replace(undetected(model), controller=None, policy=None, envelope=None))
+    plant = exact_loop(bare_loop(model))
     identity, zeros = tuple(axes(n)), (ZERO,) * n
     return Loop(
         name=model.name,

@@ -19,6 +19,7 @@ from ...models import Detector, Model, NoiseMode
 from ...models.detectors.bound import Bound
 from ...models.linalg import Array
 from ...models.overrides import with_detectors
+from ...models.simulation.variants import bare_loop
 from ...models.stats.residuals import ResidualLaw
 from ...proofs.gates.system import GatedSystem
 from ...proofs.kernel.exact import FREE, ZERO
@@ -73,8 +74,7 @@ class Pushes:
         self.sigma = np.sqrt(np.diag(self.S))
         # The probe only names the residuals, and sizes them.
         probe = Bound(Fraction(_TYPICAL), None, scale="physical" if model.S is None else "sigma")
-        bare = replace(model, policy=None, envelope=None, controller=None, stated_tests=())
-        loop = exact_loop(with_detectors(replace(bare, family=None), [probe]), noise)
+        loop = exact_loop(with_detectors(replace(bare_loop(model), family=None), [probe]), noise)
         loop = loop if rows is None else replace(loop, safe=tuple(rows))
         if not (unclipped or loop.may_be_linear):
             loop = replace(loop, input_limits=(FREE,) * len(loop.inputs))
