@@ -282,9 +282,19 @@ def sizes_text(loop: Loop) -> str:
         if what == "input" and not (factor or bound):
             continue
         if noise.mode == "gaussian":
-            parts.append(listed(f"{what} sigma", names, roots(dot(row, row) for row in factor)))
+            label, values = f"{what} sigma", roots(dot(row, row) for row in factor)
         elif noise.mode == "bounded":
-            parts.append(listed(f"{what} noise up to", names, list(map(float, bound))))
+            label, values = f"{what} noise up to", list(map(float, bound))
+        else:
+            break
+        # The user never named the states of a delay line or a transfer function.
+        own = names[: loop.declared] if what == "process" else names
+        if own:
+            parts.append(listed(label, own, values))
+        if most := max(values[len(own) :], default=0):
+            parts.append(f"{label} {most:.3g} on the noisiest unnamed state")
+        elif what == "process" and not own:
+            parts.append("no process noise")
     return "; ".join(parts)
 
 

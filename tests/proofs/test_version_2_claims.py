@@ -1,5 +1,7 @@
 """Files with the blocks of version 2, whose claim is false, barely true, or not what it seems."""
 
+from dataclasses import replace
+
 import pytest
 from certificates import axis
 from tiny_loops import FREE, HALF, NOTHING
@@ -79,6 +81,21 @@ def test_the_words_name_what_decides_the_claim(changes, claim, words):
 def test_the_sizes_show_a_filter_that_magnifies():
     test = {"rule": {"kind": "bound", "threshold": 3}, "A": [[1e9]], "B": [[1]], "C": [[1]]}
     assert "1e+09" in sizes_text(checked({"bank": [test | {"D": [[0]]}]}, SAFE).proof.loop)
+
+
+@pytest.mark.parametrize(
+    ("declared", "bounds", "words"),
+    [
+        (1, [2, 0], "process noise up to x 2"),
+        (1, [2, 3], "process noise up to x 2; process noise up to 3 on the noisiest unnamed state"),
+        (0, [0, 0], "no process noise"),
+    ],
+)
+def test_the_sizes_name_only_the_declared_states(declared, bounds, words):
+    loop = checked({}, SAFE).proof.loop
+    noise = replace(loop.noise, mode="bounded", process_bound=bounds, sensor_bound=[1])
+    loop = replace(loop, states=("x", "delayed"), declared=declared, noise=noise)
+    assert sizes_text(loop) == f"{words}; sensor noise up to y 1"
 
 
 @pytest.mark.parametrize(("limits", "valid"), [((1, 2), True), ((-2, 2), False)])
