@@ -8,7 +8,8 @@ MAX_CONSTRAINTS = 2000
 MAX_HORIZON = 10**6
 MAX_DELAY = 200
 """In steps. Each is a state."""
-MAX_DETECTORS = 100
+MAX_DETECTORS = 32
+"""Tables in one file. One that works on each sensor apart counts once."""
 MAX_NAME = 1000
 
 # Within these, tomllib is done in seconds.

@@ -8,14 +8,13 @@ from importlib import import_module
 from typing import Any
 
 from ..errors import InputError, describe, suggest
+from ..size_limits import MAX_DETECTORS
 from ..stats.residuals import ResidualLaw
 from ..values import items_of, number, positive
 from .bank import factor_for, scaled
 from .base import Detector, Label, RateOutOfRange
 from .kinds import LISTED
 
-MAX_DETECTORS = 32
-"""Tables in one file. One that works on each sensor apart counts once."""
 KINDS: dict[str, type[Detector]] = {
     kind: getattr(import_module(f".{kind.replace('-', '_')}", __package__), name)
     for kind, (name, _) in LISTED.items()

@@ -10,8 +10,8 @@ from stealthbound.models import InputError, model_from_dict, with_detector
 from stealthbound.models.detectors import sampling
 from stealthbound.models.detectors.bank import joint_rate
 from stealthbound.models.detectors.filter import MAX_TAPS
-from stealthbound.models.detectors.registry import MAX_DETECTORS
 from stealthbound.models.simulation.batch import weight
+from stealthbound.models.size_limits import MAX_DETECTORS
 
 PAGE = {"kind": "cusum-signed", "bias": 0.5, "threshold": 5}
 BOUND = {"kind": "bound", "threshold": 2}
