@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ...models.fileio.files import write_named
 from ...models.guard import Guard
 from ...models.logs.cells import LARGEST
 from ...models.runs import TrainedRun, is_run, load_run
+from ...models.simulation.batch_guard import guarded_loop
 from ...models.simulation.failover import fails_over
 from ...proofs.wording import fingerprint
 from ..codegen.fingerprints import fingerprints
@@ -219,7 +220,7 @@ def _source(
             )
         return None, model
     _refuse_flags(detector, "on a training run, whose own detector is exported. Leave it out")
-    return given, replace(given.defended, controller=None, envelope=None, deployed=False)
+    return given, guarded_loop(given)
 
 
 def _checked(path: str | Path, about: TrainedRun | Model, detector: dict[str, Any]) -> CheckResult:
