@@ -4,7 +4,6 @@ They are fresh interpreters behind pipes. Unlike those of multiprocessing they d
 caller's script, and one that dies takes no other task with it.
 """
 
-import os
 import queue
 import subprocess
 import sys
@@ -14,21 +13,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 
 from ..proofs.kernel.limits import pause
+from ..verify.processes.cores import one_core_environment
 from .tasks import Replies, failure
 
 ATTEMPTS = 3
-_LIBRARIES = ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "RAYON_NUM", "VECLIB_MAXIMUM")
 # An interrupt is for the parent, which then ends its workers.
 _START = (
     "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
     f"from {__package__}.worker import main; main()"
 )
-
-
-def cores() -> int:
-    if sys.platform == "linux":
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_locally(tasks: Mapping[str, str], workers: int) -> Replies:
@@ -94,8 +87,7 @@ class _Pool:
 
 
 def _start() -> subprocess.Popen[str]:
-    environment = os.environ | {f"{name}_THREADS": "1" for name in _LIBRARIES}
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, map(str, sys.path)))
+    environment = one_core_environment()
     command = [sys.executable, "-P", "-c", _START]
     pipe = subprocess.PIPE
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment, text=True)

@@ -17,11 +17,12 @@ from ..models.errors import suggest
 from ..models.values import whole_number
 from ..verify.engine import Budget, OutOfTime, Progress
 from ..verify.options import choice
+from ..verify.processes.cores import cores
 from ..verify.questions.caveats import find_unattacked
 from . import learning, proving
 from .cluster import connected, run_on
 from .grid import Point, listed, points
-from .local import cores, run_locally
+from .local import run_locally
 from .records import Records
 from .results import Row, SweepResult
 from .table import csv_text

@@ -159,6 +159,7 @@ class _Linear:
         self._low, self._high = np.where(np.isin(roles, _DRIVES) | noisy, ends, np.clip(0.0, *ends))
         rows = np.array([face.row for face in loop.faces], dtype=float)
         self._rows = np.pad(rows, ((0, 0), (0, size - rows.shape[1])))
+        self._costates: dict[int, list[Array]] = {}
         self._levels = np.array([face.level for face in loop.faces], dtype=float)
 
     def _signal(self, name: str, node: Node, *parts: Array) -> Array:
@@ -215,9 +216,12 @@ class _Linear:
 
     def _worst(self, face: int, step: int) -> tuple[Array, Array, float]:
         p, gains = self._rows[face], np.zeros((step, self._G.shape[1]))
-        for k in reversed(range(step)):
-            pause()
-            gains[k], p = p @ self._G, p @ self._F
+        if step:
+            later = self._costates.setdefault(face, [p])
+            while len(later) <= step:
+                pause()
+                later.append(later[-1] @ self._F)
+            p, gains = later[step], np.array(later[step - 1 :: -1]) @ self._G
         inputs, pull = _best_ends(gains, self._low, self._high), gains[:, self._ball]
         inputs[:, self._ball] = pull * (self._kappa / (np.linalg.norm(pull) or 1.0))
         for j, most in self.rates.items():

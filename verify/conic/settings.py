@@ -71,6 +71,11 @@ FIRST_ROUND = 8
 """One step in so many is solved first, which shows what ranges bind, and may settle the others."""
 ONE_ROUND = 3000
 """Programs that take fewer microseconds together, for a step of an iteration, make one round."""
+PART_WORK = 800
+"""A batch is solved in parts that take about so many microseconds for a step of an iteration.
+Smaller parts share two cores better, and lose more to numpy's overhead."""
+SECOND_CORE_WORK = 80_000
+"""A table that takes more microseconds than this for an iteration repays a second process."""
 SECONDS_PER_ESTIMATE = 1e-4
 """Time that is surely enough for each microsecond of that estimate: ten times what is usual."""
 SHORT_WINDOW = 8

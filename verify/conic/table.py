@@ -11,6 +11,7 @@ from ...proofs.formats.write import float_up
 from ...proofs.kernel.backward import Multipliers
 from ...proofs.kernel.exact import Vector
 from ...proofs.kernel.linear import shifted
+from ..processes.second_core import SecondCore
 from .batch import Batch, Solved
 from .batch.estimates import unseen_start
 from .batch.layout import Mask
@@ -23,7 +24,9 @@ from .settings import (
     EARLY_STEP,
     FIRST_ROUND,
     ONE_ROUND,
+    PART_WORK,
     ROUGH_GAP,
+    SECOND_CORE_WORK,
     SECONDS_PER_ESTIMATE,
     SHARED_GAP,
     SHORT_WINDOW,
@@ -71,21 +74,15 @@ class Table:
                     waiting[i, :, k] = [
                         ledger.value(row, (k, p)) > -math.inf for p in ledger.phases
                     ]
-        for wanted in self._rounds(batch, waiting):
-            while (now := waiting & wanted & ~self._within(self._shared)).any():
-                done = int((~waiting | self._within(self._shared)).sum())
-                prover.budget.report("bounding steps", done, waiting.size)
-                k, i, phase = (each[::-1] for each in np.nonzero(now.transpose(2, 0, 1)))
-                cells = tuple(each[: batch.most(int(k[0]))] for each in (i, phase, k))
-                if not batch.suits(int(k[0])):
-                    waiting[..., 9 * k[0] // 10 :] = False
-                    continue
-                solved = batch.solve(_questions(ledger, self._vectors, *cells), self._solved_to)
-                waiting[cells] = solved.again
-                self._take_runs(solved.lower, *cells[:2])
-                self._take_bounds(batch, solved, *cells)
-                if (longest := self._longest_solved(solved, *cells)) < k[0]:
-                    waiting[..., longest + 1 :] = False
+        with SecondCore(Batch.__module__, prover.budget) as helper:
+            for wanted in self._rounds(batch, waiting):
+                while (now := waiting & wanted & ~self._within(self._shared)).any():
+                    k, i, phase = (each[::-1] for each in np.nonzero(now.transpose(2, 0, 1)))
+                    if batch.suits(last := int(k[0])):
+                        cells = np.array([i, phase, k])[:, : batch.most(last)]
+                        self._solve(batch, helper, waiting, cells)
+                    else:
+                        waiting[..., 9 * last // 10 :] = False
 
     def open_cells(self, row: int) -> list[Cell]:
         """Those that are not settled, the latest first."""
@@ -122,11 +119,42 @@ class Table:
             yield (horizon - steps) % FIRST_ROUND == 0
         yield steps > 0
 
-    def _longest_solved(self, solved: Solved, *cells: Indices) -> int:
-        """The last step that is worth another batch. Past some step, an unstable loop magnifies
-        rounding too much, and only single solves are steered well enough."""
-        good = self._within(self._accepted)[cells] | solved.again
-        return int(cells[2][good].max() if good.any() else cells[2].min() // 2)
+    def _solve(self, batch: Batch, helper: SecondCore, waiting: Mask, cells: Indices) -> None:
+        """Take these cells, [row, phase, step][cell], off those that are waiting.
+
+        One row's passes are run while the next row is solved. They wait for all of the row's runs,
+        which show how many steps one pass can serve.
+        """
+        ledger, each = self._ledger, batch.microseconds(int(cells[2, 0]))
+        if each * np.nonzero(waiting)[2].sum() > SECOND_CORE_WORK:
+            helper.start()
+        groups = self._groups(cells, max(int(PART_WORK / each), 1))
+        asked = [_questions(ledger, self._vectors, *part) for parts in groups for part in parts]
+        answers, good = batch.solve(asked, self._solved_to, helper), []
+        for parts in groups:
+            done = int((~waiting | self._within(self._shared)).sum())
+            ledger.prover.budget.report("bounding steps", done, waiting.size)
+            found = list(zip(parts, answers))
+            for (rows, phases, steps), solved in found:
+                waiting[rows, phases, steps] = solved.again
+                self._take_runs(solved.lower, rows, phases)
+            for part, solved in found:
+                self._take_bounds(batch, solved, *part)
+                good += part[2, self._within(self._accepted)[*part] | solved.again].tolist()
+        # Past some step, an unstable loop magnifies rounding too much, and only single solves are
+        # steered well enough.
+        if (longest := max(good, default=int(cells[2].min()) // 2)) < cells[2, 0]:
+            waiting[..., longest + 1 :] = False
+
+    def _groups(self, cells: Indices, size: int) -> list[list[Indices]]:
+        """The cells by rows, a row with its negative. Each group is in parts of about this size."""
+        pairs = np.maximum(cells[0], self._opposites[cells[0]])
+        _, places, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+        if (pairs != cells[0]).any():  # such a pair mostly shares its solves
+            size *= 2
+        numbers = ((np.cumsum(counts) - counts) // size)[places]
+        groups = (cells[:, numbers == number] for number in np.unique(numbers))
+        return [np.array_split(g, max(round(g.shape[1] / size), 1), axis=1) for g in groups]
 
     def _others(self) -> Array:
         """What runs attain in each row's opposite direction."""
@@ -182,7 +210,7 @@ def bound_roughly(ledger: Ledger, rows: Sequence[int], step: int) -> None:
     cells = list(product(wanted, range(len(ledger.phases)), [step]))
     for first in range(0, len(cells), most := batch.most(step)):
         some = cells[first : first + most]
-        solved = batch.solve(_questions(ledger, vectors, *np.array(some).T), ROUGH_GAP)
+        (solved,) = batch.solve([_questions(ledger, vectors, *np.array(some).T)], ROUGH_GAP)
         for question, (i, p, _) in enumerate(some):
             multipliers = batch.multipliers(solved.answers, question, step)
             ledger.reuse(rows[i], (step, ledger.phases[p]), multipliers)

@@ -4,7 +4,7 @@ import contextlib
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -12,6 +12,10 @@ from ...proofs.kernel.limits import pause
 from ..engine import Budget
 
 WORKER = Path(__file__).with_name("worker.py")
+LOOK_SECONDS = 0.05
+"""How often a wait looks at the clock."""
+_BUFFER = 2**18
+"""Each read of a reply waits for the interpreter's lock, so there should be few."""
 
 
 class Child:
@@ -20,7 +24,13 @@ class Child:
     `libraries` are what the worker loads before it listens.
     """
 
-    def __init__(self, libraries: Sequence[str], worker: Path = WORKER) -> None:
+    def __init__(
+        self,
+        libraries: Sequence[str],
+        worker: Path = WORKER,
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        self._environment = environment
         # -P keeps the worker's folder off its path, where our modules could shadow others.
         self._command = [sys.executable, "-P", str(worker), *libraries]
         self._process: subprocess.Popen[bytes] | None = None
@@ -40,7 +50,12 @@ class Child:
         budget.left()
         pipe, replies = subprocess.PIPE, list[bytes]()
         process = self._process = self._process or subprocess.Popen(
-            self._command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL
+            self._command,
+            _BUFFER,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=subprocess.DEVNULL,
+            env=self._environment,
         )
 
         def talk() -> None:
@@ -56,7 +71,7 @@ class Child:
         try:
             while talker.is_alive():
                 pause()
-                talker.join(min(budget.left(), 0.25))
+                talker.join(min(budget.left(), LOOK_SECONDS))
         finally:
             if not any(replies):  # a late reply must never be taken for the next one
                 self.close()

@@ -1,10 +1,11 @@
-"""A solver behind a pipe. Run as a script; it imports nothing of the package's.
+"""A solver behind a pipe. Run as a script; it imports only the libraries that it is named.
 
 A request is a line of JSON that names its `solver`, and a reply is one that has a `status` or an
 `error`. z3 and cvc5 take an SMT-LIB `script` of declarations and assertions, the `names` whose
 values are wanted, and perhaps a term to `maximize` or a limit on z3's `effort`; they give `values`
 as pairs of hexadecimal integers. Clarabel takes `cones`, `seconds`, and `arrays`, which lists the
 type and size in bytes of each array after the line; it gives `vectors` of doubles in base 64.
+A `call` has one array, a callable that the parent pickled, and gives its `answer` the same way.
 """
 
 import base64
@@ -13,6 +14,7 @@ import ctypes
 import importlib
 import json
 import os
+import pickle
 import queue
 import signal
 import sys
@@ -116,6 +118,9 @@ def run_clarabel(
 
 
 def _reply(request: dict[str, Any]) -> Reply:
+    if request["solver"] == "call":
+        answer = pickle.loads(request["arrays"][0][1])()
+        return {"answer": base64.b64encode(pickle.dumps(answer)).decode()}
     if request["solver"] != "clarabel":
         ask = {"z3": ask_z3, "cvc5": ask_cvc5}[request["solver"]]
         limit = {"effort": request["effort"]} if "effort" in request else {}

@@ -5,14 +5,16 @@ method works on them side by side, in numpy. It vouches for nothing: each answer
 afresh for a lower bound, and its multipliers go through the backward pass for an upper one.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
 from ....models.model import Array
 from ....proofs.kernel.backward import Gain, Multipliers
+from ...processes.second_core import SecondCore
 from .. import condensed
 from ..float_system import FloatSystem
 from ..polish import given_signals
@@ -84,16 +86,22 @@ class Batch:
         own = 10 * steps * (self._floats.width + len(self._floats.watched))
         return max(BATCH_NUMBERS // (own + self._programs.numbers(steps)), 1)
 
-    def solve(self, questions: Questions, share: float) -> Solved:
-        """To a gap of that share, where the method gets there."""
-        answers, floats = self._tidied(questions, self._mirrored(questions, share)), self._floats
-        runs = replayed(floats, signal_scales(floats, self._sizes), questions, answers)
+    def solve(
+        self, parts: Sequence[Questions], share: float, helper: SecondCore | None = None
+    ) -> Iterator[Solved]:
+        """Each part to a gap of that share, where the method gets there."""
+        floats, scales = self._floats, signal_scales(self._floats, self._sizes)
         left_out = np.array([i not in self._kept for i in range(len(floats.watched))], dtype=bool)
-        if (broken := runs.broken & left_out[:, None]).any():
-            self._kept |= set(np.flatnonzero(broken.any(axis=1)).tolist())
-            self._programs = Programs(floats, self._sizes, self._kept, self._ruled)
-        upper = self._pass.bounds(questions, answers)
-        return Solved(answers, runs.values, upper, np.asarray(broken.any(axis=0)))
+        calls = [partial(self._programs.solve_once_each, each, share) for each in parts]
+        for questions, found in zip(parts, helper.answers(calls) if helper else map(call, calls)):
+            answers = self._tidied(questions, found)
+            runs = replayed(floats, scales, questions, answers)
+            broken = runs.broken & left_out[:, None]
+            if more := set(np.flatnonzero(broken.any(axis=1)).tolist()) - self._kept:
+                self._kept |= more
+                self._programs = Programs(floats, self._sizes, self._kept, self._ruled)
+            upper = self._pass.bounds(questions, answers)
+            yield Solved(answers, runs.values, upper, np.asarray(broken.any(axis=0)))
 
     def multipliers(self, answers: Answers, question: int, steps: int) -> Multipliers:
         """One answer, as a certificate states it."""
@@ -110,19 +118,6 @@ class Batch:
             weights.ravel().tolist() if weights.any() else [],
             answers.start[:, question].tolist(),
         )
-
-    def _mirrored(self, questions: Questions, share: float) -> Answers:
-        """Without the ranges that are left out, a row and its negative may share one solve."""
-        if not self._programs.symmetric(questions):
-            return self._programs.solve(questions, share)
-        objectives, count = questions.objectives, len(questions.steps)
-        signs = np.sign(objectives[(objectives != 0).argmax(axis=0), np.arange(count)])
-        keys = np.vstack([-questions.steps, questions.phases, objectives * signs + 0.0])
-        _, firsts, places = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-        found, places = self._programs.solve(questions.take(firsts), share), places.ravel()
-        flips = signs * signs[firsts][places]
-        flipped = Answers(*(each[..., places] * flips for each in found))
-        return flipped._replace(weights=found.weights[..., places])
 
     def _tidied(self, questions: Questions, answers: Answers) -> Answers:
         """Finite and short multipliers, none of which leans on a range's open end."""

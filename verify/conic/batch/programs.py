@@ -53,7 +53,8 @@ class Programs:
     """Of the signals that only have a range, just those that are `kept` are held to it.
 
     `sizes` are the scales of the origin and of the inputs. `ruled` are the signals whose
-    multipliers the backward pass works out for itself.
+    multipliers the backward pass works out for itself. It holds only arrays, so it can be sent to
+    another process.
     """
 
     def __init__(
@@ -63,7 +64,10 @@ class Programs:
         kept: Collection[int],
         ruled: Collection[int],
     ) -> None:
-        self._floats = floats
+        self._watched = len(floats.watched)
+        fixed = np.vstack([floats.input_ranges, floats.origin_ranges, floats.limit_ranges])
+        rules = all(detector.rule.symmetric for detector, _ in floats.detectors)
+        self._symmetric = rules and np.array_equal(-fixed[:, 0], fixed[:, 1])
         memory = sum(detector.window + 8 for detector, _ in floats.detectors)
         self._stage = stage = Stage(floats.width + 2 * len(floats.watched) + memory + 3)
         signals = [i for i in range(floats.residuals, len(floats.watched)) if i in kept]
@@ -137,10 +141,21 @@ class Programs:
 
     def symmetric(self, questions: Questions) -> bool:
         """Whether the negative of each run that these programs allow is one too."""
-        floats, (low, high) = self._floats, questions.ranges[:, list(self._ranged.values())]
-        fixed = np.vstack([floats.input_ranges, floats.origin_ranges, floats.limit_ranges])
-        rules = all(detector.rule.symmetric for detector, _ in floats.detectors)
-        return rules and np.array_equal(-low, high) and np.array_equal(-fixed[:, 0], fixed[:, 1])
+        low, high = questions.ranges[:, list(self._ranged.values())]
+        return self._symmetric and np.array_equal(-low, high)
+
+    def solve_once_each(self, questions: Questions, share: float) -> Answers:
+        """As `solve`. Where the programs are symmetric, a row and its negative share one."""
+        if not self.symmetric(questions):
+            return self.solve(questions, share)
+        objectives, count = questions.objectives, len(questions.steps)
+        signs = np.sign(objectives[(objectives != 0).argmax(axis=0), np.arange(count)])
+        keys = np.vstack([-questions.steps, questions.phases, objectives * signs + 0.0])
+        _, firsts, places = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        found, places = self.solve(questions.take(firsts), share), places.ravel()
+        flips = signs * signs[firsts][places]
+        flipped = Answers(*(each[..., places] * flips for each in found))
+        return flipped._replace(weights=found.weights[..., places])
 
     def solve(self, questions: Questions, share: float) -> Answers:
         """To a gap of that share, where the method gets there."""
@@ -212,7 +227,7 @@ class Programs:
             joint[:, first:last] += self._on_states @ x[:, : last - first]
             x = joint[:count, first:last]
         duals = dict(zip(self._stage.rows, y))
-        multipliers = np.zeros((len(self._floats.watched), len(layout.owners)))
+        multipliers = np.zeros((self._watched, len(layout.owners)))
         for i, row in self._signals.items():
             multipliers[i] = duals.get(row, 0.0)
         weights = np.zeros((len(self._weights), len(layout.owners)))
