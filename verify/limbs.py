@@ -61,15 +61,19 @@ class LimbProduct:
     def _times(self, vectors: Sequence[Sequence[int]], limbs: int) -> list[list[int]]:
         pause()
         count = len(vectors)
-        right = _cut(list(chain(*vectors)), 2, limbs).reshape(limbs * count, self._width)
         # An estimate or an error that stays at zero leaves whole bands with nothing to do.
-        moving = np.count_nonzero(right, axis=0)
-        live = [each for each in self._bands if moving[each[1]].any()]
+        live = [each for each in self._bands if any(any(v[each[1]]) for v in vectors)]
         images = [[0] * self._height for _ in vectors]
         if not live:
             return images
+        low, high = min(each[1].start for each in live), max(each[1].stop for each in live)
+        used = list(chain.from_iterable(vector[low:high] for vector in vectors))
+        right = _cut(used, 2, limbs).reshape(limbs * count, high - low)
         blocks = [
-            (right[:, span] @ left).reshape(limbs, count, self._limbs, -1) for _, span, left in live
+            (right[:, span.start - low : span.stop - low] @ left).reshape(
+                limbs, count, self._limbs, -1
+            )
+            for _, span, left in live
         ]
         products = np.concatenate(blocks, axis=3, dtype=np.int64, casting="unsafe")
         # A sum for each byte of the result, with two more bytes for what the columns add up to.

@@ -157,6 +157,12 @@ class Recursion:
         )
         return remembered("passes", numbers, dict)
 
+    @property
+    def remembers(self) -> bool:
+        """Whether the next pass will be kept."""
+        plain = not (self.system.gates or self.system.joint)
+        return plain and (len(self._passes) + 1) * self.horizon <= _MOST_REMEMBERED
+
     def cost(self, multipliers: Multipliers) -> float:
         """The work of one pass. Raises TooLarge if that is past a limit."""
         steps, own = multipliers.steps, self.denominator.bit_length()
@@ -188,7 +194,7 @@ class Recursion:
         passes, count = self._passes, multipliers.steps + 1 - first
         if len(values := passes.get(key, [])) < count:
             values = self._bounds(objective, multipliers, first, facts)
-            if (len(passes) + 1) * self.horizon <= _MOST_REMEMBERED:
+            if self.remembers:
                 passes[key] = values
         return values[-count:]
 

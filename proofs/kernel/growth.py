@@ -1,8 +1,10 @@
 """How much the powers of a matrix can magnify a rounding error."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import count
 
+from .aids import remembered
 from .exact import divide_up
 from .limits import affordable, at_most
 from .product import Product
@@ -47,9 +49,9 @@ def _by_squares(
     """With `shift` bits after the point. A `hasty` try gives 0 if the error passes 1. Its squares
     are cheap, so it goes on to a shorter bound, which shortens every number of a pass."""
     one, size = 1 << shift, len(matrix)
-    power = [[(entry << shift) // denominator for entry in row] for row in matrix]
+    norms = _norms([[(entry << shift) // denominator for entry in row] for row in matrix], shift)
     error, bound, affordable_bits = size, 1, _FEW_BITS if hasty else _AFFORDABLE_BITS
-    while (norm := _norm(power) + error) > one:
+    while (norm := next(norms) + error) > one:
         if hasty and error > one:
             return 0
         # `steps` is now the most times that this square can be a factor.
@@ -58,10 +60,37 @@ def _by_squares(
         at_most(norm.bit_length(), _MOST_BITS, "bits in a power of the recursion")
         affordable(size**3, norm.bit_length(), norm.bit_length())
         bound, steps = divide_up(bound * norm, one), steps // 2
-        square = Product.dense(power).over(list(zip(*power)))
-        power = [[entry >> shift for entry in row] for row in square]
         error = divide_up(2 * norm * error, one) + size
     return bound
+
+
+def _norms(matrix: list[list[int]], shift: int) -> Iterator[int]:
+    """The norm of the matrix, and of each of its repeated squares.
+
+    A replay needs those of F, and a backward pass often those of F'. The squares of one are the
+    transposes of the other's, so they are made once.
+    """
+    turned = (transposed := list(map(list, zip(*matrix)))) < matrix
+    first = transposed if turned else matrix
+    squares = remembered("squares", (shift, first), lambda: _Squares(first, shift))
+    return (squares.norms(k)[turned] for k in count())
+
+
+class _Squares:
+    """A matrix's repeated squares, each rounded down to `shift` bits after the point."""
+
+    def __init__(self, matrix: list[list[int]], shift: int) -> None:
+        self._shift, self._last = shift, matrix
+        self._norms = [(_norm(matrix), _norm(list(zip(*matrix))))]
+
+    def norms(self, k: int) -> tuple[int, int]:
+        """Of the kth square, and of its transpose."""
+        while len(self._norms) <= k:
+            square = Product.dense(self._last).over(list(zip(*self._last)))
+            power = [[entry >> self._shift for entry in row] for row in square]
+            self._norms.append((_norm(power), _norm(list(zip(*power)))))
+            self._last = power
+        return self._norms[k]
 
 
 def _norm(matrix: Sequence[Sequence[int]]) -> int:

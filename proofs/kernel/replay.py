@@ -15,7 +15,7 @@ from .aids import remembered
 from .diagram import Apply, Clip, Diagram, Node, Signals, Stack, Sum, Term
 from .exact import FREE, NOTHING, ONE, ZERO, Matrix, Range, Rejected, Vector, divide_up, dot
 from .forms import Form, Forms, plus
-from .growth import growth
+from .growth import SMALL, growth
 from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most, common_denominator
 from .loop import Face, Loop
 from .product import Product
@@ -23,6 +23,8 @@ from .scaled import Scaled, TooClose
 
 _ALARMS = {"reading": "a reading's range", "envelope": "the shield"}
 DIGITS = (80, 400, 2000)
+_FEW_DIGITS = 24
+"""A long linear run of a large loop is first tried with these, which is twice as quick."""
 _SHORT = 100
 Value = TypeVar("Value")
 
@@ -71,7 +73,7 @@ class Instant(NamedTuple):
 def trace(loop: Loop, run: Run, digits: int = DIGITS[0]) -> Iterator[Instant]:
     """Step the loop. `digits` is for a tanh or a sigmoid. At the fewest, a long run is rounded
     after each step, so that its numbers do not grow."""
-    rounds = run.steps > _SHORT and digits == DIGITS[0]
+    rounds = run.steps > _SHORT and digits <= DIGITS[0]
     if rounds and not loop.saturates:
         return _by_matrix(loop, run, digits)
     return _by_nodes(loop, run, digits, rounds)
@@ -240,12 +242,14 @@ def alarms(loop: Loop, steps: Sequence[Mapping[str, Scaled]]) -> Iterator[tuple[
 
 def replay(loop: Loop, run: Run) -> tuple[Face, Fraction]:
     """The face that the run crosses at its last step (the furthest, if several), and row . x."""
-    return remembered("replay", (run, loop), lambda: settled(partial(_replay, loop, run)))
+    large = len(loop.states) > SMALL and run.steps > _SHORT and not loop.saturates
+    attempt, first = partial(_replay, loop, run), [_FEW_DIGITS] * large
+    return remembered("replay", (run, loop), lambda: settled(attempt, first))
 
 
-def settled(attempt: Callable[[int], Value]) -> Value:
+def settled(attempt: Callable[[int], Value], first: Sequence[int] = ()) -> Value:
     """The attempt with the fewest digits that settle all its comparisons."""
-    for digits in DIGITS[:-1]:
+    for digits in (*first, *DIGITS[:-1]):
         with suppress(TooClose):
             return attempt(digits)
     return attempt(DIGITS[-1])

@@ -12,8 +12,9 @@ from stealthbound.models import load_model
 from stealthbound.proofs import Rejected
 from stealthbound.proofs.kernel.aids import Aids, aided
 from stealthbound.proofs.kernel.backward import Multipliers, Recursion
-from stealthbound.proofs.kernel.exact import ONE, ZERO, Range, axes, decimal
-from stealthbound.proofs.kernel.growth import growth
+from stealthbound.proofs.kernel.exact import NOTHING, ONE, ZERO, Range, axes, decimal
+from stealthbound.proofs.kernel.growth import _growth, growth
+from stealthbound.proofs.kernel.loop import Limit
 from stealthbound.proofs.kernel.product import Product
 from stealthbound.proofs.kernel.replay import DIGITS, Run, replay, trace
 from stealthbound.proofs.kernel.system import System
@@ -69,6 +70,50 @@ def test_growth_bounds_a_large_matrix(skew):
     largest = max(np.abs(each).sum(axis=1).max() for each in powers)
     with aided(Aids(LimbProduct.of)):
         assert growth(matrix.tolist(), 50, 300) >= largest
+
+
+def test_a_matrix_and_its_transpose_share_their_squares_but_not_their_norms():
+    matrix = np.diag([49] * 66)
+    matrix[0, 1:] = 30
+
+    def both():
+        _growth.cache_clear()
+        return [growth(each.tolist(), 50, 60) for each in (matrix, matrix.T)]
+
+    alone = both()
+    with aided(aids := Aids()):
+        assert both() == alone and len(aids.memory["squares"]) == 1
+    powers = [np.linalg.matrix_power(matrix / 50, k) for k in range(61)]
+    assert alone[0] != alone[1] >= max(each.sum(axis=0).max() for each in powers)
+    assert alone[0] >= max(each.sum(axis=1).max() for each in powers)
+
+
+@pytest.mark.parametrize("gap", [Fraction(1, 10**9), Fraction(1, 10**40), 0, Fraction(-1, 10**40)])
+def test_a_large_replay_takes_as_many_digits_as_its_margin_needs(gap):
+    n, steps, loop = 65, 101, exact_loop(load_model("ttc"))
+    first, nothing = axes(n)[:1], ((ZERO,),) * steps
+    A = tuple(tuple(entry / 3 for entry in row) for row in axes(n))
+    end = Fraction(3, 2) * (1 - Fraction(1, 3**steps))
+    loop = replace(
+        loop,
+        A=A,
+        B=tuple(zip(*first)),
+        L=((ZERO,),) * n,
+        C=first,
+        K=((ZERO,) * n,),
+        states=tuple(map(str, range(n))),
+        initial=(NOTHING,) * n,
+        initial_error=None,
+        detector=None,
+        actuator_attack=(Range(-ONE, ONE),),
+        safe=(Limit("x", first[0], Range(-ONE, end - gap)),),
+    )
+    run = Run((ZERO,) * n, (ZERO,) * n, nothing, ((ONE,),) * steps, ((ZERO,) * n,) * steps, nothing)
+    if gap > 0:
+        assert abs(replay(loop, run)[1] - end) < gap
+    else:
+        with pytest.raises(Rejected, match="inside the safe set"):
+            replay(loop, run)
 
 
 def test_a_pass_is_remembered_only_for_the_same_numbers():

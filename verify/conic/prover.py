@@ -87,6 +87,11 @@ class Prover:
         self._cancelling.escapes(self.nothing, self.horizon)
         return self._cancelling.gains
 
+    @property
+    def remembers(self) -> bool:
+        """Whether the checker keeps the passes with `gains`, until others crowd them out."""
+        return bool(self._shared and self._shared[1].remembers)
+
     def escapes(self, row: Vector, step: int) -> bool:
         return self._cancelling.escapes(row, step)
 

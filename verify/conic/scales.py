@@ -126,6 +126,8 @@ def _sizes(floats: FloatSystem, ranges: Array, gaussian: Array, moved: Array, se
     `moved` is its effect on the next state, `seen` its direct effect on the watched signals.
     """
     sizes = np.where(gaussian, floats.kappa, size_of(ranges))
+    if not sizes.any():
+        return sizes
     loop, size = floats.system.loop, floats.size
     widths = np.where(floats.signal_sizes > 0, floats.signal_sizes, np.inf)[:, None]
     faces = np.array([floats.objective(face.row) for face in loop.faces]).reshape(-1, size)

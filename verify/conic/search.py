@@ -2,7 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import product
 
 from ...proofs.gates.system import GatedSystem
@@ -21,6 +23,7 @@ from .settings import (
     MOST_SECANTS,
     MOST_UNDECIDED,
     NEWTON_BATCH,
+    READING_SHARE,
     SECONDS_PER_BOUND,
     SLOW_SOLVE,
 )
@@ -247,7 +250,8 @@ class ExtentSearch:
         waiting = dict.fromkeys(rows, ledger.cells(0, horizon)[::-1])
         if every and rows:
             self._table = table = Table(ledger, rows, self._tolerance)
-            table.fill()
+            with self._check_remembers(ledger):
+                table.fill()
             waiting = {row: table.open_cells(row) for row in rows}
         # Should time run out: an early step is quick, and the last step's multipliers give every
         # step a bound.
@@ -271,6 +275,24 @@ class ExtentSearch:
                     ledger.solve(row, cell, shift=value == math.inf)
         for row in rows if self._peaks else ():
             ledger.sharpen(row, horizon, total)
+
+    @contextmanager
+    def _check_remembers(self, ledger: Ledger) -> Generator[None]:
+        """A check that comes straight after this block need not repeat its passes, only read them.
+        So their time is kept back at its end, from whatever follows."""
+        keep_back, prover, spared = ledger.on_keeping, ledger.prover, list[float]()
+
+        def keep_less(kept: Pass, cells: int) -> None:
+            spared.append((1 - READING_SHARE) * kept.seconds * prover.remembers)
+            if keep_back:
+                keep_back(replace(kept, seconds=kept.seconds - spared[-1]), cells)
+
+        ledger.on_keeping = keep_back and keep_less
+        try:
+            yield
+        finally:
+            ledger.on_keeping = keep_back
+            prover.keep_back(sum(spared))
 
     def result(self, stopped: str) -> Extent:
         if (ledger := self.ledger) is None:

@@ -107,6 +107,8 @@ CHECK_FACTOR = 1.25
 """The time kept back for the checker, over what the same exact work took in the search."""
 SECONDS_PER_BOUND = 1e-4
 """To round one entry of a table of bounds and its mirror, write them, and read them back."""
+READING_SHARE = 0.3
+"""To write a pass and read it back takes less than this share of the time to run it."""
 SLOW_SOLVE = 0.98
 """A solve that leaves less than this share of the time is slow, so an attack is secured first."""
 

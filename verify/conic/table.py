@@ -128,7 +128,8 @@ class Table:
         ledger, each = self._ledger, batch.microseconds(int(cells[2, 0]))
         if each * np.nonzero(waiting)[2].sum() > SECOND_CORE_WORK:
             helper.start()
-        groups = self._groups(cells, max(int(PART_WORK / each), 1))
+        few = each * cells.shape[1] <= ONE_ROUND
+        groups = [[cells]] if few else self._groups(cells, max(int(PART_WORK / each), 1))
         asked = [_questions(ledger, self._vectors, *part) for parts in groups for part in parts]
         answers, good = batch.solve(asked, self._solved_to, helper), []
         for parts in groups:

@@ -69,6 +69,7 @@ class SecondCore:
                     else:
                         own[j] = calls[j]()
                 sent = [own.pop(i)] if i in own else future.result()
+                pause()
                 yield sent.pop() if sent else calls[i]()
         finally:
             list(map(Future.cancel, futures))
