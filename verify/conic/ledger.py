@@ -19,6 +19,21 @@ Cell = tuple[int, Phase]
 """A step, in one phase."""
 
 
+def exceeding(level: Extended) -> Callable[[Extended], bool]:
+    """The test value > level, several times quicker than a Fraction's own."""
+    if isinstance(level, float):
+        return lambda value: value > level
+    top, bottom = level.as_integer_ratio()
+
+    def exceeds(value: Extended) -> bool:
+        if isinstance(value, float):
+            return value > 0 if math.isinf(value) else value > level
+        own, denominator = value.as_integer_ratio()
+        return own * bottom > top * denominator
+
+    return exceeds
+
+
 class Rows:
     """The rows to work on. In a symmetric system, a row stands for its negative too."""
 
@@ -89,6 +104,10 @@ class Ledger:
             return -math.inf
         return best[0] if (best := self._best.get((row, cell))) else math.inf
 
+    def above(self, row: int, cells: Iterable[Cell], level: Extended) -> list[Cell]:
+        exceeds = exceeding(level)
+        return [cell for cell in cells if exceeds(self.value(row, cell))]
+
     def values(self, row: int, last: int) -> list[Extended]:
         """Each step's bound, over all phases."""
         known = last if self._silence else min(last, self._furthest.get(row, -1))
@@ -126,7 +145,8 @@ class Ledger:
             for k, value in enumerate(best.values, best.first):
                 pause()
                 key = row, (k, shifted(self.prover.loop, phase, step - k))
-                if value < self._best.get(key, (math.inf,))[0]:
+                known = self._best.get(key)
+                if value < known[0] if known else value != math.inf:
                     self._best[key], kept = (value, phase, best), True
             if kept and self.on_keeping:
                 self.on_keeping(best, len(self._best) - before)
@@ -140,7 +160,7 @@ class Ledger:
                 solved = max(
                     self.value(row, each) for each in cells if (row, each) in self.attempts
                 )
-                if above := [each for each in cells if self.value(row, each) > solved]:
+                if above := self.above(row, cells, solved):
                     self.solve(row, above[2 * len(above) // 3])
             cell = max(reversed(cells), key=lambda each: self.value(row, each))
             known = self.attempts.get((row, cell))
@@ -166,7 +186,7 @@ class Ledger:
         """Try to prove that no command passes its limits in the steps just before these."""
         for row, level in self.commands():
             cells = self.cells(max(first, 1), last)
-            while cells := [cell for cell in cells if self.value(row, cell) > level]:
+            while cells := self.above(row, cells, level):
                 self.solve(row, cells[-1], not self.system.warm, level)
                 if self.value(row, cells[-1]) > level:
                     return False

@@ -15,7 +15,7 @@ from ...proofs.kernel.system import System
 from ..engine import Budget, Decision, Extent
 from .attacks import ON_THRESHOLD, find_attack, guess_attack
 from .gates import kept_whole
-from .ledger import Cell, Ledger
+from .ledger import Cell, Ledger, exceeding
 from .prover import Pass, Prover
 from .settings import (
     EARLY_STEP,
@@ -54,9 +54,11 @@ def stages(horizon: int) -> Iterator[int]:
 
 def first_open(faces: Sequence[Face], upper: Sequence[Sequence], first: int, last: int) -> int:
     """The first step from `first` on at which some face is not proved, or else last + 1."""
-    steps = range(first, last + 1)
-    failing = (k for k in steps if any(row[k] > face.level for face, row in zip(faces, upper)))
-    return next(failing, last + 1)
+    end = last + 1
+    for face, row in zip(faces, upper):
+        exceeds = exceeding(face.level)
+        end = next((k for k in range(first, end) if exceeds(row[k])), end)
+    return end
 
 
 def why_open(face: Face, step: int, cause: str) -> str:
@@ -152,14 +154,14 @@ class VerdictSearch:
         """Prove the face up to `end`, or up to its quickest attack."""
         suspects: list[Cell] = []
         tries = 0
-        cells = [c for c in ledger.cells(self._first, end) if ledger.value(row, c) > face.level]
+        cells = ledger.above(row, ledger.cells(self._first, end), face.level)
         last = min(self.run.steps - 1, end) if self.run else end
         if cells and last >= max(LONG_RUN, cells[0][0]):
             began = time.monotonic()
             if found := guess_attack(ledger.prover, face, cells[0][0], last):
                 self._keep(ledger, found, began)
         while True:
-            cells = [cell for cell in cells if ledger.value(row, cell) > face.level]
+            cells = ledger.above(row, cells, face.level)
             stop = min(self.run.steps if self.run else end + 1, *(k for k, _ in suspects), end + 1)
             waiting = [c for c in cells if c[0] < stop and (face, c) not in self._hopeless]
             if len(self._hopeless) > MOST_UNDECIDED:

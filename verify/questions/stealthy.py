@@ -290,7 +290,9 @@ def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[C
     """Ask again with no noise. If that attack is as quick, it is the one to report."""
     loop = result.statement.loop
     budget = setting.budget.share(0.5)  # the attack in hand is still to be checked
-    calm = setting.engine.decide(replace(loop, noise=Noise()), setting.horizon, budget)
+    # A run with no noise is one of the noisy runs. Other searches gain nothing from that.
+    first = 0 if loop.saturates or loop.policy or loop.family else result.safe_through + 1
+    calm = setting.engine.decide(replace(loop, noise=Noise()), setting.horizon, budget, first)
     needs_noise = True if calm.safe_through >= run.steps else None
     if calm.run and calm.run.steps <= run.steps:
         needs_noise, quiet = False, calm.run
