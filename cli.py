@@ -1,5 +1,6 @@
 """The command line. Each command parses, calls one function, and prints its result."""
 
+import atexit
 import gc
 from typing import Annotated
 
@@ -88,4 +89,5 @@ def main() -> None:
     """
     # Exact work makes millions of numbers and no cycles, and the default scans them over and over.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # or the way out takes a tenth of a short command, in collections
     app()

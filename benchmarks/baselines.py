@@ -4,6 +4,7 @@ Run as a script, each prints JSON, so that it can be timed as a whole process.
 """
 
 import json
+import operator
 import sys
 import time
 from collections.abc import Mapping
@@ -60,6 +61,61 @@ def worst(data: Mapping[str, Any], row: np.ndarray, steps: int, clip: float | No
     return float(problem.solve(canon_backend="SCIPY", **options))
 
 
+def _within(values: Any, ranges: np.ndarray) -> list[Any]:
+    low, high = np.moveaxis(np.broadcast_to(ranges, (*values.shape, 2)), -1, 0)
+    fixed = low == high
+    sides = (
+        (fixed, operator.eq, low),
+        (~fixed & np.isfinite(low), operator.ge, low),
+        (~fixed & np.isfinite(high), operator.le, high),
+    )
+    return [holds(values[which], ends[which]) for which, holds, ends in sides if which.any()]
+
+
+def _silent(r: Any, kind: str, threshold: float, parameter: float) -> list[Any]:
+    """`r` is whitened, and the parameter is the window, the bias or beta."""
+    import cvxpy as cp
+
+    steps, width = r.shape
+    if kind == "chi2":
+        padded = cp.vstack([np.zeros((int(parameter), width)), r])
+        windows = cp.hstack([padded[1 + lag : 1 + lag + steps] for lag in range(int(parameter))])
+        return [cp.norm(windows, axis=1) <= threshold**0.5]
+    if kind == "mewma":
+        f, radius = (
+            cp.Variable((steps + 1, width)),
+            (threshold * parameter / (2 - parameter)) ** 0.5,
+        )
+        means = f[1:] == (1 - parameter) * f[:-1] + parameter * r
+        return [f[0] == 0, means, cp.norm(f, axis=1) <= radius]
+    if kind == "bound":
+        return [cp.abs(r) <= threshold]
+    if kind == "cusum":
+        increments = [cp.sum(cp.square(r), axis=1)]
+    else:
+        increments = [cp.abs(r[:, 0])] if kind == "cusum-abs" else [r[:, 0], -r[:, 0]]
+    sums = [cp.Variable(steps + 1, bounds=[0, threshold]) for _ in increments]
+    return [s[1:] >= s[:-1] + each - parameter for s, each in zip(sums, increments)]
+
+
+def worst_of_system(data: Mapping[str, Any], row: np.ndarray, steps: int) -> float:
+    """As `worst`, for any linear loop, given as s+ = update [s; d] and t = watched [s; d]."""
+    import cvxpy as cp
+
+    s, d = cp.Variable((steps + 1, len(row))), cp.Variable((steps, len(data["inputs"])))
+    origin, both = cp.Variable(len(data["origin"])), cp.hstack([s[:-1], d])
+    t = both @ data["watched"].T
+    rules = [s[1:] == both @ data["update"].T, s[0] == data["start"] @ origin]
+    for values, key in ((origin, "origin"), (d, "inputs"), (t, "signals")):
+        rules += _within(values, data[key])
+    if len(noise := np.flatnonzero(data["gaussian"])):
+        rules.append(cp.norm(d[:, noise], "fro") <= float(data["kappa"]))
+    for first, last, *rule in json.loads(str(data["detectors"])):
+        rules += _silent(t[:, first:last] @ data["whiten"][first:last, first:last].T, *rule)
+    problem = cp.Problem(cp.Maximize(s[steps] @ row), rules)
+    return float(problem.solve(solver="CLARABEL", canon_backend="SCIPY"))
+
+
 def decide(solver: str, path: str) -> str:
     if solver == "z3":
         import z3
@@ -104,9 +160,10 @@ def main(task: str, path: str, *numbers: str) -> Any:
     if task == "clipped":
         return decide_clipped(data, steps, *map(float, numbers[1:]))
     if task == "steps":
-        worst(data, data["rows"][0], 1)  # so that what is timed holds no imports
+        solve = worst_of_system if "update" in data else worst
+        solve(data, data["rows"][0], 1)  # so that what is timed holds no imports
         began = time.process_time()
-        table = [[worst(data, row, int(k)) for row in data["rows"]] for k in numbers]
+        table = [[solve(data, row, int(k)) for row in data["rows"]] for k in numbers]
         return {"table": table, "cpu": time.process_time() - began}
     if task == "table":  # the loop is symmetric, so the upper bounds are enough
         return [[worst(data, row, k) for row in data["rows"]] for k in range(1, steps + 1)]

@@ -1,48 +1,110 @@
 """`reach` with noise and honest sensors, beside a cvxpy script with a program for each bound.
 
-The script would take minutes, so it is run at evenly spaced steps and its time is scaled up.
-`python benchmarks/reaching.py --whole` runs it at every step. Times are of the whole process, in
-seconds of CPU.
+The script would take many minutes, so it is run at evenly spaced steps and its time is scaled up.
+`python benchmarks/reaching.py --whole` runs it at every step. Times are of the whole process, on
+the clock. "Past start-up" takes the script's imports off its time, and a one-step `reach` off ours.
 """
 
 import argparse
+import json
+import math
 import tempfile
 from collections.abc import Sequence
+from dataclasses import astuple
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measure import Measured, arrays, baseline, stealthbound
 
+from stealthbound.models import model_from_dict
+from stealthbound.proofs.kernel.loop import Loop
+from stealthbound.proofs.kernel.system import System
+from stealthbound.verify.conic.float_system import FloatSystem
 from stealthbound.verify.options import resolve_options
 from stealthbound.verify.questions.reported import Reported
 
-LOOPS: dict[str, tuple[str, list[str]]] = {
-    "ttc": ("ttc", []),
-    "two-sensor": ("two-sensor", []),
-    "protected": ("two-sensor", ["y2"]),
-    "quadruple-tank": ("quadruple-tank", []),
-    "platoon": ("platoon", []),
+LQG: dict[str, tuple[str, dict[str, Any]]] = {
+    "ttc": ("ttc", {}),
+    "two-sensor": ("two-sensor", {}),
+    "protected": ("two-sensor", {"protect": ["y2"]}),
+    "quadruple-tank": ("quadruple-tank", {}),
+    "platoon": ("platoon", {}),
 }
-"""Each is a bundled plant, and the sensors that are taken from its attacker."""
+"""Their script is written from A, B, C, K and L. The others' takes the matrices of our system."""
+LOOPS = LQG | {
+    "bounded": ("platoon", {"noise": "bounded"}),
+    "cusum": ("quadruple-tank", {"detector": "cusum", "bias": 3, "far": 0.01}),
+    "mewma": ("platoon", {"detector": "mewma", "beta": 0.2, "far": 0.01}),
+    "water-tank": ("water-tank", {}),
+    "two-area": ("two-area", {}),
+    "dense": ("dense", {}),
+    "unstable": ("unstable", {}),
+}
+RANDOM = {"dense": (10, 0.95), "unstable": (4, 1.15)}
+"""The states and the spectral radius of a random plant."""
 SAMPLES = 5
 TOLERANCE = 0.01
 
 
+def random_loop(folder: Path, n: int, radius: float) -> Path:
+    """LQG with three sensors, of which one is attacked."""
+    rng = np.random.default_rng(0)
+    A, B, C = (rng.standard_normal(shape) for shape in ((n, n), (n, 2), (3, n)))
+    A *= radius / np.abs(np.linalg.eigvals(A)).max()
+    data = {
+        "format": 1,
+        "horizon": 60,
+        "plant": {"time": "discrete", "A": A, "B": B, "C": C},
+        "noise": {"process": 1e-3, "sensor": 1e-2},
+        "controller": {"Q": np.eye(n), "R": np.eye(2)},
+        "detector": {"kind": "chi2", "window": 5, "far": 0.01},
+        "attack": {"y1": [-math.inf, math.inf]},
+    }
+    (path := folder / "random.toml").write_text(model_from_dict(data).text)
+    return path
+
+
+def system_arrays(loop: Loop, rows: Any, path: Path, kappa: float) -> None:
+    floats = FloatSystem(System(loop))
+    detectors = [
+        (own.start, own.stop, each.rule.kind, each.threshold, float(astuple(each.rule)[-1]))
+        for each, own in floats.detectors
+    ]
+    np.savez(
+        path,
+        **{key: getattr(floats, key) for key in ("update", "watched", "start", "whiten")},
+        gaussian=floats.gaussian,
+        origin=floats.origin_ranges,
+        inputs=floats.input_ranges,
+        signals=floats.signal_ranges,
+        detectors=json.dumps(detectors),
+        rows=[floats.objective(row) for row in rows],
+        kappa=kappa,
+    )
+
+
 def compare(folder: Path, name: str, whole: bool) -> None:
-    plant, protected = LOOPS[name]
-    flags = (*(word for each in protected for word in ("--protect", each)), "--out", folder)
-    tight = stealthbound("reach", plant, *flags)
-    rough = stealthbound("reach", plant, *flags, "--tolerance", TOLERANCE)
-    setting = resolve_options(plant, protect=protected)
-    horizon, loop = setting.horizon, setting.loop()
-    rows = np.array(Reported.of(loop).rows, dtype=float)
+    plant, options = LOOPS[name]
+    plant = random_loop(folder, *RANDOM[plant]) if plant in RANDOM else plant
+    flags = [f"--{key}={each}" for key, value in options.items() for each in np.ravel(value)]
+    asked = ("reach", plant, *flags, "--out", folder)
+    tight, rough = stealthbound(*asked), stealthbound(*asked, "--tolerance", TOLERANCE)
+    start_up = stealthbound(*asked, "--horizon", 1).seconds
+    setting = resolve_options(plant, **options)
+    horizon, loop, kappa = setting.horizon, setting.loop(), tight.data["kappa"] or 0.0
     signs = (1,) if loop.symmetric else (1, -1)
+    rows = np.vstack([sign * np.array(Reported.of(loop).rows, dtype=float) for sign in signs])
     path = folder / "loop.npz"
-    arrays(setting.model, np.vstack([sign * rows for sign in signs]), path, tight.data["kappa"])
+    if name in LQG:
+        arrays(setting.model, rows, path, kappa)
+    else:
+        system_arrays(loop, rows, path, kappa)
     count = horizon if whole else SAMPLES
     steps = [int((i + 0.5) * horizon / count) + 1 for i in range(count)]
     script = baseline("steps", path, *steps)
-    seconds = script.cpu + script.data["cpu"] * (horizon / count - 1)
+    solving = script.data["cpu"] * horizon / count
+    seconds = script.cpu - script.data["cpu"] + solving
     states = len(tight.data["states"])
     truth = np.reshape(script.data["table"], (count, len(signs), -1))[..., :states]
 
@@ -51,12 +113,12 @@ def compare(folder: Path, name: str, whole: bool) -> None:
         sides = [ours.data["upper"], np.negative(ours.data["lower"])][: len(signs)]
         gap = np.abs(np.stack(sides, axis=1)[steps] / truth - 1).max()
         return (
-            f"{ours.cpu:.1f} s ({ours.seconds:.1f} s on the clock, {ours.megabytes:.0f} MB), "
-            f"{seconds / ours.cpu:.1f} times, largest gap {gap:.1e}"
+            f"{ours}, {ours.cpu:.1f} s of CPU; {seconds / ours.seconds:.1f} times, "
+            f"{solving / max(ours.seconds - start_up, 0.1):.0f} past start-up; largest gap {gap:.1e}"
         )
 
     scaled = "" if whole else f", scaled up from {count} of {horizon} steps"
-    print(f"{name}: cvxpy {seconds:.1f} s{scaled}")
+    print(f"{name}: cvxpy {seconds:.1f} s{scaled}; our start-up {start_up:.1f} s")
     print(f"  reach: {summary(tight)}")
     print(f"  --tolerance {TOLERANCE}: {summary(rough)}", flush=True)
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ..report.channels import explained
 from .shared import DONE, QUESTION, UNKNOWN, ModelArgument, Outcome, flags
 
 
@@ -10,6 +9,7 @@ from .shared import DONE, QUESTION, UNKNOWN, ModelArgument, Outcome, flags
 def channels(model: ModelArgument, **options: Any) -> Outcome:
     """Say which channels allow an undetectable attack, and which to protect."""
     from .. import verify
+    from ..report.channels import explained
 
     result = verify.channels(model, **options)
     return Outcome(result.as_dict, lambda: explained(result), DONE if result.complete else UNKNOWN)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from ...models.linalg import Array, spectral_radius
 from ...proofs.kernel.limits import pause
@@ -105,6 +104,8 @@ def _distinct(values: NDArray[Any], radius: float) -> Iterator[complex]:
     Rounding scatters a k-fold eigenvalue by eps^(1/k), enough to cross the unit circle, but it
     leaves the mean of the scatter, and its characteristic polynomial, right to about eps.
     """
+    from scipy.sparse.csgraph import connected_components  # Slow to import.
+
     count, labels = connected_components(np.abs(values - values[:, None]) <= radius)
     for group in (values[labels == label] for label in range(count)):
         mean = complex(group.mean())
