@@ -114,7 +114,7 @@ def compare(folder: Path, name: str, whole: bool) -> None:
         gap = np.abs(np.stack(sides, axis=1)[steps] / truth - 1).max()
         return (
             f"{ours}, {ours.cpu:.1f} s of CPU; {seconds / ours.seconds:.1f} times, "
-            f"{solving / max(ours.seconds - start_up, 0.1):.0f} past start-up; largest gap {gap:.1e}"
+            f"{solving / max(ours.seconds - start_up, 0.1):.0f} past start-up; gap {gap:.1e}"
         )
 
     scaled = "" if whole else f", scaled up from {count} of {horizon} steps"
