@@ -74,6 +74,38 @@ def test_batches_agree_with_single_solves_and_need_none(monkeypatch, solves, nam
     assert shares.min() >= -1e-5 and shares.max() <= rough.achieved_tolerance + 1e-5 <= 0.01001
 
 
+HEATER = tomllib.loads(catalogue("heater").text) | {"horizon": 14, "parameters": {}}
+LATE = {"time": "continuous", "dt": 5, "inputs": ["heater"], "outputs": ["T"]}
+LATE |= {"num": [0.7], "den": [147, 1]}
+
+
+@pytest.mark.parametrize("method", [riccati.Filter, toeplitz.Toeplitz])
+@pytest.mark.parametrize(
+    ("delay", "noise"),
+    [({"delay": 37}, "gaussian"), ({"output_delay": 35}, "gaussian"), ({"delay": 40}, "none")],
+)
+@pytest.mark.slow(every=3)
+def test_dead_time_leaves_the_programs_and_changes_no_bound(
+    monkeypatch, solves, method, delay, noise
+):
+    loop = model(HEATER | {"plant": LATE | delay, "attack": {"heater": [2, 30]}})
+    states, retimed = [], programs.retimed
+
+    def counted(*arguments):
+        blocks = retimed(*arguments)
+        states.append([each.on_states.shape[1] for each in (arguments[1], blocks[1])])
+        return blocks
+
+    monkeypatch.setattr(programs, "retimed", counted)
+    monkeypatch.setattr(programs.Programs, "_method", lambda *_: method)
+    monkeypatch.setattr(batch.Batch, "suits", lambda *_: True)
+    together = bounds(reach(loop, noise=noise))
+    assert max(solves, default=0) <= 7  # up to there, nothing has arrived and every bound is 0
+    assert states and all(before - after >= 5 for before, after in states)
+    monkeypatch.setattr(batch.Batch, "suits", lambda *_: False)
+    assert together == pytest.approx(bounds(reach(loop, noise=noise)), rel=3e-6, abs=1e-7)
+
+
 def test_a_tolerance_holds_against_a_plain_program_and_shortens_the_proof(tmp_path):
     loop, options = model(changed(SKEWED, attack={"y1": FREE})), noise_options("gaussian")
     result = reach(loop, horizon=24, tolerance=0.05, out=tmp_path, **options)

@@ -57,6 +57,10 @@ batch's iteration is estimated. A batch that would take longer is left to it."""
 MOST_DENSE_ROWS = 1500
 """With more, a dense matrix for each program takes too much memory, and too long between looks at
 the clock."""
+LEAST_RETIMED = 4
+"""A shorter dead time is left in the states."""
+UNREACHED = 1e-11
+"""A direction that the states enter by less than this is taken to be rounding."""
 BATCH_NUMBERS = 30_000_000
 """About how many doubles a batch may hold."""
 BATCH_ITERATIONS = 50

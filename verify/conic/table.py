@@ -128,8 +128,11 @@ class Table:
         ledger, each = self._ledger, batch.microseconds(int(cells[2, 0]))
         if each * np.nonzero(waiting)[2].sum() > SECOND_CORE_WORK:
             helper.start()
-        few = each * cells.shape[1] <= ONE_ROUND
-        groups = [[cells]] if few else self._groups(cells, max(int(PART_WORK / each), 1))
+        if each * cells.shape[1] > ONE_ROUND:
+            groups = self._groups(cells, max(int(PART_WORK / each), 1))
+        else:
+            long = each * cells[2].sum() > 2 * SECOND_CORE_WORK and cells.shape[1] > 1
+            groups = [[cells[:, ::2], cells[:, 1::2]] if long else [cells]]
         asked = [_questions(ledger, self._vectors, *part) for parts in groups for part in parts]
         answers, good = batch.solve(asked, self._solved_to, helper), []
         for parts in groups:

@@ -20,6 +20,8 @@ def dot(left: Array, right: Array) -> Array:
 class Cone(ABC):
     degree: Array
     """The gap on the central path, over mu."""
+    seen: Array | None = None
+    """1 where the rows feel a variable and 0 where they do not, if there is any such place."""
     _lasting: tuple[str, ...]
 
     @abstractmethod
@@ -59,8 +61,12 @@ class Cone(ABC):
     @abstractmethod
     def move(self, primal: Array, dual: Array) -> None: ...
 
+    def felt(self, values: Array, which: slice | int = slice(None)) -> Array:
+        """The values of these variables, with zeros where the rows do not feel them."""
+        return values if self.seen is None else values * self.seen[which]
+
     def keep(self, columns: Indices) -> None:
-        for name in ("degree", *self._lasting):
+        for name in ("degree", *self._lasting, *(() if self.seen is None else ("seen",))):
             setattr(self, name, getattr(self, name).take(columns, axis=-1))
 
 
@@ -93,11 +99,11 @@ class Boxes(Cone):
         return effects.T[:, :, None] * effects.T[:, None]
 
     def variances(self) -> Array:
-        return self._variance
+        return self.felt(self._variance)
 
     def write_roots(self, roots: Array) -> None:
         places = np.arange(len(self._variance))
-        roots[:, places, places] = np.sqrt(self._variance).T
+        roots[:, places, places] = np.sqrt(self.variances()).T
 
     def begin(self, mu: Array) -> None:
         self._ratio = self._z / self._s
@@ -128,7 +134,8 @@ class Paraboloid(Cone):
 
     All is kept relative to the present r, so that nothing cancels near the boundary. The primal
     point is its height h = q - |r|^2. The dual point is the function price q + slope . r + level of
-    the relative coordinates, and `least` is its least value on the paraboloid.
+    the relative coordinates, and `least` is its least value on the paraboloid. The rows feel q
+    everywhere, and all of r or none of it.
     """
 
     _lasting = ("_r", "_h", "_price", "_slope", "_least")
@@ -153,12 +160,13 @@ class Paraboloid(Cone):
 
     def variances(self) -> Array:
         mixed = self._across * self._tilt
-        return np.vstack([self._along + dot(mixed, self._tilt), self._across, mixed])
+        own = self._along + dot(mixed, self._tilt)
+        return np.vstack([own, self.felt(self._across, -1), self.felt(mixed, -1)])
 
     def write_roots(self, roots: Array) -> None:
         places, across = np.arange(1, 1 + len(self._r)), np.sqrt(self._across)
         roots[:, 0, 0], roots[:, 1:, 0] = np.sqrt(self._along), (across * self._tilt).T
-        roots[:, places, places] = across[:, None]
+        roots[:, places, places] = self.felt(across, -1)[:, None]
 
     def begin(self, mu: Array) -> None:
         price = self._price

@@ -31,16 +31,21 @@ class Part:
         return self.layout.total(np.sum([cone.gap() for _, cone in self.cones], axis=0))
 
     def unconstrained(self) -> Array:
-        """Where Newton's step would lead if the multipliers stayed."""
+        """Where Newton's step would lead if the multipliers stayed, as the rows feel it."""
         result = self.u.copy()
         for own, cone in self.cones:
             pause()
             result[own] += cone.step(self.worth[own])
+            if cone.seen is not None:
+                result[own] *= cone.seen
         return result
 
     def direct(self, dy: Array, pull: Array) -> Array:
         """The reciprocals of the longest steps: [primal, dual][program]."""
         self._dy, self._pull = dy, pull
+        for own, cone in self.cones:
+            if cone.seen is not None:
+                pull[own] *= cone.seen
         found = [cone.direct(self.worth[own] - pull[own]) for own, cone in self.cones]
         self._du, *limits = zip(*found)
         return np.array([self.layout.largest(np.max(each, axis=0)) for each in limits])

@@ -24,6 +24,11 @@ class Layout:
         self.steps, self.owners = np.nonzero(self.live)
         self.spans = list(pairwise([0, *np.cumsum(self.live.sum(axis=1)).tolist()]))
 
+    def earlier(self, steps: int) -> Indices:
+        """For each column, the one so many steps before it, going round from its program's end."""
+        firsts = np.array([first for first, _ in self.spans])
+        return firsts[(self.steps - steps) % self.lengths[self.owners]] + self.owners
+
     def total(self, values: Array) -> Array:
         return np.bincount(self.owners, values, len(self.lengths)).astype(float)
 

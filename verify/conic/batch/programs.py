@@ -14,6 +14,7 @@ from .chain import Normal, responses
 from .cones import Boxes, Cone, Paraboloid, dot
 from .interior import Part, maximise
 from .layout import Layout
+from .retiming import dead_times, retimed
 from .riccati import Filter
 from .stage import Stage
 from .toeplitz import Toeplitz
@@ -68,17 +69,25 @@ class Programs:
         fixed = np.vstack([floats.input_ranges, floats.origin_ranges, floats.limit_ranges])
         rules = all(detector.rule.symmetric for detector, _ in floats.detectors)
         self._symmetric = rules and np.array_equal(-fixed[:, 0], fixed[:, 1])
-        memory = sum(detector.window + 8 for detector, _ in floats.detectors)
-        self._stage = stage = Stage(floats.width + 2 * len(floats.watched) + memory + 3)
         signals = [i for i in range(floats.residuals, len(floats.watched)) if i in kept]
+        lags, delays = dead_times(floats, [*range(floats.residuals), *signals]), {}
+        memory = sum(detector.window + 8 for detector, _ in floats.detectors)
+        self._stage = stage = Stage(
+            floats.width + 2 * len(floats.watched) + memory + 3 + len(set(lags))
+        )
         states, inputs = stage.states(floats.size), stage.nothing(len(floats.gaussian))
         effects = np.vstack([floats.update, floats.watched[: floats.residuals]])
         used = np.vstack([effects, floats.watched[signals]])[:, floats.size :].any(axis=0)
         for j in np.flatnonzero(~floats.gaussian):
             low, high = floats.input_ranges[j]
             inputs[j] = stage.ranged(low, high, sizes[1][j])
-        noisy = used & floats.gaussian
-        q, inputs[noisy] = stage.energy(int(noisy.sum()), floats.kappa**2, shared=True)
+            delays[stage.boxes[-1].place] = lags[j]
+        noisy, q = used & floats.gaussian, stage.nothing(1)[0]
+        for lag in np.unique(lags[noisy]) if noisy.any() else [0]:
+            own = noisy & (lags == lag)
+            energy, inputs[own] = stage.energy(int(own.sum()), floats.kappa**2, shared=True)
+            q, delays = q + energy, delays | dict.fromkeys(stage.energies[-1].places[1:], lag)
+        noise = [place for each in stage.energies for place in each.places]
         both = np.vstack([states, inputs])
         stage.updates |= dict(enumerate(floats.update @ both))
         watched = floats.watched @ both
@@ -98,7 +107,7 @@ class Programs:
         carried = [stage.updates[place] for place in stage.seen_states()]
         stage.set_apart(carried)
         self._budget, unseen_noise = None, []
-        if stage.sees(carried)[stage.energies[0].places].any():
+        if stage.sees(carried)[noise].any():
             (spent,) = stage.states(1)
             stage.updates[int(spent.argmax())] = spent + q
             self._budget = stage.slacks[stage.at_most(spent + q, floats.kappa**2)]
@@ -121,6 +130,10 @@ class Programs:
                 last_only=int(self._budget is not None)
             ),
         )
+        self._delays = np.array([delays.get(place, 0) for place in stage.variables], dtype=np.intp)
+        if self._delays.any():
+            own = sum(place < floats.size for place in seen)
+            self._blocks = retimed(*self._blocks, self._delays, own)
         forms = np.vstack([*stage.updates.values(), stage.reduced(inputs)])
         first, later = ([*s.variables, *(box.place for box in s.apart)] for s in (opening, stage))
         self._on_states, self._on_variables = forms[:, every], forms[:, later + unseen_noise]
@@ -166,8 +179,11 @@ class Programs:
         starts = [_start(*each) for each in zip(stages, layouts, boxes)]
         parts, sizes, missed = [], np.zeros(len(questions.steps)), np.zeros(len(questions.steps))
         aparts, constants = [], np.zeros(len(questions.steps))
+        costs, seen = self._costs(questions, layouts), layouts[1].steps >= self._delays[:, None]
+        self._put_off(costs[1], layouts[1], 1)
+        felt = responses(chain, [starts[0], starts[1] * seen])
         for stage, (block, layout), (low, high, size), u, rows, cost in zip(
-            stages, chain, boxes, starts, responses(chain, starts), self._costs(questions, layouts)
+            stages, chain, boxes, starts, felt, costs
         ):
             count, places = len(low), stage.variables
             aparts.append(_best_apart(stage, layout, cost[len(u) :]))
@@ -190,12 +206,19 @@ class Programs:
                 spans[own] = np.sqrt(2 * u[own.start])
             sizes += layout.total(dot(np.abs(cost), spans))
             parts.append(Part(block.rows, layout, cones, u, cost))
+        for own, cone in parts[1].cones:
+            cone.seen = seen[own].astype(float) if self._delays[own].any() else None
         sizes = np.where(sizes > 0, sizes, 1e-9 * np.abs(constants) + 1e-50)
         longest = int(questions.steps[0])
         maximise(
             self._method(longest)(self._blocks, longest), parts, constants, sizes, missed, share
         )
         return self._read(parts, aparts, layouts[1])
+
+    def _put_off(self, values: Array, layout: Layout, sign: int) -> None:
+        """Move each variable's values, in place, later by its delay; with sign -1, back."""
+        for j in np.flatnonzero(self._delays):
+            values[j] = values[j, layout.earlier(sign * self._delays[j])]
 
     def _narrow(self, low: Array, high: Array, questions: Questions, layout: Layout) -> None:
         """Put in the ranges that differ from step to step."""
@@ -221,6 +244,7 @@ class Programs:
     def _read(self, parts: Sequence[Part], aparts: Sequence[Array], layout: Layout) -> Answers:
         origin, u = (np.vstack([part.found[0], apart]) for part, apart in zip(parts, aparts))
         start, y = (part.found[1] for part in parts)
+        self._put_off(u, layout, -1)
         joint, x, count = self._on_variables @ u, self._start @ origin, len(self._start)
         for first, last in layout.spans:
             pause()
@@ -259,8 +283,9 @@ def _start(stage: Stage, layout: Layout, boxes: tuple[Array, Array, Array]) -> A
     u, count = np.zeros((len(stage.variables), len(layout.owners))), len(stage.boxes)
     u[:count] = _inside(u[:count], *boxes)
     u[[stage.variables.index(place) for place in stage.slacks.values()]] = 0
+    shares = layout.lengths[layout.owners] * sum(each.shared for each in stage.energies)
     for energy in stage.energies:
-        u[count] = 0.5 / (layout.lengths[layout.owners] if energy.shared else 1)
+        u[count] = 0.5 / (shares if energy.shared else 1)
         count += len(energy.places)
     return u
 
