@@ -26,7 +26,7 @@ from .exact import NOTHING, ONE, ZERO, Extended, Range, Rejected, integers, sqrt
 from .forms import Form, combine, transpose
 from .growth import SMALL, growth
 from .limits import MOST_BITS, MOST_MEMORY, MOST_WORK, at_most, common_denominator, pause, work
-from .product import Product
+from .product import Product, Step
 from .system import Facts, System
 
 DIGITS = 60
@@ -133,6 +133,7 @@ class Recursion:
             c.denominator for forms in (*stages, start) for f in forms for c in f.values()
         )
         self._costate = [Product.of(forms[:size], self.denominator) for forms in stages]
+        self._steps = [Step(each, self.denominator) for each in self._costate]
         self._terms = [Product.of(forms[size:], self.denominator) for forms in stages]
         self._start = Product.of(start, self.denominator)
         self._norms, self._start_norms = self._terms[0].norms(size), self._start.norms(size)
@@ -270,15 +271,15 @@ class Recursion:
             vectors.append((stage, vector))
             if j + 1 < len(costates):
                 continue
-            product = self._costate[stage](vector)
+            earlier, numerators = self._steps[stage](vector)
             if exact_steps == j:
-                shared = math.gcd(denominator, *product)
+                shared = math.gcd(denominator, *numerators)
                 if shared == denominator:
                     exact_steps += 1
                 elif large and not longer and (shared << _LONGER) % denominator == 0:
                     # More bits would avoid this rounding, and a stored bound may rest on that.
                     return self._sweep(objective, multipliers, facts, None, _LONGER)
-            costates.append([entry // denominator for entry in product])
+            costates.append(earlier)
         columns: list[list[int]] = [[] for _ in self._norms]
         for stage, group in groupby(vectors, itemgetter(0)):
             for column, part in zip(columns, self._terms[stage].over([v for _, v in group])):

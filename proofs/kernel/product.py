@@ -103,3 +103,26 @@ class Product:
             )
         )
         return images if right else None
+
+
+class Step:
+    """A matrix over a denominator, times a vector, rounded down."""
+
+    def __init__(self, matrix: Product, denominator: int) -> None:
+        """Most rows of a delay line only copy an entry, which needs no arithmetic."""
+        self._computed, self._denominator, self._pick = matrix, denominator, None
+        copies = [list(row.values()) == [denominator] for row in matrix.rows]
+        if 3 * sum(copies) > len(copies) > 1:
+            rows = [row for row, copy in zip(matrix.rows, copies) if not copy]
+            places = iter(range(len(rows)))
+            sources = zip(matrix.rows, copies)
+            self._computed = Product(rows)
+            self._pick = itemgetter(
+                *(len(rows) + min(row) if copy else next(places) for row, copy in sources)
+            )
+
+    def __call__(self, vector: Sequence[int]) -> tuple[list[int], list[int]]:
+        """The image, and the numerators of all entries that may have been rounded."""
+        denominator, numerators = self._denominator, self._computed(vector)
+        image = [entry // denominator for entry in numerators]
+        return list(self._pick([*image, *vector])) if self._pick else image, numerators

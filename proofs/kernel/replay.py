@@ -18,7 +18,7 @@ from .forms import Form, Forms, plus
 from .growth import SMALL, growth
 from .limits import MOST_BITS, MOST_MEMORY, affordable, at_most, common_denominator
 from .loop import Face, Loop
-from .product import Product
+from .product import Product, Step
 from .scaled import Scaled, TooClose
 
 _ALARMS = {"reading": "a reading's range", "envelope": "the shield"}
@@ -169,12 +169,12 @@ def _by_matrix(loop: Loop, run: Run, digits: int) -> Iterator[Instant]:
         if isinstance(node, Apply)
     }
     admit(unit.bit_length())
-    s = units(start)
+    s, advance = units(start), Step(step, denominator)
     for k, inputs in enumerate(zip(*map(units, moving)) if moving else [()] * run.steps):
         vector = [*s, *inputs]
         if k % 64 == 0:
             admit(max(map(int.bit_length, vector)))
-        s = [entry // denominator for entry in step(vector)]
+        s, _ = advance(vector)
         x = Scaled(list(map(add, s[:n], s[n:])), unit, 2 * radius)
         yield Instant(x, Signals(program, {"all": Scaled(vector, unit, radius)}))
 

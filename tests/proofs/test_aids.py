@@ -1,5 +1,6 @@
 """What saves the checker time changes none of its numbers."""
 
+import math
 import random
 from dataclasses import replace
 from fractions import Fraction
@@ -15,7 +16,7 @@ from stealthbound.proofs.kernel.backward import Multipliers, Recursion
 from stealthbound.proofs.kernel.exact import NOTHING, ONE, ZERO, Range, axes, decimal
 from stealthbound.proofs.kernel.growth import _growth, growth
 from stealthbound.proofs.kernel.loop import Limit
-from stealthbound.proofs.kernel.product import Product
+from stealthbound.proofs.kernel.product import Product, Step
 from stealthbound.proofs.kernel.replay import DIGITS, Run, replay, trace
 from stealthbound.proofs.kernel.system import System
 from stealthbound.verify import certify
@@ -58,6 +59,22 @@ def test_a_wrong_product_is_not_used(fault):
         times = Product.dense(matrix)
         found = [*map(list, zip(*times.over(vectors))), times(vectors[0])]
     assert len(calls) == 2 and repr(found) == repr(plainly(matrix, [*vectors, vectors[0]]))
+
+
+def test_rows_that_copy_are_skipped_with_the_same_result():
+    rng = random.Random(0)
+    for _ in range(200):
+        size, denominator = rng.randint(1, 6), rng.choice([1, 3, 10])
+        entries = (denominator, denominator, denominator, -denominator, 2 * denominator, 1)
+        rows = [
+            {j: rng.choice(entries) for j in rng.sample(range(size + 2), rng.choice([0, 1, 1, 2]))}
+            for _ in range(size)
+        ]
+        vector = numbers(rng, size + 2, 8)
+        exact = [sum(c * vector[j] for j, c in row.items()) for row in rows]
+        image, numerators = Step(Product(rows), denominator)(vector)
+        assert image == [each // denominator for each in exact]
+        assert math.gcd(denominator, *numerators) == math.gcd(denominator, *exact)
 
 
 @pytest.mark.parametrize("skew", [1, 10**9])

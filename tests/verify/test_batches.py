@@ -106,6 +106,16 @@ def test_dead_time_leaves_the_programs_and_changes_no_bound(
     assert together == pytest.approx(bounds(reach(loop, noise=noise)), rel=3e-6, abs=1e-7)
 
 
+def test_early_steps_that_suit_no_batch_do_not_cost_the_later_ones_theirs(monkeypatch, solves):
+    monkeypatch.setattr(table, "SECONDS_PER_ESTIMATE", math.inf)  # so early steps come first
+    monkeypatch.setattr(batch.Batch, "suits", lambda _, steps: steps > 8)
+    assert reach(model(SKEWED), horizon=11).complete and max(solves) == 8
+    solves.clear()
+    monkeypatch.setattr(batch.Batch, "suits", lambda *_: True)
+    late = model(HEATER | {"plant": LATE | {"delay": 50}, "attack": {"heater": [-5, 5]}})
+    assert reach(late).complete and max(solves, default=0) <= 10
+
+
 def test_a_tolerance_holds_against_a_plain_program_and_shortens_the_proof(tmp_path):
     loop, options = model(changed(SKEWED, attack={"y1": FREE})), noise_options("gaussian")
     result = reach(loop, horizon=24, tolerance=0.05, out=tmp_path, **options)

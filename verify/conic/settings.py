@@ -51,9 +51,9 @@ NEWTON_BATCH = 20_000
 
 # The batches.
 
-CLARABEL_STEP, CLARABEL_ENTRY = 25.0, 0.2
-"""What Clarabel takes for a step, and for each entry of its matrix, in the microseconds by which a
-batch's iteration is estimated. A batch that would take longer is left to it."""
+CLARABEL_SOLVE, CLARABEL_STEP, CLARABEL_ENTRY = 300.0, 40.0, 0.25
+"""What Clarabel takes to set up, for a step, and for each entry of a step's matrix, in the
+microseconds by which a batch's iteration is estimated. A slower batch is left to it."""
 MOST_DENSE_ROWS = 1500
 """With more, a dense matrix for each program takes too much memory, and too long between looks at
 the clock."""
@@ -71,6 +71,8 @@ SHARED_GAP = 2e-7
 """A step needs no pass of its own if a later step's pass is this close to a run."""
 TOLERANCE_SOLVED = 0.4
 """Programs are solved to this share of a tolerance. The rest lets one pass serve several steps."""
+NEAR_NOTHING = 1e-15
+"""A batch's bound on an objective that nothing moves is smaller than this."""
 FIRST_ROUND = 8
 """One step in so many is solved first, which shows what ranges bind, and may settle the others."""
 ONE_ROUND = 3000

@@ -23,6 +23,7 @@ from .settings import (
     BATCH_GAP,
     EARLY_STEP,
     FIRST_ROUND,
+    NEAR_NOTHING,
     ONE_ROUND,
     PART_WORK,
     ROUGH_GAP,
@@ -82,7 +83,7 @@ class Table:
                         cells = np.array([i, phase, k])[:, : batch.most(last)]
                         self._solve(batch, helper, waiting, cells)
                     else:
-                        waiting[..., 9 * last // 10 :] = False
+                        waiting[..., 9 * last // 10 : last + 1] = False
 
     def open_cells(self, row: int) -> list[Cell]:
         """Those that are not settled, the latest first."""
@@ -144,7 +145,9 @@ class Table:
                 self._take_runs(solved.lower, rows, phases)
             for part, solved in found:
                 self._take_bounds(batch, solved, *part)
-                good += part[2, self._within(self._accepted)[*part] | solved.again].tolist()
+                # Within a dead time the worst case is 0, and no share of that can be met.
+                fair = solved.again | (np.abs(solved.upper[0]) < NEAR_NOTHING)
+                good += part[2, fair | self._within(self._accepted)[*part]].tolist()
         # Past some step, an unstable loop magnifies rounding too much, and only single solves are
         # steered well enough.
         if (longest := max(good, default=int(cells[2].min()) // 2)) < cells[2, 0]:

@@ -22,6 +22,7 @@ from ..settings import (
     BATCH_DIGITS,
     BATCH_NUMBERS,
     CLARABEL_ENTRY,
+    CLARABEL_SOLVE,
     CLARABEL_STEP,
     MOST_ROUNDED_GROWTH,
 )
@@ -70,7 +71,8 @@ class Batch:
         entries = np.count_nonzero(self._floats.update)
         if condensed.suits(self._floats, steps):
             entries = (len(self._floats.watched) * steps) ** 2 // 30
-        return self.microseconds(steps) <= CLARABEL_STEP + CLARABEL_ENTRY * entries
+        single = CLARABEL_SOLVE / steps + CLARABEL_STEP + CLARABEL_ENTRY * entries
+        return self.microseconds(steps) <= single
 
     def microseconds(self, steps: int) -> float:
         """Roughly what an iteration takes for each step of a question this long."""
