@@ -10,8 +10,8 @@ from reference import worst
 from running import run, run_json
 
 from stealthbound.models import InputError, catalogue
-from stealthbound.verify import check, reach
-from stealthbound.verify.conic import batch, prover, table
+from stealthbound.verify import certify, check, reach
+from stealthbound.verify.conic import batch, lone, prover, table
 from stealthbound.verify.conic.batch import programs, riccati, toeplitz
 from stealthbound.verify.conic.gaps import shortfall
 
@@ -114,6 +114,26 @@ def test_early_steps_that_suit_no_batch_do_not_cost_the_later_ones_theirs(monkey
     monkeypatch.setattr(batch.Batch, "suits", lambda *_: True)
     late = model(HEATER | {"plant": LATE | {"delay": 50}, "attack": {"heater": [-5, 5]}})
     assert reach(late).complete and max(solves, default=0) <= 10
+
+
+@pytest.mark.parametrize("name", ["honest sensor", "cusum", "sensor ranges", "authentication"])
+@pytest.mark.slow(every=2)
+def test_a_lone_program_gives_the_verdicts_that_clarabel_does(monkeypatch, solves, name):
+    data, options = LOOPS[name]
+    data = tomllib.loads(catalogue(data).text) if isinstance(data, str) else data
+    options = options | {"sigmas": 3}
+    table = reach(model(data), **options)
+    state, top = table.statement.loop.states[0], table.upper[1:, 0].max()
+    loops = [model(data | {"safe": {state: [-INF, share * top]}}) for share in (1.001, 0.97)]
+    expected = [certify(each, **options) for each in loops]
+    assert [each.verdict for each in expected] == ["safe", "unsafe"] and solves
+    monkeypatch.setattr(lone, "clarabel_microseconds", lambda *_: math.inf)
+    steps, program = [], prover.Prover.program
+    monkeypatch.setattr(prover.Prover, "program", lambda *a: steps.append(a[1]) or program(*a))
+    for loop, known in zip(loops, expected):
+        result = certify(loop, **options)
+        assert (result.verdict, result.safe_through) == (known.verdict, known.safe_through)
+    assert not any(steps)
 
 
 def test_a_tolerance_holds_against_a_plain_program_and_shortens_the_proof(tmp_path):

@@ -39,6 +39,8 @@ def find_attack(
     if unbounded or _has_loose_variables(floats):
         capped = [(MARGINS[0], cap) for cap in CAPS]
         tries = capped if unbounded else [capped[2], *tries, (MARGINS[1], CAPS[2])]
+    elif run := _lone_attack(prover, face, step, facts):
+        return run
     solutions: list[Solution] = []
     failure = ""
     for margin, cap in tries:
@@ -76,6 +78,20 @@ def guess_attack(prover: Prover, face: Face, first: int, last: int) -> Run | Non
         return None
     run = run_along(floats, origin, path, floats.ranges({}, step))
     return run if confirmed(prover.loop, run) else None
+
+
+def _lone_attack(prover: Prover, face: Face, step: int, facts: Facts) -> Run | None:
+    """The optimal run, shrunk a little. That gives it a margin wherever zero is inside a range."""
+    floats = prover.floats
+    found = prover.lone_optimum(prover.system.objective(face.row), step, facts)
+    for share in (1 - margin for margin in MARGINS[:2]):
+        if found and share * found.value > face.level:
+            origin, path = share * found.origin, np.zeros((step + 1, floats.width))
+            path[:-1, floats.size :] = share * found.inputs
+            run = run_along(floats, origin, floats.follow(origin, path)[:-1], found.ranges)
+            if confirmed(prover.loop, run):
+                return run
+    return None
 
 
 def _why_none(

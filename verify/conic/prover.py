@@ -17,6 +17,7 @@ from ..engine import Budget
 from .cancel import CancellingGains
 from .condensed import Condensed, suits
 from .float_system import FloatSystem
+from .lone import LoneSolver, Optimum, repays
 from .polish import given_signals, polished
 from .program import Program, Solution, require_room
 from .scales import Estimator, Sampler, Scales
@@ -72,6 +73,7 @@ class Prover:
         self.nothing = (ZERO,) * system.size
         self._cancelling = CancellingGains(self.floats)
         self._support: tuple[Vector, Support] | None = None
+        self._lone: LoneSolver | None = None
         self._shared: tuple[int, Recursion] | None = None
         self.tight = TIGHT
         self.failure = ""
@@ -151,6 +153,12 @@ class Prover:
             best = self._run(row, self._cancelling.gains, multipliers, first, facts)
             if best.values[-1] != math.inf:
                 return Attempt(best, tight=True)
+        if found := self.lone_optimum(row, step, facts):
+            with suppress(Rejected):
+                best = self._run(row, self.gains, found.multipliers, first, facts)
+                tight = best.values[-1] <= found.value + self.tight * abs(found.value)
+                if tight or best.values[-1] <= enough:
+                    return Attempt(best, tight)
         best, solution, scales = None, None, None
         trouble = "the solver failed: its multipliers do not give its optimum"
         try:
@@ -190,6 +198,13 @@ class Prover:
             trouble = str(failure)
         usable = solution and solution.status in USABLE
         return Attempt(best, solution=solution if usable else None, trouble=trouble)
+
+    def lone_optimum(self, row: Vector, step: int, facts: Facts) -> Optimum | None:
+        """For a large program, if the batches' method is the quicker. It has no exact backing."""
+        if not (any(row) and repays(self.floats, step)) or self.escapes(row, step):
+            return None
+        self._lone = self._lone or LoneSolver(self.floats, self.gains, self.scales.sizes)
+        return self._lone.optimum(row, step, facts)
 
     def rerun(
         self, row: Vector, multipliers: Multipliers, facts: Facts, first: int = 0

@@ -54,6 +54,11 @@ NEWTON_BATCH = 20_000
 CLARABEL_SOLVE, CLARABEL_STEP, CLARABEL_ENTRY = 300.0, 40.0, 0.25
 """What Clarabel takes to set up, for a step, and for each entry of a step's matrix, in the
 microseconds by which a batch's iteration is estimated. A slower batch is left to it."""
+LONE_STEP = 150.0
+"""numpy's overhead for a step, in those microseconds, which a lone program shares with no other."""
+LONE_GAIN, LONE_WORK = 2.0, 40_000
+"""A lone program goes to the batches' method if that should be so many times quicker, and an
+iteration of Clarabel would take more microseconds than this."""
 MOST_DENSE_ROWS = 1500
 """With more, a dense matrix for each program takes too much memory, and too long between looks at
 the clock."""

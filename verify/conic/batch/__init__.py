@@ -43,6 +43,14 @@ class Solved(NamedTuple):
     """Its run breaks a range that was left out. From now on that range is kept."""
 
 
+def clarabel_microseconds(floats: FloatSystem, steps: int) -> float:
+    """Roughly what an iteration of Clarabel takes for each step of a program this long."""
+    entries = np.count_nonzero(floats.update)
+    if condensed.suits(floats, steps):
+        entries = (len(floats.watched) * steps) ** 2 // 30
+    return CLARABEL_SOLVE / steps + CLARABEL_STEP + CLARABEL_ENTRY * int(entries)
+
+
 class Batch:
     """`gains` are the backward pass's, and `sizes` the scales of the origin and of the inputs."""
 
@@ -68,11 +76,7 @@ class Batch:
 
     def suits(self, steps: int) -> bool:
         """Whether it is likely to be quicker than Clarabel, which gains from sparse matrices."""
-        entries = np.count_nonzero(self._floats.update)
-        if condensed.suits(self._floats, steps):
-            entries = (len(self._floats.watched) * steps) ** 2 // 30
-        single = CLARABEL_SOLVE / steps + CLARABEL_STEP + CLARABEL_ENTRY * entries
-        return self.microseconds(steps) <= single
+        return self.microseconds(steps) <= clarabel_microseconds(self._floats, steps)
 
     def microseconds(self, steps: int) -> float:
         """Roughly what an iteration takes for each step of a question this long."""
