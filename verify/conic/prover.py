@@ -10,7 +10,7 @@ import numpy as np
 
 from ...models.model import Array
 from ...proofs.kernel.backward import Gain, Multipliers, Recursion
-from ...proofs.kernel.exact import ZERO, Extended, Rejected, Vector
+from ...proofs.kernel.exact import ONE, ZERO, Extended, Rejected, Vector
 from ...proofs.kernel.loop import Phase
 from ...proofs.kernel.system import Facts, System
 from ..engine import Budget
@@ -226,6 +226,9 @@ class Prover:
         ranges += (each for known in facts.values() for each in known.values())
         if all(each is None or each.holds(ZERO) for each in ranges):
             return None  # the run that stays at zero is stealthy
+        found = self.lone_optimum((ONE, *self.nothing[1:]), step, facts)
+        if found and found.value > -math.inf:
+            return None  # and so is that one
         return self.bound(self.nothing, step, facts).empty
 
     def solve(self, row: Vector, step: int, facts: Facts, scales: Scales | None = None) -> Solution:
