@@ -199,7 +199,7 @@ def _at(plant: Sampled, corner: Sequence[int]) -> list[Vector]:
     """M(corner)."""
     signs = [math.prod(c for a, c in enumerate(corner) if _has(each, a)) for each in plant.terms]
     return [
-        tuple(centre + dot(signs, terms) for centre, *terms in zip(*rows))  # pyright: ignore[reportArgumentType]
+        tuple(centre + dot(terms, signs) for centre, *terms in zip(*rows))  # pyright: ignore[reportArgumentType]
         for rows in zip(plant.centre, *plant.terms.values())
     ]
 
@@ -214,7 +214,7 @@ def _swing(plant: Sampled, parameter: int | None) -> list[Vector]:
         t for powers, t in plant.terms.items() if parameter is None or _has(powers, parameter)
     ]
     return [
-        tuple(sum(map(abs, terms), ZERO) for _, *terms in zip(*rows))
+        tuple(sum(map(abs, filter(None, terms)), ZERO) for _, *terms in zip(*rows))
         for rows in zip(plant.centre, *tables)
     ]
 
