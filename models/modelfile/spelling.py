@@ -128,7 +128,8 @@ def _keys(table: Any, known: Iterable[str], prefix: str) -> Any:
     if not isinstance(table, Mapping):
         return table
     spellings: dict[str, set[str]] = {}
-    for name in known:
+    known = set(known)
+    for name in () if known.issuperset(table) else known:
         spellings.setdefault(_fold(name), set()).add(name)
     typed: dict[Any, Any] = {}
     for key in table:
