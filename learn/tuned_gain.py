@@ -49,13 +49,16 @@ def tuned_gain(model: Model, rehearsal: Rehearsal, tries: int = TRIES) -> Array:
                 tried[key] = cost(gain), gain
         return tried[key][0] if key in tried else np.inf
 
+    def best_along(axis: Array, powers: Array) -> Array:
+        return min((powers, powers + axis, powers - axis), key=weighted)
+
     free = np.where(np.isinf(region.low) & np.isinf(region.high), -4.0, 0.0)
     best = min((np.append(free, [each] * len(efforts)) for each in _EFFORTS), key=weighted)
     axes, stride = np.eye(len(best)), 1.0
     while stride > 0.1 and len(tried) < tries:
         before = best
         for axis in axes:
-            best = min((best, best + stride * axis, best - stride * axis), key=weighted)
+            best = best_along(stride * axis, best)
         stride /= 2 if best is before else 1
     own = state_feedback(model)
     return min([(cost(own), own), *tried.values()], key=lambda pair: pair[0])[1]

@@ -50,11 +50,13 @@ class Pencil:
         output stays 0. Otherwise this is the reduction of Emami-Naeini and Van Dooren: outputs
         that no input reaches at once confine the state, until the outputs determine the input.
         """
-        A, B, C, D, basis = self._A, self._B, self._C, self._D, np.eye(len(self._A))
-        if B.shape[1] > len(C) or self._singular_everywhere():
+        if self._B.shape[1] > len(self._C) or self._singular_everywhere():
             return None
+        system = self._A, self._B, self._C, self._D
+        basis = np.eye(len(self._A))
         while True:
             pause()
+            A, B, C, D = system
             direct, delayed = _split(D.T)
             if direct.shape[1] == B.shape[1]:
                 closed = A - B @ np.linalg.solve(direct.T @ D, direct.T @ C)
@@ -62,8 +64,8 @@ class Pencil:
             seen, kept = _split(delayed.T @ C)
             if not seen.size:
                 return None
-            C, D = np.vstack([direct.T @ C, seen.T @ A]), np.vstack([direct.T @ D, seen.T @ B])
-            A, B, C, basis = kept.T @ A @ kept, kept.T @ B, C @ kept, basis @ kept
+            system = _confined(A, B, C, D, direct, seen, kept)
+            basis = basis @ kept
 
     def _singular_everywhere(self) -> bool:
         """A long reduction can amplify rounding into rank. Single points do not."""
@@ -96,6 +98,14 @@ class Pencil:
                 z = z / abs(z) if abs(z) < 1 + CIRCLE else z
                 roots.append(Root(z, tuple(np.flatnonzero(share > SUPPORT).tolist())))
         return sorted(roots, key=lambda root: -abs(root.z))
+
+
+def _confined(
+    A: Array, B: Array, C: Array, D: Array, direct: Array, seen: Array, kept: Array
+) -> tuple[Array, Array, Array, Array]:
+    """On the `kept` states, with the `direct` outputs and the next step's `seen` states read."""
+    outputs = np.vstack([direct.T @ C, seen.T @ A])
+    return kept.T @ A @ kept, kept.T @ B, outputs @ kept, np.vstack([direct.T @ D, seen.T @ B])
 
 
 def _distinct(values: NDArray[Any], radius: float) -> Iterator[complex]:
