@@ -1,6 +1,7 @@
 """The worst stealthy value by a plain cvxpy program, written from the loop's equations alone."""
 
 from itertools import count, product
+from operator import eq, ge, le
 
 import cvxpy as cp
 import numpy as np
@@ -8,14 +9,22 @@ import numpy as np
 
 def _within(values, ranges):
     """`values` has a column for each range."""
-    for i, (low, high) in enumerate(ranges):
-        if low == high:
-            yield values[:, i] == float(low)
-            continue
-        if np.isfinite(float(low)):
-            yield values[:, i] >= float(low)
-        if np.isfinite(float(high)):
-            yield values[:, i] <= float(high)
+    low, high = np.array(ranges, dtype=float).reshape(-1, 2).T
+    for relation, side, wanted in (
+        (eq, low, low == high),
+        (ge, low, (low != high) & np.isfinite(low)),
+        (le, high, (low != high) & np.isfinite(high)),
+    ):
+        if wanted.any():
+            columns = values if wanted.all() else values[:, np.flatnonzero(wanted)]
+            yield relation(columns, np.tile(side[wanted], (values.shape[0], 1)))
+
+
+def _window_norms(white, length):
+    """The norm of each `length` rows in a row, as one expression: cvxpy is slow over many."""
+    steps, width = white.shape
+    entries = width * np.arange(steps + 1 - length)[:, None] + np.arange(length * width)
+    return cp.norm(cp.vec(white, order="C")[entries], axis=1)
 
 
 def _silent(model, r):
@@ -29,17 +38,13 @@ def _silent(model, r):
     if detector.kind == "cusum":
         # s_k is the largest sum of q - bias over the steps from some j to k.
         bias = float(detector.bias)
-        return [
-            cp.norm(white[j : k + 1], "fro") <= (threshold + (k + 1 - j) * bias) ** 0.5
-            for k in steps
-            for j in range(k + 1)
-        ]
+        return [_window_norms(white, j + 1) <= (threshold + (j + 1) * bias) ** 0.5 for j in steps]
     if detector.kind == "mewma":
         beta = float(detector.beta)
         mixing = np.tril(beta * (1 - beta) ** abs(np.subtract.outer(steps, steps)))
         return [cp.norm(mixing @ white, axis=1) <= (threshold * beta / (2 - beta)) ** 0.5]
-    starts = (max(0, k + 1 - detector.window) for k in steps)
-    return [cp.norm(white[j : k + 1], "fro") <= threshold**0.5 for j, k in zip(starts, steps)]
+    # A window that is not yet full is a part of the first that is.
+    return [_window_norms(white, min(detector.window, len(steps))) <= threshold**0.5]
 
 
 def _clipped(result, argument, limits, sides):
@@ -104,5 +109,5 @@ def worst(model, row, step, noise="none", sigmas=None, phase=None):
     problem = cp.Problem(cp.Maximize(x[step] @ np.asarray(row, dtype=float)), rules)
     exact = {"mip_rel_gap": 1e-9, "mip_feasibility_tolerance": 1e-9}
     options = {"solver": "HIGHS", **exact} if problem.is_mixed_integer() else {"solver": "CLARABEL"}
-    problem.solve(canon_backend="SCIPY", **options)
+    problem.solve(canon_backend="CPP", **options)
     return problem.value
