@@ -1,10 +1,15 @@
 """Running the command line in this process."""
 
+import functools
 import json
 
+import typer.testing
 from typer.testing import CliRunner
 
 from stealthbound.cli import app
+
+# The runner would build the parser of every command again for each call.
+typer.testing._get_command = functools.cache(typer.testing._get_command)
 
 
 def run(*arguments):
