@@ -32,12 +32,15 @@ checked_twice: set[bytes] = set()
 
 
 def pytest_collection_modifyitems(items):
-    """Outside a long run, `slow` skips a test, and `slow(every=n)` keeps one of each n cases."""
+    """Outside a long run, `slow` skips a test, and `slow(every=n)` keeps one of each n cases.
+
+    A case's own mark holds beside its test's.
+    """
     seen = collections.Counter()
     for item in () if LONG else items:
-        if mark := item.get_closest_marker("slow"):
-            every, family = mark.kwargs.get("every"), (item.path, item.originalname)
-            if not every or seen[family] % every:
+        if strides := [mark.kwargs.get("every") for mark in item.iter_markers("slow")]:
+            family = (item.path, item.originalname)
+            if any(not every or seen[family] % every for every in strides):
                 item.add_marker(pytest.mark.skip(reason="slow: python dev.py long runs it"))
             seen[family] += 1
 
@@ -89,6 +92,18 @@ def here(tmp_path, monkeypatch):
     """An empty current folder, for commands that write files."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def no_layout(monkeypatch):
+    """For tests that look at no picture. Each is drawn, but fitting its margins costs far more."""
+    monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
+
+
+@pytest.fixture
+def few_false_alarms(monkeypatch):
+    """For tests that do not read a page's time between false alarms: it is simulated roughly."""
+    monkeypatch.setattr("stealthbound.models.detectors.episodes._WANTED", 300)
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ def test_the_trajectory_tracker():
     )
 
 
-@pytest.mark.parametrize("count", [1, 2, 7, 400])
+@pytest.mark.parametrize("count", [1, 2, 7, pytest.param(400, marks=pytest.mark.slow(every=3))])
 @pytest.mark.parametrize("tail", [1 - 1e-9, 0.9, 0.5, 0.3, 0.01, 1e-12, 1e-200])
 def test_equal_weights_give_the_chi_squared_law(count, tail):
     weights, level = np.full(count, 0.3), 0.3 * chdtri(count, tail)

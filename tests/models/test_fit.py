@@ -224,6 +224,7 @@ def test_the_grid_of_a_rounded_signal():
     assert resolution(((values / 0.3223).round() * 0.3223).round(2)) == pytest.approx(0.3223, 0.01)
 
 
+@pytest.mark.slow
 def test_tennessee_eastman(here, samples):
     model = load_model(fit_model(samples / "tep_d00.dat").model)
     assert monitor(model, samples / "tep_d00_te.dat").as_dict()["alarm_rate"] <= 0.02

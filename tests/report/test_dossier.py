@@ -93,6 +93,7 @@ def drawn(page):
     return ElementTree.fromstring(re.search(r'<svg class="diagram".*</svg>', page, re.DOTALL)[0])
 
 
+@pytest.mark.usefixtures("no_layout", "few_false_alarms")
 def test_the_folder_has_the_loop_that_was_proved_and_checks_anywhere(here, assess):
     text = re.sub(r"(?m)^C = .*$", 'C = "C.csv"', catalogue("ttc").text)
     Path("C.csv").write_text("1,0\n")
@@ -111,6 +112,7 @@ def test_the_folder_has_the_loop_that_was_proved_and_checks_anywhere(here, asses
     assert "python3 -I second_checker.py ttc-certificate.json" in report.folder_commands
 
 
+@pytest.mark.usefixtures("no_layout", "few_false_alarms")
 def test_ranges_are_read_by_the_main_checker_alone_and_the_page_says_so(here, assess):
     report = write_report(verify.certify(oven(parameters=RANGES), **QUICK))
     words = words_of(assess(report))
@@ -171,6 +173,7 @@ def test_every_kind_of_proof_file(path, here, assess, monkeypatch):
     assert all(flag in report.folder_commands[-1] for flag in ("--model", *flags[::2]))
 
 
+@pytest.mark.usefixtures("no_layout", "few_false_alarms")
 def test_a_proof_alone_shows_what_it_states(here, assess):
     report = write_report(FIXTURES / "proofs/attack-through-clips.json")
     words = words_of(assess(report))
@@ -206,6 +209,7 @@ def test_all_that_a_model_lacks_is_named_at_once(here):
     assert [each.name for each in here.iterdir()] == ["a.toml"]
 
 
+@pytest.mark.usefixtures("no_layout", "few_false_alarms")
 def test_a_reach_that_fails_does_not_cost_the_verdict(here, monkeypatch):
     monkeypatch.setattr("stealthbound.verify.questions.reach._MOST_ENTRIES", 1)
     Path("unnamed.toml").write_text("# Fitted.\n" + oven(name=None).text, encoding="utf-8")

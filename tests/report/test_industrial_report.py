@@ -12,6 +12,8 @@ from stealthbound.report.tube_plots import proof_tube
 from stealthbound.sweep import sweep
 from tests.support.industrial import RANGES, basin, oven
 
+pytestmark = pytest.mark.usefixtures("few_false_alarms")
+
 
 def labels(figure):
     return [axes.get_ylabel().replace("\n", " ") for axes in figure.axes]
@@ -47,12 +49,14 @@ def test_a_page_has_the_ranges_and_the_attacks_plant(tmp_path):
         assert "The plants" in page and "in this run" in page
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_a_page_of_a_plant_with_no_declared_state(tmp_path):
     report = write_report(oven(), out=tmp_path, horizon=4, noise="none")
     assert report.verdict == "safe"
     assert "False alarms against reach" in report.path.read_text("utf-8")
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_a_sweep_bounds_the_output(tmp_path):
     (row,) = sweep(oven(), horizon=6, noise="none", out=tmp_path).rows
     most = verify.reach(oven(), noise="none", horizon=6).outputs["T"].upper.max() - 50
@@ -60,6 +64,7 @@ def test_a_sweep_bounds_the_output(tmp_path):
     assert row.worst_reach == pytest.approx(most / 0.5, rel=1e-3)
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_a_models_doubts_are_in_the_banner(tmp_path):
     model = replace(oven(), doubts=("T is taken as a physical integral. Mend it",))
     found = verify.certify(model, horizon=2, noise="none", out=tmp_path)

@@ -14,6 +14,8 @@ from stealthbound.models import load_model
 from stealthbound.sweep import local, sweep, sweeping
 from stealthbound.sweep.tasks import perform
 
+pytestmark = pytest.mark.usefixtures("no_layout")
+
 
 @pytest.fixture
 def worker(monkeypatch):

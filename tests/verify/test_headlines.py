@@ -20,7 +20,7 @@ from stealthbound.sweep import sweep
 from stealthbound.verify.attacks.unattacked import honest_exit
 from stealthbound.verify.options import resolve_options
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = pytest.mark.usefixtures("here", "no_layout", "few_false_alarms")
 
 TANK = {
     "format": 1,

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import loops
 import numpy as np
@@ -43,6 +44,13 @@ def played(model, steps, **options):
     return models.simulate(model, steps, xhat0=np.zeros(len(model.states)), **options)
 
 
+@cache
+def attacked(name):
+    attack = np.zeros((600, 2))
+    attack[300:330, 0] = 2
+    return played(LOOPS[name], 600, sensor_attack=attack)
+
+
 def verdicts(result):
     return {each.name: each.status for each in result.findings}
 
@@ -52,10 +60,7 @@ def verdicts(result):
 @pytest.mark.parametrize("name", LOOPS)
 def test_alarms_are_the_simulators(name, rows, logged, tmp_path, monkeypatch):
     monkeypatch.setattr(table, "BLOCK_ROWS", rows)
-    model = LOOPS[name]
-    attack = np.zeros((600, 2))
-    attack[300:330, 0] = 2
-    truth = played(model, 600, sensor_attack=attack)
+    model, truth = LOOPS[name], attacked(name)
     result = monitor(
         model, write(tmp_path / "a", model, truth.y[0], truth.u[0] if logged else None)
     )
@@ -92,6 +97,7 @@ def test_honest_data_fits_after_a_wrong_start(model, tmp_path):
 
 
 @pytest.mark.parametrize("model", [SKEWED, DETUNED])
+@pytest.mark.slow(every=2)
 def test_planted_departures_are_named(model, tmp_path):
     rng = np.random.default_rng(0)
     G, H = model.noise_factors

@@ -91,6 +91,7 @@ def test_each_question_ends_off_the_main_thread_and_says_why(question, children)
     assert "time limit" in str(data)
 
 
+@pytest.mark.slow
 def test_the_command_exits_with_3_from_within_a_large_program(tmp_path):
     (path := tmp_path / "wide.toml").write_text(wide_loop().text, encoding="utf-8")
     command = [sys.executable, "-c", "from stealthbound.cli import main; main()", "reach", path]
