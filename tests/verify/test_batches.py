@@ -136,6 +136,20 @@ def test_a_lone_program_gives_the_verdicts_that_clarabel_does(monkeypatch, solve
     assert not any(steps)
 
 
+def test_the_end_of_one_run_vouches_for_the_steps_before_it(monkeypatch):
+    asked, solve = [], programs.Programs.solve
+    monkeypatch.setattr(
+        programs.Programs, "solve", lambda *a: asked.extend(a[1].steps) or solve(*a)
+    )
+    monkeypatch.setattr(table, "ONE_ROUND", math.inf)
+    each = bounds(reach("heater", horizon=48))
+    assert len(asked) >= 44
+    asked.clear()
+    monkeypatch.setattr(table, "ONE_ROUND", 0)
+    assert bounds(reach("heater", horizon=48)) == pytest.approx(each, rel=1e-6, abs=1e-9)
+    assert len(asked) < 24
+
+
 def test_a_tolerance_holds_against_a_plain_program_and_shortens_the_proof(tmp_path):
     loop, options = model(changed(SKEWED, attack={"y1": FREE})), noise_options("gaussian")
     result = reach(loop, horizon=24, tolerance=0.05, out=tmp_path, **options)

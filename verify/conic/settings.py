@@ -80,7 +80,7 @@ NEAR_NOTHING = 1e-15
 """A batch's bound on an objective that nothing moves is smaller than this."""
 FIRST_ROUND = 8
 """One step in so many is solved first, which shows what ranges bind, and may settle the others."""
-ONE_ROUND = 3000
+ONE_ROUND = 800
 """Programs that take fewer microseconds together, for a step of an iteration, make one round."""
 PART_WORK = 800
 """A batch is solved in parts that take about so many microseconds for a step of an iteration.

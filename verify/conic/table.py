@@ -144,6 +144,8 @@ class Table:
                 waiting[rows, phases, steps] = solved.again
                 self._take_runs(solved.lower, rows, phases)
             for part, solved in found:
+                self._take_endings(batch, solved, waiting, part)
+            for part, solved in found:
                 self._take_bounds(batch, solved, *part)
                 # Within a dead time the worst case is 0, and no share of that can be met.
                 fair = solved.again | (np.abs(solved.upper[0]) < NEAR_NOTHING)
@@ -176,6 +178,20 @@ class Table:
         if self._starts is not None:
             later = np.maximum.accumulate(self.lower - self._starts, axis=2) + self._starts
             self.lower = np.fmax(self.lower, later)
+
+    def _take_endings(self, batch: Batch, solved: Solved, waiting: Mask, cells: Indices) -> None:
+        """Try each run's last steps for the cells just before its own that are still waiting."""
+        rows, phases, steps = cells
+        if len(self._ledger.phases) > 1 or not self._ledger.system.shiftable:
+            return
+        shorter = np.maximum(steps[:, None] - np.arange(1, FIRST_ROUND), 0)
+        wanted = waiting[rows[:, None], 0, shorter] & ~solved.again[:, None]
+        sources, cuts = np.nonzero(wanted)
+        if len(order := np.argsort(-shorter[wanted], kind="stable")):
+            sources, cuts = sources[order], cuts[order] + 1
+            own = rows[sources], phases[sources]
+            asked = _questions(self._ledger, self._vectors, *own, steps[sources] - cuts)
+            self._take_runs(batch.endings(solved.answers, sources, cuts, asked), *own)
 
     def _take_bounds(
         self, batch: Batch, solved: Solved, rows: Indices, phases: Indices, steps: Indices

@@ -26,6 +26,7 @@ from ..settings import (
     CLARABEL_STEP,
     MOST_ROUNDED_GROWTH,
 )
+from ..solver import Indices
 from .estimates import FloatPass, replayed
 from .layout import Mask
 from .programs import Answers, Programs, Questions, signal_scales
@@ -108,6 +109,20 @@ class Batch:
                 self._programs = Programs(floats, self._sizes, self._kept, self._ruled)
             upper = self._pass.bounds(questions, answers)
             yield Solved(answers, runs.values, upper, np.asarray(broken.any(axis=0)))
+
+    def endings(self, answers: Answers, sources: Indices, cuts: Indices, asked: Questions) -> Array:
+        """As `Solved.lower`, for the runs of these answers with so many first steps cut off.
+
+        Such a run gets the noise that was saved. Where only the last steps' multipliers matter to a
+        bound, it is as good as a solve.
+        """
+        floats, steps = self._floats, np.arange(asked.steps[0])[:, None]
+        last = answers.inputs.shape[1] - 1
+        inputs = answers.inputs[:, np.minimum(steps + cuts, last), sources] * (steps < asked.steps)
+        norms = np.sqrt((inputs[floats.gaussian] ** 2).sum(axis=(0, 1)))
+        inputs[floats.gaussian] *= floats.kappa / np.where(norms > 0, norms, 1.0)
+        runs = answers._replace(origin=answers.origin[:, sources], inputs=inputs)
+        return replayed(floats, signal_scales(floats, self._sizes), asked, runs).values
 
     def multipliers(self, answers: Answers, question: int, steps: int) -> Multipliers:
         """One answer, as a certificate states it."""
