@@ -30,6 +30,7 @@ DETECTOR_OPTIONS = (*DETECTOR_FLAGS, "threshold_factor")
 
 
 def kinds_with(parameter: str) -> str:
-    return " or ".join(
+    *others, last = (
         kind for kind, (_, flags) in LISTED.items() if parameter in (f.name for f in flags)
     )
+    return f"{', '.join(others)} or {last}" if others else last
