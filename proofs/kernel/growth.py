@@ -80,17 +80,21 @@ class _Squares:
     """A matrix's repeated squares, each rounded down to `shift` bits after the point."""
 
     def __init__(self, matrix: list[list[int]], shift: int) -> None:
-        self._shift, self._last = shift, matrix
-        self._norms = [(_norm(matrix), _norm(list(zip(*matrix))))]
+        self._shift, self._known = shift, (matrix, [_both_norms(matrix)])
 
     def norms(self, k: int) -> tuple[int, int]:
         """Of the kth square, and of its transpose."""
-        while len(self._norms) <= k:
-            square = Product.dense(self._last).over(list(zip(*self._last)))
+        while len(self._known[1]) <= k:
+            last = self._known[0]
+            square = Product.dense(last).over(list(zip(*last)))
             power = [[entry >> self._shift for entry in row] for row in square]
-            self._norms.append((_norm(power), _norm(list(zip(*power)))))
-            self._last = power
-        return self._norms[k]
+            # One assignment, so that no interrupt can part a square from its place in the list.
+            self._known = power, [*self._known[1], _both_norms(power)]
+        return self._known[1][k]
+
+
+def _both_norms(matrix: Sequence[Sequence[int]]) -> tuple[int, int]:
+    return _norm(matrix), _norm(list(zip(*matrix)))
 
 
 def _norm(matrix: Sequence[Sequence[int]]) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 from dataclasses import replace
 from fractions import Fraction
 from itertools import product
@@ -103,6 +104,31 @@ def test_a_matrix_and_its_transpose_share_their_squares_but_not_their_norms():
     powers = [np.linalg.matrix_power(matrix / 50, k) for k in range(61)]
     assert alone[0] != alone[1] >= max(each.sum(axis=0).max() for each in powers)
     assert alone[0] >= max(each.sum(axis=1).max() for each in powers)
+
+
+def test_squares_survive_an_interrupt_at_any_line():
+    matrix = [[30, 90], [0, 29]]
+
+    def found():
+        _growth.cache_clear()
+        return growth(matrix, 20, 400)
+
+    def interrupt(frame, event, _):
+        nonlocal left
+        if event == "line" and frame.f_code.co_name == "norms" and (left := left - 1) < 0:
+            raise KeyboardInterrupt
+        return interrupt
+
+    expected, tracer = found(), sys.gettrace()
+    for left in range(20):  # noqa: B007
+        with aided(Aids()):
+            try:
+                sys.settrace(interrupt)
+                with pytest.raises(KeyboardInterrupt):
+                    found()
+            finally:
+                sys.settrace(tracer)
+            assert found() == expected
 
 
 @pytest.mark.parametrize("gap", [Fraction(1, 10**9), Fraction(1, 10**40), 0, Fraction(-1, 10**40)])
