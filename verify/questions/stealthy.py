@@ -65,7 +65,7 @@ class CertifyResult(Result):
     step_without_noise : int or None
         The step of the quickest attack found that needs no noise.
     safe_without_noise : bool or None
-        For an unsafe loop: whether it would be safe with no noise.
+        For an unsafe loop: whether it would be safe with no noise, over the whole horizon.
     every_run_alarms_by : int or None
         Set if no run gets past this step without an alarm, so that later steps are vacuously safe.
     covert : bool
@@ -195,8 +195,7 @@ def decide_with(setting: Setting, explain: bool, count: int | None, raised: bool
     try:
         if decision.run:
             return _unsafe(setting, result, decision, decision.run, explain)
-        closed = decision.certificate and getattr(decision.certificate, "stride", True)
-        if decision.safe_through >= setting.horizon and (closed or not setting.forever):
+        if decision.safe_through >= setting.horizon and (_closed(decision) or not setting.forever):
             return _safe(setting, result, decision)
     except TooRisky:
         raise
@@ -205,6 +204,11 @@ def decide_with(setting: Setting, explain: bool, count: int | None, raised: bool
         return replace(result, reason=unchecked(error), **unproved)
     reason = result.reason or f"step {result.safe_through + 1} was left undecided"
     return replace(result, reason=reason)
+
+
+def _closed(decision: Decision) -> bool:
+    """Whether what was proved of one stride holds for all time."""
+    return bool(decision.certificate and getattr(decision.certificate, "stride", True))
 
 
 def _with_run(loop: Loop, decision: Decision, unattacked: Unattacked) -> Decision:
@@ -292,7 +296,8 @@ def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[C
     budget = setting.budget.share(0.5)  # the attack in hand is still to be checked
     # A run with no noise is one of the noisy runs. Other searches gain nothing from that.
     first = 0 if loop.saturates or loop.policy or loop.family else result.safe_through + 1
-    calm = setting.engine.decide(replace(loop, noise=Noise()), setting.horizon, budget, first)
+    noiseless = replace(loop, noise=Noise())
+    calm = setting.engine.decide(noiseless, setting.horizon, budget, first)
     needs_noise = True if calm.safe_through >= run.steps else None
     if calm.run and calm.run.steps <= run.steps:
         needs_noise, quiet = False, calm.run
@@ -305,12 +310,17 @@ def _without_noise(setting: Setting, result: CertifyResult, run: Run) -> tuple[C
         if entries := replace(loop, family=None).diagram.inputs.get("input_noise"):
             quiet = replace(quiet, input_noise=((ZERO,) * len(entries),) * quiet.steps)
         run = quiet if confirmed(loop, quiet) else run
-    proved_safe = True if calm.safe_through >= setting.horizon else None
+    proved_safe = calm.safe_through >= setting.horizon
+    if proved_safe and setting.forever:
+        # That was only as far as the noisy search went. The verdict must not wait long for more.
+        grows, engine = result.growth is not None, certifying_engine(noiseless)
+        stride, calm = engine.decide_forever(noiseless, budget.share(0.1), grows)
+        proved_safe = calm.safe_through >= stride and _closed(calm)
     return replace(
         result,
         needs_noise=needs_noise,
         step_without_noise=calm.run.steps if calm.run else None,
-        safe_without_noise=False if calm.run else proved_safe,
+        safe_without_noise=False if calm.run else proved_safe or None,
     ), run
 
 
