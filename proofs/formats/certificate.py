@@ -14,6 +14,7 @@ from .fields import Field
 
 if TYPE_CHECKING:
     from ..gates.cases import Case, Cut
+    from ..networks.atlas import Atlas
 
 MOST_PLANES = 2000
 
@@ -77,7 +78,7 @@ def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
 
 def _cases(data: Field, depth: int) -> list[Field]:
     """The case, and every case within it."""
-    data.only("bounds", "split", "enclose", "hulls", *(() if depth else ("phase",)))
+    data.only("bounds", "split", "enclose", "hulls", "atlas", *(() if depth else ("phase",)))
     if not (split := data["split"]):
         return [data]
     if depth >= MOST_DEPTH:
@@ -92,15 +93,27 @@ def _case(data: Field, loop: Loop) -> "Case":
     bounds, split = [_bound(item) for item in data["bounds"].items()], data["split"]
     enclose = _index(data["enclose"]) if data["enclose"] else None
     hulls = [_cut(item, loop) for item in data["hulls"].items()] if data["hulls"] else ()
+    atlas = _atlas(data["atlas"], len(loop.A)) if data["atlas"] else None
     if not split:
-        return Case(bounds, None, enclose, hulls)
+        return Case(bounds, None, enclose, hulls, atlas)
     place = _index(split["gate"]) if split["gate"] else None, _index(split["step"])
     sides = _case(split["below"], loop), _case(split["above"], loop)
-    return Case(bounds, Split(*place, split["at"].number(), *sides), enclose, hulls)
+    return Case(bounds, Split(*place, split["at"].number(), *sides), enclose, hulls, atlas)
+
+
+def _atlas(data: Field, n: int) -> "Atlas":
+    from ..networks.atlas import RESTRICT, Atlas
+
+    data.only(*Atlas._fields)
+    if not all(each.bounded for each in data["box"].ranges(n)):
+        data["box"].fail("bounded ranges")
+    splits = tuple(node.integer(RESTRICT, n - 1) for node in data["splits"].items())
+    return Atlas(data["box"].ranges(n), splits)
 
 
 def _cut(data: Field, loop: Loop) -> "Cut":
     from ..gates.cases import Cut
+    from ..networks.atlas import RESTRICT
 
     data.only(*(each.name for each in fields(Cut)))
     n, rows = len(loop.A), data["planes"].items()
@@ -108,7 +121,7 @@ def _cut(data: Field, loop: Loop) -> "Cut":
         step=_index(data["step"]),
         fences=data["fences"].matrix(None, n),
         bounds=[_bound(item) for item in data["bounds"].items()],
-        splits=[node.integer(-1, n - 1) for node in data["splits"].items()],
+        splits=[node.integer(RESTRICT, n - 1) for node in data["splits"].items()],
         planes=[
             [entry.integer(-(2**53), 2**53) for entry in row.items(n + len(loop.inputs))]
             for row in rows

@@ -27,18 +27,30 @@ from ..kernel.exact import (
     times_up,
 )
 from ..kernel.forms import Form, Forms, combine
-from ..kernel.limits import MOST_DEPTH, at_most, pause, work
+from ..kernel.limits import MOST_MEMORY, at_most, pause, work
 from ..kernel.loop import Loop
 from ..kernel.system import Facts, Signal
+from ..networks.atlas import (
+    LEAF,
+    MOST_RESTRICTIONS,
+    RESTRICT,
+    Atlas,
+    Chart,
+    Fence,
+    Span,
+    graph,
+    leaves,
+)
 from ..networks.fixed import MOST_BITS, UNIT, Cell, FixedNetwork, fixed, narrow_from
 from ..networks.network import ExactLayer, image
 from .system import GatedSystem, Units
 
 HULLS = -2
 """In place of a signal: facts[HULLS][k] is the hull of step k."""
-LEAF = -1
-
-Span = tuple[int, int]
+_BYTES_OF_A_WEIGHT = 150
+_RESTRICTING = 4
+"""To restrict the network is charged as so many cells. A tree that does so is charged so many times
+less in all, which is about what it saves."""
 
 
 class Hull(NamedTuple):
@@ -127,16 +139,54 @@ class WholeSystem(GatedSystem):
     def _network(self) -> FixedNetwork:
         return FixedNetwork(self.layers)
 
-    def hull_work(self, fences: Matrix, nodes: int, rows: Sequence[Sequence[int]]) -> float:
+    def hull_work(
+        self, fences: Matrix, splits: Sequence[int], rows: Sequence[Sequence[int]]
+    ) -> float:
         n, p = len(self._estimate), len(self._outputs)
         if len(fences) < n or len(rows) > self.planes:
             raise Rejected("a hull has too few fences, or too many planes")
         whole, denominator = integers(fences)
         bits = max(each.bit_length() for row in (*whole, *rows, [denominator]) for each in row)
         products = sum(len(each.bias) * (len(each.weight[0]) + 100) for each in self.layers)
-        cell = work(products * (n + 2 * p + 2), MOST_BITS, 0) / 2
-        cell += work((len(fences) + len(rows) + n + p) * (n + p) * (n + 20), MOST_BITS, bits)
-        return nodes * cell + work(10 * n**3, 2 * n * bits, 2 * n * bits)
+        marks = splits.count(RESTRICT)
+        at_most(min(marks, MOST_RESTRICTIONS) * products * _BYTES_OF_A_WEIGHT, MOST_MEMORY, "bytes")
+        cells = marks + splits.count(LEAF) / _RESTRICTING if marks else len(splits)
+        network = work(products * (n + 2 * p + 2), MOST_BITS, 0) / 2
+        node = work((len(fences) + len(rows) + n + p) * (n + p) * (n + 20), MOST_BITS, bits)
+        return cells * network + len(splits) * node + work(10 * n**3, 2 * n * bits, 2 * n * bits)
+
+    def reading_work(self, atlas: Atlas, fences: Matrix, rows: Sequence[Sequence[int]]) -> float:
+        """For a hull that takes the atlas's cells."""
+        size, (whole, denominator) = len(self.joint), integers(fences)
+        bits = max(each.bit_length() for row in (*whole, *rows, [denominator]) for each in row)
+        spans = len(atlas.splits) * (len(fences) + len(rows) + size)
+        at_most(spans * (bits + 2 * MOST_BITS) / 8, MOST_MEMORY, "bytes")
+        return work(spans * size * (len(self._estimate) + 2), MOST_BITS, bits) / 2
+
+    def chart(self, atlas: Atlas) -> Chart:
+        def worked_out() -> Chart:
+            root = _box(tuple(axes(len(self._estimate))), atlas.box)
+            return Chart(root, atlas.splits, self._network)
+
+        return remembered("charts", (atlas, self.layers), worked_out)
+
+    def charted_hull(
+        self,
+        atlas: Atlas,
+        chart: Chart,
+        fences: Matrix,
+        ranges: Sequence[Range],
+        rows: Sequence[Sequence[int]],
+    ) -> Hull | None:
+        """As `hull`, from the atlas's cells. It says nothing if the fences reach beyond them."""
+        if any(low > high for low, high in ranges):
+            return None
+        n, limits = len(self._estimate), _limits(fences, ranges)
+        extents = zip(atlas.box, map(_box(fences[:n], ranges).span, _identity(n)), strict=True)
+        inside = all(side.holds(Fraction(end, UNIT)) for side, span in extents for end in span)
+        if not (inside and chart.covers(limits)):
+            return self.unknown
+        return self._spanning(rows, chart.spans(limits, [*rows, *_identity(len(self.joint))]))
 
     def hull(
         self,
@@ -168,21 +218,22 @@ class WholeSystem(GatedSystem):
     ) -> Hull | None:
         if any(low > high for low, high in ranges):
             return None
-        n, (whole, denominator) = len(self._estimate), integers(fences)
-        limits = [_span(each.scaled(Fraction(denominator))) or (0, 0) for each in ranges]
-        size = len(self.joint)
-        wanted = [*rows, *([int(i == j) for j in range(size)] for i in range(size))]
+        n, limits = len(self._estimate), _limits(fences, ranges)
+        wanted = [*rows, *_identity(len(self.joint))]
         found: list[list[Span]] = []
-        for z in _leaves(_box(fences[:n], ranges), splits):
-            spans = zip(map(z.span, whole), limits)
+        for kind, z, network in leaves(_box(fences[:n], ranges), splits, self._network):
+            if kind != LEAF:
+                raise Rejected("only an atlas may leave a cell blank")
+            spans = ((z.span(row), limit) for row, limit in limits)
             if all(low <= most and least <= high for (low, high), (least, most) in spans):
-                c = self._network(z)
-                sides = [[*a, *b] for a, b in zip(z.sides, c.sides)]
-                both = Cell([*z.centre, *c.centre], sides, [*z.radius, *c.radius])
-                found.append(list(map(both.span, wanted)))
-        if not found:
-            return None
+                found.append(list(map(graph(z, network).span, wanted)))
         spans = [(min(s[0] for s in each), max(s[1] for s in each)) for each in zip(*found)]
+        return self._spanning(rows, spans)
+
+    def _spanning(self, rows: Sequence[Sequence[int]], spans: Sequence[Span]) -> Hull | None:
+        """The spans are of the rows, and then of each entry of (z, c)."""
+        if not spans:
+            return None
         box = [
             (max(own[0], always[0]), min(own[1], always[1])) if always else own
             for own, always in zip(spans[len(rows) :], self.unknown.box)
@@ -213,6 +264,17 @@ def _span(allowed: Range) -> Span | None:
     if not allowed.bounded:
         return None
     return fixed(Fraction(allowed.low)), times_up(UNIT, Fraction(allowed.high))
+
+
+def _identity(size: int) -> list[list[int]]:
+    return [[int(i == j) for j in range(size)] for i in range(size)]
+
+
+def _limits(fences: Matrix, ranges: Sequence[Range]) -> list[Fence]:
+    """The fences and their bounded ranges, in whole numbers."""
+    whole, denominator = integers(fences)
+    spans = (_span(each.scaled(Fraction(denominator))) or (0, 0) for each in ranges)
+    return list(zip(whole, spans))
 
 
 def _output_ranges(layers: Sequence[ExactLayer]) -> list[Range]:
@@ -250,19 +312,3 @@ def _box(frame: Matrix, ranges: Sequence[Range]) -> Cell:
     bits = max(each.bit_length() for row in (centre, *sides) for each in row)
     at_most(bits, MOST_BITS, "bits in a hull's box")
     return Cell(centre, sides, [len(frame) + 1] * len(frame))
-
-
-def _leaves(root: Cell, splits: Sequence[int]) -> Iterator[Cell]:
-    waiting = [(root, 0)]
-    for axis in splits:
-        pause()
-        if not waiting:
-            raise Rejected("a hull's tree has nodes left over")
-        cell, depth = waiting.pop()
-        at_most(depth, MOST_DEPTH, "splits above one cell")
-        if axis == LEAF:
-            yield cell
-        else:
-            waiting += [(half, depth + 1) for half in reversed(cell.halves(axis))]
-    if waiting:
-        raise Rejected("a hull's cells do not cover its box")

@@ -5,9 +5,12 @@ others are ever made: what a unit's band or a rounding leaves over goes into a r
 costs a few products of each layer's matrix with a vector, however many units there are.
 """
 
+import math
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import compress
 from operator import add, mul
 from typing import NamedTuple
@@ -126,30 +129,49 @@ def _curve_band(activation: Activation, first: int, last: int) -> tuple[int, int
     return (slope, low, high) if narrower else (0, values[0] - 2, values[-1] + 2)
 
 
+@dataclass(frozen=True)
 class _Layer:
     """A layer whose numbers are each rounded down, by less than 1."""
 
-    def __init__(self, layer: ExactLayer) -> None:
+    rows: Sequence[Integers]
+    bias: Integers
+    activation: Activation
+    limits: Sequence[Sequence[Extended]]
+    moved: int
+    """How far the rounding of the limits can move a unit's value."""
+    off: int = 0
+    """How much further an argument can be from what the rows and the bias give."""
+
+    @classmethod
+    def of(cls, layer: ExactLayer) -> "_Layer":
         pause()
-        self.rows = [list(map(fixed, row)) for row in layer.weight]
-        columns = list(zip(*self.rows))
-        self.weight, self.transposed = Product(columns), Product(self.rows)
-        self.sizes = Product([list(map(abs, column)) for column in columns])
-        self.bias, self._activation = list(map(fixed, layer.bias)), layer.activation
-        self._limits = [
+        limits = [
             [fixed(end) if isinstance(end, Fraction) else end for end in each]
             for each in layer.limits
         ]
         ends = (end for each in layer.limits for end in each if isinstance(end, Fraction))
-        self.moved = int(any(UNIT % end.denominator for end in ends))
-        """How far the rounding of the limits can move a unit's value."""
+        moved = int(any(UNIT % end.denominator for end in ends))
+        rows, bias = [list(map(fixed, row)) for row in layer.weight], list(map(fixed, layer.bias))
+        return cls(rows, bias, layer.activation, limits, moved)
+
+    @cached_property
+    def weight(self) -> Product:
+        return Product(list(zip(*self.rows)))
+
+    @cached_property
+    def transposed(self) -> Product:
+        return Product(self.rows)
+
+    @cached_property
+    def sizes(self) -> Product:
+        return Product([list(map(abs, column)) for column in zip(*self.rows)])
 
     def bands(self, centre: Integers, reach: Integers) -> list[tuple[int, int, int]]:
-        if self._activation == "clip":
-            units = zip(centre, reach, self._limits)
+        if self.activation == "clip":
+            units = zip(centre, reach, self.limits)
             return [_clip_band(c - r, c + r, low, high) for c, r, (low, high) in units]
         return [
-            _curve_band(self._activation, c - r >> _GRID, (c + r >> _GRID) + 1)
+            _curve_band(self.activation, c - r >> _GRID, (c + r >> _GRID) + 1)
             for c, r in zip(centre, reach)
         ]
 
@@ -165,6 +187,10 @@ class _Errors(NamedTuple):
     """Bounds the layer before's errors."""
     carried: Integers
     """Bounds rows x those."""
+    lost: int
+    """Bounds the error of each argument, given the true inputs; and their sizes' sum over UNIT."""
+    offsets: Sequence[int | None]
+    """Each unit's value less slope x argument, if that is constant over the cell."""
 
 
 def narrow_from(layers: Sequence[ExactLayer]) -> int:
@@ -175,16 +201,33 @@ def narrow_from(layers: Sequence[ExactLayer]) -> int:
 
 class FixedNetwork:
     def __init__(self, layers: Sequence[ExactLayer]) -> None:
-        self._layers, self._narrow = list(map(_Layer, layers)), narrow_from(layers)
+        self._layers, self._narrow = list(map(_Layer.of, layers)), narrow_from(layers)
 
     def __call__(self, cell: Cell) -> Cell:
         """The outputs, over the same symbols."""
+        return self._through(cell)[0]
+
+    def within(self, cell: Cell) -> "FixedNetwork":
+        """A network for this cell's points alone, without the clips that are flat or linear there.
+        On small cells those are most of them."""
+        wide = [i for i in range(self._narrow) if self._layers[i].activation == "clip"]
+        if not wide:
+            return self
+        past = self._through(cell)[1]
+        layers = [replace(each.layer, off=each.lost) for each in past]
+        for i in reversed(wide):
+            layers[i : i + 2] = _folded(layers[i], layers[i + 1], past[i])
+        smaller = copy(self)
+        smaller._layers = layers
+        return smaller
+
+    def _through(self, cell: Cell) -> tuple[Cell, list[_Errors]]:
         (centre, sides, radius), past = cell, []
         for i, layer in enumerate(self._layers):
             pause()
             # What the rounding of the weights, the bias and each product can add to an argument.
             size = sum(sum(map(abs, each)) for each in (centre, *sides, radius))
-            lost = (size >> BITS) + len(sides) + 3
+            lost = (size >> BITS) + len(sides) + 3 + layer.off
             centre = list(map(add, layer.weight(centre), layer.bias))
             sides = list(map(layer.weight, sides))
             carried = [each + 1 for each in layer.sizes(radius)]
@@ -192,26 +235,61 @@ class FixedNetwork:
                 carried = list(map(min, carried, (_substituted(r, past) for r in layer.rows)))
             reach = [sum(map(abs, each)) + lost for each in zip(carried, *sides)]
             slopes, lows, highs = zip(*layer.bands(centre, reach))
-            lost += len(sides) + 1  # the products with a slope are rounded too
+            more = lost + len(sides) + 1  # the products with a slope are rounded too
             own = [
-                (high - low + 1 >> 1) + layer.moved + (lost if slope else 0)
+                (high - low + 1 >> 1) + layer.moved + (more if slope else 0)
                 for slope, low, high in zip(slopes, lows, highs)
             ]
-            past.append(_Errors(layer, slopes, own, radius, carried))
+            offsets = [low if low == high else None for low, high in zip(lows, highs)]
+            past.append(_Errors(layer, slopes, own, radius, carried, lost, offsets))
             centre = [
                 (slope * c >> BITS) + (low + high >> 1)
                 for slope, c, low, high in zip(slopes, centre, lows, highs)
             ]
             sides = [[each >> BITS for each in map(mul, slopes, side)] for side in sides]
             radius = [a - (-b >> BITS) for a, b in zip(own, map(mul, slopes, carried))]
-        return Cell(centre, sides, radius)
+        return Cell(centre, sides, radius), past
+
+
+def _folded(layer: _Layer, after: _Layer, found: _Errors) -> tuple[_Layer, _Layer]:
+    """The two layers, less the first's units with a constant offset, and so a slope of 0 or 1.
+
+    What those give the second is a matrix times the first's inputs. Linear units take their place,
+    and pass on those inputs or that product, whichever is shorter.
+    """
+    kept = [each is None for each in found.offsets]
+    inputs, outputs = len(layer.rows[0]), len(after.rows)
+    if kept.count(False) <= (passed := min(inputs, outputs)):
+        return layer, after
+    linear = [bool(slope) and not keep for slope, keep in zip(found.slopes, kept)]
+    constants = [(c or 0) + b * on for c, b, on in zip(found.offsets, layer.bias, linear)]
+    columns = [list(compress(column, linear)) for column in zip(*layer.rows)]
+    matrix, bias = [], []
+    for row, own in zip(after.rows, after.bias):
+        pause()
+        part = list(compress(row, linear))
+        matrix.append([sum(map(mul, part, column)) >> BITS for column in columns])
+        bias.append(own + (sum(map(mul, row, constants)) >> BITS))
+    same = [[UNIT * (i == j) for j in range(passed)] for i in range(passed)]
+    first, second = (same, matrix) if passed == inputs else (matrix, same)
+    # The folded units' errors go through their weights. The matrix and the bias are rounded.
+    norm = max(sum(map(abs, row)) for row in after.rows)
+    off = after.off + divide_up(norm * (found.lost + layer.moved), UNIT) + found.lost + 1
+    shorter = replace(
+        layer,
+        rows=[*compress(layer.rows, kept), *first],
+        bias=[*compress(layer.bias, kept), *[0] * passed],
+        limits=[*compress(layer.limits, kept), *[(-math.inf, math.inf)] * passed],
+    )
+    rows = [[*compress(row, kept), *more] for row, more in zip(after.rows, second)]
+    return shorter, replace(after, rows=rows, bias=bias, off=off)
 
 
 def _substituted(row: Integers, past: Sequence[_Errors]) -> int:
     """A bound on row . the last layer's errors. Going back through the layers lets the paths from
     one unit's error cancel, where a radius adds up their sizes."""
     total = 0
-    for layer, slopes, own, before, carried in reversed(past):
+    for layer, slopes, own, before, carried, _, _ in reversed(past):
         total += sum(map(mul, map(abs, row), own))
         row = layer.transposed([each >> BITS for each in map(mul, row, slopes)])
         total += sum(carried) + sum(before)  # for those two roundings

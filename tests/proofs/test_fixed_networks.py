@@ -84,6 +84,37 @@ def test_every_point_of_a_cell_is_within_the_radius_of_the_planes(seed):
                 assert abs(value.entry(i) * UNIT - plane) <= radius + Fraction(1, 10**9)
 
 
+def test_a_restricted_network_holds_every_point_of_its_cell():
+    """Down to single points, where the radius is the folded units' rounding alone."""
+    rng, shrunk = np.random.default_rng(0), 0
+    for _ in range(1000 if LONG else 60):
+        n = int(rng.integers(1, 4))
+        sizes = [n, *rng.integers(5, 12, rng.integers(1, 4)), rng.integers(1, 3)]
+        layers = [
+            Layer.of(
+                rng.normal(size=(units, before)) * rng.choice([1, 1, 30]),
+                rng.normal(size=units),
+                **KINDS[rng.choice([0, 0, 0, 3, 3, 1, 4])],
+            )
+            for before, units in pairwise(sizes)
+        ]
+        network = exact_network(Network(layers))
+        sides = (rng.normal(size=(n, n)) * rng.choice([0, 0.05, 0.5]) * UNIT).astype(int)
+        centre = (rng.normal(size=n) * rng.choice([1, 100]) * UNIT).astype(int)
+        cell, part = Cell(centre.tolist(), sides.tolist(), [0] * n), FixedNetwork(network.layers)
+        for _ in range(rng.integers(1, 4)):
+            part, cell = part.within(cell), cell.halves(rng.integers(n))[rng.integers(2)]
+        shrunk += sum(len(each.bias) for each in part._layers) < sum(sizes[1:])
+        for symbols in product((-1, 1), repeat=n):
+            z = (np.array(cell.centre) + np.array(symbols) @ np.array(cell.sides)).tolist()
+            value = network(Scaled.of([Fraction(each, UNIT) for each in z]), 40)
+            for found in (part(cell), part(Cell(z, [], [0] * n))):
+                for i, (middle, radius) in enumerate(zip(found.centre, found.radius)):
+                    plane = middle + sum(e * side[i] for e, side in zip(symbols, found.sides))
+                    assert abs(value.entry(i) * UNIT - plane) <= radius + Fraction(1, 10**9)
+    assert shrunk > 40
+
+
 def test_the_halves_of_a_cell_cover_it():
     cell = Cell([1, -2], [[7, -5], [3, 3]], [0, 1])
     for half, ends in zip(cell.halves(0), ((-1, 0), (0, 1))):
