@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,8 +20,20 @@ from stealthbound.proofs import Proof, ProofFormatError, check_proof, dumps, loa
 from stealthbound.proofs.checker import table_of
 from stealthbound.proofs.kernel.claims import Safe
 from stealthbound.proofs.kernel.exact import axes
-from stealthbound.verify import attack, certify, invariant, reach
-from stealthbound.verify.conic import ConicEngine, supervise, whole_search
+from stealthbound.proofs.networks.atlas import RESTRICT
+from stealthbound.verify import attack, certify, engine, invariant, reach
+from stealthbound.verify.conic import (
+    ConicEngine,
+    charting,
+    gates,
+    hulls,
+    split_search,
+    splitting,
+    supervise,
+    sweeps,
+    whole_search,
+)
+from stealthbound.verify.conic.settings import Effort
 from stealthbound.verify.engine import Budget, OutOfTime
 from stealthbound.verify.exact_loop import exact_loop
 
@@ -101,6 +114,7 @@ EDITS = {
         lambda data: _hull(data).update(planes=[[0, 0, 0]] * len(_hull(data)["planes"])),
     ],
     "do not cover": [lambda data: _hull(data).update(splits=[0, -1])],
+    "only an atlas": [lambda data: _hull(data).update(splits=[0, -1, -2])],
     "left over": [lambda data: _hull(data).update(splits=[-1, -1])],
     "not independent": [lambda data: _hull(data)["fences"].__setitem__(0, [0, 0])],
     "too few fences": [
@@ -144,6 +158,39 @@ def test_the_last_layer_alone_may_be_enough():
     result = certify(model(CART, safe={"x1": [-9, 9]}), controller=NETWORK, noise="none")
     ((_, case),) = result.statement.certificate.cases
     assert result.verdict == "safe" and not case.hulls
+
+
+@pytest.mark.parametrize("atlas", [False, True])
+def test_a_rehearsed_sweep_is_made_exactly_with_a_restricted_network(monkeypatch, atlas):
+    monkeypatch.setattr(gates, "FEW_UNIT_STEPS", 0)
+    monkeypatch.setattr(hulls, "SMALL_NETWORK", 10)
+    monkeypatch.setattr(whole_search, "REHEARSED_WORK", 0)
+    monkeypatch.setattr(charting, "ATLAS_INPUTS", 2)
+    monkeypatch.setattr(sweeps, "STARVED", -math.inf)
+    too_few = [Effort(1, 0.1, False)] * (sweeps.FINE + 1 if atlas else sweeps.THOROUGH)
+    for module in (sweeps, whole_search):
+        monkeypatch.setattr(module, "EFFORTS", [*too_few, Effort(32, 0.2, False)])
+    network, loop = policy([[1, 1.6]], "relu"), model(CART, horizon=4, safe={"x1": [-INF, 1.53]})
+    result = certify(loop, controller=network, noise="none")
+    ((_, case),) = result.statement.certificate.cases
+    assert result.verdict == "safe" and bool(case.atlas) == atlas
+    assert RESTRICT in (case.atlas or case.hulls[0]).splits
+    assert check_proof(loads(dumps(result.statement))).valid
+
+
+def test_a_table_that_outgrows_kappa_has_its_bounds_when_the_time_is_up(monkeypatch):
+    """The clock is the count of cases, so the first try would use all of it."""
+    cases, visit = [], splitting.Tree._visit
+    monkeypatch.setattr(splitting.Tree, "_visit", lambda *given: cases.append(1) or visit(*given))
+    monkeypatch.setattr(engine, "time", SimpleNamespace(monotonic=lambda: float(len(cases))))
+    noise = {"process": [[1e-5, 0], [0, 1e-5]], "sensor": [[1e-4, 0], [0, 1e-4]]}
+    loop, network = model(CART, horizon=3, noise=noise), policy([[1, 1.6]], width=3)
+    for room in (3, 1):  # with too little, cases are undone
+        monkeypatch.setattr(split_search, "KAPPA_ROOM", room)
+        cases.clear()
+        result = reach(loop, controller=network, timeout=9.5)
+        assert np.isfinite(result.upper).all() and "time limit" in result.reason
+        assert check_proof(result.statement).valid
 
 
 def test_the_steps_that_were_proved_outlast_the_time(monkeypatch):

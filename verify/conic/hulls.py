@@ -10,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...models.model import Array
-from ...models.network import Network
-from ...proofs.gates.whole import LEAF, Hull
+from ...models.network import Layer, Network
+from ...proofs.gates.whole import Hull
 from ...proofs.kernel.limits import MOST_DEPTH, pause
+from ...proofs.networks.atlas import BLANK, LEAF, RESTRICT
 from ...proofs.networks.fixed import UNIT
 from .bands import band
-from .settings import HULL_SAMPLES, MOST_TILTS, Effort
+from .settings import FAMILY, HULL_SAMPLES, MOST_RESTRICTED, MOST_TILTS, SMALL_NETWORK, Effort
 
 _WHOLE = 2.0**40
 """A plane's largest entry, so that rounding the rest to whole numbers loses nothing."""
+_BATCH = 64
+"""Cells that are enclosed together, so that their numbers stay in the cache."""
 
 
 def most_planes(inputs: int, outputs: int) -> int:
@@ -34,11 +37,15 @@ class Shape(NamedTuple):
     """How far the network is from that plane."""
     cells: list[tuple[Array, Array]]
     """The centre and the sides of each that is within the fences."""
+    points: Array
+    """Some (z, c) within the fences."""
+    excess: float
+    """What the cells add to the planes' ranges, over what the effort allows them."""
 
 
 class Shaper:
     def __init__(self, network: Network) -> None:
-        self._network = network
+        self.network = network
         # Layers that only scale and clip the inputs come before the first that mixes them.
         self._first = np.eye(network.inputs)
         for layer in network.layers:
@@ -48,6 +55,9 @@ class Shaper:
         norms = np.linalg.norm(self._first, axis=0)
         self.metric: Array = np.maximum(norms / (norms.max() or 1.0), 1e-9)
         """How much each input matters to the network, whatever its units are."""
+        clips = sum(len(each.bias) for each in network.layers if each.activation == "clip")
+        weights = sum(each.weight.size for each in network.layers)
+        self.restricts = clips > SMALL_NETWORK and weights <= MOST_RESTRICTED
         draws = np.random.default_rng(0).uniform(-1.5, 1.5, (HULL_SAMPLES // 2, network.inputs))
         self._draws = np.vstack([draws, -draws]).clip(-1, 1)
 
@@ -60,7 +70,7 @@ class Shaper:
 
     def smallest(self, fences: Array, widths: Array) -> list[int]:
         """An order of the fences in which the first are the frame of a small box."""
-        n, rows = self._network.inputs, fences / self.metric
+        n, rows = self.network.inputs, fences / self.metric
         rows = rows / np.maximum(widths, 1e-6 * widths.max() or 1.0)[:, None]
         sizes, order = np.linalg.norm(rows, axis=1), []
         for _ in range(n):
@@ -71,7 +81,7 @@ class Shaper:
 
     def shape(self, fences: Array, ranges: Array, effort: Effort) -> Shape:
         """For the inputs at which each fence is in its range. The first fences are the frame."""
-        n = self._network.inputs
+        n = self.network.inputs
         inverse, half = np.linalg.inv(fences[:n]), np.diff(ranges[:n]).ravel() / 2
         centre = inverse @ ranges[:n].mean(axis=1)
         # A side of no width still needs a slope.
@@ -82,7 +92,7 @@ class Shaper:
         inside = ((ranges[:, 0] <= values) & (values <= ranges[:, 1])).all(axis=1)
         draws = draws[inside] if inside.sum() > 8 * n else draws
         z = centre + draws @ sides
-        c, to_inputs = self._network(z), np.linalg.inv(sides)
+        c, to_inputs = self.network(z), np.linalg.inv(sides)
         rows, owners = [], []
         for j, output in enumerate(c.T):
             for slopes in _tilts(draws, output, effort.tilts):
@@ -91,13 +101,12 @@ class Shaper:
         rows, points = np.array(rows), np.hstack([z, c])
         best = np.searchsorted(owners, range(c.shape[1]))
         bends = np.ptp(points @ rows[best].T, axis=0)
-        allowed = effort.slack * (bends + 0.03 * np.ptp(c, axis=0)) + 1e-5 * np.abs(c).max(axis=0)
-        scaled = rows / (allowed[owners, None] + 1e-12)
+        scaled = rows / allowances(rows, points, c.shape[1], effort.slack)[:, None]
         most = effort.most_cells(n)
-        splits, cells = self._cells(centre, sides, fences, ranges, scaled, points, most)
+        splits, cells, excess = self._cells(centre, sides, fences, ranges, scaled, points, most)
         whole = np.round(rows / np.abs(rows).max(axis=1, keepdims=True) * _WHOLE)
         planes = whole.astype(np.int64).tolist()
-        return Shape(planes, splits, -rows[best, :n], float(bends.max()), cells)
+        return Shape(planes, splits, -rows[best, :n], float(bends.max()), cells, points, excess)
 
     def expected(self, shape: Shape) -> Hull | None:
         """Nearly the hull that the checker will find, at a small part of the cost."""
@@ -106,17 +115,14 @@ class Shaper:
         size = len(shape.planes[0])
         rows = np.vstack([shape.planes, np.eye(size)])
         centres, sides = map(np.array, zip(*shape.cells))
-        tops = self._tops(centres, sides, rows).max(axis=0) * UNIT
-        spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(*np.split(tops, 2))]
-        return Hull(shape.planes, spans[:-size], spans[-size:])
+        return hull_of(shape.planes, self._tops(centres, sides, rows).max(axis=0))
+
+    def longest(self, sides: Array) -> NDArray[np.intp]:
+        """Of a cell's sides, the one that moves the first units most."""
+        return np.abs(sides @ self._first.T).sum(axis=-1).argmax(axis=-1)
 
     def _tops(self, z: Array, edges: Array, rows: Array) -> Array:
-        """For each cell, the most that each row over (z, c) can be, and then each negative."""
-        c, slopes, radius = enclosed(self._network, z, edges)
-        middle = np.hstack([z, c]) @ rows.T
-        reach = np.abs(np.concatenate([edges, slopes], axis=2) @ rows.T).sum(axis=1)
-        reach += radius @ np.abs(rows[:, z.shape[1] :]).T
-        return np.hstack([reach + middle, reach - middle])
+        return tops_of(z, edges, *enclosed(self.network, z, edges), rows)
 
     def _cells(
         self,
@@ -127,21 +133,21 @@ class Shaper:
         rows: Array,
         points: Array,
         most: int,
-    ) -> tuple[list[int], list[tuple[Array, Array]]]:
+    ) -> tuple[list[int], list[tuple[Array, Array]], float]:
         """Halve the cells that take some row more than 1 past what the network is seen to reach."""
         n, seen = len(centre), points @ rows.T
         seen = np.hstack([seen.max(axis=0), -seen.min(axis=0)])
         halved: dict[int, int] = {}
         """The axis of each node that is no leaf. Node i has the halves 2 i and 2 i + 1."""
         leaves: list[tuple[int, Array, Array, Array]] = []
-        fresh = [(1, centre, sides)]
+        fresh, excess = [(1, centre, sides)], np.zeros(1)
         while fresh:
             pause()
             z, edges = (np.array([each[i] for each in fresh]) for i in (1, 2))
             tops = self._tops(z, edges, rows)
             beyond = np.maximum(ranges[:, 0] - z @ fences.T, z @ fences.T - ranges[:, 1])
             kept = (beyond <= np.abs(edges @ fences.T).sum(axis=1)).all(axis=1)
-            true = (np.hstack([z, self._network(z)]) @ rows.T)[(beyond <= 0).all(axis=1)]
+            true = (np.hstack([z, self.network(z)]) @ rows.T)[(beyond <= 0).all(axis=1)]
             seen = np.vstack([seen, np.hstack([true, -true])]).max(axis=0)
             leaves += [(*each, top) for each, top, keep in zip(fresh, tops, kept) if keep]
             if not leaves:
@@ -152,15 +158,76 @@ class Shaper:
             chosen = {i for i in worst.tolist() if excess[i] > max(1.0, excess.max() / 3)}
             fresh = []
             for node, middle, edges, _ in (leaves[i] for i in sorted(chosen)):
-                axis = halved[node] = int(np.abs(edges @ self._first.T).sum(axis=1).argmax())
+                axis = halved[node] = int(self.longest(edges))
                 edges = edges / np.where(np.arange(n) == axis, 2, 1)[:, None]
                 fresh += [(2 * node + i, middle + (2 * i - 1) * edges[axis], edges) for i in (0, 1)]
             leaves = [each for i, each in enumerate(leaves) if i not in chosen]
-        splits, waiting = [], [1]
+        splits, waiting, inside = [], [1], {each[0] for each in leaves}
         while waiting:
-            splits.append(halved.get(node := waiting.pop(), LEAF))
+            node = waiting.pop()
+            splits.append(halved.get(node, LEAF if node in inside else BLANK))
             waiting += [2 * node + 1, 2 * node] if node in halved else []
-        return splits, [(middle, edges) for _, middle, edges, _ in leaves]
+        splits = [LEAF if each == BLANK else each for each in self.restricting(splits)]
+        return splits, [(middle, edges) for _, middle, edges, _ in leaves], float(excess.max())
+
+    def restricting(self, splits: list[int]) -> list[int]:
+        """The tree, with marks where it pays to restrict the network."""
+        if not self.restricts:
+            return splits
+        counts, below = [], []
+        for axis in reversed(splits):
+            below.append(below.pop() + below.pop() if axis >= 0 else int(axis == LEAF))
+            counts.append(below[-1])
+        marked, waiting = [], [np.inf]
+        for axis, count in zip(splits, reversed(counts)):
+            family = waiting.pop()
+            if FAMILY <= count <= family / FAMILY:
+                marked.append(RESTRICT)
+                family = count
+            marked.append(axis)
+            waiting += [family] * 2 if axis >= 0 else []
+        return marked
+
+
+def allowances(rows: Array, points: Array, outputs: int, slack: float) -> Array:
+    """How far cells may take each plane past what it reaches at these points (z, c).
+
+    An output's first plane fits it best. One that is far steeper cuts off little but corners.
+    """
+    on, c = rows[:, -outputs:], points[:, -outputs:]
+    owners, sizes = on.argmax(axis=1), on.max(axis=1)
+    widths = np.ptp(points @ rows.T, axis=0) / sizes
+    bends = widths[np.searchsorted(owners, range(outputs))] + 0.03 * np.ptp(c, axis=0)
+    least = 1e-5 * np.abs(c).max(axis=0) + 1e-12
+    return (slack * np.maximum(bends[owners], widths / 2) + least[owners]) * sizes
+
+
+def tops_of(z: Array, edges: Array, c: Array, slopes: Array, radius: Array, rows: Array) -> Array:
+    """For each cell, the most that each row over (z, c) can be, and then each negative."""
+    middle = np.hstack([z, c]) @ rows.T
+    reach = np.abs(_times(np.concatenate([edges, slopes], axis=2), rows.T)).sum(axis=1)
+    reach += radius @ np.abs(rows[:, z.shape[1] :]).T
+    return np.hstack([reach + middle, reach - middle])
+
+
+def hull_of(planes: list[list[int]], tops: Array) -> Hull:
+    """From the tops of the planes and of each entry of (z, c), and then of their negatives."""
+    spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(*np.split(tops * UNIT, 2))]
+    return Hull(planes, spans[: len(planes)], spans[len(planes) :])
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix, as one product."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
+
+
+def _band(layer: Layer, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """As `band`. A clip is furthest from its chord at its corners."""
+    if layer.activation != "clip":
+        return band(layer, low, high)
+    first, last = (np.minimum(np.maximum(end, layer.low), layer.high) for end in (low, high))
+    slope = (last - first) / np.maximum(high - low, 1e-300)
+    return slope, first * (1 - slope), last * (1 - slope)
 
 
 def _tilts(draws: Array, output: Array, along_axes: bool) -> Sequence[Array]:
@@ -179,17 +246,23 @@ def _tilts(draws: Array, output: Array, along_axes: bool) -> Sequence[Array]:
 
 def enclosed(network: Network, centre: Array, sides: Array) -> tuple[Array, Array, Array]:
     """What `FixedNetwork` gives, for cells [cell][input] with sides [cell][side][input]."""
+    pause()
+    if len(centre) > _BATCH:
+        starts = range(0, len(centre), _BATCH)
+        parts = (enclosed(network, centre[i : i + _BATCH], sides[i : i + _BATCH]) for i in starts)
+        centre, sides, radius = map(np.concatenate, zip(*parts))
+        return centre, sides, radius
     radius, past = np.zeros_like(centre), []
     for layer in network.layers:
-        centre, sides = centre @ layer.weight.T + layer.bias, sides @ layer.weight.T
+        centre, sides = centre @ layer.weight.T + layer.bias, _times(sides, layer.weight.T)
         radius = radius @ np.abs(layer.weight).T
         if past and len(layer.bias) <= 2 * network.outputs < layer.weight.shape[1]:
             rows, radius = layer.weight[None], 0.0
             for weight, slope, own in reversed(past):
                 radius = radius + (np.abs(rows) * own[:, None]).sum(axis=2)
-                rows = (rows * slope[:, None]) @ weight
+                rows = _times(rows * slope[:, None], weight)
         reach = np.abs(sides).sum(axis=1) + radius
-        slope, low, high = band(layer, centre - reach, centre + reach)
+        slope, low, high = _band(layer, centre - reach, centre + reach)
         past.append((layer.weight, slope, (high - low) / 2))
         centre, sides = slope * centre + (low + high) / 2, sides * slope[:, None]
         radius = slope * radius + (high - low) / 2

@@ -149,6 +149,11 @@ TIGHT_WITH_SPLITS = 4e-6
 """Splitting stops this close to a run's value: twice `TIGHT`, which each case may lose."""
 TIGHT_WITH_NETWORK = 1e-3
 """The same with a network, where each further digit multiplies the cases."""
+KAPPA_ROOM = 3
+"""A table that outgrows its kappa halfway through its time starts again, with a kappa for so many
+times the dual bounds that it had."""
+SOON = 0.5
+"""One that took only this share of the time that is left can be checked, and then made again."""
 DIVERGING_STEPS = 5
 """After this many open bounds that rise ever faster, a case is split before its later steps."""
 HASTY_CASES = 8
@@ -183,6 +188,7 @@ EFFORTS = (
     Effort(0, 0.0, False),
     Effort(6, 0.5, False),
     Effort(32, 0.2, False),
+    Effort(80, 0.1, False),
     Effort(160, 0.06, True),
     Effort(1024, 0.02, True),
 )
@@ -190,8 +196,34 @@ EFFORTS = (
 only the range of the network's last layers."""
 THOROUGH = 2
 """From this effort on, the initial set may be halved."""
+FINE = 4
+"""But before this effort, not if the sweep is starved of cells. After it an atlas is tried."""
+STARVED = 2.5
+"""A sweep is starved if its cells mostly leave so many times its slack."""
 REHEARSED_WORK = 2.5e7
 """Where a hull may take more products than this, a sweep is first tried with hulls in doubles."""
+FAMILY = 6
+"""A network with many clips is restricted to a cell with at least so many leaves, if the last cell
+that it was restricted to had so many times more."""
+RESTRICTED_GAIN = 4
+"""That makes a leaf about so many times quicker."""
+MOST_RESTRICTED = 1_000_000
+"""With more weights, the checker has no room for the restricted networks."""
+ATLAS_INPUTS = 3
+"""With so many inputs a hull may need thousands of cells, and the steps can share an atlas."""
+ATLAS_SLACK = 0.12
+"""As an `Effort`'s slack."""
+ATLAS_CELLS = 50_000
+"""About the most that are enclosed. Each takes some 10 kB."""
+ATLAS_TIME = 0.45
+"""The share of the time left that their exact enclosure may take."""
+ATLAS_ROOM = 64
+"""Its box is so many times wider than the inputs' usual size. Blank cells cost next to nothing."""
+ATLAS_MARGIN = 2e-3
+"""It reaches past each fence by this share of its width, as exact bounds differ a little."""
+ATLAS_DRIFT = 0.15
+"""Fences and planes, whose ranges the checker remembers, are kept until a fence's end has moved by
+this share of its width."""
 HUNT_RATIO = 1.4
 """When the first bounds fail, attacks are sought at steps that are this factor apart."""
 FEW_UNIT_STEPS = 300
@@ -207,7 +239,7 @@ MOST_TILTS = 4
 TIGHT_WHOLE = 1e-3
 """In place of `TIGHT`: the hulls lose more than this anyway."""
 TIGHT_WITH_LARGE_NETWORK = 0.02
-"""The tolerance of a table of bounds, where none is given and the network is not small."""
+"""With no tolerance and a network that is not small, a table this tight counts as complete."""
 MOST_ROUGH_MISSES = 3
 """After so many rough solutions in a row that give no tight bound, all are solved in full."""
 FAR_INSIDE = 0.25

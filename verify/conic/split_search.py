@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 
@@ -16,9 +17,16 @@ from .climbing import Point
 from .gaps import allowance
 from .prover import Attempt
 from .search import first_open, reason_at, why_open
-from .settings import CLOSE, TIGHT_WITH_NETWORK, TIGHT_WITH_SPLITS
+from .settings import CLOSE, KAPPA_ROOM, TIGHT_WITH_NETWORK, TIGHT_WITH_SPLITS
 from .splitting import Tree
 from .tree import Goal
+
+
+class Outgrown(Exception):
+    """The search must start again, with a kappa for this count of dual bounds."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
 
 
 class SplitVerdict(Tree):
@@ -85,7 +93,11 @@ class SplitVerdict(Tree):
 
 class SplitExtent(Tree):
     """With `peaks`, only each row's largest bound is made tight. With a `tolerance`, a bound is
-    tight once it is within that share of a run's value."""
+    tight once it is within that share of a run's value. `most` is the count of dual bounds that
+    kappa allows."""
+
+    _halfway = 0.0
+    """With only so many seconds left, the count is looked at, once."""
 
     def __init__(
         self,
@@ -95,14 +107,41 @@ class SplitExtent(Tree):
         budget: Budget,
         peaks: bool = False,
         tolerance: float | None = None,
+        most: int | None = None,
     ) -> None:
         super().__init__(loop, rows, horizon, budget, 0)
+        self._most, self._halfway = most or 0, budget.left() / 2 if most else 0.0
         self._peaks, self._tolerance = peaks, tolerance
         self._reached: dict[Goal, float] = {}
         self._unbounded: set[Goal] = set()
 
     def _exact(self, seconds: float) -> None:
-        self._prover.keep_back(seconds)
+        self._keep_back(seconds)
+        if self._halfway and self._budget.left() < self._halfway:
+            self._halfway = 0.0
+            if (needed := self.dual_bounds()) > self._most:
+                self.give_up(KAPPA_ROOM * needed)
+
+    def dual_bounds(self) -> int:
+        """About how many the checker will count."""
+        goals = [(step, row) for step in range(1, self._horizon + 1) for row in self._rows]
+        counts = [root.dual_bounds(goals, len(self._system.gates)) for root in self._roots]
+        mirrored = self._loop.symmetric and all(each.symmetric for each in self._system.origin)
+        return sum(lemmas * (1 + mirrored) + bounds for lemmas, bounds in counts)
+
+    def give_up(self, count: int) -> NoReturn:
+        self._budget.keep_back(-self.kept_back)
+        raise Outgrown(count)
+
+    def prune(self, most: int) -> None:
+        """Undo the deepest splits, until kappa allows for what is left."""
+        nodes = list(self._roots)
+        for node in nodes:
+            nodes += node.split[3:] if node.split else ()
+        divided = [node for node in nodes if node.split]
+        while divided and self.dual_bounds() > most:
+            for _ in range(1 + len(divided) // 4):
+                divided.pop().split = None
 
     def _key(self, goal: Goal) -> Goal:
         return (0, goal[1]) if self._peaks else goal

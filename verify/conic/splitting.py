@@ -35,6 +35,7 @@ from .program import Solution
 from .prover import Attempt, Prover
 from .search import stages
 from .settings import (
+    CHECK_FACTOR,
     DIVERGING_STEPS,
     EARLY_SPLIT_SHARE,
     FEW_GATES,
@@ -52,6 +53,9 @@ Work = tuple[Node, list[Goal], int]
 
 class Tree:
     """What the two searches share. They say when a goal is closed, and what to do with a run."""
+
+    kept_back = 0.0
+    """The seconds left to the checker."""
 
     def __init__(
         self, loop: Loop, rows: Sequence[Vector], horizon: int, budget: Budget, first: int
@@ -73,6 +77,10 @@ class Tree:
 
     def _make_prover(self) -> Prover:
         return Prover(GatedSystem(self._loop), self._horizon, self._budget)
+
+    def _keep_back(self, seconds: float) -> None:
+        self.kept_back += CHECK_FACTOR * seconds
+        self._prover.keep_back(seconds)
 
     def _exact(self, seconds: float) -> None:
         """Work that the checker will do again took this long."""

@@ -11,13 +11,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from ...models.model import Array
-from ...proofs.gates.whole import HULLS, WholeSystem
-from ...proofs.kernel.exact import Extended, Range, Vector, decimal
+from ...proofs.gates.whole import HULLS, Hull, WholeSystem
+from ...proofs.kernel.exact import Extended, Matrix, Range, Vector, decimal
 from ...proofs.kernel.limits import MOST_DEPTH
 from ...proofs.kernel.system import ORIGIN, Facts
 from ..engine import OutOfTime
@@ -31,10 +32,12 @@ from .scales import Scales
 from .settings import (
     EFFORTS,
     FAR_INSIDE,
+    FINE,
     INITIAL_SHARE,
     LARGEST_INPUT,
     MOST_ROUGH_MISSES,
     SECONDS_PER_WEIGHT,
+    STARVED,
     THOROUGH,
     TIGHT_WHOLE,
 )
@@ -48,6 +51,12 @@ Bends = list[tuple[float, Array]]
 
 def _copy(facts: Facts) -> dict[int, dict[int, Range]]:
     return {signal: dict(each) for signal, each in facts.items()}
+
+
+def ranges_of(sides: Sequence[Pass]) -> list[Range]:
+    """From bounds on each fence and then on its negative."""
+    pairs = zip(sides[::2], sides[1::2])
+    return [Range(-below.values[-1], above.values[-1]) for above, below in pairs]
 
 
 class _Prover(Prover):
@@ -72,6 +81,12 @@ class WholeTree(Tree):
     """The seconds of exact work so far."""
     _misses_in_a_row = 0
     """Of programs for which a solution to a few digits was not enough."""
+    _script: Node | None = None
+    """A rehearsal that closed the goals. The sweep takes its hulls' shapes and its multipliers."""
+    _passes: dict[tuple[Vector, int], Pass]
+    """Of the last rehearsal, by row and step."""
+    _excesses: list[float]
+    """Of the last sweep's shapes."""
 
     def _make_prover(self) -> Prover:
         planes = most_planes(len(self._loop.states), len(self._loop.inputs))
@@ -85,20 +100,23 @@ class WholeTree(Tree):
 
     def work(self) -> None:
         weights = sum(each.weight.size for each in self._prover.floats.network.layers)
-        self._prover.keep_back(SECONDS_PER_WEIGHT * weights)
+        self._keep_back(SECONDS_PER_WEIGHT * weights)
         super().work()
 
     def _exact(self, seconds: float) -> None:
         if not self._rehearsing:
             self._spent += seconds
-            self._prover.keep_back(seconds)
+            self._keep_back(seconds)
 
-    def _rehearsed(self, copy: Node, goals: Sequence[Goal], level: int) -> Bends | None:
-        """The bends, if a trial in doubles shows that this effort is not enough."""
-        return None
+    def _rehearses(self, level: int) -> bool:
+        """Whether to see first, in doubles, that this effort is enough."""
+        return False
 
     def _hunt_closely(self, goals: Sequence[Goal]) -> None:
         """The first hulls have left these goals open."""
+
+    def _charted(self, node: Node, given: Node, goals: Sequence[Goal]) -> None:
+        """Hulls of a few cells each have left goals open. `given` has what they started from."""
 
     def _worth_more(self) -> bool:
         """Whether to go on with a case that has had a sweep."""
@@ -138,21 +156,29 @@ class WholeTree(Tree):
                 return []
             # The first sweep is made in place, so that a time-out leaves what it has proved.
             trial = node if level == start else Node(node.phase, {}, node.depth, empty=empty)
-            bends = self._rehearsed(Node(node.phase, _copy(given), node.depth), goals, level)
-            if bends is None:
+            script, bends = None, []
+            if self._rehearses(level):
+                script = Node(node.phase, _copy(given), node.depth)
+                bends = self._rehearse(script, goals, level)
+            if not (script and self._open(script, goals)):
                 trial.known, before = _copy(given), self._spent
-                bends = self._replace(node, trial, goals, level)
-                self._prover.keep_back(-cost)
+                bends = self._replace(node, trial, goals, level, script) or bends
+                self._keep_back(-cost)
                 cost = self._spent - before
             if not (left := self._open(node, goals)):
                 return []
             if level == 1:
                 self._hunt_closely(left)
+            starved = bool(self._excesses) and np.median(self._excesses) > STARVED
+            if level == FINE and starved and not node.depth:
+                self._charted(node, Node(node.phase, _copy(given), empty=empty), goals)
+                if not (left := self._open(node, goals)):
+                    return []
             share, entry, at = self._cause(node, bends)
             last = level + 1 == len(EFFORTS) or (level >= THOROUGH and not bends)
             least = INITIAL_SHARE / 10 if last else INITIAL_SHARE
             allowed = level >= THOROUGH and node.depth < MOST_DEPTH // 2 and self._may_split()
-            if allowed and share > least:
+            if allowed and share > least and (level >= FINE or not starved):
                 return [(side, left, level) for side in node.divide(None, ORIGIN, entry, at)]
             if last:
                 break
@@ -163,19 +189,32 @@ class WholeTree(Tree):
             self._stuck(goal, Attempt(trouble=self._prover.failure or trouble))
         return []
 
-    def _replace(self, node: Node, trial: Node, goals: Sequence[Goal], level: int) -> Bends:
-        """Sweep the trial, and put it in the node's place."""
+    def _rehearse(self, node: Node, goals: Sequence[Goal], level: int) -> Bends:
+        self._rehearsing, self._passes = True, {}
+        try:
+            return self._sweep(node, goals, level)
+        finally:
+            self._rehearsing = False
+
+    def _replace(
+        self, node: Node, trial: Node, goals: Sequence[Goal], level: int, script: Node | None
+    ) -> Bends:
+        """Sweep the trial, and put it in the node's place. With a script there are no new bends."""
+        self._script = script
         try:
             bends = self._sweep(trial, goals, level)
         except OutOfTime:
             if self._goes_further(trial, node, goals):
                 vars(node).update(vars(trial))
             raise
+        finally:
+            self._script = None
         vars(node).update(vars(trial))
         return bends
 
     def _sweep(self, node: Node, goals: Sequence[Goal], level: int) -> Bends:
         bends: Bends = []
+        self._excesses = self._excesses if self._script else []
         extremes: list[Solution] = []
         slopes = np.zeros((0, len(self._loop.states)))
         by_step: dict[int, list[int]] = {}
@@ -192,11 +231,14 @@ class WholeTree(Tree):
             later = (self._target(goal) != math.inf for goal in goals if goal[0] > step)
             if step + 1 >= node.empty or not any(later):
                 break
-            found = fenced and self._hull(node, step, level, extremes, slopes)
-            if found:
+            if self._script:
+                planned = self._script.hulls[step : step + 1]
+                fenced = fenced and bool(planned) and self._as_rehearsed(node, planned[0])
+            elif found := fenced and self._hull(node, step, level, extremes, slopes):
                 extremes, slopes, bend, widths = found
                 bends.append((bend, widths))
-            fenced = bool(found)
+            else:
+                fenced = False
             self._bound_arguments(node, step)
         return bends
 
@@ -205,6 +247,12 @@ class WholeTree(Tree):
 
     def _solved(self, node: Node, vector: Vector, step: int, enough: Extended) -> Attempt:
         facts = self._system.facts(vector, step, node.phase, node.known)
+        if self._script and (old := self._passes.get((vector, step))):
+            new, value = self._prover.rerun(vector, old.multipliers, facts), old.values[-1]
+            wanted = value + abs(value) / 100 if enough == -math.inf else enough
+            if new and new.values[-1] <= wanted:
+                self._exact(new.seconds)
+                return Attempt(new)
         attempt = None
         if self._misses_in_a_row < MOST_ROUGH_MISSES:
             with roughly():
@@ -214,6 +262,8 @@ class WholeTree(Tree):
             attempt = self._prover.bound(vector, step, facts, step, enough)
         if kept := attempt.best or attempt.empty:
             self._exact(kept.seconds)
+        if self._rehearsing and attempt.best:
+            self._passes[vector, step] = attempt.best
         if attempt.empty:
             node.lemmas.append((None, attempt.empty))
             node.empty = min(node.empty, step)
@@ -257,43 +307,72 @@ class WholeTree(Tree):
     ) -> tuple[list[Solution], Array, float, Array] | None:
         """Add the step's hull to the facts. Gives the runs that reach its fences, the network's
         slopes and bend, and the widths of its inputs. The last step's guide the choice."""
-        system, shaper, effort = self._system, self._shaper, EFFORTS[level]
+        shaper, effort = self._shaper, EFFORTS[level]
+        fences = self._fences(step, before, slopes, effort.tilts)
+        if not (found := self._sides(node, fences, step)):
+            return None
+        sides, extremes = found
+        fences, sides = self._framed(fences, sides)
+        ranges = ranges_of(sides)
+        shape = shaper.shape(np.array(fences, dtype=float), ends(ranges), effort)
+        self._excesses.append(shape.excess)
+        fenced = Fenced(step, fences, sides, shape.splits, shape.planes)
+        hull = shaper.expected(shape) if self._rehearsing else self._worked_out(fenced)
+        if not self._keep(node, fenced, hull):
+            return None
+        widths = np.ptp(self._inputs_after(extremes, step), axis=0) if extremes else shaper.metric
+        return extremes, shape.slopes, shape.bend, widths
+
+    def _as_rehearsed(self, node: Node, planned: Fenced) -> bool:
+        if not (found := self._sides(node, planned.fences, planned.step)):
+            return False
+        fenced = planned._replace(passes=found[0])
+        return self._keep(node, fenced, self._worked_out(fenced))
+
+    def _worked_out(self, fenced: Fenced) -> Hull | None:
+        """The check of this question's proof finds it in its memory, and needs no time for it."""
+        ranges = ranges_of(fenced.passes)
+        return self._system.hull(fenced.fences, ranges, fenced.splits, fenced.planes)
+
+    def _fences(self, step: int, before: Sequence[Solution], slopes: Array, axes: bool) -> Matrix:
+        shaper = self._shaper
         rows = [shaper.frame(self._inputs_after(before, step)), slopes]
-        rows += [np.diag(shaper.metric)] if effort.tilts else []
+        rows += [np.diag(shaper.metric)] if axes else []
         fences: list[Vector] = []
         for row in np.vstack(rows):
             if size := np.linalg.norm(row / shaper.metric):
                 fence = tuple(decimal(float(f"{each:.6g}")) for each in row / size)
                 fences += [] if fence in fences else [fence]
-        sides: list[list[Pass]] = []
-        extremes: list[Solution] = []
-        for fence in fences:
-            sides.append([])
-            for sign in (1, -1):
-                found = self._solved(node, system.along(fence, sign), step + system.lag, -math.inf)
-                if not (found.best and found.best.values[-1] < LARGEST_INPUT):
-                    return None
-                sides[-1].append(found.best)
-                extremes += [found.solution] if found.solution else []
-        ranges = [Range(-below.values[-1], above.values[-1]) for above, below in sides]
-        order = shaper.smallest(np.array(fences, dtype=float), np.diff(ends(ranges)).ravel())
-        fences, sides = [fences[i] for i in order], [sides[i] for i in order]
-        ranges = [ranges[i] for i in order]
-        shape = shaper.shape(np.array(fences, dtype=float), ends(ranges), effort)
-        # The check of this question's proof finds the hull in its memory, and needs no time for it.
-        if self._rehearsing:
-            hull = shaper.expected(shape)
-        else:
-            hull = system.hull(tuple(fences), ranges, shape.splits, shape.planes)
-        passes = [each for pair in sides for each in pair]
-        node.hulls.append(Fenced(step, tuple(fences), passes, shape.splits, shape.planes))
+        return tuple(fences)
+
+    def _sides(
+        self, node: Node, fences: Matrix, step: int
+    ) -> tuple[list[Pass], list[Solution]] | None:
+        """Bounds on each fence and then on its negative, and the runs that reach them."""
+        system, sides, extremes = self._system, [], []
+        for fence, sign in product(fences, (1, -1)):
+            found = self._solved(node, system.along(fence, sign), step + system.lag, -math.inf)
+            if not (found.best and found.best.values[-1] < LARGEST_INPUT):
+                return None
+            sides.append(found.best)
+            extremes += [found.solution] if found.solution else []
+        return sides, extremes
+
+    def _framed(self, fences: Matrix, sides: Sequence[Pass]) -> tuple[Matrix, list[Pass]]:
+        """In the order that makes the first the frame of a small box."""
+        widths = np.diff(ends(ranges_of(sides))).ravel()
+        order = self._shaper.smallest(np.array(fences, dtype=float), widths)
+        return tuple(fences[i] for i in order), [sides[2 * i + j] for i in order for j in (0, 1)]
+
+    def _keep(self, node: Node, fenced: Fenced, hull: Hull | None) -> bool:
+        """Add the hull to the facts. False if no run gets there."""
+        node.hulls.append(fenced)
         if hull is None:
-            node.empty = min(node.empty, step + system.lag)
-            return None
+            node.empty = min(node.empty, fenced.step + self._system.lag)
+            return False
         hulls: Any = node.known.setdefault(HULLS, {})
-        hulls[step] = hull
-        widths = np.ptp(self._inputs_after(extremes, step), axis=0) if extremes else shaper.metric
-        return extremes, shape.slopes, shape.bend, widths
+        hulls[fenced.step] = hull
+        return True
 
     def _inputs_after(self, solutions: Sequence[Solution], step: int) -> Array:
         """The network's inputs at this step, if each solution goes on as it ended."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ...proofs.gates.cases import Case, Cut, Split
 from ...proofs.kernel.exact import FREE, Extended, Matrix, Range
 from ...proofs.kernel.loop import Phase
+from ...proofs.networks.atlas import Atlas
 from .ledger import Schedules
 from .prover import Pass
 
@@ -42,6 +43,7 @@ class Node:
     """What the forward pass gave, if one was made."""
     split: tuple[int | None, int, Fraction, "Node", "Node"] | None = None
     hulls: list[Fenced] = field(default_factory=list)
+    atlas: Atlas | None = None
 
     def value(self, goal: Goal) -> Extended:
         if goal[0] >= self.empty:
@@ -69,6 +71,20 @@ class Node:
         sides = max(side.silence() for side in self.split[3:]) if self.split else math.inf
         return min(self.empty, sides)
 
+    def dual_bounds(self, goals: Sequence[Goal], gates: int) -> tuple[int, int]:
+        """About how many lemmas the case for these goals has, and how many bounds on them."""
+        last = max((step for step, _ in goals), default=-1)
+        lemmas = sum(each.first <= last for _, each in self.lemmas)
+        lemmas += sum(len(each.passes) for each in self.hulls if each.step < last)
+        lemmas += 2 * gates * (last + 1) if self.enclosed else 0
+        goals = [each for each in goals if each[0] < self.empty]
+        rest = [each for each in goals if self.own(each) > self.from_sides(each)]
+        bounds = len(goals) - len(rest)
+        for side in self.split[3:] if self.split and rest else ():
+            more = side.dual_bounds(rest, gates)
+            lemmas, bounds = lemmas + more[0], bounds + more[1]
+        return lemmas, bounds
+
     def case(self, schedules: Schedules, goals: Sequence[Goal]) -> Case:
         """With only what these goals need."""
         last = max((step for step, _ in goals), default=-1)
@@ -86,8 +102,9 @@ class Node:
         enclose = (
             min(last, max(step for step, _ in self.enclosed)) if self.enclosed and goals else None
         )
+        atlas = self.atlas if hulls else None
         if not (self.split and rest):
-            return Case(bounds, None, enclose, hulls)
+            return Case(bounds, None, enclose, hulls, atlas)
         gate, step, at, below, above = self.split
         sides = below.case(schedules, rest), above.case(schedules, rest)
-        return Case(bounds, Split(gate, step, at, *sides), enclose, hulls)
+        return Case(bounds, Split(gate, step, at, *sides), enclose, hulls, atlas)

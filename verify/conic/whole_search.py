@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...proofs.kernel.loop import Phase
+from ..engine import Extent
+from .charting import ChartedTree
 from .climbing import Point
 from .gates import units
 from .program import Solution
@@ -21,11 +24,11 @@ from .settings import (
     WORK_AFTER_ATTACK,
 )
 from .split_search import SplitExtent, SplitVerdict
-from .sweeps import Bends, WholeTree
+from .sweeps import WholeTree
 from .tree import Goal, Node
 
 
-class WholeVerdict(WholeTree, SplitVerdict):
+class WholeVerdict(ChartedTree, SplitVerdict):
     _after_attack = 0
     _hastened: object = None
     _crossed = 0
@@ -63,17 +66,10 @@ class WholeVerdict(WholeTree, SplitVerdict):
         )
         return new > old
 
-    def _rehearsed(self, copy: Node, goals: Sequence[Goal], level: int) -> Bends | None:
+    def _rehearses(self, level: int) -> bool:
         n, layers = len(self._loop.states), self._prover.floats.network.layers
         products = sum(each.weight.size + 100 * len(each.bias) for each in layers) * (n + 3)
-        if level < THOROUGH or EFFORTS[level].most_cells(n) * products < REHEARSED_WORK:
-            return None
-        self._rehearsing = True
-        try:
-            bends = self._sweep(copy, goals, level)
-        finally:
-            self._rehearsing = False
-        return bends if self._open(copy, goals) else None
+        return level >= THOROUGH and EFFORTS[level].most_cells(n) * products >= REHEARSED_WORK
 
     def _hunt_closely(self, goals: Sequence[Goal]) -> None:
         first, last = goals[0][0], goals[-1][0]
@@ -119,10 +115,19 @@ class WholeVerdict(WholeTree, SplitVerdict):
 
 
 class WholeExtent(WholeTree, SplitExtent):
-    def work(self) -> None:
-        if units(self._loop) > SMALL_NETWORK:
-            self._tolerance = self._tolerance or TIGHT_WITH_LARGE_NETWORK
-        super().work()
+    def result(self, stopped: str) -> Extent:
+        extent = super().result(stopped)
+        if self._tolerance or units(self._loop) <= SMALL_NETWORK or not extent.reason:
+            return extent
+        self._tolerance = TIGHT_WITH_LARGE_NETWORK
+        bounds = (
+            (value, self._target((step, row)))
+            for row, values in zip(self._rows, extent.upper)
+            for step, value in enumerate(values)
+        )
+        near = all(value <= target for value, target in bounds)
+        self._tolerance = None
+        return replace(extent, reason="") if near else extent
 
     def _may_split(self) -> bool:
         # More cases would need a larger kappa, and may leave no time to start again with it.

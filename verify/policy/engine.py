@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ...proofs.kernel.bounds import Certificate
 from ...proofs.kernel.exact import Rejected, Vector, decimal
 from ...proofs.kernel.loop import Face, Loop
 from ...proofs.kernel.replay import Run
@@ -56,8 +57,16 @@ class PolicyEngine:
     3
     """
 
+    _conic = ConicEngine()
+
+    def mergeable_with(self, certificate: Certificate | None) -> "PolicyEngine":
+        """As for `ConicEngine`."""
+        engine = PolicyEngine()
+        engine._conic = self._conic.mergeable_with(certificate)
+        return engine
+
     def decide(self, loop: Loop, horizon: int, budget: Budget, first: int = 0) -> Decision:
-        conic = ConicEngine()
+        conic = self._conic
         if loop.policy is None:
             return conic.decide(loop, horizon, budget, first)
         decision, relaxation = Decision(first - 1), Relaxation(replace(loop, policy=None))
@@ -99,7 +108,7 @@ class PolicyEngine:
         plain = loop.policy is None or is_shielded(loop)
         relaxation = Relaxation(replace(loop, policy=None)) if plain else relax(loop, budget)
         extent = relaxation.signed(
-            ConicEngine().extent(relaxation.loop, rows, horizon, budget, peaks)
+            self._conic.extent(relaxation.loop, rows, horizon, budget, peaks)
         )
         if loop.policy is None:
             return extent

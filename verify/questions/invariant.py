@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, Unpack, cast
 
 from ...models import InputError, Model
 from ...models.values import positive, whole_number
@@ -14,7 +14,7 @@ from ...proofs.kernel.claims import Escapes, Region, Returns
 from ...proofs.kernel.exact import ONE, ZERO, Extended, axes
 from ...proofs.kernel.limits import MOST_STEPS
 from ...proofs.kernel.loop import Loop
-from ..conic import mergeable_with
+from ..conic import ConicEngine
 from ..conic.ledger import merged
 from ..engine import Budget, Decision, OutOfTime
 from ..options import Options, Setting, choice, resolve_options
@@ -219,10 +219,11 @@ def _on_the_way(
     n, start = len(loop.states), region.loop(loop)
     if setting.engine_name == "smt" and not solver_suffices(loop):
         return replace(result, reason=NO_RISK_BOUND)
-    with mergeable_with(decision.certificate):
-        budget = setting.budget.share(0.6)
-        extent = setting.engine.extent(start, axes(n) + axes(n, -1), steps, budget)
-        way = setting.engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
+    engine = setting.engine
+    if setting.engine_name != "smt":
+        engine = cast(ConicEngine, engine).mergeable_with(decision.certificate)
+    extent = engine.extent(start, axes(n) + axes(n, -1), steps, setting.budget.share(0.6))
+    way = engine.decide(replace(start, safe=loop.safe), steps, setting.budget)
     peak: list[Extended] = [stated(max(*extent.upper[i], *extent.upper[n + i])) for i in range(n)]
     stays = way.safe_through >= steps
     result = replace(

@@ -233,13 +233,13 @@ def _bound_states(
         engine = certifying_engine(loop)
         stride, extent = engine.extent_forever(loop, rows, setting.budget, cause is not None)
         setting = replace(setting, horizon=stride)
+    elif is_conic(setting):
+        count, extent = tabulated(setting, rows, count, tolerance, first_try, peaks)
+        loop = setting.loop(count)
     elif peaks and setting.engine_name == "conic":
         extent = cast(ConicEngine, setting.engine).extent(
             loop, rows, setting.horizon, setting.budget, peaks
         )
-    elif is_conic(setting):
-        count, extent = tabulated(setting, rows, count, tolerance, first_try)
-        loop = setting.loop(count)
     else:
         extent = setting.engine.extent(loop, rows, setting.horizon, setting.budget)
     if not (extent.certificate or solver_suffices(loop)):

@@ -11,9 +11,10 @@ from ...models.linalg import Array
 from ...models.values import positive
 from ...proofs.kernel.exact import Vector
 from ...proofs.kernel.system import System
-from ..conic import ConicEngine, linear_extent, split_extent
+from ..conic import ConicEngine, linear_extent
 from ..conic.gaps import shortfall
 from ..conic.search import Saturates
+from ..conic.turns import Allowance, split_extent
 from ..engine import Extent
 from ..options import Setting
 from ..results import with_room
@@ -47,7 +48,12 @@ def valid_tolerance(given: float, setting: Setting) -> float:
 
 
 def tabulated(
-    setting: Setting, rows: Sequence[Vector], count: int, tolerance: float | None, first_try: bool
+    setting: Setting,
+    rows: Sequence[Vector],
+    count: int,
+    tolerance: float | None,
+    first_try: bool,
+    peaks: bool = False,
 ) -> tuple[int, Extent]:
     """The conic engine's bounds, and the count of dual bounds that their kappa allows for.
 
@@ -55,14 +61,23 @@ def tabulated(
     `first_try` those are counted beforehand, so that the table need not be made a second time.
     """
     loop, horizon, budget, linear = setting.loop(count), setting.horizon, setting.budget, count
-    if first_try and setting.risk is not None and loop.saturates and loop.may_be_linear:
+    if (
+        first_try
+        and not peaks
+        and setting.risk is not None
+        and loop.saturates
+        and loop.may_be_linear
+    ):
         ends = sum(math.isfinite(end) for limits in System(loop).limits for end in limits)
         if (needed := setting.dual_bounds(len(rows) + ends)) > count:
             linear = with_room(needed)
     with suppress(Saturates):
         loop = setting.loop(linear)
-        return linear, linear_extent(loop, rows, horizon, budget, False, tolerance)
-    return count, split_extent(setting.loop(count), rows, horizon, budget, False, tolerance)
+        return linear, linear_extent(loop, rows, horizon, budget, peaks, tolerance)
+    allowance = None if setting.risk is None else Allowance(count, setting.loop)
+    loop = setting.loop(count)
+    extent, own = split_extent(loop, rows, horizon, budget, peaks, tolerance, allowance=allowance)
+    return own or count, extent
 
 
 def achieved_tolerance(
