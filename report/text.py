@@ -294,7 +294,8 @@ def _help_from_noise(result: CertifyResult) -> str:
             f"{opening}; with no noise, the attacker succeeds at step {result.step_without_noise}"
         )
     if result.safe_without_noise:
-        return f"{opening}; with no noise, the loop is safe up to step {result.statement.horizon}"
+        span = "for all time" if result.horizon == math.inf else f"up to step {result.horizon}"
+        return f"{opening}; with no noise, the loop is safe {span}"
     return f"{opening}; whether one succeeds with no noise is not settled"
 
 

@@ -3,6 +3,7 @@
 import pytest
 
 from stealthbound.models import model_from_dict
+from stealthbound.report.text import certified
 from stealthbound.verify import certify
 
 
@@ -29,3 +30,6 @@ def test_safe_without_noise_covers_the_whole_horizon(push, horizon, step):
     found = certify(lag(push), noise="bounded", horizon=horizon)
     assert found.needs_noise and found.step_without_noise == step
     assert found.safe_without_noise is (step is None)
+    if step is None:
+        span = "for all time" if horizon == "inf" else f"up to step {horizon}"
+        assert f"with no noise, the loop is safe {span}" in "\n".join(certified(found))
