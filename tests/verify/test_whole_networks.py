@@ -31,6 +31,7 @@ from stealthbound.verify.conic import (
     splitting,
     supervise,
     sweeps,
+    turns,
     whole_search,
 )
 from stealthbound.verify.conic.settings import Effort
@@ -163,6 +164,7 @@ def test_the_last_layer_alone_may_be_enough():
 @pytest.mark.parametrize("atlas", [False, True])
 def test_a_rehearsed_sweep_is_made_exactly_with_a_restricted_network(monkeypatch, atlas):
     monkeypatch.setattr(gates, "FEW_UNIT_STEPS", 0)
+    monkeypatch.setattr(turns, "MOST_GATES", 0)
     monkeypatch.setattr(hulls, "SMALL_NETWORK", 10)
     monkeypatch.setattr(whole_search, "REHEARSED_WORK", 0)
     monkeypatch.setattr(charting, "ATLAS_INPUTS", 2)

@@ -228,6 +228,8 @@ HUNT_RATIO = 1.4
 """When the first bounds fail, attacks are sought at steps that are this factor apart."""
 FEW_UNIT_STEPS = 300
 """Up to this many units x steps, each unit is a gate: case splits then close in on the truth."""
+GATED_UNIT_STEPS = 1000
+"""Up to this many they often still do, so the network is kept whole only briefly before that."""
 SMALL_NETWORK = 100
 """With no more units than this, half the time is left for a search with a gate for each unit."""
 MOST_GATES = 300

@@ -77,6 +77,8 @@ class WholeTree(Tree):
     _system: WholeSystem  # pyright: ignore[reportIncompatibleVariableOverride]
     _rehearsing = False
     """The hulls are in doubles, so that the sweep proves nothing and is thrown away."""
+    _brief = False
+    """Whether to stop at the thorough effort, with no cases."""
     _spent = 0.0
     """The seconds of exact work so far."""
     _misses_in_a_row = 0
@@ -175,10 +177,10 @@ class WholeTree(Tree):
                 if not (left := self._open(node, goals)):
                     return []
             share, entry, at = self._cause(node, bends)
-            last = level + 1 == len(EFFORTS) or (level >= THOROUGH and not bends)
+            last = level + 1 == len(EFFORTS) or (level >= THOROUGH and (self._brief or not bends))
             least = INITIAL_SHARE / 10 if last else INITIAL_SHARE
             allowed = level >= THOROUGH and node.depth < MOST_DEPTH // 2 and self._may_split()
-            if allowed and share > least and (level >= FINE or not starved):
+            if allowed and share > least and (level >= FINE or not starved) and not self._brief:
                 return [(side, left, level) for side in node.divide(None, ORIGIN, entry, at)]
             if last:
                 break

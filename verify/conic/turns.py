@@ -4,6 +4,8 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from enum import Enum
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -11,12 +13,19 @@ from ...proofs.kernel.exact import Extended, Vector
 from ...proofs.kernel.loop import Loop
 from ..engine import Budget, Decision, Extent, OutOfTime
 from .gates import kept_whole, units
-from .settings import MOST_GATES, SMALL_NETWORK, SOON
+from .settings import GATED_UNIT_STEPS, MOST_GATES, SMALL_NETWORK, SOON
 from .split_search import Outgrown, SplitExtent, SplitVerdict
 from .supervision import supervise
-from .whole_search import WholeExtent, WholeVerdict
+from .whole_search import BriefExtent, BriefVerdict, WholeExtent, WholeVerdict
 
 Search = TypeVar("Search", bound=SplitVerdict | SplitExtent)
+Answer = TypeVar("Answer", Decision, Extent)
+
+
+class _Turn(Enum):
+    GATES = SplitVerdict, SplitExtent
+    BRIEF = BriefVerdict, BriefExtent
+    WHOLE = WholeVerdict, WholeExtent
 
 
 class Allowance(NamedTuple):
@@ -32,13 +41,13 @@ def split_verdict(
 ) -> Decision:
     """`whole` says whether to keep the network whole. By default, its size does."""
     found: list[Decision] = []
-    for kept, part in _turns(loop, horizon, budget, whole):
-        make = partial(WholeVerdict if kept else SplitVerdict, loop, horizon, part, first)
+    for turn, part in _turns(loop, horizon, budget, whole):
+        make = partial(turn.value[0], loop, horizon, part, first)
         tree, stopped = _grow(make, part)
         found.append(tree.result(stopped) if tree else Decision(first - 1, reason=stopped))
         if found[-1].run or not found[-1].reason:
             return found[-1]
-    return max(reversed(found), key=lambda each: each.safe_through)
+    return _timed(max(reversed(found), key=lambda each: each.safe_through), budget)
 
 
 def split_extent(
@@ -54,12 +63,11 @@ def split_extent(
     """The bounds where clips or a network's units may act; and with an allowance, the count whose
     kappa they hold for."""
 
-    def search(kept: bool, part: Budget) -> tuple[Extent, int | None]:
-        kind = WholeExtent if kept else SplitExtent
+    def search(turn: _Turn, part: Budget) -> tuple[Extent, int | None]:
         own, count = loop, allowance and allowance.most
         while True:
-            began, most = time.monotonic(), None if kept else count
-            make = partial(kind, own, rows, horizon, part, peaks, tolerance, most)
+            began, most = time.monotonic(), count if turn is _Turn.GATES else None
+            make = partial(turn.value[1], own, rows, horizon, part, peaks, tolerance, most)
             try:
                 tree, stopped = _grow(make, part)
                 if not tree:
@@ -76,28 +84,44 @@ def split_extent(
                 assert allowance
                 own = allowance.loop(count := outgrown.count)
                 continue
-            if part is not budget:
+            if part is not budget:  # this proof may be the one to check
                 budget.keep_back(tree.kept_back)
             return tree.result(stopped), count
 
     found: list[tuple[Extent, int | None]] = []
-    for kept, part in _turns(loop, horizon, budget, whole):
-        found.append(search(kept, part))
+    for turn, part in _turns(loop, horizon, budget, whole):
+        found.append(search(turn, part))
         if not found[-1][0].reason:
             return found[-1]
-    return min(reversed(found), key=lambda each: _looseness(each[0]))
+    extent, count = min(reversed(found), key=lambda each: _looseness(each[0]))
+    return _timed(extent, budget), count
 
 
 def _turns(
     loop: Loop, horizon: int, budget: Budget, whole: bool | None
-) -> Iterator[tuple[bool, Budget]]:
-    """The searches to try: whether each keeps the network whole, and its time."""
+) -> Iterator[tuple[_Turn, Budget]]:
+    """The searches to try, each with its time."""
     if whole is not None or not kept_whole(loop, horizon):
-        yield bool(whole), budget
+        yield _Turn.WHOLE if whole else _Turn.GATES, budget
         return
-    yield True, budget.share(0.5) if units(loop) <= SMALL_NETWORK else budget
-    if units(loop) <= MOST_GATES and not budget.spent:
-        yield False, budget
+    size = units(loop)
+    if size > MOST_GATES:
+        turns = [_Turn.WHOLE]
+    elif size * horizon > GATED_UNIT_STEPS:
+        turns = [_Turn.WHOLE, _Turn.GATES]
+    else:
+        turns = [_Turn.BRIEF, _Turn.GATES, _Turn.WHOLE]
+    yield turns[0], budget.share(0.5) if size <= SMALL_NETWORK or len(turns) > 2 else budget
+    for turn in turns[1:]:
+        if not budget.spent:
+            yield turn, budget
+
+
+def _timed(answer: Answer, budget: Budget) -> Answer:
+    """An early search's answer, with the reason why no later one bettered it."""
+    if not budget.spent or budget.late in answer.reason:
+        return answer
+    return replace(answer, reason=f"{answer.reason}; {budget.late}")
 
 
 def _left(budget: Budget) -> float:

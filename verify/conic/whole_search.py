@@ -117,7 +117,8 @@ class WholeVerdict(ChartedTree, SplitVerdict):
 class WholeExtent(WholeTree, SplitExtent):
     def result(self, stopped: str) -> Extent:
         extent = super().result(stopped)
-        if self._tolerance or units(self._loop) <= SMALL_NETWORK or not extent.reason:
+        small = units(self._loop) <= SMALL_NETWORK
+        if self._tolerance or self._brief or small or not extent.reason:
             return extent
         self._tolerance = TIGHT_WITH_LARGE_NETWORK
         bounds = (
@@ -135,3 +136,11 @@ class WholeExtent(WholeTree, SplitExtent):
 
     def _as_before(self, node: Node, goal: Goal) -> Pass | None:
         return super()._as_before(node, goal) if self._peaks else None
+
+
+class BriefVerdict(WholeVerdict):
+    _brief = True
+
+
+class BriefExtent(WholeExtent):
+    _brief = True
