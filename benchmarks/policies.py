@@ -16,6 +16,7 @@ import numpy as np
 from measure import stealthbound
 
 from stealthbound.models import Model, load_model, model_from_dict
+from stealthbound.models.network import Layer
 from stealthbound.proofs.gates.whole import WholeSystem
 from stealthbound.proofs.kernel.exact import axes
 from stealthbound.verify.conic.bands import band
@@ -27,10 +28,20 @@ from stealthbound.verify.options import Setting, resolve_options
 TRAINING_STEPS = 30_000
 
 
-def float_pass(setting: Setting, state: int) -> float:
-    """The state's highest bound, by affine arithmetic in doubles with a symbol for each unit.
+def _lines(layer: Layer, low: Any, high: Any) -> tuple[Any, Any, Any, Any]:
+    """CROWN's slope and offset above each unit, and then below it."""
+    slope, under, over = band(layer, low, high)
+    open_ = (layer.activation == "clip") & (layer.low == 0) & (low < 0) & (high > 0)
+    open_ &= high <= layer.high
+    return slope, over, np.where(open_, high > -low, slope), np.where(open_, 0.0, under)
 
-    It takes honest sensors and a predictor, and leaves out the detector and the inputs' limits.
+
+def float_pass(setting: Setting, state: int) -> float:
+    """The state's highest bound, by backward bound propagation (CROWN) in doubles.
+
+    Every unit's argument is bounded back through its layers, and then through all earlier steps,
+    each with its planes above and below the network. It takes honest sensors and a predictor, and
+    leaves out the detector.
     """
     model, loop = setting.model, setting.loop()
     assert model.controller
@@ -40,28 +51,38 @@ def float_pass(setting: Setting, state: int) -> float:
     start, push = (np.array(each, dtype=float) for each in (model.initial, model.actuator_attack))
     F = np.block([[model.A, 0 * model.A], [model.L @ model.C, model.A - model.L @ model.C]])
     both, plant = np.vstack([model.B, model.B]), np.vstack([model.B, 0 * model.B])
-    # Each of (x, xhat) is centre + box e + ball g, with e in a box and g in the noise's ball.
-    centre = np.append(start.mean(axis=1), np.zeros(n))
-    box, ball = np.eye(2 * n, n) * np.diff(start).ravel() / 2, np.zeros((2 * n, 0))
+    limits = np.array(model.input_limits, dtype=float).T
+    layers = [*model.controller.layers, Layer.of(np.eye(len(push)), 0, *limits)]
+    planes: list[tuple[Any, Any]] = []
+
+    def most(rows: Any) -> Any:
+        """Of rows over (x, xhat), after the steps that have planes."""
+        total, squares = np.zeros((2, len(rows)))
+        for slopes, offsets in reversed(planes):
+            on_u, on_push = np.maximum(np.hstack([rows @ both, -rows @ both]), 0), rows @ plant
+            total += on_u @ offsets + (on_push[..., None] * push).max(axis=2).sum(axis=1)
+            squares += np.square(rows @ drive).sum(axis=1)
+            rows = rows @ F + np.pad(on_u @ slopes, ((0, 0), (n, 0)))
+        return total + (rows[:, :n, None] * start).max(axis=2).sum(axis=1) + kappa * squares**0.5
+
+    def back(rows: Any, lines: list[Any]) -> tuple[Any, Any]:
+        """Planes over xhat above rows over the last of these layers."""
+        offsets = np.zeros(len(rows))
+        for layer, (above, over, below, under) in reversed(list(zip(layers, lines))):
+            offsets += np.maximum(rows, 0) @ over + np.minimum(rows, 0) @ under
+            rows = rows * np.where(rows > 0, above, below)
+            rows, offsets = rows @ layer.weight, offsets + rows @ layer.bias
+        return rows, offsets
+
     highest = -np.inf
-
-    def reach(box: Any, ball: Any) -> Any:
-        return np.abs(box).sum(axis=1) + kappa * np.linalg.norm(ball, axis=1)
-
     for _ in range(setting.horizon):
-        u, u_box, u_ball = centre[n:], box[n:], ball[n:]
-        for layer in model.controller.layers:
-            u, u_box, u_ball = (layer.weight @ each for each in (u, u_box, u_ball))
-            u, radius = u + layer.bias, reach(u_box, u_ball)
-            slope, low, high = band(layer, u - radius, u + radius)
-            fresh = np.diag((high - low) / 2)[:, high > low]
-            u_box, u_ball = np.hstack([slope[:, None] * u_box, fresh]), slope[:, None] * u_ball
-            u = slope * u + (low + high) / 2
-        centre = F @ centre + both @ u + plant @ push.mean(axis=1)
-        box = np.pad(F @ box, ((0, 0), (0, u_box.shape[1] - box.shape[1]))) + both @ u_box
-        box = np.hstack([box, plant * np.diff(push).ravel() / 2])
-        ball = np.hstack([F @ ball + both @ u_ball, drive])
-        highest = max(highest, (centre + reach(box, ball))[state])
+        lines: list[Any] = []
+        for layer in layers:
+            slopes, offsets = back(np.vstack([layer.weight, -layer.weight]), lines)
+            high, low = np.split(most(np.pad(slopes, ((0, 0), (n, 0)))) + offsets, 2)
+            lines.append(_lines(layer, layer.bias - low, layer.bias + high))
+        planes.append(back(np.vstack([np.eye(len(push)), -np.eye(len(push))]), lines))
+        highest = max(highest, most(np.eye(2 * n)[[state]])[0])
     return float(highest)
 
 
