@@ -106,7 +106,8 @@ class ChartedTree(WholeTree):
         moved = np.abs(ranges - plan.ranges) > ATLAS_DRIFT * np.diff(plan.ranges)
         self._plan = None if step < 2 or moved.any() else plan
         shape = plan.shape._replace(points=own.points)
-        hull = self._survey.hull(rows, ranges, shape)
+        # Most cells are kept for the later steps, as the loop forgets the earlier ones' slack.
+        hull = self._survey.hull(rows, ranges, shape, (1 + 4 * step / self._horizon) / 5)
         if not self._keep(node, Fenced(step, fences, sides, (), shape.planes), hull):
             return None
         return extremes, shape.slopes, shape.bend, self._shaper.metric

@@ -205,8 +205,8 @@ REHEARSED_WORK = 2.5e7
 FAMILY = 6
 """A network with many clips is restricted to a cell with at least so many leaves, if the last cell
 that it was restricted to had so many times more."""
-RESTRICTED_GAIN = 4
-"""That makes a leaf about so many times quicker."""
+RESTRICTED_GAIN = 2
+"""That makes a leaf about so many times quicker, and a very small one twice that."""
 MOST_RESTRICTED = 1_000_000
 """With more weights, the checker has no room for the restricted networks."""
 ATLAS_INPUTS = 3

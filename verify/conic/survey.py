@@ -38,8 +38,8 @@ class Survey:
         box = tuple(Range(-decimal(each), decimal(each)) for each in self._half[0].tolist())
         return Atlas(box, tuple(self._shaper.restricting(splits)))
 
-    def hull(self, fences: Array, ranges: Array, shape: Shape) -> Hull | None:
-        """Nearly what the checker will find."""
+    def hull(self, fences: Array, ranges: Array, shape: Shape, share: float) -> Hull | None:
+        """Nearly what the checker will find. The atlas should keep to this share of its cells."""
         n, count = fences.shape[1], len(shape.planes)
         ranges = ranges + ATLAS_MARGIN * np.diff(ranges) * [-1, 1]
         rows = np.vstack([shape.planes, np.eye(len(shape.planes[0]))])
@@ -64,7 +64,7 @@ class Survey:
             excess = ((tops[:, steered] - seen) / allowed).max(axis=1)
             excess[self._depth[nodes] >= MOST_DEPTH] = 0.0
             # As it fills up the atlas still grows, but only where it is much too coarse.
-            crowded = np.count_nonzero(self._kind[: self._count] == LEAF) / self._most
+            crowded = np.count_nonzero(self._kind[: self._count] == LEAF) / (share * self._most)
             worst = np.argsort(-excess)[: min(self._most // 50, (_MOST_NODES - self._count) // 2)]
             chosen = worst[excess[worst] > max(1.0, crowded**3, excess.max() / 3)]
             fresh, points = self._halve(nodes[chosen]), points[:0]
