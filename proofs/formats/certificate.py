@@ -14,7 +14,6 @@ from .fields import Field
 
 if TYPE_CHECKING:
     from ..gates.cases import Case, Cut
-    from ..networks.atlas import Atlas
 
 MOST_PLANES = 2000
 
@@ -78,7 +77,7 @@ def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
 
 def _cases(data: Field, depth: int) -> list[Field]:
     """The case, and every case within it."""
-    data.only("bounds", "split", "enclose", "hulls", "atlas", *(() if depth else ("phase",)))
+    data.only("bounds", "split", "enclose", "hulls", *(() if depth else ("phase",)))
     if not (split := data["split"]):
         return [data]
     if depth >= MOST_DEPTH:
@@ -93,27 +92,16 @@ def _case(data: Field, loop: Loop) -> "Case":
     bounds, split = [_bound(item) for item in data["bounds"].items()], data["split"]
     enclose = _index(data["enclose"]) if data["enclose"] else None
     hulls = [_cut(item, loop) for item in data["hulls"].items()] if data["hulls"] else ()
-    atlas = _atlas(data["atlas"], len(loop.A)) if data["atlas"] else None
     if not split:
-        return Case(bounds, None, enclose, hulls, atlas)
+        return Case(bounds, None, enclose, hulls)
     place = _index(split["gate"]) if split["gate"] else None, _index(split["step"])
     sides = _case(split["below"], loop), _case(split["above"], loop)
-    return Case(bounds, Split(*place, split["at"].number(), *sides), enclose, hulls, atlas)
-
-
-def _atlas(data: Field, n: int) -> "Atlas":
-    from ..networks.atlas import RESTRICT, Atlas
-
-    data.only(*Atlas._fields)
-    if not all(each.bounded for each in data["box"].ranges(n)):
-        data["box"].fail("bounded ranges")
-    splits = tuple(node.integer(RESTRICT, n - 1) for node in data["splits"].items())
-    return Atlas(data["box"].ranges(n), splits)
+    return Case(bounds, Split(*place, split["at"].number(), *sides), enclose, hulls)
 
 
 def _cut(data: Field, loop: Loop) -> "Cut":
     from ..gates.cases import Cut
-    from ..networks.atlas import RESTRICT
+    from ..networks.cells import RESTRICT
 
     data.only(*(each.name for each in fields(Cut)))
     n, rows = len(loop.A), data["planes"].items()

@@ -196,8 +196,6 @@ def _bound(bound: Bound, first: int) -> dict[str, Any]:
 def _case(case: "Case") -> dict[str, Any]:
     data: dict[str, Any] = {"bounds": [_bound(b, b.multipliers.steps) for b in case.bounds]}
     data |= {} if case.enclose is None else {"enclose": case.enclose}
-    if case.atlas:
-        data["atlas"] = {"box": plain(case.atlas.box), "splits": case.atlas.splits}
     for cut in case.hulls:
         bounds = [_bound(each, each.multipliers.steps) for each in cut.bounds]
         written = vars(cut) | {"fences": plain(cut.fences), "bounds": bounds}

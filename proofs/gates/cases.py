@@ -13,11 +13,10 @@ from heapq import merge
 from typing import Any
 
 from ..kernel.bounds import NO_BOUND, NO_RUN, Bound, Bounds, Certificate, Entry, keep_least
-from ..kernel.exact import FREE, Matrix, Range, Rejected, axes
+from ..kernel.exact import FREE, Matrix, Range, Rejected
 from ..kernel.limits import MOST_MEMORY, at_most, work
 from ..kernel.loop import Phase
 from ..kernel.system import ORIGIN, Facts, System
-from ..networks.atlas import Atlas, Chart
 from ..networks.fixed import MOST_BITS
 from .forward import Forward
 from .whole import HULLS, WholeSystem
@@ -49,7 +48,6 @@ class Cut:
     bounds: Sequence[Bound]
     """On each fence, and then on its negative. They name no row."""
     splits: Sequence[int]
-    """Empty, to take the cells of the case's atlas."""
     planes: Sequence[Sequence[int]]
     """Rows over the network's inputs and outputs."""
 
@@ -64,7 +62,6 @@ class Case:
     """First, a forward pass of so many steps bounds every gate's argument and every row."""
     hulls: Sequence[Cut] = ()
     """Each is found before the first bound of more steps than its own."""
-    atlas: Atlas | None = None
 
     def with_parts(self) -> Iterator["Case"]:
         yield self
@@ -110,10 +107,6 @@ class GatedBounds(Bounds):
         for case in (each for _, root in certificate.cases for each in root.with_parts()):
             for bound in case.bounds:
                 self._admit(bound, 1)
-            if (atlas := case.atlas) and isinstance(system, WholeSystem):
-                frame = tuple(axes(len(atlas.box)))
-                kept = len(atlas.splits) * len(system.joint) ** 2
-                self._charge(system.hull_work(frame, atlas.splits, ()), kept)
             for cut in case.hulls:
                 if not isinstance(system, WholeSystem):
                     raise Rejected("a hull is for a network that is kept whole")
@@ -122,8 +115,6 @@ class GatedBounds(Bounds):
                     raise Rejected("a hull's bounds are not those of its fences at its step")
                 kept = len(cut.splits) * (len(cut.planes) + len(system.joint) ** 2)
                 self._charge(system.hull_work(cut.fences, cut.splits, cut.planes), kept)
-                if atlas and not cut.splits:
-                    self._charge(system.reading_work(atlas, cut.fences, cut.planes), 0)
                 for bound in cut.bounds:
                     self._admit(bound, 1)
             if steps := case.enclose:
@@ -148,12 +139,9 @@ class GatedBounds(Bounds):
         known = {signal: dict(ranges) for signal, ranges in given.items()}
         if case.enclose is not None:
             self._enclose(case.enclose, known, found)
-        charted = None
-        if case.atlas and isinstance(self.system, WholeSystem):
-            charted = case.atlas, self.system.chart(case.atlas)
         for bound in merge(case.bounds, case.hulls, key=_last_step):
             if isinstance(bound, Cut):
-                self._hull(bound, charted, phase, known, found)
+                self._hull(bound, phase, known, found)
                 continue
             steps = bound.multipliers.steps
             (value,) = self._values(bound, steps, phase, known)
@@ -171,14 +159,7 @@ class GatedBounds(Bounds):
             self._split(case.split, phase, known, found)
         return found
 
-    def _hull(
-        self,
-        cut: Cut,
-        charted: tuple[Atlas, Chart] | None,
-        phase: Phase,
-        known: dict[int, Any],
-        found: _Found,
-    ) -> None:
+    def _hull(self, cut: Cut, phase: Phase, known: dict[int, Any], found: _Found) -> None:
         system = self.system
         assert isinstance(system, WholeSystem)
         rows = (system.along(fence, sign) for fence in cut.fences for sign in (1, -1))
@@ -191,11 +172,7 @@ class GatedBounds(Bounds):
         ranges = [Range(-below, above) for above, below in zip(values[::2], values[1::2])]
         if not all(each.bounded for each in ranges):
             return
-        if charted and not cut.splits:
-            hull = system.charted_hull(*charted, cut.fences, ranges, cut.planes)
-        else:
-            hull = system.hull(cut.fences, ranges, cut.splits, cut.planes)
-        if hull:
+        if hull := system.hull(cut.fences, ranges, cut.splits, cut.planes):
             known.setdefault(HULLS, {})[cut.step] = hull
         else:
             found.empty = min(found.empty, cut.step + system.lag)

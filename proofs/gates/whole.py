@@ -30,17 +30,7 @@ from ..kernel.forms import Form, Forms, combine
 from ..kernel.limits import MOST_MEMORY, at_most, pause, work
 from ..kernel.loop import Loop
 from ..kernel.system import Facts, Signal
-from ..networks.atlas import (
-    LEAF,
-    MOST_RESTRICTIONS,
-    RESTRICT,
-    Atlas,
-    Chart,
-    Fence,
-    Span,
-    graph,
-    leaves,
-)
+from ..networks.cells import LEAF, MOST_RESTRICTIONS, RESTRICT, leaves
 from ..networks.fixed import MOST_BITS, UNIT, Cell, FixedNetwork, fixed, narrow_from
 from ..networks.network import ExactLayer, image
 from .system import GatedSystem, Units
@@ -49,8 +39,10 @@ HULLS = -2
 """In place of a signal: facts[HULLS][k] is the hull of step k."""
 _BYTES_OF_A_WEIGHT = 150
 _RESTRICTING = 4
-"""To restrict the network is charged as so many cells. A tree that does so is charged so many times
-less in all, which is about what it saves."""
+"""To restrict the network is charged as one cell, and a tree that does so as so many times fewer
+cells than it has, which is about what it saves."""
+
+Span = tuple[int, int]
 
 
 class Hull(NamedTuple):
@@ -155,39 +147,6 @@ class WholeSystem(GatedSystem):
         node = work((len(fences) + len(rows) + n + p) * (n + p) * (n + 20), MOST_BITS, bits)
         return cells * network + len(splits) * node + work(10 * n**3, 2 * n * bits, 2 * n * bits)
 
-    def reading_work(self, atlas: Atlas, fences: Matrix, rows: Sequence[Sequence[int]]) -> float:
-        """For a hull that takes the atlas's cells."""
-        size, (whole, denominator) = len(self.joint), integers(fences)
-        bits = max(each.bit_length() for row in (*whole, *rows, [denominator]) for each in row)
-        spans = len(atlas.splits) * (len(fences) + len(rows) + size)
-        at_most(spans * (bits + 2 * MOST_BITS) / 8, MOST_MEMORY, "bytes")
-        return work(spans * size * (len(self._estimate) + 2), MOST_BITS, bits) / 2
-
-    def chart(self, atlas: Atlas) -> Chart:
-        def worked_out() -> Chart:
-            root = _box(tuple(axes(len(self._estimate))), atlas.box)
-            return Chart(root, atlas.splits, self._network)
-
-        return remembered("charts", (atlas, self.layers), worked_out)
-
-    def charted_hull(
-        self,
-        atlas: Atlas,
-        chart: Chart,
-        fences: Matrix,
-        ranges: Sequence[Range],
-        rows: Sequence[Sequence[int]],
-    ) -> Hull | None:
-        """As `hull`, from the atlas's cells. It says nothing if the fences reach beyond them."""
-        if any(low > high for low, high in ranges):
-            return None
-        n, limits = len(self._estimate), _limits(fences, ranges)
-        extents = zip(atlas.box, map(_box(fences[:n], ranges).span, _identity(n)), strict=True)
-        inside = all(side.holds(Fraction(end, UNIT)) for side, span in extents for end in span)
-        if not (inside and chart.covers(limits)):
-            return self.unknown
-        return self._spanning(rows, chart.spans(limits, [*rows, *_identity(len(self.joint))]))
-
     def hull(
         self,
         fences: Matrix,
@@ -218,22 +177,21 @@ class WholeSystem(GatedSystem):
     ) -> Hull | None:
         if any(low > high for low, high in ranges):
             return None
-        n, limits = len(self._estimate), _limits(fences, ranges)
-        wanted = [*rows, *_identity(len(self.joint))]
+        n, (whole, denominator) = len(self._estimate), integers(fences)
+        limits = [_span(each.scaled(Fraction(denominator))) or (0, 0) for each in ranges]
+        size = len(self.joint)
+        wanted = [*rows, *([int(i == j) for j in range(size)] for i in range(size))]
         found: list[list[Span]] = []
-        for kind, z, network in leaves(_box(fences[:n], ranges), splits, self._network):
-            if kind != LEAF:
-                raise Rejected("only an atlas may leave a cell blank")
-            spans = ((z.span(row), limit) for row, limit in limits)
+        for z, network in leaves(_box(fences[:n], ranges), splits, self._network):
+            spans = zip(map(z.span, whole), limits)
             if all(low <= most and least <= high for (low, high), (least, most) in spans):
-                found.append(list(map(graph(z, network).span, wanted)))
-        spans = [(min(s[0] for s in each), max(s[1] for s in each)) for each in zip(*found)]
-        return self._spanning(rows, spans)
-
-    def _spanning(self, rows: Sequence[Sequence[int]], spans: Sequence[Span]) -> Hull | None:
-        """The spans are of the rows, and then of each entry of (z, c)."""
-        if not spans:
+                c = network(z)
+                sides = [[*a, *b] for a, b in zip(z.sides, c.sides)]
+                both = Cell([*z.centre, *c.centre], sides, [*z.radius, *c.radius])
+                found.append(list(map(both.span, wanted)))
+        if not found:
             return None
+        spans = [(min(s[0] for s in each), max(s[1] for s in each)) for each in zip(*found)]
         box = [
             (max(own[0], always[0]), min(own[1], always[1])) if always else own
             for own, always in zip(spans[len(rows) :], self.unknown.box)
@@ -264,17 +222,6 @@ def _span(allowed: Range) -> Span | None:
     if not allowed.bounded:
         return None
     return fixed(Fraction(allowed.low)), times_up(UNIT, Fraction(allowed.high))
-
-
-def _identity(size: int) -> list[list[int]]:
-    return [[int(i == j) for j in range(size)] for i in range(size)]
-
-
-def _limits(fences: Matrix, ranges: Sequence[Range]) -> list[Fence]:
-    """The fences and their bounded ranges, in whole numbers."""
-    whole, denominator = integers(fences)
-    spans = (_span(each.scaled(Fraction(denominator))) or (0, 0) for each in ranges)
-    return list(zip(whole, spans))
 
 
 def _output_ranges(layers: Sequence[ExactLayer]) -> list[Range]:

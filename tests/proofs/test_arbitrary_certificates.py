@@ -99,7 +99,7 @@ def test_certificates_that_cover_too_few_plants_are_written_and_refused(tally, n
 def test_hulls_are_accepted_and_tight_unless_they_have_a_flaw(tally):
     assert all(tally.written[name] for name in HULL_RULES)
     assert not any(tally.accepted[name] for name in HULL_FLAWS)
-    assert tally.accepted["atlas"] and tally.accepted["restricted"]
+    assert tally.accepted["restricted"]
     assert tally.accepted["hulls"] >= 10 and tally.tight["hulls"] >= 2
 
 

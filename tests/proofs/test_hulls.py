@@ -133,36 +133,6 @@ def test_a_hull_bounds_its_own_step_and_no_other():
     assert proves_just(4, certificate(case), horizon=2)
 
 
-def charted(box=(-4, 4), splits=(0, 0, -2, 0, -1, -1, 0, -3, 0, -1, -1, -2)):
-    """The chord's case, with cells of width 1 from -2 to 2."""
-    case = chord() | {"atlas": {"box": [box], "splits": splits}}
-    case["hulls"][0]["splits"] = []
-    return certificate(case)
-
-
-def test_an_atlas_serves_only_fences_within_its_known_cells():
-    loop = plain_loop() | {"initial": [(-HALF, HALF)]}
-    # The cells reach to 1, where the chord's plane is 1: so x + max(x, 0) <= 3 x / 2 + 1 / 2.
-    assert proves_just(Fraction(5, 4), charted(), loop)
-    for start in ((-HALF, 3), (-3, HALF), (5, 6)):
-        assert verdict(below(10**6, charted(), loop | {"initial": [start]})) is None
-    assert verdict(below(3, charted((-2, 2), [-1]), loop)) is not None
-    for box in ((-2, HALF / 2), (-HALF / 2, 2)):
-        assert verdict(below(10**6, charted(box, [-1]), loop)) is None
-    for splits in ([0, -1], [-1, -1], [-3], []):
-        assert verdict(below(10**6, charted(splits=splits), loop)) is None
-
-
-def test_an_atlas_stays_in_its_case():
-    (case,) = (evidence := charted())["cases"]
-    side = {key: case.pop(key) for key in ("bounds", "hulls")}
-    case |= {"bounds": [], "split": {"gate": None, "step": 0, "at": 0}}
-    case["split"] |= {"below": side, "above": side}
-    assert verdict(below(10**6, evidence)) is None
-    side["atlas"] = case["atlas"]
-    assert verdict(below(10**6, evidence)) is not None
-
-
 @pytest.mark.parametrize(
     ("limits", "direct", "gates", "reached"),
     [
@@ -255,7 +225,7 @@ def test_a_tree_that_is_too_deep_or_a_box_that_is_too_large_is_refused():
     refused("bits in a hull's box", certificate(case), plain_loop() | {"initial": [(0, 1e300)]})
     case["hulls"][0]["splits"] = [0] * 101 + [-1] * 102
     refused("splits above one cell", certificate(case))
-    case["hulls"][0]["splits"] = [-3] * 11 + [-1]
+    case["hulls"][0]["splits"] = [-2] * 11 + [-1]
     refused("restrictions above one cell", certificate(case))
 
 

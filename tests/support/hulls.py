@@ -14,7 +14,7 @@ from certificates import random_tree
 from multipliers import origin_of
 
 from stealthbound.proofs import dumps, loads
-from stealthbound.proofs.networks.atlas import BLANK, LEAF, RESTRICT
+from stealthbound.proofs.networks.cells import RESTRICT
 from stealthbound.verify.conic import supervise
 from stealthbound.verify.conic.whole_search import WholeExtent
 from stealthbound.verify.engine import Budget
@@ -25,7 +25,6 @@ HULL_RULES = {
     "other fences": 0.2,
     "other prices": 0.2,
     "restricted": 0.3,
-    "atlas": 0.3,
     "hulls in cases": 0.3,
     "hull left out": 0.1,
     "hull moved": 0.1,
@@ -60,13 +59,13 @@ class HullAuthor:
         for case in self.data["cases"]:
             for name in changes if case.get("hulls") else ():
                 if name != "hulls in cases" and case["hulls"]:
-                    self._change(name, case, rng.choice(case["hulls"]))
+                    self._change(name, case["hulls"], rng.choice(case["hulls"]))
                     self.used.add(name)
             if "hulls in cases" in changes and case.get("hulls"):
                 self._divide(case, origin_of(loop))
 
-    def _change(self, name, case, hull):
-        rng, hulls = self._rng, case["hulls"]
+    def _change(self, name, hulls, hull):
+        rng = self._rng
         if name == "other cells":
             hull["splits"] = random_tree(rng, self._n, (0.9, 0.8, 0.7, 0.5, 0))
         elif name == "other planes":
@@ -83,16 +82,6 @@ class HullAuthor:
         elif name == "restricted":
             marks = ([RESTRICT] * rng.randint(0, 1) + [node] for node in hull["splits"])
             hull["splits"] = [RESTRICT, *(node for each in marks for node in each)]
-        elif name == "atlas":
-            # Its box, or its known cells, may fall short of the fences.
-            tree = random_tree(rng, self._n, (1, 0.9, 0.9, 0.8, 0.7, 0.5, 0))
-            kinds = rng.choice(([LEAF], [LEAF], [LEAF, LEAF, BLANK]))
-            case["atlas"] = {
-                "box": [(-rng.choice((1, 8, 30)), rng.choice((1, 8, 30))) for _ in range(self._n)],
-                "splits": [RESTRICT, *(rng.choice(kinds) if at == LEAF else at for at in tree)],
-            }
-            for each in (hull, rng.choice(hulls)):
-                each["splits"] = []
         elif name == "hull left out":
             hulls.remove(hull)
         elif name == "hull moved":
@@ -105,7 +94,7 @@ class HullAuthor:
         entry = self._rng.randrange(len(origin))
         low, high = (end or 0 for end in origin[entry])
         sides = {
-            side: deepcopy({key: case[key] for key in ("bounds", "hulls", "atlas") if key in case})
+            side: deepcopy({key: case[key] for key in ("bounds", "hulls")})
             for side in ("below", "above")
         }
         at = low + (high - low) * self._rng.choice((Fraction(1, 2), Fraction(1, 4), 0, 2))

@@ -20,11 +20,10 @@ from stealthbound.proofs import Proof, ProofFormatError, check_proof, dumps, loa
 from stealthbound.proofs.checker import table_of
 from stealthbound.proofs.kernel.claims import Safe
 from stealthbound.proofs.kernel.exact import axes
-from stealthbound.proofs.networks.atlas import RESTRICT
+from stealthbound.proofs.networks.cells import RESTRICT
 from stealthbound.verify import attack, certify, engine, invariant, reach
 from stealthbound.verify.conic import (
     ConicEngine,
-    charting,
     gates,
     hulls,
     split_search,
@@ -115,7 +114,6 @@ EDITS = {
         lambda data: _hull(data).update(planes=[[0, 0, 0]] * len(_hull(data)["planes"])),
     ],
     "do not cover": [lambda data: _hull(data).update(splits=[0, -1])],
-    "only an atlas": [lambda data: _hull(data).update(splits=[0, -1, -2])],
     "left over": [lambda data: _hull(data).update(splits=[-1, -1])],
     "not independent": [lambda data: _hull(data)["fences"].__setitem__(0, [0, 0])],
     "too few fences": [
@@ -161,22 +159,20 @@ def test_the_last_layer_alone_may_be_enough():
     assert result.verdict == "safe" and not case.hulls
 
 
-@pytest.mark.parametrize("atlas", [False, True])
-def test_a_rehearsed_sweep_is_made_exactly_with_a_restricted_network(monkeypatch, atlas):
+def test_a_rehearsed_sweep_is_made_exactly_with_a_restricted_network(monkeypatch):
     monkeypatch.setattr(gates, "FEW_UNIT_STEPS", 0)
     monkeypatch.setattr(turns, "MOST_GATES", 0)
     monkeypatch.setattr(hulls, "SMALL_NETWORK", 10)
     monkeypatch.setattr(whole_search, "REHEARSED_WORK", 0)
-    monkeypatch.setattr(charting, "ATLAS_INPUTS", 2)
     monkeypatch.setattr(sweeps, "STARVED", -math.inf)
-    too_few = [Effort(1, 0.1, False)] * (sweeps.FINE + 1 if atlas else sweeps.THOROUGH)
+    too_few = [Effort(1, 0.1, False)] * sweeps.THOROUGH
     for module in (sweeps, whole_search):
         monkeypatch.setattr(module, "EFFORTS", [*too_few, Effort(32, 0.2, False)])
     network, loop = policy([[1, 1.6]], "relu"), model(CART, horizon=4, safe={"x1": [-INF, 1.53]})
     result = certify(loop, controller=network, noise="none")
     ((_, case),) = result.statement.certificate.cases
-    assert result.verdict == "safe" and bool(case.atlas) == atlas
-    assert RESTRICT in (case.atlas or case.hulls[0]).splits
+    assert result.verdict == "safe"
+    assert RESTRICT in case.hulls[0].splits
     assert check_proof(loads(dumps(result.statement))).valid
 
 

@@ -13,13 +13,15 @@ from ...models.model import Array
 from ...models.network import Layer, Network
 from ...proofs.gates.whole import Hull
 from ...proofs.kernel.limits import MOST_DEPTH, pause
-from ...proofs.networks.atlas import BLANK, LEAF, RESTRICT
+from ...proofs.networks.cells import LEAF, RESTRICT
 from ...proofs.networks.fixed import UNIT
 from .bands import band
 from .settings import FAMILY, HULL_SAMPLES, MOST_RESTRICTED, MOST_TILTS, SMALL_NETWORK, Effort
 
 _WHOLE = 2.0**40
 """A plane's largest entry, so that rounding the rest to whole numbers loses nothing."""
+_OUTSIDE = -9
+"""While a tree is made: a leaf beyond the fences, which the checker will not enclose."""
 _BATCH = 64
 """Cells that are enclosed together, so that their numbers stay in the cache."""
 
@@ -37,8 +39,6 @@ class Shape(NamedTuple):
     """How far the network is from that plane."""
     cells: list[tuple[Array, Array]]
     """The centre and the sides of each that is within the fences."""
-    points: Array
-    """Some (z, c) within the fences."""
     excess: float
     """What the cells add to the planes' ranges, over what the effort allows them."""
 
@@ -57,7 +57,7 @@ class Shaper:
         """How much each input matters to the network, whatever its units are."""
         clips = sum(len(each.bias) for each in network.layers if each.activation == "clip")
         weights = sum(each.weight.size for each in network.layers)
-        self.restricts = clips > SMALL_NETWORK and weights <= MOST_RESTRICTED
+        self._restricts = clips > SMALL_NETWORK and weights <= MOST_RESTRICTED
         draws = np.random.default_rng(0).uniform(-1.5, 1.5, (HULL_SAMPLES // 2, network.inputs))
         self._draws = np.vstack([draws, -draws]).clip(-1, 1)
 
@@ -101,12 +101,12 @@ class Shaper:
         rows, points = np.array(rows), np.hstack([z, c])
         best = np.searchsorted(owners, range(c.shape[1]))
         bends = np.ptp(points @ rows[best].T, axis=0)
-        scaled = rows / allowances(rows, points, c.shape[1], effort.slack)[:, None]
+        scaled = rows / _allowances(rows, points, c.shape[1], effort.slack)[:, None]
         most = effort.most_cells(n)
         splits, cells, excess = self._cells(centre, sides, fences, ranges, scaled, points, most)
         whole = np.round(rows / np.abs(rows).max(axis=1, keepdims=True) * _WHOLE)
         planes = whole.astype(np.int64).tolist()
-        return Shape(planes, splits, -rows[best, :n], float(bends.max()), cells, points, excess)
+        return Shape(planes, splits, -rows[best, :n], float(bends.max()), cells, excess)
 
     def expected(self, shape: Shape) -> Hull | None:
         """Nearly the hull that the checker will find, at a small part of the cost."""
@@ -115,14 +115,21 @@ class Shaper:
         size = len(shape.planes[0])
         rows = np.vstack([shape.planes, np.eye(size)])
         centres, sides = map(np.array, zip(*shape.cells))
-        return hull_of(shape.planes, self._tops(centres, sides, rows).max(axis=0))
+        highs, lows = np.split(self._tops(centres, sides, rows).max(axis=0) * UNIT, 2)
+        spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(highs, lows)]
+        return Hull(shape.planes, spans[:-size], spans[-size:])
 
-    def longest(self, sides: Array) -> NDArray[np.intp]:
+    def _longest(self, sides: Array) -> NDArray[np.intp]:
         """Of a cell's sides, the one that moves the first units most."""
         return np.abs(sides @ self._first.T).sum(axis=-1).argmax(axis=-1)
 
     def _tops(self, z: Array, edges: Array, rows: Array) -> Array:
-        return tops_of(z, edges, *enclosed(self.network, z, edges), rows)
+        """For each cell, the most that each row over (z, c) can be, and then each negative."""
+        c, slopes, radius = enclosed(self.network, z, edges)
+        middle = np.hstack([z, c]) @ rows.T
+        reach = np.abs(_times(np.concatenate([edges, slopes], axis=2), rows.T)).sum(axis=1)
+        reach += radius @ np.abs(rows[:, z.shape[1] :]).T
+        return np.hstack([reach + middle, reach - middle])
 
     def _cells(
         self,
@@ -158,21 +165,21 @@ class Shaper:
             chosen = {i for i in worst.tolist() if excess[i] > max(1.0, excess.max() / 3)}
             fresh = []
             for node, middle, edges, _ in (leaves[i] for i in sorted(chosen)):
-                axis = halved[node] = int(self.longest(edges))
+                axis = halved[node] = int(self._longest(edges))
                 edges = edges / np.where(np.arange(n) == axis, 2, 1)[:, None]
                 fresh += [(2 * node + i, middle + (2 * i - 1) * edges[axis], edges) for i in (0, 1)]
             leaves = [each for i, each in enumerate(leaves) if i not in chosen]
         splits, waiting, inside = [], [1], {each[0] for each in leaves}
         while waiting:
             node = waiting.pop()
-            splits.append(halved.get(node, LEAF if node in inside else BLANK))
+            splits.append(halved.get(node, LEAF if node in inside else _OUTSIDE))
             waiting += [2 * node + 1, 2 * node] if node in halved else []
-        splits = [LEAF if each == BLANK else each for each in self.restricting(splits)]
+        splits = [LEAF if each == _OUTSIDE else each for each in self._restricting(splits)]
         return splits, [(middle, edges) for _, middle, edges, _ in leaves], float(excess.max())
 
-    def restricting(self, splits: list[int]) -> list[int]:
+    def _restricting(self, splits: list[int]) -> list[int]:
         """The tree, with marks where it pays to restrict the network."""
-        if not self.restricts:
+        if not self._restricts:
             return splits
         counts, below = [], []
         for axis in reversed(splits):
@@ -189,7 +196,7 @@ class Shaper:
         return marked
 
 
-def allowances(rows: Array, points: Array, outputs: int, slack: float) -> Array:
+def _allowances(rows: Array, points: Array, outputs: int, slack: float) -> Array:
     """How far cells may take each plane past what it reaches at these points (z, c).
 
     An output's first plane fits it best. One that is far steeper cuts off little but corners.
@@ -200,20 +207,6 @@ def allowances(rows: Array, points: Array, outputs: int, slack: float) -> Array:
     bends = widths[np.searchsorted(owners, range(outputs))] + 0.03 * np.ptp(c, axis=0)
     least = 1e-5 * np.abs(c).max(axis=0) + 1e-12
     return (slack * np.maximum(bends[owners], widths / 2) + least[owners]) * sizes
-
-
-def tops_of(z: Array, edges: Array, c: Array, slopes: Array, radius: Array, rows: Array) -> Array:
-    """For each cell, the most that each row over (z, c) can be, and then each negative."""
-    middle = np.hstack([z, c]) @ rows.T
-    reach = np.abs(_times(np.concatenate([edges, slopes], axis=2), rows.T)).sum(axis=1)
-    reach += radius @ np.abs(rows[:, z.shape[1] :]).T
-    return np.hstack([reach + middle, reach - middle])
-
-
-def hull_of(planes: list[list[int]], tops: Array) -> Hull:
-    """From the tops of the planes and of each entry of (z, c), and then of their negatives."""
-    spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(*np.split(tops * UNIT, 2))]
-    return Hull(planes, spans[: len(planes)], spans[len(planes) :])
 
 
 def _times(stack: Array, matrix: Array) -> Array:

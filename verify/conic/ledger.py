@@ -235,7 +235,7 @@ def merged(parts: Sequence[Certificate]) -> Certificate:
             case.split, below=moved_case(case.split.below), above=moved_case(case.split.above)
         )
         hulls = [replace(each, bounds=list(map(moved, each.bounds))) for each in case.hulls]
-        return Case(list(map(moved, case.bounds)), split, case.enclose, hulls, case.atlas)
+        return Case(list(map(moved, case.bounds)), split, case.enclose, hulls)
 
     for part in parts:
         if isinstance(part, LinearCertificate):

@@ -197,7 +197,7 @@ only the range of the network's last layers."""
 THOROUGH = 2
 """From this effort on, the initial set may be halved."""
 FINE = 4
-"""But before this effort, not if the sweep is starved of cells. After it an atlas is tried."""
+"""But before this effort, not if the sweep is starved of cells."""
 STARVED = 2.5
 """A sweep is starved if its cells mostly leave so many times its slack."""
 REHEARSED_WORK = 2.5e7
@@ -205,25 +205,8 @@ REHEARSED_WORK = 2.5e7
 FAMILY = 6
 """A network with many clips is restricted to a cell with at least so many leaves, if the last cell
 that it was restricted to had so many times more."""
-RESTRICTED_GAIN = 2
-"""That makes a leaf about so many times quicker, and a very small one twice that."""
 MOST_RESTRICTED = 1_000_000
 """With more weights, the checker has no room for the restricted networks."""
-ATLAS_INPUTS = 3
-"""With so many inputs a hull may need thousands of cells, and the steps can share an atlas."""
-ATLAS_SLACK = 0.12
-"""As an `Effort`'s slack."""
-ATLAS_CELLS = 50_000
-"""About the most that are enclosed. Each takes some 10 kB."""
-ATLAS_TIME = 0.45
-"""The share of the time left that their exact enclosure may take."""
-ATLAS_ROOM = 64
-"""Its box is so many times wider than the inputs' usual size. Blank cells cost next to nothing."""
-ATLAS_MARGIN = 2e-3
-"""It reaches past each fence by this share of its width, as exact bounds differ a little."""
-ATLAS_DRIFT = 0.15
-"""Fences and planes, whose ranges the checker remembers, are kept until a fence's end has moved by
-this share of its width."""
 HUNT_RATIO = 1.4
 """When the first bounds fail, attacks are sought at steps that are this factor apart."""
 FEW_UNIT_STEPS = 300

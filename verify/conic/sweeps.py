@@ -53,7 +53,7 @@ def _copy(facts: Facts) -> dict[int, dict[int, Range]]:
     return {signal: dict(each) for signal, each in facts.items()}
 
 
-def ranges_of(sides: Sequence[Pass]) -> list[Range]:
+def _ranges_of(sides: Sequence[Pass]) -> list[Range]:
     """From bounds on each fence and then on its negative."""
     pairs = zip(sides[::2], sides[1::2])
     return [Range(-below.values[-1], above.values[-1]) for above, below in pairs]
@@ -117,9 +117,6 @@ class WholeTree(Tree):
     def _hunt_closely(self, goals: Sequence[Goal]) -> None:
         """The first hulls have left these goals open."""
 
-    def _charted(self, node: Node, given: Node, goals: Sequence[Goal]) -> None:
-        """Hulls of a few cells each have left goals open. `given` has what they started from."""
-
     def _worth_more(self) -> bool:
         """Whether to go on with a case that has had a sweep."""
         return True
@@ -172,10 +169,6 @@ class WholeTree(Tree):
             if level == 1:
                 self._hunt_closely(left)
             starved = bool(self._excesses) and np.median(self._excesses) > STARVED
-            if level == FINE and starved and not node.depth:
-                self._charted(node, Node(node.phase, _copy(given), empty=empty), goals)
-                if not (left := self._open(node, goals)):
-                    return []
             share, entry, at = self._cause(node, bends)
             last = level + 1 == len(EFFORTS) or (level >= THOROUGH and (self._brief or not bends))
             least = INITIAL_SHARE / 10 if last else INITIAL_SHARE
@@ -315,7 +308,7 @@ class WholeTree(Tree):
             return None
         sides, extremes = found
         fences, sides = self._framed(fences, sides)
-        ranges = ranges_of(sides)
+        ranges = _ranges_of(sides)
         shape = shaper.shape(np.array(fences, dtype=float), ends(ranges), effort)
         self._excesses.append(shape.excess)
         fenced = Fenced(step, fences, sides, shape.splits, shape.planes)
@@ -333,7 +326,7 @@ class WholeTree(Tree):
 
     def _worked_out(self, fenced: Fenced) -> Hull | None:
         """The check of this question's proof finds it in its memory, and needs no time for it."""
-        ranges = ranges_of(fenced.passes)
+        ranges = _ranges_of(fenced.passes)
         return self._system.hull(fenced.fences, ranges, fenced.splits, fenced.planes)
 
     def _fences(self, step: int, before: Sequence[Solution], slopes: Array, axes: bool) -> Matrix:
@@ -362,7 +355,7 @@ class WholeTree(Tree):
 
     def _framed(self, fences: Matrix, sides: Sequence[Pass]) -> tuple[Matrix, list[Pass]]:
         """In the order that makes the first the frame of a small box."""
-        widths = np.diff(ends(ranges_of(sides))).ravel()
+        widths = np.diff(ends(_ranges_of(sides))).ravel()
         order = self._shaper.smallest(np.array(fences, dtype=float), widths)
         return tuple(fences[i] for i in order), [sides[2 * i + j] for i in order for j in (0, 1)]
 

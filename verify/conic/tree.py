@@ -9,7 +9,6 @@ from typing import NamedTuple
 from ...proofs.gates.cases import Case, Cut, Split
 from ...proofs.kernel.exact import FREE, Extended, Matrix, Range
 from ...proofs.kernel.loop import Phase
-from ...proofs.networks.atlas import Atlas
 from .ledger import Schedules
 from .prover import Pass
 
@@ -43,7 +42,6 @@ class Node:
     """What the forward pass gave, if one was made."""
     split: tuple[int | None, int, Fraction, "Node", "Node"] | None = None
     hulls: list[Fenced] = field(default_factory=list)
-    atlas: Atlas | None = None
 
     def value(self, goal: Goal) -> Extended:
         if goal[0] >= self.empty:
@@ -102,9 +100,8 @@ class Node:
         enclose = (
             min(last, max(step for step, _ in self.enclosed)) if self.enclosed and goals else None
         )
-        atlas = self.atlas if hulls else None
         if not (self.split and rest):
-            return Case(bounds, None, enclose, hulls, atlas)
+            return Case(bounds, None, enclose, hulls)
         gate, step, at, below, above = self.split
         sides = below.case(schedules, rest), above.case(schedules, rest)
-        return Case(bounds, Split(gate, step, at, *sides), enclose, hulls, atlas)
+        return Case(bounds, Split(gate, step, at, *sides), enclose, hulls)

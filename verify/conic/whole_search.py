@@ -8,7 +8,6 @@ import numpy as np
 
 from ...proofs.kernel.loop import Phase
 from ..engine import Extent
-from .charting import ChartedTree
 from .climbing import Point
 from .gates import units
 from .program import Solution
@@ -28,7 +27,7 @@ from .sweeps import WholeTree
 from .tree import Goal, Node
 
 
-class WholeVerdict(ChartedTree, SplitVerdict):
+class WholeVerdict(WholeTree, SplitVerdict):
     _after_attack = 0
     _hastened: object = None
     _crossed = 0
