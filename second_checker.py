@@ -457,7 +457,7 @@ def backward(o: Record, row: list, gains: list, b: Record, phase: list) -> Itera
 
 def certify(o: Record, value: Any, last: int) -> tuple[int, int]:
     """Show steps 0 to `last` safe. Give the count of bounds, and a step that no run reaches."""
-    c = record(value, "rows schedules linear cover box stride cases")
+    c = record(value, "rows schedules linear cover box stride cases | mirrors")
     o.limited = [j for j, each in enumerate(o.u) if each != FREE]
     need(c.linear is True or (c.linear is False and not o.limited), "it relaxes clips", BEYOND)
     need(c.cover is c.stride is None and c.box == [], "it has a cover or an induction", BEYOND)

@@ -39,7 +39,7 @@ def read_certificate(data: Field, loop: Loop) -> Certificate:
     divided = any(case["split"] or case["enclose"] or case["hulls"] for case in cases)
     divided = divided or any(part["planes"] for part in parts)
     cuts = [cut for case in cases if case["hulls"] for cut in case["hulls"].items()]
-    linear = any(part["linear"].flag() for part in parts) or any(
+    linear = any(part["linear"].flag() or _mirrors(part) for part in parts) or any(
         _index(bound["first"]) != _index(bound["steps"])
         for each in (*cases, *cuts)
         for bound in each["bounds"].items()
@@ -50,7 +50,7 @@ def read_certificate(data: Field, loop: Loop) -> Certificate:
 
 
 def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
-    data.only("rows", "schedules", "cases", "linear", "cover", "box", "stride", "planes")
+    data.only("rows", "schedules", "cases", "linear", "cover", "box", "stride", "planes", "mirrors")
     rows = data["rows"].matrix(None, None)
     schedules = [[_gain(gain) for gain in item.items()] for item in data["schedules"].items()]
     shared: dict[str, Any] = {
@@ -72,7 +72,13 @@ def _certificate(data: Field, loop: Loop, gated: bool) -> Certificate:
         (phase, [ShiftedBound(_index(b["first"]), _bound(b)) for b in root["bounds"].items()])
         for phase, root in roots
     ]
-    return LinearCertificate(rows, schedules, cases, data["linear"].flag(), **shared)
+    return LinearCertificate(
+        rows, schedules, cases, data["linear"].flag(), _mirrors(data), **shared
+    )
+
+
+def _mirrors(data: Field) -> bool:
+    return bool(data["mirrors"]) and data["mirrors"].flag()
 
 
 def _cases(data: Field, depth: int) -> list[Field]:

@@ -38,9 +38,11 @@ def dumps(proof: Proof) -> str:
         del claim["rows"]
     if "failover" in claim:
         claim["failover"] = failover_data(claim["failover"])
+    parts = proof.certificate, getattr(proof.certificate, "stride", None)
+    later = {"rows", "failover"} & {*claim} or any(getattr(p, "mirrors", False) for p in parts)
     data = {
         "format": FORMAT,
-        "version": VERSION if proof.loop.extensions or {"rows", "failover"} & {*claim} else 1,
+        "version": VERSION if proof.loop.extensions or later else 1,
         "claim": plain(claim),
         "overrides": plain(dict(proof.overrides)),
         "loop": loop_data(proof.loop),
@@ -165,8 +167,8 @@ def _certificate(certificate: "Certificate | RobustCertificate") -> dict[str, An
         ]
     else:
         cases = [{"phase": phase} | _case(case) for phase, case in certificate.cases]  # pyright: ignore[reportAttributeAccessIssue]
-    cover, planes = certificate.cover, getattr(certificate, "planes", 0)
-    return ({"planes": planes} if planes else {}) | {
+    cover, seldom = certificate.cover, ("planes", "mirrors")
+    return {key: value for key in seldom if (value := getattr(certificate, key, None))} | {
         "rows": plain(certificate.rows),
         "schedules": [
             plain([[[i, list(form.items())] for i, form in gain.items()] for gain in gains])

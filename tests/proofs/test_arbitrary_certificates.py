@@ -59,9 +59,8 @@ def test_nothing_false_is_accepted(tally, tmp_path):
 
 @whole_run
 def test_every_feature_is_in_certificates_that_are_accepted(tally):
-    wanted = {*FEATURES, *EXTENSIONS, *RULES, *CELL_RULES, *CLAIMS, "alarm_by", "stride"} - {
-        "mixed"
-    }
+    wanted = {*FEATURES, *EXTENSIONS, *RULES, *CELL_RULES, *CLAIMS, "alarm_by", "stride", "even"}
+    wanted -= {"mixed"}
     assert {name: tally.accepted[name] for name in wanted if tally.accepted[name] < 5} == {}
 
 

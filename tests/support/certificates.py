@@ -100,6 +100,10 @@ class Author:
             self.data |= {"box": self._box, "stride": self._certificate(linear)}
             self.used.add("stride")
         cases = self.used & {"split_start", "split_gate", "enclose"}
+        if "mirror" in self.used and not (cases or self._layout.gates):
+            for part in filter(None, (self.data, self.data["stride"])):
+                part["mirrors"] = True
+            self.used.add("even")
         if linear and cases:
             self.used.add("linear with cases")
         if self._shifted and (cases or self._layout.gates):

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from operator import itemgetter
+from typing import NamedTuple
 
 from ...proofs.gates.cases import Case, GatedCertificate
 from ...proofs.kernel.backward import Gain, Multipliers
 from ...proofs.kernel.bounds import Bound, Certificate
 from ...proofs.kernel.exact import Extended, Vector
 from ...proofs.kernel.limits import pause
-from ...proofs.kernel.linear import LinearCertificate, ShiftedBound, shifted
+from ...proofs.kernel.linear import LinearCertificate, ShiftedBound, is_even, shifted
 from ...proofs.kernel.loop import Phase
 from ...proofs.kernel.system import System
 from .prover import Attempt, Pass, Prover
@@ -32,6 +33,14 @@ def exceeding(level: Extended) -> Callable[[Extended], bool]:
         return own * bottom > top * denominator
 
     return exceeds
+
+
+class _Best(NamedTuple):
+    value: Extended
+    row: int
+    """The one that the pass was run for."""
+    phase: Phase
+    best: Pass
 
 
 class Rows:
@@ -73,7 +82,7 @@ class Ledger:
         self.prover, self.system, self.phases = prover, prover.system, prover.loop.phases
         self.rows = Rows(prover.system)
         self.attempts: dict[tuple[int, Cell], Attempt] = {}
-        self._best: dict[tuple[int, Cell], tuple[Extended, Phase, Pass]] = {}
+        self._best: dict[tuple[int, Cell], _Best] = {}
         self._furthest: dict[int, int] = {}
         self._silence: dict[Phase, Pass] = {}
         self._commands: set[int] = set()
@@ -92,7 +101,7 @@ class Ledger:
     @property
     def seconds(self) -> float:
         """What the passes behind the bounds took."""
-        passes = [*(best for _, _, best in self._best.values()), *self._silence.values()]
+        passes = [*(each.best for each in self._best.values()), *self._silence.values()]
         return sum({id(each): each.seconds for each in passes}.values())
 
     def value(self, row: int, cell: Cell) -> Extended:
@@ -137,19 +146,28 @@ class Ledger:
         self._keep(row, cell, result := self.prover.rerun(vector, multipliers, facts, first))
         return result
 
-    def _keep(self, row: int, cell: Cell, best: Pass | None) -> None:
+    def mirror(self, row: int, cell: Cell, result: Pass, opposite: int) -> bool:
+        """Let this pass of the row serve its negative too, if the checker would."""
+        facts = self.system.facts(self.rows.vectors[row], *cell, {})
+        if even := is_even(self.system, result.gains, result.multipliers, facts):
+            self._keep(opposite, cell, result, row)
+        return even
+
+    def _keep(self, row: int, cell: Cell, best: Pass | None, owner: int | None = None) -> None:
         step, phase = cell
         if best:
-            before, kept = len(self._best), False
+            before, kept, own = len(self._best), False, row if owner is None else owner
             self._furthest[row] = max(step, self._furthest.get(row, 0))
             for k, value in enumerate(best.values, best.first):
                 pause()
                 key = row, (k, shifted(self.prover.loop, phase, step - k))
                 known = self._best.get(key)
                 if value < known[0] if known else value != math.inf:
-                    self._best[key], kept = (value, phase, best), True
+                    self._best[key], kept = _Best(value, own, phase, best), True
             if kept and self.on_keeping:
-                self.on_keeping(best, len(self._best) - before)
+                self.on_keeping(
+                    best if own == row else replace(best, seconds=0.0), len(self._best) - before
+                )
 
     def sharpen(self, row: int, last: int, rounds: int, first: int = 0) -> None:
         """Solve where the row's bound is highest, until that bound is a tight one."""
@@ -207,16 +225,18 @@ class Ledger:
         """What proves the bounds at these steps."""
         wanted = set(steps)
         needed: dict[int, tuple[int, int, Phase, Pass]] = {}
-        for (row, cell), (_, phase, best) in sorted(self._best.items(), key=itemgetter(0)):
+        mirrors = False
+        for (row, cell), (_, own, phase, best) in sorted(self._best.items(), key=itemgetter(0)):
             if cell[0] in wanted and self.value(row, cell) != -math.inf:
-                needed.setdefault(id(best), (row, cell[0], phase, best))
+                first = min(needed[id(best)][1], cell[0]) if id(best) in needed else cell[0]
+                needed[id(best)], mirrors = (own, first, phase, best), mirrors or own != row
         schedules = Schedules()
         cases: dict[Phase, list[ShiftedBound]] = {}
         silent = [(None, proof.first, phase, proof) for phase, proof in self._silence.items()]
         for row, first, phase, best in (*needed.values(), *silent):
             cases.setdefault(phase, []).append(ShiftedBound(first, schedules.bound(row, best)))
-        rows = list(self.rows.vectors)
-        return LinearCertificate(rows, schedules.gains, list(cases.items()), self.system.linear)
+        rows, linear = list(self.rows.vectors), self.system.linear
+        return LinearCertificate(rows, schedules.gains, list(cases.items()), linear, mirrors)
 
 
 def merged(parts: Sequence[Certificate]) -> Certificate:
@@ -246,4 +266,5 @@ def merged(parts: Sequence[Certificate]) -> Certificate:
         schedules += part.schedules
     if gated:
         return GatedCertificate(rows, schedules, gated, getattr(parts[0], "planes", 0))
-    return LinearCertificate(rows, schedules, linear, parts[0].linear)
+    mirrors = any(getattr(part, "mirrors", False) for part in parts)
+    return LinearCertificate(rows, schedules, linear, parts[0].linear, mirrors)

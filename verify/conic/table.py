@@ -218,10 +218,12 @@ class Table:
             count, own = int(np.flatnonzero(useful)[-1]) + 1, (last, ledger.phases[p])
             multipliers = batch.multipliers(solved.answers, question, last)
             if exact := ledger.reuse(self._rows[i], own, multipliers, last + 1 - count):
-                cells = i, cells[1][:count], cells[2][:count]
-                proved = [float_up(value) for value in exact.values[::-1]]
-                self._upper[cells] = np.minimum(self._upper[cells], proved)
-                gaps[cells] = shortfall(self._upper[cells], self.lower[cells], others[cells])
+                proved, j = [float_up(value) for value in exact.values[::-1]], self._opposites[i]
+                even = j not in (-1, i) and ledger.mirror(self._rows[i], own, exact, self._rows[j])
+                for row in (i, j) if even else (i,):
+                    at = row, cells[1][:count], cells[2][:count]
+                    self._upper[at] = np.minimum(self._upper[at], proved)
+                    gaps[at] = shortfall(self._upper[at], self.lower[at], others[at])
 
 
 def bound_roughly(ledger: Ledger, rows: Sequence[int], step: int) -> None:
