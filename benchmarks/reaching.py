@@ -2,22 +2,25 @@
 
 The script would take many minutes, so it is run at evenly spaced steps and its time is scaled up.
 `python benchmarks/reaching.py --whole` runs it at every step. Times are of the whole process, on
-the clock. "Past start-up" takes the script's imports off its time, and a one-step `reach` off ours.
+the clock, and ours are the median of three. "Past start-up" takes the script's imports off its
+time, and a one-step `reach` off ours.
 """
 
 import argparse
 import json
 import math
 import tempfile
+import tomllib
 from collections.abc import Sequence
 from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from measure import Measured, arrays, baseline, stealthbound
 
-from stealthbound.models import model_from_dict
+from stealthbound.models import catalogue, model_from_dict
 from stealthbound.proofs.kernel.loop import Loop
 from stealthbound.proofs.kernel.system import System
 from stealthbound.verify.conic.float_system import FloatSystem
@@ -38,21 +41,20 @@ LOOPS = LQG | {
     "mewma": ("platoon", {"detector": "mewma", "beta": 0.2, "far": 0.01}),
     "water-tank": ("water-tank", {}),
     "two-area": ("two-area", {}),
+    "dead-time": ("dead-time", {}),
     "dense": ("dense", {}),
     "unstable": ("unstable", {}),
 }
-RANDOM = {"dense": (10, 0.95), "unstable": (4, 1.15)}
-"""The states and the spectral radius of a random plant."""
 SAMPLES = 5
 TOLERANCE = 0.01
 
 
-def random_loop(folder: Path, n: int, radius: float) -> Path:
+def random_loop(n: int, radius: float) -> dict[str, Any]:
     """LQG with three sensors, of which one is attacked."""
     rng = np.random.default_rng(0)
     A, B, C = (rng.standard_normal(shape) for shape in ((n, n), (n, 2), (3, n)))
     A *= radius / np.abs(np.linalg.eigvals(A)).max()
-    data = {
+    return {
         "format": 1,
         "horizon": 60,
         "plant": {"time": "discrete", "A": A, "B": B, "C": C},
@@ -61,8 +63,19 @@ def random_loop(folder: Path, n: int, radius: float) -> Path:
         "detector": {"kind": "chi2", "window": 5, "far": 0.01},
         "attack": {"y1": [-math.inf, math.inf]},
     }
-    (path := folder / "random.toml").write_text(model_from_dict(data).text)
-    return path
+
+
+def late_heater() -> dict[str, Any]:
+    """30 steps of dead time, an attack on the actuator, and an honest sensor."""
+    data = tomllib.loads(catalogue("heater").text) | {"attack": {"heater": [-5, 5]}}
+    return data | {"plant": data["plant"] | {"dt": 1, "delay": 30}}
+
+
+MADE = {
+    "dead-time": late_heater,
+    "dense": partial(random_loop, 10, 0.95),
+    "unstable": partial(random_loop, 4, 1.15),
+}
 
 
 def system_arrays(loop: Loop, rows: Any, path: Path, kappa: float) -> None:
@@ -86,11 +99,15 @@ def system_arrays(loop: Loop, rows: Any, path: Path, kappa: float) -> None:
 
 def compare(folder: Path, name: str, whole: bool) -> None:
     plant, options = LOOPS[name]
-    plant = random_loop(folder, *RANDOM[plant]) if plant in RANDOM else plant
+    if plant in MADE:
+        text, plant = model_from_dict(MADE[plant]()).text, folder / "made.toml"
+        plant.write_text(text)
     flags = [f"--{key}={each}" for key, value in options.items() for each in np.ravel(value)]
     asked = ("reach", plant, *flags, "--out", folder)
-    tight, rough = stealthbound(*asked), stealthbound(*asked, "--tolerance", TOLERANCE)
-    start_up = stealthbound(*asked, "--horizon", 1).seconds
+    tight, rough, start_up = (
+        stealthbound(*asked, *more, runs=3)
+        for more in ((), ("--tolerance", TOLERANCE), ("--horizon", 1))
+    )
     setting = resolve_options(plant, **options)
     horizon, loop, kappa = setting.horizon, setting.loop(), tight.data["kappa"] or 0.0
     signs = (1,) if loop.symmetric else (1, -1)
@@ -114,11 +131,11 @@ def compare(folder: Path, name: str, whole: bool) -> None:
         gap = np.abs(np.stack(sides, axis=1)[steps] / truth - 1).max()
         return (
             f"{ours}, {ours.cpu:.1f} s of CPU; {seconds / ours.seconds:.1f} times, "
-            f"{solving / max(ours.seconds - start_up, 0.1):.0f} past start-up; gap {gap:.1e}"
+            f"{solving / max(ours.seconds - start_up.seconds, 0.1):.0f} past start-up; gap {gap:.1e}"
         )
 
     scaled = "" if whole else f", scaled up from {count} of {horizon} steps"
-    print(f"{name}: cvxpy {seconds:.1f} s{scaled}; our start-up {start_up:.1f} s")
+    print(f"{name}: cvxpy {seconds:.1f} s{scaled}; our start-up {start_up.seconds:.1f} s")
     print(f"  reach: {summary(tight)}")
     print(f"  --tolerance {TOLERANCE}: {summary(rough)}", flush=True)
 
