@@ -7,6 +7,7 @@ All that a backward pass knows of it at a step is a `Hull`: ranges of a few rows
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from ..kernel.aids import remembered
@@ -39,8 +40,8 @@ HULLS = -2
 """In place of a signal: facts[HULLS][k] is the hull of step k."""
 _BYTES_OF_A_WEIGHT = 150
 _RESTRICTING = 4
-"""To restrict the network is charged as one cell, and a tree that does so as so many times fewer
-cells than it has, which is about what it saves."""
+"""A tree that restricts the network is charged as so many times fewer cells than it has, which is
+about what it saves."""
 
 Span = tuple[int, int]
 
@@ -145,7 +146,11 @@ class WholeSystem(GatedSystem):
         cells = marks + splits.count(LEAF) / _RESTRICTING if marks else len(splits)
         network = work(products * (n + 2 * p + 2), MOST_BITS, 0) / 2
         node = work((len(fences) + len(rows) + n + p) * (n + p) * (n + 20), MOST_BITS, bits)
-        return cells * network + len(splits) * node + work(10 * n**3, 2 * n * bits, 2 * n * bits)
+        # A restriction multiplies each layer's matrix by the next one's.
+        pairs = pairwise(each.weight for each in self.layers)
+        folding = sum(len(own[0]) * len(own) * len(after) for own, after in pairs)
+        box = work(10 * n**3, 2 * n * bits, 2 * n * bits)
+        return cells * network + marks * folding + len(splits) * node + box
 
     def hull(
         self,

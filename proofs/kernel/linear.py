@@ -57,7 +57,7 @@ def is_even(system: System, gains: Sequence[Gain], multipliers: Multipliers, fac
         for i, signal in enumerate(system.signals)
         if not all(each.symmetric for each in (signal.range, *facts.get(i, {}).values()))
     }
-    for k, gain in enumerate(gains):
+    for k, gain in enumerate(gains[: multipliers.steps]):
         free = [i in lopsided for i in range(len(system.signals)) if i not in gain]
         given = multipliers.given[k : k + 1 if k + 1 < len(gains) else None]
         if sum(free) < len(lopsided) or any(any(compress(row, free)) for row in given):

@@ -263,12 +263,10 @@ def _folded(layer: _Layer, after: _Layer, found: _Errors) -> tuple[_Layer, _Laye
         return layer, after
     linear = [bool(slope) and not keep for slope, keep in zip(found.slopes, kept)]
     constants = [(c or 0) + b * on for c, b, on in zip(found.offsets, layer.bias, linear)]
-    columns = [list(compress(column, linear)) for column in zip(*layer.rows)]
     matrix, bias = [], []
     for row, own in zip(after.rows, after.bias):
         pause()
-        part = list(compress(row, linear))
-        matrix.append([sum(map(mul, part, column)) >> BITS for column in columns])
+        matrix.append(found.layer.transposed(list(map(mul, row, linear))))
         bias.append(own + (sum(map(mul, row, constants)) >> BITS))
     same = [[UNIT * (i == j) for j in range(passed)] for i in range(passed)]
     first, second = (same, matrix) if passed == inputs else (matrix, same)

@@ -229,6 +229,16 @@ def test_a_tree_that_is_too_deep_or_a_box_that_is_too_large_is_refused():
     refused("restrictions above one cell", certificate(case))
 
 
+def test_a_restriction_is_charged_for_the_product_of_two_matrices():
+    def charge(width):
+        sizes = pairwise([1, width, width, width, 1])
+        layers = [([[1] * before] * units, [0] * units, RELU) for before, units in sizes]
+        loop = loads(below(1, None, plain_loop() | {"controller": network(*layers)})).loop
+        return WholeSystem(loop, 1).hull_work([(ONE,)], [-2, -1], [])
+
+    assert charge(120) > 120**3
+
+
 def test_a_long_common_denominator_is_not_copied_to_every_entry_of_a_large_matrix():
     long = [Fraction(1, 10**3900 + i) for i in range(7)]
     with pytest.raises(TooLarge, match="bytes"):

@@ -8,6 +8,11 @@ from tiny_loops import FEATURES, HALF, NOTHING, random_loop
 from trials import HAIR, proof_text, verdict
 
 from stealthbound.proofs import check_proof, dumps, loads
+from stealthbound.proofs.kernel.backward import Multipliers
+from stealthbound.proofs.kernel.exact import ONE, ZERO, Range
+from stealthbound.proofs.kernel.linear import is_even
+from stealthbound.proofs.kernel.rules import Rule
+from stealthbound.proofs.kernel.system import ORIGIN, System
 from stealthbound.verify import reach
 from stealthbound.verify.conic import ledger
 
@@ -51,6 +56,29 @@ def test_a_range_with_no_multiplier_may_be_lopsided():
 def test_a_pass_that_leans_on_a_lopsided_range_has_no_mirror(changes, given, gains):
     assert proves(100, changes, given, gains, sign=-1)
     assert not proves(100, changes, given, gains)
+
+
+def test_gains_past_the_last_step_of_a_pass_are_not_read():
+    """Nothing charges for them, so a file could ask for any amount of reading."""
+    assert proves(3 + HAIR, READING, [[0], [0]], [[], [], [[0, [[0, 1]]]]])
+
+
+def test_a_range_that_is_lopsided_only_at_some_steps_has_no_mirror():
+    system = System(
+        loads(
+            proof_text(LOOP | {"output_limits": [(-5, 5)]}, {"kind": "safe", "horizon": 2}, None)
+        ).loop
+    )
+    leaning, facts = Multipliers(2, [[1], [0]]), {0: {0: Range(ZERO, ONE)}}
+    assert is_even(system, [{}], leaning, {}) and not is_even(system, [{}], leaning, facts)
+    assert not is_even(system, [{}], leaning, {ORIGIN: {0: Range(ZERO, ONE)}})
+
+
+def test_a_rule_that_is_not_symmetric_has_no_mirror(monkeypatch):
+    loop = reach("ttc", horizon=1, noise="none").statement.loop
+    assert is_even(system := System(loop), [{}], Multipliers(0), {})
+    monkeypatch.setattr(Rule, "symmetric", False)
+    assert not is_even(system, [{}], Multipliers(0), {})
 
 
 def test_reach_needs_half_the_passes_where_uneven_limits_never_act(monkeypatch):
