@@ -129,9 +129,10 @@ def compare(folder: Path, name: str, whole: bool) -> None:
         assert ours.data["complete"]
         sides = [ours.data["upper"], np.negative(ours.data["lower"])][: len(signs)]
         gap = np.abs(np.stack(sides, axis=1)[steps] / truth - 1).max()
+        work = max(ours.seconds - start_up.seconds, 0.1)
         return (
             f"{ours}, {ours.cpu:.1f} s of CPU; {seconds / ours.seconds:.1f} times, "
-            f"{solving / max(ours.seconds - start_up.seconds, 0.1):.0f} past start-up; gap {gap:.1e}"
+            f"{solving / work:.0f} past start-up; gap {gap:.1e}"
         )
 
     scaled = "" if whole else f", scaled up from {count} of {horizon} steps"

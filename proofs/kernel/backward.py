@@ -135,6 +135,7 @@ class Recursion:
         self._costate = [Product.of(forms[:size], self.denominator) for forms in stages]
         self._steps = [Step(each, self.denominator) for each in self._costate]
         self._terms = [Product.of(forms[size:], self.denominator) for forms in stages]
+        self._entries = max(a.entries + b.entries for a, b in zip(self._costate, self._terms))
         self._start = Product.of(start, self.denominator)
         self._norms, self._start_norms = self._terms[0].norms(size), self._start.norms(size)
 
@@ -170,9 +171,8 @@ class Recursion:
         exact = multipliers.exact or len(self._widths) > 1
         bits = 4 * DIGITS + (steps * own if exact else self._drift.bit_length())
         at_most(bits, MOST_BITS, "bits in a number")
-        entries = max(a.entries + b.entries for a, b in zip(self._costate, self._terms))
         limits = len(self.system.start_limits)
-        entries += self._start.entries if limits else 0
+        entries = self._entries + (self._start.entries if limits else 0)
         total = work(steps * (entries + 20), bits, own) + work(steps, bits, bits)
         at_most(total, MOST_WORK, "operations")
         kept = self.system.size + len(self._terms[0].rows) + limits
@@ -335,7 +335,7 @@ class Recursion:
             raise Rejected("a bound's steps lie outside the horizon")
         if first < steps and not self.system.shiftable:
             raise Rejected("a bound that rests on facts about its own steps is used for others")
-        widths = (self._widths + self._widths[-1:] * steps)[:steps]
+        widths = (self._widths[:steps] + self._widths[-1:] * steps)[:steps]
         if (
             [len(row) for row in multipliers.given] != (widths if any(widths) else [])
             or len(multipliers.weights) not in (0, steps * max(len(self.system.detectors), 1))

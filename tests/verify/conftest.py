@@ -1,5 +1,7 @@
 import contextlib
 import functools
+import subprocess
+import threading
 from types import SimpleNamespace
 
 import pytest
@@ -28,3 +30,18 @@ def shared_smt_worker(request, monkeypatch, borrow):
     """
     if "children" not in request.fixturenames:
         monkeypatch.setattr("stealthbound.verify.smt.solver.Child", borrow)
+
+
+@pytest.fixture
+def children(monkeypatch):
+    """The processes that were started. At the end, neither they nor any new thread may be alive."""
+    started, start, threads = [], subprocess.Popen, set(threading.enumerate())
+
+    def record(*args, **kwargs):
+        started.append(start(*args, **kwargs))
+        return started[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", record)
+    yield started
+    assert all(each.poll() is not None for each in started)
+    assert set(threading.enumerate()) <= threads

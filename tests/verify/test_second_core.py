@@ -1,8 +1,6 @@
 """A child on the second core changes how soon an answer comes, and nothing else."""
 
 import os
-import subprocess
-import threading
 import time
 from functools import partial
 
@@ -17,20 +15,9 @@ from stealthbound.verify.processes.cores import LIMIT, cores, one_core_environme
 from stealthbound.verify.processes.second_core import SecondCore
 
 
-@pytest.fixture
-def children(monkeypatch):
-    """The processes that were started. At the end, neither they nor any new thread may be alive."""
-    started, popen, threads = [], subprocess.Popen, set(threading.enumerate())
-
-    def start(*arguments, **options):
-        started.append(popen(*arguments, **options))
-        return started[-1]
-
-    monkeypatch.setattr(subprocess, "Popen", start)
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
     monkeypatch.setattr(second_core, "cores", lambda: 2)
-    yield started
-    assert all(each.poll() is not None for each in started)
-    assert set(threading.enumerate()) <= threads
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -41,21 +40,6 @@ def wide_loop(n=24):
             "safe": {f"x{i + 1}": [-500, 500] for i in range(n)},
         }
     )
-
-
-@pytest.fixture
-def children(monkeypatch):
-    """The processes that were started. At the end, neither they nor any new thread may be alive."""
-    started, start, threads = [], subprocess.Popen, set(threading.enumerate())
-
-    def record(*args, **kwargs):
-        started.append(start(*args, **kwargs))
-        return started[-1]
-
-    monkeypatch.setattr(subprocess, "Popen", record)
-    yield started
-    assert all(each.poll() is not None for each in started)
-    assert set(threading.enumerate()) <= threads
 
 
 def worker(monkeypatch, tmp_path, code):
