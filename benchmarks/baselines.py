@@ -58,7 +58,10 @@ def worst(data: Mapping[str, Any], row: np.ndarray, steps: int, clip: float | No
     x, rules = _loop(data, steps, clip)
     problem = cp.Problem(cp.Maximize(x[steps] @ row), rules)
     options = {"solver": "CLARABEL"} if clip is None else {"solver": "HIGHS", "mip_rel_gap": 1e-4}
-    return float(problem.solve(canon_backend="SCIPY", **options))
+    try:
+        return float(problem.solve(canon_backend="SCIPY", **options))
+    except cp.SolverError:
+        return np.nan
 
 
 def _within(values: Any, ranges: np.ndarray) -> list[Any]:

@@ -122,13 +122,17 @@ def compare(folder: Path, name: str, whole: bool) -> None:
     script = baseline("steps", path, *steps)
     solving = script.data["cpu"] * horizon / count
     seconds = script.cpu - script.data["cpu"] + solving
-    states = len(tight.data["states"])
-    truth = np.reshape(script.data["table"], (count, len(signs), -1))[..., :states]
+    truth = np.reshape(script.data["table"], (count, len(signs), -1))
+    scales = np.maximum(np.abs(truth), 1e-2 * np.abs(truth).max(axis=0))
+    outputs = Reported.of(loop).names[len(tight.data["states"]) :]
+
+    def side(data: Any, key: str) -> Any:
+        return np.column_stack([data[key], *(data["outputs"][name][key] for name in outputs)])
 
     def summary(ours: Measured) -> str:
         assert ours.data["complete"]
-        sides = [ours.data["upper"], np.negative(ours.data["lower"])][: len(signs)]
-        gap = np.abs(np.stack(sides, axis=1)[steps] / truth - 1).max()
+        sides = [side(ours.data, "upper"), -side(ours.data, "lower")][: len(signs)]
+        gap = (np.abs(np.stack(sides, axis=1)[steps] - truth) / scales).max()
         work = max(ours.seconds - start_up.seconds, 0.1)
         return (
             f"{ours}, {ours.cpu:.1f} s of CPU; {seconds / ours.seconds:.1f} times, "
