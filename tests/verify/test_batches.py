@@ -10,10 +10,13 @@ from reference import worst
 from running import run, run_json
 
 from stealthbound.models import InputError, catalogue
+from stealthbound.proofs.kernel.system import System
 from stealthbound.verify import certify, check, reach
 from stealthbound.verify.conic import batch, lone, prover, table
 from stealthbound.verify.conic.batch import programs, riccati, toeplitz
+from stealthbound.verify.conic.float_system import FloatSystem
 from stealthbound.verify.conic.gaps import shortfall
+from stealthbound.verify.exact_loop import exact_loop
 
 TTC = tomllib.loads(catalogue("ttc").text)
 SHORT = changed(SKEWED, horizon=6)
@@ -134,6 +137,14 @@ def test_a_lone_program_gives_the_verdicts_that_clarabel_does(monkeypatch, solve
         result = certify(loop, **options)
         assert (result.verdict, result.safe_through) == (known.verdict, known.safe_through)
     assert not any(steps)
+
+
+def test_a_long_program_stays_with_clarabel_where_no_signal_has_a_past():
+    late = HEATER | {"plant": LATE | {"delay": 150}}
+    late["controller"] = {"pid": [HEATER["controller"]["pid"][0] | {"kp": 0.5}]}
+    held, honest = model(late), model(late | {"attack": {"heater": [-5, 5]}})
+    systems = (FloatSystem(System(exact_loop(each))) for each in (held, honest))
+    assert [lone.repays(each, 400) for each in systems] == [False, True]
 
 
 def test_the_end_of_one_run_vouches_for_the_steps_before_it(monkeypatch):

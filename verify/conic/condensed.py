@@ -17,7 +17,7 @@ from .settings import FEWEST_CONDENSED_STATES, MOST_CONDENSED_ENTRIES, MOST_COND
 from .solver import Answer, Cones, Status
 
 
-def _has_past(floats: FloatSystem) -> np.ndarray:
+def has_past(floats: FloatSystem) -> np.ndarray:
     """The signals that depend on more than their own step's bounded inputs."""
     direct = floats.watched[:, floats.size :]
     others = np.hstack([floats.watched[:, : floats.size], direct[:, floats.gaussian]])
@@ -28,7 +28,7 @@ def suits(floats: FloatSystem, steps: int) -> bool:
     """Whether this form is likely to be quicker than the one that keeps the states."""
     if floats.system.gates or floats.system.joint or not steps:
         return False
-    if not (rows := steps * int(np.count_nonzero(_has_past(floats)))):
+    if not (rows := steps * int(np.count_nonzero(has_past(floats)))):
         return True
     columns = steps * int(np.count_nonzero(~floats.gaussian)) + rows + floats.size
     fits = rows * (columns + steps * int(floats.gaussian.sum())) <= MOST_CONDENSED_ENTRIES
@@ -61,7 +61,7 @@ class Condensed:
     def maximise(self, objective: Array, budget: Budget) -> Solution:
         floats, steps, size, margin = self._floats, self._steps, self._floats.size, self._margin
         F, G, direct = floats.update[:, :size], floats.update[:, size:], floats.watched[:, size:]
-        past, gaussian = _has_past(floats), floats.gaussian
+        past, gaussian = has_past(floats), floats.gaussian
         # The objective, and each signal that has a past, seen from 0, 1, ... steps before.
         views = np.empty((steps + 1, 1 + int(past.sum()), size))
         views[0] = np.vstack([objective, floats.watched[past, :size]])

@@ -12,6 +12,7 @@ from ...proofs.kernel.exact import Vector
 from ...proofs.kernel.system import Facts
 from .batch import Batch, clarabel_microseconds
 from .batch.programs import Questions
+from .condensed import has_past
 from .float_system import FloatSystem
 from .settings import BATCH_GAP, LONE_GAIN, LONE_STEP, LONE_WORK
 
@@ -31,6 +32,8 @@ def repays(floats: FloatSystem, steps: int) -> bool:
     """Whether Clarabel is slow enough here to make the other method worth setting up."""
     system = floats.system
     if not steps or system.gates or system.joint or system.warm:
+        return False
+    if not has_past(floats).any():  # the condensed program then has no convolution, and is quick
         return False
     return clarabel_microseconds(floats, steps) > max(LONE_GAIN * LONE_STEP, LONE_WORK / steps)
 
