@@ -45,7 +45,7 @@ class Shape(NamedTuple):
 
 class Shaper:
     def __init__(self, network: Network) -> None:
-        self.network = network
+        self._network = network
         # Layers that only scale and clip the inputs come before the first that mixes them.
         self._first = np.eye(network.inputs)
         for layer in network.layers:
@@ -70,7 +70,7 @@ class Shaper:
 
     def smallest(self, fences: Array, widths: Array) -> list[int]:
         """An order of the fences in which the first are the frame of a small box."""
-        n, rows = self.network.inputs, fences / self.metric
+        n, rows = self._network.inputs, fences / self.metric
         rows = rows / np.maximum(widths, 1e-6 * widths.max() or 1.0)[:, None]
         sizes, order = np.linalg.norm(rows, axis=1), []
         for _ in range(n):
@@ -81,7 +81,7 @@ class Shaper:
 
     def shape(self, fences: Array, ranges: Array, effort: Effort) -> Shape:
         """For the inputs at which each fence is in its range. The first fences are the frame."""
-        n = self.network.inputs
+        n = self._network.inputs
         inverse, half = np.linalg.inv(fences[:n]), np.diff(ranges[:n]).ravel() / 2
         centre = inverse @ ranges[:n].mean(axis=1)
         # A side of no width still needs a slope.
@@ -92,7 +92,7 @@ class Shaper:
         inside = ((ranges[:, 0] <= values) & (values <= ranges[:, 1])).all(axis=1)
         draws = draws[inside] if inside.sum() > 8 * n else draws
         z = centre + draws @ sides
-        c, to_inputs = self.network(z), np.linalg.inv(sides)
+        c, to_inputs = self._network(z), np.linalg.inv(sides)
         rows, owners = [], []
         for j, output in enumerate(c.T):
             for slopes in _tilts(draws, output, effort.tilts):
@@ -119,13 +119,9 @@ class Shaper:
         spans = [(-int(low) - 1, int(high) + 1) for high, low in zip(highs, lows)]
         return Hull(shape.planes, spans[:-size], spans[-size:])
 
-    def _longest(self, sides: Array) -> NDArray[np.intp]:
-        """Of a cell's sides, the one that moves the first units most."""
-        return np.abs(sides @ self._first.T).sum(axis=-1).argmax(axis=-1)
-
     def _tops(self, z: Array, edges: Array, rows: Array) -> Array:
         """For each cell, the most that each row over (z, c) can be, and then each negative."""
-        c, slopes, radius = enclosed(self.network, z, edges)
+        c, slopes, radius = enclosed(self._network, z, edges)
         middle = np.hstack([z, c]) @ rows.T
         reach = np.abs(_times(np.concatenate([edges, slopes], axis=2), rows.T)).sum(axis=1)
         reach += radius @ np.abs(rows[:, z.shape[1] :]).T
@@ -154,7 +150,7 @@ class Shaper:
             tops = self._tops(z, edges, rows)
             beyond = np.maximum(ranges[:, 0] - z @ fences.T, z @ fences.T - ranges[:, 1])
             kept = (beyond <= np.abs(edges @ fences.T).sum(axis=1)).all(axis=1)
-            true = (np.hstack([z, self.network(z)]) @ rows.T)[(beyond <= 0).all(axis=1)]
+            true = (np.hstack([z, self._network(z)]) @ rows.T)[(beyond <= 0).all(axis=1)]
             seen = np.vstack([seen, np.hstack([true, -true])]).max(axis=0)
             leaves += [(*each, top) for each, top, keep in zip(fresh, tops, kept) if keep]
             if not leaves:
@@ -165,7 +161,7 @@ class Shaper:
             chosen = {i for i in worst.tolist() if excess[i] > max(1.0, excess.max() / 3)}
             fresh = []
             for node, middle, edges, _ in (leaves[i] for i in sorted(chosen)):
-                axis = halved[node] = int(self._longest(edges))
+                axis = halved[node] = int(np.abs(edges @ self._first.T).sum(axis=1).argmax())
                 edges = edges / np.where(np.arange(n) == axis, 2, 1)[:, None]
                 fresh += [(2 * node + i, middle + (2 * i - 1) * edges[axis], edges) for i in (0, 1)]
             leaves = [each for i, each in enumerate(leaves) if i not in chosen]

@@ -1,7 +1,6 @@
 """One program at a time by the batches' method, where Clarabel would take far longer."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,15 +43,8 @@ class LoneSolver:
     def __init__(
         self, floats: FloatSystem, gains: Sequence[Gain], sizes: tuple[Array, Array]
     ) -> None:
-        self._floats, self._gains, self._sizes = floats, gains, sizes
+        self._floats, self._batch = floats, Batch.of(floats, gains, sizes)
         self._last: tuple[object, Optimum] | None = None
-
-    @cached_property
-    def _batch(self) -> Batch | None:
-        try:
-            return Batch(self._floats, self._gains, self._sizes)
-        except NotImplementedError:
-            return None
 
     def optimum(self, row: Vector, step: int, facts: Facts) -> Optimum | None:
         """None where Clarabel is likely to be about as quick."""

@@ -245,10 +245,7 @@ def _batch_for(prover: Prover, window: int = 0) -> Batch | None:
     """None where other means are quicker. `windows.py` is, for a longer window than this."""
     if prover.needs_no_solver or prover.banded_window > window:
         return None
-    try:
-        return Batch(prover.floats, prover.gains, prover.scales.sizes)
-    except NotImplementedError:
-        return None
+    return Batch.of(prover.floats, prover.gains, prover.scales.sizes)
 
 
 def _questions(

@@ -71,6 +71,16 @@ class Batch:
         }
         self._programs = Programs(floats, sizes, self._kept, self._ruled)
 
+    @staticmethod
+    def of(
+        floats: FloatSystem, gains: Sequence[Gain], sizes: tuple[Array, Array]
+    ) -> "Batch | None":
+        """None if some detector has no stage."""
+        try:
+            return Batch(floats, gains, sizes)
+        except NotImplementedError:
+            return None
+
     @cached_property
     def _pass(self) -> FloatPass:
         return FloatPass(self._floats, self._gains)
