@@ -1,4 +1,3 @@
-import subprocess
 from dataclasses import replace
 from fractions import Fraction
 from itertools import product
@@ -62,18 +61,6 @@ SMALL = {
 @pytest.fixture
 def ttc():
     return exact_loop(load_model("ttc"))
-
-
-@pytest.fixture
-def children(monkeypatch):
-    started, start = [], subprocess.Popen
-
-    def record(*args, **kwargs):
-        started.append(start(*args, **kwargs))
-        return started[-1]
-
-    monkeypatch.setattr(subprocess, "Popen", record)
-    return started
 
 
 def limited(loop, low, high, row=FIRST):
